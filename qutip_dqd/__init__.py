@@ -1,0 +1,63 @@
+"""An entangled electron spin pair in a double quantum dot, built on QuTiP.
+
+The model is that of M. Blaauboer, "Analytical solution of the time evolution of an entangled
+electron spin pair in a double quantum dot nanostructure", which the docstrings call the paper.
+"""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from . import analytic
+from .basis import LABELS, PLACES, SPINS, basis_state, projector
+from .device import Device, Pair
+from .envelopes import cosine_edges, gaussian
+from .family import __version__
+from .model import Model, build
+from .protocol import Pulse, Release, Wait
+from .resources import CostWarning, limits
+from .result import Result
+from .sequences import hahn_echo, rabi, ramsey, turnstile
+from .solver import outcomes, solve, spin_state
+from .times import esr_time, time_grid
+
+if TYPE_CHECKING:
+    from . import plot
+
+__all__ = [
+    "LABELS",
+    "PLACES",
+    "SPINS",
+    "CostWarning",
+    "Device",
+    "Model",
+    "Pair",
+    "Pulse",
+    "Release",
+    "Result",
+    "Wait",
+    "__version__",
+    "analytic",
+    "basis_state",
+    "build",
+    "cosine_edges",
+    "esr_time",
+    "gaussian",
+    "hahn_echo",
+    "limits",
+    "outcomes",
+    "projector",
+    "rabi",
+    "ramsey",
+    "solve",
+    "spin_state",
+    "time_grid",
+    "turnstile",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Matplotlib is imported only for plotting.
+    if name == "plot":
+        return importlib.import_module(f"{__name__}.plot")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

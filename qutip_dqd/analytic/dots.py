@@ -1,0 +1,177 @@
+"""Carry the spin pair through the timed steps, while both electrons are in the dots.
+
+Each segment is solved in its own frame, where its generator depends on neither the clock nor the
+carrier's phase. Frames differ only by rotations about z, which leave populations alone.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from .. import pauli, resources
+from ..arrays import Array, Real, contract, greatest, joint, least, shape_of
+from ..experiment import Experiment
+from ..pauli import ONE, Y, Z
+from ..sides import dot_decays
+from ..timeline import Segment
+from .exponential import propagate
+from .generator import Generator, generator
+
+#: Advances a state (4, 4, ...) by a time from the start of a segment, in the segment's frame.
+Evolve: TypeAlias = Callable[[Experiment, Segment, Real, Array], Array]
+
+_ROTATING = Segment(0.0, 0.0, False, (0.0, 0.0), None, 0.0, (0.0, 0.0), 0.0, None)
+# A propagator costs 16 states, so it pays once it serves about as many.
+_REUSE = 16
+# Rounding costs about 1e-16 for each radian turned.
+_MOST_RADIANS = 1e10
+
+
+def evolve_rwa(experiment: Experiment, segment: Segment, time: Real, state: Array) -> Array:
+    """Advance `state` under the RWA."""
+    if not segment.active:
+        return idle(experiment, time, state)
+    return propagate(checked_generator(experiment, segment, time), time, state)
+
+
+def checked_generator(experiment: Experiment, segment: Segment, time: Real) -> Generator:
+    """Return a segment's generator, with a warning if rounding will show over `time`."""
+    rates = generator(experiment, segment)
+    if (radians := greatest(rates.turning * time)) > _MOST_RADIANS:
+        resources.warn(
+            f"a step turns the spins by {radians:.1e} rad, so double precision may leave an error "
+            f"of {min(radians * 1e-16, 1):.0e}. Are all numbers in one unit of time?",
+            RuntimeWarning,
+        )
+    return rates
+
+
+def idle(experiment: Experiment, time: Real, state: Array) -> Array:
+    """Let the spins precess and decay, in closed form and in the rotating frame."""
+    sides = experiment.sides
+    state = pauli.turn(state, -sides[0].offset * time, -sides[1].offset * time)
+    flips = [side.relaxation("D") * time for side in sides]
+    decays = [rate * time for rate in dot_decays(sides, experiment.uniform)]
+    shape = joint(state.shape[2:], shape_of(*flips, *decays, *[s.polarization for s in sides]))
+    out = np.empty((4, 4, *shape))
+    out[...] = state
+    # Flips feed the partner's coherences only where the baths are independent.
+    partners = Y if experiment.uniform else 4
+    for axis, side in enumerate(sides):
+        spin = out.swapaxes(0, axis)
+        spin[Z, :partners] *= np.exp(-flips[axis])
+        spin[Z, :partners] -= np.expm1(-flips[axis]) * side.polarization * spin[ONE, :partners]
+        spin[Y:, : partners if axis else 4] *= np.exp(-decays[axis])
+    return out
+
+
+def _reframe(state: Array, old: Segment, new: Segment, time: Real) -> Array:
+    """Go from one segment's frame to another's at `time`, apart from the new phase."""
+    left, right = (b - a for a, b in zip(old.shift, new.shift, strict=True))
+    return pauli.turn(state, _angle(left, time) + old.phase, _angle(right, time) + old.phase)
+
+
+def _angle(frequency: Real, time: Real) -> Real:
+    """Return frequency · time, which takes on the axes of `time` only if it has to."""
+    return frequency * time if greatest(abs(frequency)) else 0.0
+
+
+def _through(experiment: Experiment, evolve: Evolve, segment: Segment, state: Array) -> Array:
+    for piece in segment.pieces():
+        state = evolve(experiment, piece, piece.duration, state)
+    return state
+
+
+def _step(
+    experiment: Experiment,
+    evolve: Evolve,
+    segment: Segment,
+    state: Array,
+    readout: tuple[Array, Array] | None = None,
+) -> Array:
+    """Advance `state` through a whole step, and then apply each side's `readout` map, if given."""
+    phase, ndim = segment.phase, state.ndim - 2
+    if segment.active and state.size >= 16 * _REUSE:
+        own = shape_of(*generator(experiment, segment).weights, segment.duration, phase)
+        if not experiment.rwa:
+            own = joint(own, shape_of(segment.start, segment.carrier))
+        own = joint(own, *[side.shape[2:] for side in readout or ()])
+        if math.prod(joint(own, state.shape[2:])) >= _REUSE * math.prod(own):
+            matrix = _through(
+                experiment, evolve, segment, np.eye(16).reshape(4, 4, 16, *[1] * ndim)
+            )
+            # The input components come first while the phase turns them.
+            matrix = np.moveaxis(matrix.reshape(4, 4, 4, 4, *matrix.shape[3:]), (2, 3), (0, 1))
+            matrix = np.moveaxis(pauli.turn(matrix, phase, phase), (0, 1), (2, 3))
+            return contract(pauli.per_spin(*readout, matrix) if readout else matrix, state)
+    state = _through(experiment, evolve, segment, pauli.turn(state, -phase, -phase))
+    return pauli.per_spin(*readout, state) if readout else state
+
+
+def final(
+    experiment: Experiment, evolve: Evolve, readout: tuple[Array, Array] | None = None
+) -> Array:
+    """Return the state (4, 4, ...) at t_ESR in the rotating frame.
+
+    With `readout`, a map (m, 2, ...) on each side's (1, z), return its result (m, m, ...) instead.
+    The map joins the last step's propagator, so that a large batch of states is never formed.
+    """
+    state, frame = experiment.state, _ROTATING
+    for segment in experiment.segments:
+        state, frame = _reframe(state, frame, segment, segment.start), segment
+        if readout and segment is experiment.segments[-1]:
+            return _step(experiment, evolve, segment, state, readout)
+        state = _step(experiment, evolve, segment, state)
+    if readout:
+        return pauli.per_spin(*readout, state)
+    return _reframe(state, frame, _ROTATING, experiment.end)
+
+
+def history(experiment: Experiment, evolve: Evolve, coherences: bool) -> Array:
+    """Return the rotating-frame state at each output time: (4, 4, ...), or only (2, 2, ...).
+
+    From t_ESR on, the state only precesses at its offsets. That commutes with transport and decay,
+    which `transport` then applies.
+    """
+    time, size = experiment.time, 4 if coherences else 2
+    assert time is not None
+    out = np.empty((size, size, *experiment.shape))
+    state, frame = experiment.state, _ROTATING
+    pieces, latest = experiment.pieces, greatest(time)
+    stops = [piece.start for piece in pieces[1:]] + [experiment.end] * bool(pieces)
+    for piece, stop in zip(pieces, stops, strict=True):
+        if least(piece.start) > latest:
+            return out
+        state = pauli.turn(_reframe(state, frame, piece, piece.start), -piece.phase, -piece.phase)
+        frame = piece
+        columns = np.flatnonzero((time >= least(piece.start)) & (time < greatest(stop)))
+        # The piece's end rides along as one more time.
+        wanted = np.append(time[columns], np.inf)
+        elapsed = np.maximum(np.minimum(wanted - piece.start, piece.duration), 0)
+        path = evolve(experiment, piece, elapsed, state)
+        state, path = path[..., -1:], path[..., :-1]
+        if coherences and columns.size:
+            path = _reframe(path, piece, _ROTATING, wanted[:-1])
+        _write(out, columns, path, wanted[:-1], piece.start)
+
+    columns = np.flatnonzero(time >= least(experiment.end))
+    if coherences and columns.size:
+        state = _reframe(state, frame, _ROTATING, experiment.end)
+        since = time[columns] - experiment.end
+        state = pauli.turn(state, *[-_angle(side.offset, since) for side in experiment.sides])
+    _write(out, columns, state, time[columns], experiment.end)
+    return out
+
+
+def _write(out: Array, columns: Array, values: Array, time: Array, start: Real) -> None:
+    """Fill `columns` for the members that have reached `start`; later pieces overwrite them."""
+    if not columns.size:
+        return
+    in_order = columns[-1] - columns[0] < columns.size
+    where = slice(columns[0], columns[-1] + 1) if in_order else columns
+    values = values[: len(out), : len(out)]
+    out[..., where] = (
+        np.where(time >= start, values, out[..., where]) if shape_of(start) else values
+    )

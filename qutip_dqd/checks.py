@@ -1,0 +1,163 @@
+"""Turn users' arguments into checked, immutable numbers."""
+
+import difflib
+import importlib
+import math
+import reprlib
+from collections.abc import Collection, Mapping
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import Array, Real, Shape
+
+_LARGEST = float(np.finfo(float).max)
+_SMALLEST = float(np.finfo(float).tiny)
+
+
+class Range(NamedTuple):
+    """A closed interval of allowed values, and its description."""
+
+    low: float
+    high: float
+    words: str
+
+
+ANY = Range(-math.inf, math.inf, "a real number")
+FINITE = Range(-_LARGEST, _LARGEST, "a finite real number")
+NON_NEGATIVE = Range(0.0, _LARGEST, "a finite number ≥ 0")
+POSITIVE = Range(_SMALLEST, _LARGEST, "a finite number > 0")
+LIFETIME = Range(_SMALLEST, math.inf, "a time > 0, or inf")
+FRACTION = Range(0.0, 1.0, "a number from 0 to 1")
+
+
+def brief(value: object) -> str:
+    """Return a one-line, bounded repr."""
+    if isinstance(value, np.ndarray):
+        return brief(value.tolist()) if value.size <= 6 else f"<array of shape {value.shape}>"
+    shortener = reprlib.Repr()
+    shortener.maxother = shortener.maxstring = 80
+    return " ".join(shortener.repr(value).split())
+
+
+def freeze(array: Array) -> Array:
+    """Return `array` as floats that nobody can change; a frozen array is not copied again."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, bytes) and array.dtype == float:
+        return array
+    return np.frombuffer(array.astype(float, copy=False).tobytes()).reshape(array.shape)
+
+
+def real_array(name: str, value: Any, allowed: Range) -> Array:
+    """Return a frozen array of at least one real number, all within `allowed`."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; each must be {allowed.words}")
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be {allowed.words} or a rectangular array of them, got {brief(value)}"
+        ) from None
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be {allowed.words} or an array of them, got {brief(value)}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty; it needs at least one value, {allowed.words}")
+    array = freeze(array)
+    for extreme in (array.min(), array.max()):
+        if not allowed.low <= extreme <= allowed.high:
+            raise ValueError(f"{name} must be {allowed.words}, got {extreme}")
+    return array
+
+
+def real(name: str, value: Any, allowed: Range) -> Real:
+    """Return a batchable number: a float, or a frozen array."""
+    if type(value) is not bool and isinstance(value, float | int):
+        if allowed.low <= value <= allowed.high:
+            return float(value)
+    elif isinstance(value, tuple) and len(value) == 2:
+        first, second = map(brief, value)
+        raise TypeError(
+            f"{name} got the tuple {brief(value)}, which could mean two sides or a sweep: write "
+            f"Pair({first}, {second}) for the sides of a Device, or [{first}, {second}] for a sweep"
+        )
+    array = real_array(name, value, allowed)
+    return array if array.ndim else float(array)
+
+
+def scalar(name: str, value: Any, allowed: Range) -> float:
+    """Return one number within `allowed`."""
+    array = real_array(name, value, allowed)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single value, {allowed.words}, got {brief(value)}")
+    return float(array)
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """Return a whole number that is at least `least`."""
+    whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(f"{name} must be a whole number ≥ {least}, got {brief(value)}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return True or False, refusing values that are merely truthy."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {brief(value)}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    """Return `value` if it is one of the `allowed` strings."""
+    if isinstance(value, str) and value in allowed:
+        return value
+    close = difflib.get_close_matches(value, allowed, n=1) if isinstance(value, str) else []
+    hint = f". Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(
+        f"{name} must be one of {', '.join(map(repr, allowed))}, got {brief(value)}{hint}"
+    )
+
+
+def instance(name: str, value: Any, kind: type) -> None:
+    """Refuse a `value` that is not a `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, got {brief(value)}")
+
+
+def times(tlist: Any) -> Array:
+    """Return output times as a frozen one-dimensional array."""
+    try:
+        array = real_array("tlist", tlist, NON_NEGATIVE)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+    if array.ndim != 1:
+        raise ValueError(f"tlist must be a one-dimensional list of times, got shape {array.shape}")
+    return array
+
+
+def common_shape(shapes: Mapping[str, Shape]) -> Shape:
+    """Broadcast named shapes, naming them all if they do not fit."""
+    if not shapes:
+        return ()
+    try:
+        return np.broadcast_shapes(*set(shapes.values()))
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"batch shapes must broadcast by NumPy's rules, got {listed}. "
+            "For a grid, give each array its own axis, as in a[:, None]"
+        ) from None
+
+
+def optional_module(module: str, extra: str) -> ModuleType:
+    """Import a module that comes with an extra, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, from qutip-dqd's {extra!r} extra. Run "
+            f'pip install ".[{extra}]" in a clone of qutip-dqd, or pip install {module}'
+        ) from error

@@ -1,0 +1,102 @@
+"""What all immutable, picklable descriptions have in common."""
+
+import dataclasses
+import html
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from . import checks
+
+#: The version of what is pickled. A change of layout raises it and migrates the older ones.
+FORMAT = 1
+
+
+class Stored:
+    """An object that is pickled as plain, named data with a format version."""
+
+    def _fields(self) -> dict[str, Any]:
+        return dict(self.__dict__)
+
+    def _restore(self, fields: dict[str, Any]) -> None:
+        self.__dict__.update(fields)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, "fields": self._fields()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > FORMAT:
+            raise ValueError(
+                f"this was saved in format {state['format']} by a newer qutip-dqd, and this one "
+                f"reads formats up to {FORMAT}: upgrade to open it"
+            )
+        self._restore(state["fields"])
+
+
+def short(value: object) -> str:
+    """Return a field's value for display, with numbers to six digits."""
+    if isinstance(value, np.ndarray) and value.ndim > 0 and value.size <= 6:
+        return f"[{', '.join(map(short, value))}]"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return repr(value) if isinstance(value, Value) else checks.brief(value)
+
+
+def html_table(rows: Sequence[Sequence[str]], caption: str) -> str:
+    """Return a table for notebooks, headed by its first row. All text is escaped."""
+    lines = [
+        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for tag, row in zip(["th"] + ["td"] * (len(rows) - 1), rows, strict=True)
+    ]
+    text = html.escape(caption).replace("\n", "<br>")
+    return f"<table>{''.join(lines)}</table><p>{text}</p>"
+
+
+class Value(Stored):
+    """A frozen dataclass that may hold arrays: compared by content and printed briefly."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def _key(self) -> tuple[Any, ...]:
+        return tuple(
+            # Adding 0 turns −0.0 into 0.0, which it equals.
+            (value.shape, (value + 0.0).tobytes()) if isinstance(value, np.ndarray) else value
+            for value in self._fields().values()
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Value) and type(other) is type(self) and self._key() == other._key()
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _changed(self) -> dict[str, Any]:
+        """Return the fields that differ from their defaults."""
+        return {
+            name: value
+            for name, value in self._fields().items()
+            if isinstance(value, np.ndarray) or value != self.__dataclass_fields__[name].default
+        }
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{name}={short(value)}" if self.__dataclass_fields__[name].kw_only else short(value)
+            for name, value in self._changed().items()
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _restore(self, fields: dict[str, Any]) -> None:
+        for name, value in fields.items():
+            self.__dict__[name] = checks.freeze(value) if isinstance(value, np.ndarray) else value
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed, checked like a new one."""
+        for name in changes:
+            checks.choice(f"a field of {type(self).__name__}", name, self.__dataclass_fields__)
+        return dataclasses.replace(self, **changes)
