@@ -9,8 +9,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import analytic
+from .analytic.arrival import detection_time_cdf, detection_time_pdf, mean_detection_time
+from .analytic.lifetime import entanglement_lifetime
 from .basis import LABELS, PLACES, SPINS, basis_state, projector
 from .device import Device, Pair
+from .entanglement import concurrence, max_chsh
 from .envelopes import cosine_edges, gaussian
 from .family import __version__
 from .model import Model, build
@@ -40,11 +43,17 @@ __all__ = [
     "analytic",
     "basis_state",
     "build",
+    "concurrence",
     "cosine_edges",
+    "detection_time_cdf",
+    "detection_time_pdf",
+    "entanglement_lifetime",
     "esr_time",
     "gaussian",
     "hahn_echo",
     "limits",
+    "max_chsh",
+    "mean_detection_time",
     "outcomes",
     "projector",
     "rabi",
