@@ -12,6 +12,7 @@ from . import analytic
 from .analytic.arrival import detection_time_cdf, detection_time_pdf, mean_detection_time
 from .analytic.lifetime import entanglement_lifetime
 from .basis import LABELS, PLACES, SPINS, basis_state, projector
+from .comparison import Comparison, compare
 from .device import Device, Pair
 from .entanglement import concurrence, max_chsh
 from .envelopes import cosine_edges, gaussian
@@ -31,6 +32,7 @@ __all__ = [
     "LABELS",
     "PLACES",
     "SPINS",
+    "Comparison",
     "CostWarning",
     "Device",
     "Model",
@@ -43,6 +45,7 @@ __all__ = [
     "analytic",
     "basis_state",
     "build",
+    "compare",
     "concurrence",
     "cosine_edges",
     "detection_time_cdf",
