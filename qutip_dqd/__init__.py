@@ -8,10 +8,11 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import analytic
+from . import analytic, presets
 from .analytic.arrival import detection_time_cdf, detection_time_pdf, mean_detection_time
 from .analytic.lifetime import entanglement_lifetime
 from .basis import LABELS, PLACES, SPINS, basis_state, projector
+from .bell import chsh, chsh_from_counts, classical_bound, witness
 from .comparison import Comparison, compare
 from .device import Device, Pair
 from .entanglement import concurrence, max_chsh
@@ -22,6 +23,7 @@ from .protocol import Pulse, Release, Wait
 from .resources import CostWarning, limits
 from .result import Result
 from .sequences import hahn_echo, rabi, ramsey, turnstile
+from .shots import Shots, sample
 from .solver import outcomes, solve, spin_state
 from .times import esr_time, time_grid
 
@@ -40,11 +42,15 @@ __all__ = [
     "Pulse",
     "Release",
     "Result",
+    "Shots",
     "Wait",
     "__version__",
     "analytic",
     "basis_state",
     "build",
+    "chsh",
+    "chsh_from_counts",
+    "classical_bound",
     "compare",
     "concurrence",
     "cosine_edges",
@@ -58,13 +64,16 @@ __all__ = [
     "max_chsh",
     "mean_detection_time",
     "outcomes",
+    "presets",
     "projector",
     "rabi",
     "ramsey",
+    "sample",
     "solve",
     "spin_state",
     "time_grid",
     "turnstile",
+    "witness",
 ]
 
 
