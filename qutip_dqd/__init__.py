@@ -25,6 +25,7 @@ from .result import Result
 from .sequences import hahn_echo, rabi, ramsey, turnstile
 from .shots import Shots, sample
 from .solver import outcomes, solve, spin_state
+from .sweeps import SweepError, sweep
 from .times import esr_time, time_grid
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ __all__ = [
     "Release",
     "Result",
     "Shots",
+    "SweepError",
     "Wait",
     "__version__",
     "analytic",
@@ -71,6 +73,7 @@ __all__ = [
     "sample",
     "solve",
     "spin_state",
+    "sweep",
     "time_grid",
     "turnstile",
     "witness",
