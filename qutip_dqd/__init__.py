@@ -19,6 +19,7 @@ from .entanglement import concurrence, max_chsh
 from .envelopes import cosine_edges, gaussian
 from .family import __version__
 from .model import Model, build
+from .project import about, cite
 from .protocol import Pulse, Release, Wait
 from .resources import CostWarning, limits
 from .result import Result
@@ -47,11 +48,13 @@ __all__ = [
     "SweepError",
     "Wait",
     "__version__",
+    "about",
     "analytic",
     "basis_state",
     "build",
     "chsh",
     "chsh_from_counts",
+    "cite",
     "classical_bound",
     "compare",
     "concurrence",
@@ -66,6 +69,7 @@ __all__ = [
     "max_chsh",
     "mean_detection_time",
     "outcomes",
+    "plot",
     "presets",
     "projector",
     "rabi",

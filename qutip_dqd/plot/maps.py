@@ -1,0 +1,118 @@
+"""Figures that show values as colours."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from .. import basis, checks, states
+from ..arrays import Array
+from .axes import figure
+
+
+def density_matrix(spins: states.StateLike, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
+    """Show a two-spin density matrix, with its real and imaginary parts side by side.
+
+    Parameters
+    ----------
+    spins
+        One state, as `concurrence` takes it. In the labels the left spin comes first.
+    ax
+        The axes to draw on.
+    """
+    rho = states.measured_matrices(spins)
+    if rho.ndim > 2:
+        raise ValueError(f"spins must be one 4 × 4 matrix, got shape {rho.shape}; index the batch")
+    values = np.hstack([rho.real, np.full((4, 1), np.nan), rho.imag])
+    limit = np.nanmax(np.abs(values))
+    fig, ax = figure(ax, (7.0, 3.2))
+    image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    for (row, column), value in np.ndenumerate(values):
+        if abs(value) >= 0.005:
+            colour = "white" if abs(value) > 0.6 * limit else "black"
+            text = f"{value:.2f}".replace("-", "−")
+            ax.text(column, row, text, ha="center", va="center", color=colour, size="small")
+    ax.set_xticks([0, 1, 2, 3, 5, 6, 7, 8], basis.SPINS * 2)
+    ax.set_yticks(range(4), basis.SPINS)
+    ax.set(xlabel="column", ylabel="row", frame_on=False)
+    titles = ax.secondary_xaxis("top")
+    titles.set_ticks([1.5, 6.5], ["Re ρ", "Im ρ"])
+    titles.tick_params(length=0)
+    titles.spines["top"].set_visible(False)
+    fig.colorbar(image, ax=ax, label="matrix element", shrink=0.8)
+    return fig, ax
+
+
+def _is_geometric(values: Array) -> bool:
+    if len(values) < 3 or values.min() <= 0 or values.max() < 10 * values.min():
+        return False
+    return bool(np.ptp(np.diff(np.log(values))) < 1e-3)
+
+
+def parameter_map(
+    values: Any,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    *,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> tuple[Figure, Axes]:
+    """Show a quantity over two parameters. A geometrically spaced one gets a logarithmic axis.
+
+    Parameters
+    ----------
+    values
+        An array of shape ``(len(x), len(y))``, or a two-dimensional result of `sweep`, which brings
+        its own axes and labels. The first axis runs across.
+    x, y
+        The two parameters' values; by default their indices.
+    xlabel, ylabel, label
+        Plain text for the two axes and the colour bar.
+    ax
+        The axes to draw on.
+    """
+    data = np.asarray(values)
+    if data.ndim != 2 or data.dtype.kind not in "biuf":
+        raise ValueError(
+            f"values must be real and two-dimensional, got {data.dtype} of shape {data.shape}; "
+            "pick one outcome, as in values[..., 1] or values.sel(outcome='↑↓')"
+        )
+    names, defaults, title = ["x", "y"], [np.arange(n) for n in data.shape], "value"
+    if hasattr(values, "coords"):
+        names, defaults = [str(dim) for dim in values.dims], [values[d].values for d in values.dims]
+        picked = [f"{name} = {c.item()}" for name, c in values.coords.items() if c.ndim == 0]
+        title = ", ".join(picked) or str(values.name or title)
+    positions = []
+    for name, given, default in zip("xy", (x, y), defaults, strict=True):
+        axis = checks.real_array(name, default if given is None else given, checks.FINITE).ravel()
+        if len(axis) != len(default):
+            raise ValueError(
+                f"{name} must have {len(default)} values for a map of shape {data.shape}, got {len(axis)}"
+            )
+        positions.append(axis)
+
+    across, up = (np.argsort(axis) for axis in positions)
+    fig, ax = figure(ax, (5.6, 4.2))
+    for set_scale, axis in zip((ax.set_xscale, ax.set_yscale), positions, strict=True):
+        if _is_geometric(axis):
+            set_scale("log")
+    edges = _edges(positions[0][across]), _edges(positions[1][up])
+    mesh = ax.pcolormesh(*edges, data[across][:, up].T, cmap="viridis", rasterized=True)
+    ax.set_xlabel(names[0] if xlabel is None else xlabel, parse_math=False)
+    ax.set_ylabel(names[1] if ylabel is None else ylabel, parse_math=False)
+    fig.colorbar(mesh, ax=ax).set_label(title if label is None else label, parse_math=False)
+    return fig, ax
+
+
+def _edges(centres: Array) -> Array:
+    """Return the borders of cells around sorted `centres`."""
+    if _is_geometric(centres):
+        return centres[0] * np.exp(_edges(np.log(centres / centres[0])))
+    if len(centres) == 1:
+        return centres[0] + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
+    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
