@@ -5,6 +5,7 @@ numbers and parameter arrays broadcast against it. A batch axis has length 1 whe
 not depend on it.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
@@ -20,7 +21,11 @@ Tile: TypeAlias = tuple[slice, ...]
 
 def shape_of(*values: object) -> Shape:
     """Return the broadcast shape of those `values` that are arrays."""
-    return joint(*[value.shape for value in values if isinstance(value, np.ndarray)])
+    shape: Shape = ()
+    for value in values:
+        if type(value) is np.ndarray and value.shape != shape:
+            shape = joint(shape, value.shape)
+    return shape
 
 
 def joint(*shapes: Shape) -> Shape:
@@ -49,6 +54,11 @@ def stack(values: Sequence[Real], ndim: int) -> Array:
     return out
 
 
+def magnitude(value: Any) -> Real:
+    """Return the absolute value. A float stays a float, which is quicker than a NumPy scalar."""
+    return abs(value)
+
+
 def least(value: Real) -> float:
     """Return the smallest entry."""
     return float(value.min()) if isinstance(value, np.ndarray) else value
@@ -65,22 +75,24 @@ def nonzero(value: Real) -> bool:
 
 
 def tiles(shape: Shape, limits: Sequence[tuple[Shape, int]]) -> Iterator[Tile]:
-    """Cover `shape` with boxes, in which an array of each limit's shape has at most so many members.
+    """Cover `shape` with boxes. Each limit is a shape and the most members that it may keep.
 
     The longest axis is halved first, which keeps boxes square and so repeats the least work in
     arrays that depend on only some of the axes.
     """
+    if not limits or not shape:
+        yield (slice(None),) * len(shape)
+        return
     edges = list(shape)
     for limited, most in limits:
         axes = [axis for axis, n in enumerate(padded(limited, len(shape))) if n > 1]
         while math.prod(edges[axis] for axis in axes) > max(most, 1):
             longest = max(axes, key=edges.__getitem__)
             edges[longest] = (edges[longest] + 1) // 2
-    if tuple(edges) == shape:
-        yield (slice(None),) * len(shape)
-        return
-    for corner in np.ndindex(*(-(-n // edge) for n, edge in zip(shape, edges, strict=True))):
-        yield tuple(slice(i * edge, (i + 1) * edge) for i, edge in zip(corner, edges, strict=True))
+    for corner in itertools.product(
+        *(range(0, n, edge) for n, edge in zip(shape, edges, strict=True))
+    ):
+        yield tuple(slice(i, i + edge) for i, edge in zip(corner, edges, strict=True))
 
 
 def part(value: Any, tile: Tile) -> Any:
@@ -88,7 +100,8 @@ def part(value: Any, tile: Tile) -> Any:
     if not isinstance(value, np.ndarray):
         return value
     pairs = zip(value.shape[::-1], tile[::-1], strict=False)
-    return value[(..., *[cut if n > 1 else slice(None) for n, cut in pairs][::-1])]
+    index: Any = (..., *[cut if n > 1 else slice(None) for n, cut in pairs][::-1])
+    return value[index]
 
 
 def components_last(array: Array, components: int) -> Array:
@@ -128,6 +141,8 @@ class Folding:
         """Return `value` with one axis for each of `groups`, and then its `components` axes."""
         array = np.asarray(value)
         lead, ndim = array.shape[:components], len(self.shape)
+        if not ndim:
+            return array.reshape((1,) * len(groups) + lead)
         batch = tuple(
             n if g in groups else 1 for g, n in zip(self._groups, self.shape, strict=True)
         )
@@ -140,6 +155,8 @@ class Folding:
     def unfold(self, array: Array, lead: Shape) -> Array:
         """Undo `fold` for an array that spans all four axes and has components of shape `lead`."""
         ndim = len(self.shape)
+        if not ndim:
+            return array.reshape(lead)
         array = array.reshape(*[self.shape[axis] for axis in self._order], *lead)
         return array.transpose(*range(ndim, array.ndim), *map(self._order.index, range(ndim)))
 

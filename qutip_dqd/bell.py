@@ -97,7 +97,7 @@ def classical_bound(
     method: str | None = None,
     rwa: bool = True,
 ) -> Real:
-    """Return the largest `chsh` that an unentangled state reaches on this device, with these angles.
+    """Return the largest `chsh` of an unentangled state, on this device and with these angles.
 
     A measured value above it shows entanglement, given that the device is as described. That is
     why it can be below 2, which bounds every local model whatever the measurements are.

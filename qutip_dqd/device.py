@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import constants
 
 from . import checks
-from .arrays import Real, Shape, greatest, least, part, shape_of, tiles
+from .arrays import Real, Shape, greatest, least, magnitude, part, shape_of, tiles
 from .sides import COHERENT_PLACES, Side, Sides, least_uniform_decay
 from .values import Value, html_table, short
 
@@ -181,8 +181,8 @@ class Device(Value):
     ) -> Self:
         """Describe a device by its fields. Its unit of time is then the second.
 
-        ``larmor`` = abs(g) μB B_z/ħ, ``rabi`` = abs(g) μB B_x/2ħ, and
-        ``polarization`` = tanh(abs(g) μB B_z/2 kB T).
+        ``larmor`` = magnitude(g) μB B_z/ħ, ``rabi`` = magnitude(g) μB B_x/2ħ, and
+        ``polarization`` = tanh(magnitude(g) μB B_z/2 kB T).
 
         Parameters
         ----------
@@ -221,7 +221,7 @@ class Device(Value):
                 if shape_of(value)
             }
         )
-        if any(least(abs(g)) == 0 for g in _both(given["g_factor"])):
+        if any(least(magnitude(g)) == 0 for g in _both(given["g_factor"])):
             raise ValueError("g_factor must be a finite number other than 0, got 0")
         larmor = _sidewise(_splitting, given["g_factor"], given["B_z"])
         return cls(
@@ -255,7 +255,7 @@ def _sidewise(function: Callable[..., Real], *values: Any) -> Parameter:
 
 
 def _splitting(g_factor: Real, field: Real) -> Real:
-    return abs(g_factor) * constants.value("Bohr magneton") * field / constants.hbar
+    return magnitude(g_factor) * constants.value("Bohr magneton") * field / constants.hbar
 
 
 def _thermal_polarization(larmor: Real, temperature: Real) -> Real:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -70,8 +70,10 @@ class Engine(ABC):
         """Return one tile's state (4, 4, ...) at t_ESR, without noise."""
 
     @abstractmethod
-    def _readings(self, experiment: Experiment, average: Average | None) -> Array:
-        """Return one tile's outcomes (2, 2, ...)."""
+    def _readings(
+        self, experiment: Experiment, average: Average | None
+    ) -> Iterable[tuple[Tile, Array]]:
+        """Return one tile's outcomes (2, 2, ...), in one or more parts."""
 
     @abstractmethod
     def _map_tiles(
@@ -89,16 +91,23 @@ class Engine(ABC):
         return average(evaluate, self._map_tiles, experiment) if average else evaluate(experiment)
 
     def _fill(
-        self, out: Array, write: Callable[[Experiment, Array], None], experiment: Experiment
-    ) -> Iterator[float]:
-        """Have `write` fill each tile of `out`, yielding the fraction of the whole that it was."""
-        width = out.nbytes // 8 // math.prod(experiment.shape)
+        self,
+        out: Array,
+        write: Callable[[Experiment, Array], None],
+        experiment: Experiment,
+        width: int | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        """Have `write` fill each tile of `out`. `width` is as for `Experiment.tiles`."""
+        if width is None:
+            width = out.nbytes // 8 // math.prod(experiment.shape)
 
-        def work(tile: Tile) -> float:
-            write(experiment.cut(tile), out[(*tile, ...)])
-            return out[(*tile, ...)].size / out.size
+        def work(tile: Tile) -> None:
+            write(experiment.cut(tile), out[tile])
 
-        return (share for _, share in self._map_tiles(work, experiment, width))
+        for tile, _ in self._map_tiles(work, experiment, width):
+            if progress:
+                progress.advance(out[tile].size / out.size)
 
     def spin_state(self, experiment: Experiment) -> Array:
         """Return the density matrices (..., 4, 4) at t_ESR."""
@@ -108,7 +117,7 @@ class Engine(ABC):
         def write(members: Experiment, target: Array) -> None:
             target[...] = pauli.to_matrix(self._averaged(self._final, members, average))
 
-        sum(self._fill(out, write, experiment))
+        self._fill(out, write, experiment)
         return out
 
     def outcomes(self, experiment: Experiment) -> Array:
@@ -117,9 +126,11 @@ class Engine(ABC):
         average = self._plan(experiment, coherences=False)
 
         def write(members: Experiment, target: Array) -> None:
-            _clipped(components_last(self._readings(members, average), 2), target)
+            for tile, readings in self._readings(members, average):
+                _clipped(components_last(readings, 2), target[tile])
 
-        sum(self._fill(out.reshape(*experiment.shape, 2, 2), write, experiment))
+        width = 0 if experiment.rwa and not average else 16
+        self._fill(out.reshape(*experiment.shape, 2, 2), write, experiment, width)
         return out
 
 
@@ -141,13 +152,15 @@ class FastEngine(Engine):
         average = Average.plan(experiment, coherences, in_flight=False)
         if average:
             runs = average.runs * math.prod(experiment.shape)
-            samples = sum(np.size(envelope) for envelope in experiment.envelopes)  # type: ignore[arg-type]
+            samples: float = sum(
+                len(e) if isinstance(e, np.ndarray) else 1 for e in experiment.envelopes
+            )
             if experiment.time is not None:
                 samples = samples / len(experiment.time) + 0.3
             seconds = runs * max(samples, 1) * _RUN_COST[experiment.rwa]
             if seconds > resources.PATIENCE:
                 resources.warn(
-                    f"T2_star needs {average.runs} runs for each member and time, {runs:.2g} in all, "
+                    f"T2_star needs {average.runs} runs for each output, {runs:.2g} in all, "
                     f"which may take {seconds:.2g} s. A shorter protocol, a smaller batch or "
                     "independent spins (decoherence='local', no exchange) need fewer"
                 )
@@ -156,7 +169,9 @@ class FastEngine(Engine):
     def _final(self, experiment: Experiment) -> Array:
         return dots.final(experiment, self._evolve)
 
-    def _readings(self, experiment: Experiment, average: Average | None) -> Array:
+    def _readings(
+        self, experiment: Experiment, average: Average | None
+    ) -> Iterable[tuple[Tile, Array]]:
         ndim = len(experiment.shape)
         left, right = (
             _readout(
@@ -165,8 +180,9 @@ class FastEngine(Engine):
             for side in experiment.sides
         )
         if average:
-            return pauli.per_spin(left, right, self._averaged(self._final, experiment, average))
-        return dots.final(experiment, self._evolve, (left, right))
+            state = self._averaged(self._final, experiment, average)
+            return [((), pauli.per_spin(left, right, state))]
+        return dots.readings(experiment, self._evolve, left, right)
 
     def _in_dots(self, experiment: Experiment, coherences: bool, average: Average | None) -> Array:
         def evaluate(members: Experiment) -> Array:
@@ -190,8 +206,7 @@ class FastEngine(Engine):
             populations = transport.populations(members, self._in_dots(members, False, average))
             _clipped(components_last(populations, 1), target)
 
-        for share in self._fill(out, write, timed):
-            self.progress.advance(share)
+        self._fill(out, write, timed, progress=self.progress)
         return out, _DeferredBlocks(self.name, experiment, times, frame)
 
     def blocks(self, experiment: Experiment, frame: str, traced: bool) -> Array:
@@ -204,7 +219,7 @@ class FastEngine(Engine):
             components = transport.blocks(members, self._in_dots(members, True, average), traced)
             target[...] = _matrices(members, components, frame).reshape(target.shape)
 
-        sum(self._fill(out, write, experiment))
+        self._fill(out, write, experiment)
         return out
 
 
@@ -274,13 +289,15 @@ class MesolveEngine(Engine):
     def _final(self, experiment: Experiment) -> Array:
         return self._run(experiment)[:4, :4]
 
-    def _readings(self, experiment: Experiment, average: Average | None) -> Array:
+    def _readings(
+        self, experiment: Experiment, average: Average | None
+    ) -> Iterable[tuple[Tile, Array]]:
         state = self._averaged(self._final, experiment, average)
         if experiment.released:
             state = integration.exits(replace(experiment, state=state).take(np.array(0)))
             state = state.reshape(2, 2, *experiment.shape)
         left, right = (_readout(side, 1.0, 1.0, state.ndim - 2) for side in experiment.sides)
-        return pauli.per_spin(left, right, state)
+        return [((), pauli.per_spin(left, right, state))]
 
     def history(self, experiment: Experiment, times: Array, frame: str) -> tuple[Array, Blocks]:
         timed = experiment.at(times)
@@ -290,7 +307,7 @@ class MesolveEngine(Engine):
         def write(member: Experiment, target: Array) -> None:
             target[...] = _matrices(member, self._averaged(self._run, member, average), frame)
 
-        sum(self._fill(out, write, timed))
+        self._fill(out, write, timed)
         populations = np.empty((*timed.shape, 36))
         _clipped(np.einsum("...ii->...i", out).real.reshape(populations.shape), populations)
         return populations, KnownBlocks(out)

@@ -94,12 +94,17 @@ class Experiment:
             values = np.broadcast_to(array, self.shape)[where]
             return values if members.ndim else float(values)
 
-        state = np.broadcast_to(self.state, (4, 4, *self.shape))[:, :, *where]
-        state = state.reshape(4, 4, *members.shape)
+        index: Any = (..., *where)
+        state = np.broadcast_to(self.state, (4, 4, *self.shape))[index].reshape(
+            4, 4, *members.shape
+        )
         return self._map(gather, state=state, shape=members.shape, time=None)
 
     def tiles(self, width: int) -> list[Tile]:
-        """Cut the batch into tiles of bounded memory, for `width` numbers of output a member."""
+        """Cut the batch into tiles of bounded memory, for `width` numbers of output a member.
+
+        A width of 0 is for a caller that bounds the memory of its output itself.
+        """
         limits = []
         if math.prod(self.shape) > _PERIODIC_PROPAGATORS:
             device = shape_of(*self.sides[0], *self.sides[1])
@@ -116,11 +121,12 @@ class Experiment:
                     limits += [(generator, _PERIODIC_PROPAGATORS), (reached, _STATES)]
             if not self.steps or not self.steps[-1].driven:
                 limits.append((reached, _STATES))
-            limits.append((self.shape, _NUMBERS // width))
+            if width:
+                limits.append((self.shape, _NUMBERS // width))
         return list(arrays.tiles(self.shape, limits))
 
     def evaluate(self, what: str, function: Callable[[Self], Real]) -> Real:
-        """Return one number for each member, computed tile by tile; a float if there is no batch."""
+        """Return one number for each member, tile by tile; a float if there is no batch."""
         out = resources.allocate(what, self.shape)
         for tile in arrays.tiles(self.shape, [(self.shape, _PROPAGATORS)]):
             out[tile] = function(self.cut(tile))

@@ -18,7 +18,7 @@ from numpy.polynomial import chebyshev, legendre
 from .analytic import dots
 from .analytic.exponential import apply_powers, compose
 from .analytic.generator import Y_ROTATIONS, Generator, generator
-from .arrays import Array, Folding, Real, greatest, joint, shape_of, stack, tiles
+from .arrays import Array, Folding, Real, greatest, joint, magnitude, shape_of, stack, tiles
 from .experiment import Experiment
 from .timeline import Segment
 
@@ -65,7 +65,7 @@ def evolve(experiment: Experiment, segment: Segment, time: Real, state: Array) -
 
 
 def strength(experiment: Experiment) -> float:
-    """Return the largest norm of a pulse's generator times its period; at most `MOST_SLICES` is solved."""
+    """Return the largest norm of a generator times its period. The limit is `MOST_SLICES`."""
     largest = 0.0
     for segment in experiment.segments:
         if segment.carrier is not None:
@@ -78,7 +78,7 @@ def strength(experiment: Experiment) -> float:
 
 def _norm(rates: Generator) -> Real:
     """Bound the generator with its counter-rotating half."""
-    return rates.norm + abs(rates.weights[0]) + abs(rates.weights[1])
+    return rates.norm + magnitude(rates.weights[0]) + magnitude(rates.weights[1])
 
 
 def _slice_counts(norms: Array) -> Array:
@@ -157,7 +157,7 @@ class _Period:
             vectors += ((first <= k) & (k < last))[..., None] * (vectors @ self.slices[k])
 
     def advance(self, begins: Array, spans: Array, vectors: Array) -> Array:
-        """Propagate `vectors` (g, s, v, 16) from `begins` (g, s, v) by `spans` (g, s, t) periods."""
+        """Take `vectors` (g, s, v, 16) from `begins` (g, s, v) on by `spans` (g, s, t) periods."""
         size, count = len(vectors), self.count
         shape = (*spans.shape, begins.shape[2])
         position = begins * count % count

@@ -4,7 +4,7 @@ The Liouvillian is QuTiP's, of the 36-level operators. Coherences between places
 is restricted to the elements that can: 16 in the dots and 144 in flight. Those are handed to
 ``mesolve`` as a 4 × 4 or 12 × 12 matrix, small enough for an implicit method where it is stiff.
 
-Each stretch runs from 0 to 1 in its own unit of time, and in the frame in which the free spins stand
+Each stretch runs from 0 to 1 in its own unit of time, and in the frame in which free spins stand
 still. So results do not depend on users' units, and a long wait does not oscillate.
 """
 

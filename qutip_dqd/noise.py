@@ -20,7 +20,7 @@ import numpy as np
 from numpy.polynomial import hermite_e
 
 from . import pauli
-from .arrays import Array, Real, Tile, greatest, nonzero
+from .arrays import Array, Real, Tile, greatest, joint, nonzero, shape_of
 from .experiment import Experiment
 from .sides import dot_decays, is_noisy
 
@@ -46,7 +46,7 @@ class _Rule:
 
     @classmethod
     def covering(cls, strict: float, damped: float) -> "_Rule":
-        """Size a rule for frequencies up to `strict`, of which those past `damped` are negligible."""
+        """Size a rule for frequencies up to `strict`; those past `damped` are negligible."""
         spacing = 2 * math.pi / (min(strict, damped) + _MARGIN)
         even = cls(2 * math.ceil(_WIDTH / spacing) + 1, spacing)
         for n in range(1, min(even.size, 30) if strict < 10 else 0):
@@ -55,6 +55,7 @@ class _Rule:
         return even
 
     def nodes(self) -> tuple[Array, Array]:
+        nodes: Array
         if self.spacing is None:
             nodes, weights = hermite_e.hermegauss(self.size)
         else:
@@ -166,13 +167,11 @@ def _weighted_sums(
     ensemble = replace(
         experiment, state=experiment.state[:, :, None], shape=(nodes.shape[1], *experiment.shape)
     )
-    # The nodes stand in for T2_star, so that offsets are formed one tile at a time.
+    # Offsets are formed one tile at a time. This stand-in tells the tiling which axes they have.
+    first, second = ensemble.sides
+    varying = joint(nodes[0].reshape(column).shape, shape_of(second.offset))
     outline = replace(
-        ensemble,
-        sides=tuple(
-            s._replace(T2_star=z.reshape(column))
-            for s, z in zip(ensemble.sides, nodes, strict=True)
-        ),  # type: ignore[arg-type]
+        ensemble, sides=(first, second._replace(offset=np.broadcast_to(0.0, varying)))
     )
 
     def partial_sum(tile: Tile) -> Array:
@@ -191,6 +190,6 @@ def _weighted_sums(
     for tile, value in map_tiles(partial_sum, outline):
         if total is None:
             total = np.zeros(value.shape[:3] + experiment.shape)
-        total[..., *tile[1:]] += value
+        total[(slice(None),) * 3 + tile[1:]] += value
     assert total is not None
     return total

@@ -121,11 +121,7 @@ def hamiltonian(
     if segment is not None:
         terms += _drive(segment, frame, experiment.rwa)
         terms += _exchange(segment, frame)
-    return [
-        (product, wave)
-        for product, wave in terms
-        if wave.amplitude and (wave.frequency or wave.envelope is not None or wave(wave.start))
-    ]
+    return [(product, wave) for product, wave in terms if wave.amplitude]
 
 
 def _drive(segment: Any, frame: tuple[float, float], rwa: bool) -> Iterator[tuple[Product, Wave]]:
@@ -145,9 +141,9 @@ def _exchange(segment: Any, frame: tuple[float, float]) -> Iterator[tuple[Produc
     """Yield J (σ_L·σ_R − 1)/4, whose flip-flop part turns as the two frames drift apart."""
     drift = (frame[0] - segment.shift[0]) - (frame[1] - segment.shift[1])
     cos, sin, fixed = (drift, 0.0), (drift, -math.pi / 2), (0.0, 0.0)
-    for spins, sign, tone in (
-        ("11", -1, fixed), ("zz", 1, fixed), ("xx", 1, cos), ("yy", 1, cos), ("yx", 1, sin), ("xy", -1, sin),
-    ):  # fmt: skip
+    tones = {"11": fixed, "zz": fixed, "xx": cos, "yy": cos, "yx": sin, "xy": sin}
+    for spins, tone in tones.items():
+        sign = -1 if spins in ("11", "xy") else 1
         wave = Wave(((sign * segment.exchange / 4, *tone),), None, segment.start, segment.stop)
         yield Product(_staying(["DD"]), spins), wave
 

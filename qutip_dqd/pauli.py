@@ -53,5 +53,6 @@ def turn(state: Array, left: Real, right: Real) -> Array:
 def per_spin(left: Array, right: Array, state: Array) -> Array:
     """Apply one map to each spin: `left` (m, k, ...) and `right` (n, k, ...) give (m, n, ...)."""
     size = left.shape[1]
-    half = np.einsum("ai...,ij...->aj...", left, state[:size, :size])
+    # With the batch axes innermost, einsum's loops are long.
+    half = np.einsum("ai...,ij...->aj...", left, np.ascontiguousarray(state[:size, :size]))
     return np.einsum("aj...,bj...->ab...", half, right)

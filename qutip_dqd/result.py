@@ -174,7 +174,8 @@ class Result(Stored, qutip.Result):
                 f"the index {index!r} picks no member of a batch of shape {self.shape}"
             )
         where = np.unravel_index(members, self.shape)
-        fields = {name: getattr(self, name) for name in _STORED} | {
+        fields: dict[str, Any] = {name: getattr(self, name) for name in _STORED}
+        fields |= {
             "populations": self.populations[where],
             "esr_time": np.asarray(self.esr_time)[where],
             "e_data": {key: values[where] for key, values in self.e_data.items()},

@@ -14,7 +14,7 @@ StateLike: TypeAlias = qutip.Qobj | ArrayLike | str | None
 #: How far from Hermitian, positive and normalised a state may be: a solver's output passes.
 TOLERANCE = 1e-6
 
-_KETS = {
+_KETS: dict[str, Any] = {
     **dict(zip(basis.SPINS, np.eye(4), strict=True)),
     "singlet": [0, 1, -1, 0],
     "triplet": [0, 1, 1, 0],

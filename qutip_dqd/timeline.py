@@ -1,12 +1,13 @@
 """Turn steps into one timeline of segments, which every solver reads."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Real, least, nonzero
+from .arrays import Real, least, magnitude, nonzero
 from .envelopes import Envelope
 from .protocol import TARGETS, Pulse, Wait
 from .sides import Sides
@@ -30,7 +31,8 @@ class StepData(NamedTuple):
         if isinstance(step, Wait):
             return cls((), None, values["duration"], values["exchange"])
         mean = 1.0 if step.angle is None else step._mean
-        return cls(TARGETS[step.target], *[values[name] for name in cls._fields[1:-1]], mean)
+        numbers = {name: values[name] for name in cls._fields[1:-1]}
+        return cls(driven=TARGETS[step.target], mean=mean, **numbers)
 
 
 class Segment(NamedTuple):
@@ -74,7 +76,7 @@ class Segment(NamedTuple):
                 ),
                 envelope=None,
             )
-            for first, last in zip(edges, edges[1:], strict=False)
+            for first, last in itertools.pairwise(edges)
         ]
 
 
@@ -90,7 +92,7 @@ def segment(sides: Sides, step: StepData, envelope: Envelope, start: Real) -> Se
     phase = step.phase
     if step.angle is not None:
         rabi = mean_over([left.rabi, right.rabi], step.driven)
-        duration = abs(step.angle) / (step.amplitude * rabi * step.mean)
+        duration = magnitude(step.angle) / (step.amplitude * rabi * step.mean)
         if least(step.angle) < 0:
             phase = phase + math.pi * (step.angle < 0)
 

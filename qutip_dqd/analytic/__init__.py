@@ -1,4 +1,4 @@
-"""The fast path under the RWA: closed forms and exact matrix exponentials, with no time stepping."""
+"""The fast path under the RWA: closed forms and exact exponentials, with no time stepping."""
 
 import importlib
 from collections.abc import Mapping

@@ -1,6 +1,7 @@
 """How long detection takes. Times here count from the release, and do not depend on the spins."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,7 +39,7 @@ def mean_detection_time(device: Device) -> Real:
 
 def _mean_time(experiment: Experiment) -> Real:
     sides = experiment.sides
-    stuck = np.False_
+    stuck: Any = False
     for side in sides:
         stuck = stuck | (side.tunnel_rate == 0) | (side.exit_rate == 0)
     left, right = ([np.where(stuck, 1.0, r) for r in (s.tunnel_rate, s.exit_rate)] for s in sides)

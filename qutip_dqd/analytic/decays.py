@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, Real
+from ..arrays import Array, Real, magnitude
 
 # Stands in for a rate of zero in a denominator; its effect is below rounding in any unit of time.
 TINY = 1e-200
@@ -12,7 +12,7 @@ TINY = 1e-200
 
 def two(a: Real, b: Real, time: Real) -> Array:
     """Return the convolution of exp(−a t) and exp(−b t): (e^(−at) − e^(−bt))/(b − a)."""
-    gap = -np.maximum(abs(a - b), TINY)
+    gap = -np.maximum(magnitude(a - b), TINY)
     return np.exp(-np.minimum(a, b) * time) * (np.expm1(gap * time) / gap)
 
 

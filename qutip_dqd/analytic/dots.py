@@ -5,13 +5,26 @@ carrier's phase. Frames differ only by rotations about z, which leave population
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
 
 from .. import pauli, resources
-from ..arrays import Array, Real, contract, greatest, joint, least, shape_of
+from ..arrays import (
+    Array,
+    Real,
+    Shape,
+    Tile,
+    contract,
+    greatest,
+    joint,
+    least,
+    nonzero,
+    part,
+    shape_of,
+    tiles,
+)
 from ..experiment import Experiment
 from ..pauli import ONE, Y, Z
 from ..sides import dot_decays
@@ -25,6 +38,8 @@ Evolve: TypeAlias = Callable[[Experiment, Segment, Real, Array], Array]
 _ROTATING = Segment(0.0, 0.0, False, (0.0, 0.0), None, 0.0, (0.0, 0.0), 0.0, None)
 # A propagator costs 16 states, so it pays once it serves about as many.
 _REUSE = 16
+# Members in one matrix product: large enough to be quick, small enough to stay in the cache.
+_PRODUCT_CHUNK = 2**17
 # Rounding costs about 1e-16 for each radian turned.
 _MOST_RADIANS = 1e10
 
@@ -69,13 +84,13 @@ def idle(experiment: Experiment, time: Real, state: Array) -> Array:
 
 def _reframe(state: Array, old: Segment, new: Segment, time: Real) -> Array:
     """Go from one segment's frame to another's at `time`, apart from the new phase."""
-    left, right = (b - a for a, b in zip(old.shift, new.shift, strict=True))
+    left, right = new.shift[0] - old.shift[0], new.shift[1] - old.shift[1]
     return pauli.turn(state, _angle(left, time) + old.phase, _angle(right, time) + old.phase)
 
 
 def _angle(frequency: Real, time: Real) -> Real:
     """Return frequency · time, which takes on the axes of `time` only if it has to."""
-    return frequency * time if greatest(abs(frequency)) else 0.0
+    return frequency * time if nonzero(frequency) else 0.0
 
 
 def _through(experiment: Experiment, evolve: Evolve, segment: Segment, state: Array) -> Array:
@@ -84,49 +99,66 @@ def _through(experiment: Experiment, evolve: Evolve, segment: Segment, state: Ar
     return state
 
 
-def _step(
-    experiment: Experiment,
-    evolve: Evolve,
-    segment: Segment,
-    state: Array,
-    readout: tuple[Array, Array] | None = None,
-) -> Array:
-    """Advance `state` through a whole step, and then apply each side's `readout` map, if given."""
-    phase, ndim = segment.phase, state.ndim - 2
-    if segment.active and state.size >= 16 * _REUSE:
-        own = shape_of(*generator(experiment, segment).weights, segment.duration, phase)
-        if not experiment.rwa:
-            own = joint(own, shape_of(segment.start, segment.carrier))
-        own = joint(own, *[side.shape[2:] for side in readout or ()])
-        if math.prod(joint(own, state.shape[2:])) >= _REUSE * math.prod(own):
-            matrix = _through(
-                experiment, evolve, segment, np.eye(16).reshape(4, 4, 16, *[1] * ndim)
-            )
-            # The input components come first while the phase turns them.
-            matrix = np.moveaxis(matrix.reshape(4, 4, 4, 4, *matrix.shape[3:]), (2, 3), (0, 1))
-            matrix = np.moveaxis(pauli.turn(matrix, phase, phase), (0, 1), (2, 3))
-            return contract(pauli.per_spin(*readout, matrix) if readout else matrix, state)
-    state = _through(experiment, evolve, segment, pauli.turn(state, -phase, -phase))
-    return pauli.per_spin(*readout, state) if readout else state
+def _shared_propagator(
+    experiment: Experiment, evolve: Evolve, segment: Segment, state: Array, others: Shape = ()
+) -> Array | None:
+    """Return a step's propagator (4, 4, 4, 4, ...) if enough members of `state` would share it.
 
-
-def final(
-    experiment: Experiment, evolve: Evolve, readout: tuple[Array, Array] | None = None
-) -> Array:
-    """Return the state (4, 4, ...) at t_ESR in the rotating frame.
-
-    With `readout`, a map (m, 2, ...) on each side's (1, z), return its result (m, m, ...) instead.
-    The map joins the last step's propagator, so that a large batch of states is never formed.
+    `others` is the shape of whatever else the propagator is going to be multiplied by.
     """
+    if not segment.active or state.size < 16 * _REUSE:
+        return None
+    own = shape_of(*generator(experiment, segment).weights, segment.duration, segment.phase)
+    own = joint(own, others, () if experiment.rwa else shape_of(segment.start, segment.carrier))
+    if math.prod(joint(own, state.shape[2:])) < _REUSE * math.prod(own):
+        return None
+    inputs = np.eye(16).reshape(4, 4, 16, *[1] * (state.ndim - 2))
+    matrix = _through(experiment, evolve, segment, inputs)
+    # The input components come first while the phase turns them.
+    matrix = np.moveaxis(matrix.reshape(4, 4, 4, 4, *matrix.shape[3:]), (2, 3), (0, 1))
+    return np.moveaxis(pauli.turn(matrix, segment.phase, segment.phase), (0, 1), (2, 3))
+
+
+def _step(experiment: Experiment, evolve: Evolve, segment: Segment, state: Array) -> Array:
+    """Advance `state` through a whole step."""
+    matrix = _shared_propagator(experiment, evolve, segment, state)
+    if matrix is not None:
+        return contract(matrix, state)
+    return _through(experiment, evolve, segment, pauli.turn(state, -segment.phase, -segment.phase))
+
+
+def _up_to(experiment: Experiment, evolve: Evolve, before: list[Segment], goal: Segment) -> Array:
+    """Return the state at the start of `goal`, in its frame, after the segments `before` it."""
     state, frame = experiment.state, _ROTATING
-    for segment in experiment.segments:
-        state, frame = _reframe(state, frame, segment, segment.start), segment
-        if readout and segment is experiment.segments[-1]:
-            return _step(experiment, evolve, segment, state, readout)
-        state = _step(experiment, evolve, segment, state)
-    if readout:
-        return pauli.per_spin(*readout, state)
-    return _reframe(state, frame, _ROTATING, experiment.end)
+    for segment in before:
+        state = _step(experiment, evolve, segment, _reframe(state, frame, segment, segment.start))
+        frame = segment
+    return _reframe(state, frame, goal, goal.start)
+
+
+def final(experiment: Experiment, evolve: Evolve) -> Array:
+    """Return the state (4, 4, ...) at t_ESR, in the rotating frame."""
+    return _up_to(experiment, evolve, experiment.segments, _ROTATING._replace(start=experiment.end))
+
+
+def readings(
+    experiment: Experiment, evolve: Evolve, left: Array, right: Array
+) -> Iterator[tuple[Tile, Array]]:
+    """Apply a map (2, 2, ...) to each spin's (1, z) at t_ESR, and yield the result tile by tile.
+
+    The maps join the last step's propagator, so a large batch of whole states is never formed.
+    """
+    *before, last = experiment.segments or [_ROTATING]
+    state = _up_to(experiment, evolve, before, last)
+    matrix = _shared_propagator(
+        experiment, evolve, last, state, joint(left.shape[2:], right.shape[2:])
+    )
+    if matrix is None:
+        yield (), pauli.per_spin(left, right, _step(experiment, evolve, last, state))
+        return
+    matrix = pauli.per_spin(left, right, matrix)
+    for tile in tiles(experiment.shape, [(experiment.shape, _PRODUCT_CHUNK)]):
+        yield tile, contract(part(matrix, tile), part(state, tile))
 
 
 def history(experiment: Experiment, evolve: Evolve, coherences: bool) -> Array:

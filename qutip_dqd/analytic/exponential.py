@@ -70,21 +70,21 @@ def _propagate_members(
     return out.reshape(4, 4, *shape)
 
 
-def _bands(table: Array) -> tuple[Array, Array]:
+def _bands(table: Array) -> tuple[Array, sparse.csr_array]:
     """Return the offsets of the table's diagonals, and their entries (diagonal · 16, weight)."""
     source, target = np.nonzero(table.any(axis=0))
     offsets, diagonal = np.unique(source - target, return_inverse=True)
     bands = np.zeros((len(offsets), 16, len(table)))
     bands[diagonal, source] = table[:, source, target].T
-    return offsets, bands.reshape(-1, len(table))
+    return offsets, sparse.csr_array(bands.reshape(-1, len(table)))
 
 
-def _banded(offsets: Array, bands: Array, scaled: Array, vectors: Array) -> Array:
-    """Sum the series for `vectors` (16, n), where `scaled` (1 + weights, n) is norm and weights · t."""
+def _banded(offsets: Array, bands: sparse.csr_array, scaled: Array, vectors: Array) -> Array:
+    """Sum the series for `vectors` (16, n). `scaled` holds each norm and weight, times t."""
     norm, size = scaled[0].max(), vectors.size
     repeats = max(math.ceil(norm / _REACH), 1)
     terms = np.count_nonzero((norm / repeats) ** _ORDERS * _INVERSE_FACTORIALS > 1e-16)
-    data = ((bands / repeats) @ scaled[1:]).reshape(-1, size)
+    data = (bands @ (scaled[1:] / repeats)).reshape(-1, size)
     matrix = sparse.dia_array((data, offsets * vectors.shape[1]), shape=(size, size))
     total = vectors.ravel()
     for _ in range(repeats):

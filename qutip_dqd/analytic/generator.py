@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import pauli
-from ..arrays import Array, Real
+from ..arrays import Array, Real, magnitude
 from ..experiment import Experiment
 from ..pauli import ONE, X, Y, Z
 from ..sides import dot_decays
@@ -63,7 +63,7 @@ def generator(experiment: Experiment, segment: Segment) -> Generator:
     relax = [left.relaxation("D"), right.relaxation("D")]
     feed = [relax[0] * left.polarization, relax[1] * right.polarization]
     decays = dot_decays(experiment.sides, experiment.uniform)
-    turning = abs(segment.exchange)
+    turning = magnitude(segment.exchange)
     for drive, field in zip(segment.drive, fields, strict=True):
         turning = turning + (drive * drive + field * field) ** 0.5
     norm = turning + 1.5 * (relax[0] + relax[1]) + decays[0] + decays[1]

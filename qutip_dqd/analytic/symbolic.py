@@ -113,7 +113,7 @@ def _expression(signal: _Signal, time: Expr) -> Expr:
 def _chain(
     side: dict[Expr, Expr], position: str, in_dot: Expr, in_channel: Expr, opened: bool
 ) -> Expr:
-    """Return what is at `position`, of a quantity that began as 1 in the dot and decays on its way."""
+    """Return what is at `position`, of a quantity that began as 1 and decays on its way."""
     tunnel, leave_dot = side[W_T], side[W_T] + in_dot
     if position == "D":
         return sympy.exp(-leave_dot * t)

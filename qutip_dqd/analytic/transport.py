@@ -109,7 +109,7 @@ def _uniform_coherence(experiment: Experiment, time: Array) -> tuple[Real, Real,
     cc: Real = 0.0
     start: Real = 0.0
     # The rates are constant before the first exit opens, until the second does, and from then on.
-    for stop in (np.minimum(*gates), np.maximum(*gates), np.inf):
+    for stop in (np.minimum(gates[0], gates[1]), np.maximum(gates[0], gates[1]), np.inf):
         span = np.maximum(np.minimum(time, stop) - start, 0)
         exit_left, exit_right = (side.exit_rate * (side.travel_time <= start) for side in sides)
         a, b = decay[0] + left + right, decay[1] + right + exit_left

@@ -51,7 +51,9 @@ def _curves(result: Result, which: Any) -> dict[str, Array]:
 def populations(
     result: Result, which: Any = "places", *, unit: str | None = None, ax: Axes | None = None
 ) -> tuple[Figure, Axes]:
-    """Plot populations against time. If ESR or transport is much the shorter, each gets half the axis.
+    """Plot populations against time.
+
+    If ESR or transport is much the shorter, each gets half of the axis.
 
     Parameters
     ----------

@@ -91,7 +91,8 @@ def parameter_map(
         axis = checks.real_array(name, default if given is None else given, checks.FINITE).ravel()
         if len(axis) != len(default):
             raise ValueError(
-                f"{name} must have {len(default)} values for a map of shape {data.shape}, got {len(axis)}"
+                f"{name} must have {len(default)} values for a map of shape {data.shape}, "
+                f"got {len(axis)}"
             )
         positions.append(axis)
 

@@ -1,0 +1,1 @@
+"""Speed and memory against fairly tuned baselines. Run ``python -m benchmarks``."""

@@ -1,0 +1,38 @@
+"""Print every benchmark as a Markdown table."""
+
+import argparse
+import importlib.util
+
+import qutip_dqd as dqd
+
+from . import beyond_rwa, features, footprint, rwa, timing
+
+# In this order: the last prints a paragraph under the table.
+WORKLOADS = {
+    function.__name__: function
+    for function in (
+        rwa.protocol,
+        rwa.angle_map,
+        rwa.single_call,
+        beyond_rwa.one_pulse,
+        beyond_rwa.batch,
+        rwa.devices,
+        features.shots,
+        footprint.import_time,
+        footprint.ten_million,
+    )
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", help=f"any of {', '.join(WORKLOADS)}; all by default")
+names = parser.parse_args().names or list(WORKLOADS)
+if unknown := set(names) - set(WORKLOADS):
+    parser.error(f"names must be among {', '.join(WORKLOADS)}, got {', '.join(unknown)}")
+
+dqd.about()
+if not importlib.util.find_spec("dynamiqs"):
+    print('dynamiqs is left out; pip install ".[benchmark]" adds it')
+print(f"\n{timing.HEADER}")
+for name, function in WORKLOADS.items():
+    if name in names:
+        function()
