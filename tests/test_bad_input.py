@@ -1,0 +1,148 @@
+"""Every refusal names the argument, and says what came and what is allowed."""
+
+import numpy as np
+import pytest
+import qutip
+
+import qutip_dqd as dqd
+from qutip_dqd import Device, Pair, Pulse, Release, Wait
+
+DEVICE = Device(rabi=1, larmor=20, tunnel_rate=1, exit_rate=2)
+STEPS = dqd.turnstile(1, 2)
+FIELDS = [name for name in Device.__dataclass_fields__ if name != "decoherence"]
+NOT_NUMBERS = [np.nan, 1j, "1", True, [1, np.nan], [], [[1], [1, 1]], {1}, np.ma.masked_all(2)]
+
+
+def refused(*words):
+    return pytest.raises((ValueError, TypeError), match="(?s)" + ".*".join(words))
+
+
+@pytest.mark.parametrize("name", FIELDS)
+def test_device_fields(name):
+    for value in NOT_NUMBERS + [-0.5] * (name != "offset"):
+        for given in (value, Pair(1, value)):
+            with refused(name, "number|time"):
+                Device(**{"rabi": 1, name: given})
+
+
+@pytest.mark.parametrize(
+    "name", ["angle", "duration", "phase", "detuning", "amplitude", "exchange"]
+)
+def test_step_fields(name):
+    for value in [*NOT_NUMBERS, np.inf, Pair(1, 2)]:
+        with refused(name, "number"):
+            Pulse("left", **({} if name == "angle" else {"duration": 1}) | {name: value})
+
+
+def solve(device=DEVICE, steps=STEPS, tlist=(0, 1), **keywords):
+    return dqd.solve(device, steps, tlist, **keywords)
+
+
+CASES = [
+    (lambda: Device(rabi=(1, 2)), r"rabi|Pair\(1, 2\)|\[1, 2\]"),
+    (lambda: Device(rabi=None), "rabi|None"),
+    (lambda: Device(rabi=1, crosstalk=1.5), "crosstalk|0 to 1|1.5"),
+    (lambda: Device(rabi=1, larmor=Pair(1, None)), "larmor.right|None"),
+    (lambda: Device(rabi=1, decoherence="locl"), "decoherence|'uniform'|'locl'|mean 'local'"),
+    (lambda: Device(rabi=[1, 2], T1=Pair([1, 2, 3], 1)), r"rabi \(2,\)|T1.left \(3,\)"),
+    (lambda: Device(rabi=1, T1=10, T2=6), "T2|= 5 |got 6|T2=None|'local'"),
+    (lambda: Device(rabi=1, T1=10, T2=[1, 21], decoherence="local"), "T2|= 20 |got 21"),
+    (lambda: Device(rabi=1, T1=10, T2=np.inf), "T2|= 5 |got inf"),
+    (lambda: Device(rabi=1, T1=10, T2_channel=11), "T2_channel|= 10 |got 11"),
+    (lambda: Device(rabi=1, T2=Pair(1, 2)), "T2|both sides|Pair|'local'"),
+    (lambda: DEVICE.replace(t2=1), "'T2'|'t2'"),
+    (lambda: Device.from_si(g_factor=0, B_z=1, B_x=1), "g_factor|0"),
+    (lambda: Device.from_si(g_factor=2, B_z=1, B_x=1, temperature=-1), "temperature|-1"),
+    (lambda: Device.from_si(g_factor=2, B_z=1, B_x=1, rabi=1), "rabi|B_x|replace"),
+    (lambda: Device.from_si(g_factor=[1, 2], B_z=[1, 2, 3], B_x=1), "g_factor|B_z"),
+    (lambda: Pulse("lft", angle=1), "target|'both'|'lft'"),
+    (lambda: Pulse("left"), "angle|duration|neither"),
+    (lambda: Pulse("left", angle=1, duration=1), "angle|duration|both"),
+    (lambda: Pulse("left", angle=1, amplitude=0), "amplitude|> 0|duration"),
+    (lambda: Pulse("left", angle=1, envelope=[1, -1]), "envelope|> 0"),
+    (lambda: Pulse("left", angle=1, envelope=[[1, 1]]), "envelope|one-dimensional"),
+    (lambda: Pulse("left", angle=1, envelope=lambda x: 1j), "envelope|real"),
+    (lambda: Pulse("left", angle=1, envelope=lambda t, args: 1), "envelope|one number"),
+    (lambda: Wait(-1), "duration|≥ 0|-1"),
+    (lambda: Wait(None), "duration|None"),
+    (lambda: dqd.turnstile(1, "x"), "theta_right|'x'"),
+    (lambda: dqd.hahn_echo("left", -1), "wait|-1"),
+    (lambda: dqd.gaussian(0), "sigma|0.005"),
+    (lambda: dqd.cosine_edges(samples=2.5), "samples|whole|2.5"),
+    (lambda: solve(device="device"), "device|Device"),
+    (lambda: solve(steps=[Release(), Wait(1)]), r"Release|last|steps\[1\]"),
+    (lambda: solve(steps=[Release]), r"steps\[0\]|Release\(\)"),
+    (lambda: solve(steps="left"), "steps|list"),
+    (lambda: solve(Device(rabi=1)), "Release|tunnel_rate=None|exit_rate=None"),
+    (lambda: solve(Device(rabi=1), [], rwa=False), "rwa=False|larmor"),
+    (lambda: solve(Device(rabi=1), [], frame="lab"), "frame='lab'|larmor"),
+    (lambda: solve(DEVICE.replace(rabi=Pair(1, 0))), r"rabi|steps\[1\]|duration"),
+    (lambda: solve(DEVICE.replace(T1=[1, 2, 3]), dqd.turnstile([1, 2], 1)), r"T1|steps\[0\].angle"),
+    (lambda: solve(steps=[Pulse("left", angle=1, detuning=-20)], rwa=False), "detuning|carrier"),
+    (lambda: solve(method="analytical"), "method|'mesolve'|'analytical'"),
+    (lambda: solve(method="analytic", rwa=False), "'analytic'|'floquet'|'mesolve'"),
+    (lambda: solve(method="floquet"), "'floquet'|rwa=False|'analytic'"),
+    (lambda: solve(steps=[Pulse("left", angle=1, envelope=abs)], method="analytic"), "'mesolve'"),
+    (lambda: solve(DEVICE.replace(rabi=1e5), rwa=False, method="floquet"), "limit|'mesolve'"),
+    (lambda: solve(rwa="no"), "rwa|True or False|'no'"),
+    (lambda: solve(frame="rot"), "frame|'lab'|'rot'"),
+    (lambda: solve(options={"atoll": 1}), "options|'atoll'|mean 'atol'"),
+    (lambda: solve(options={"atol": -1}), "atol|-1"),
+    (lambda: solve(options={"method": "vern"}), "method|'vern9'|'vern'"),
+    (lambda: solve(options={"progress_bar": "txt"}), "progress_bar|'text'|'txt'"),
+    (lambda: solve(options=[]), "options|dict"),
+    (lambda: solve(e_ops=[qutip.sigmaz()]), r"e_ops\[0\]|\[2, 2\]"),
+    (lambda: solve(e_ops={"a": np.eye(4)}), r"e_ops\['a'\]|Qobj"),
+    (lambda: solve(state=np.eye(4) / 2), "state|trace 1|2"),
+    (lambda: solve(state=[1, 1, 0, 0]), "state|norm 1"),
+    (lambda: solve(state=np.eye(4) / 4 + np.eye(4, k=1)), "state|Hermitian"),
+    (lambda: solve(state=np.diag([1.5, -0.5, 0, 0])), "state|positive|-0.5"),
+    (lambda: solve(state=np.eye(3) / 3), r"state|\(3, 3\)"),
+    (lambda: solve(state=[np.nan, 0, 0, 0]), "state|finite"),
+    (lambda: solve(state=dqd.basis_state(1)), "state|dims"),
+    (lambda: solve(state="up"), "state|'singlet'|'up'"),
+    (lambda: solve().population(0), "which|1 to 36|0"),
+    (lambda: solve().population("XuYd"), "which|'XuYd'"),
+    (lambda: solve(DEVICE.replace(T1=[1, 2])).states, r"states|result\[0\]"),
+    (lambda: dqd.build(DEVICE.replace(T1=[1, 2]), STEPS), r"build|\(2,\)"),
+    (lambda: dqd.build(DEVICE.replace(T2_star=1), STEPS), "T2_star|offset"),
+    (lambda: dqd.time_grid(DEVICE, STEPS, 0), "points|≥ 1"),
+    (lambda: dqd.compare(Device(rabi=1), [], [0]), "larmor"),
+    (lambda: dqd.chsh(DEVICE, left=(0, 1, 2)), "left|two angles"),
+    (lambda: dqd.chsh(DEVICE, right=(0, np.nan)), r"right\[1\]|nan"),
+    (lambda: dqd.chsh_from_counts(np.ones(4)), r"counts|\(4,\)"),
+    (lambda: dqd.chsh_from_counts(np.full((4, 4), 0.25)), "counts|whole|0.25"),
+    (lambda: dqd.chsh_from_counts(np.zeros((4, 4))), "counts|one shot"),
+    (lambda: dqd.concurrence(np.eye(4)), "spins|trace"),
+    (lambda: dqd.sample(DEVICE, STEPS, 0), "shots|≥ 1|0"),
+    (lambda: dqd.sample(DEVICE, STEPS, 1, seed=-1), "seed|-1"),
+    (lambda: dqd.sample(DEVICE.replace(exit_rate=0), STEPS, 1), "exit_rate|> 0"),
+    (lambda: dqd.mean_detection_time(Device(rabi=1)), "tunnel_rate"),
+    (lambda: dqd.limits(threads=0).__enter__(), "threads|≥ 1"),
+]
+
+
+@pytest.mark.parametrize(("call", "words"), CASES, ids=[words for _, words in CASES])
+def test_refusals(call, words):
+    with refused(*words.split("|")):
+        call()
+
+
+@pytest.mark.parametrize("method", ["analytic", "mesolve"])
+@pytest.mark.parametrize("tlist", [[], [-1], [0, np.nan], [np.inf], [[0, 1]], 1.0, "1", [1j], None])
+def test_tlist(tlist, method):
+    with pytest.raises(ValueError, match="tlist"):
+        solve(tlist=tlist, method=method)
+
+
+@pytest.mark.parametrize("T1", [0.1, 1 / 3, 7e-4, 1e15])
+def test_a_t2_on_its_bound_is_allowed(T1):
+    for fields, rate in (({"T2": T1 / 2}, 2), ({"T2": 2 * T1, "decoherence": "local"}, 1)):
+        result = dqd.solve(Device(rabi=1, T1=T1, **fields), [], [T1], method="mesolve")
+        assert result.spins[0, 1, 2] == pytest.approx(-np.exp(-rate) / 2)
+
+
+def test_a_bad_environment_variable_is_named(monkeypatch):
+    monkeypatch.setenv("QUTIP_DQD_MEMORY", "lots")
+    with refused("QUTIP_DQD_MEMORY", "'lots'"):
+        solve()
