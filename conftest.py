@@ -1,15 +1,16 @@
 """What the tests and the docstring examples share."""
 
-import os
-
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
-os.environ["MPLBACKEND"] = "agg"
+import qutip_dqd
+
+pyplot.switch_backend("agg")
 
 
 @pytest.fixture(autouse=True)
-def _docstring_names(doctest_namespace):
-    import qutip_dqd
-
+def _names_and_figures(doctest_namespace):
     doctest_namespace.update(np=np, dqd=qutip_dqd)
+    yield
+    pyplot.close("all")

@@ -70,6 +70,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     angles, path = [settings.pop("theta_left"), settings.pop("theta_right")], settings.pop("plot")
     try:
         device, steps = Device.from_si(**settings), turnstile(*angles)
+        if settings["B_x"] == 0:
+            raise ValueError("B_x must be > 0 for a pulse to turn a spin, got 0")
         tlist = time_grid(device, steps)
         if path:
             _check_plot_file(path)

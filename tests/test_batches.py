@@ -17,7 +17,8 @@ RANGES = {
 }  # fmt: skip
 STEP_RANGES = {
     "angle": (-4, 4), "phase": (0, 6), "detuning": (-1, 1), "wait": (0, 2), "exchange": (0, 2),
-    "last_angle": (-30, 30), "last_phase": (0, 6), "amplitude": (0.5, 1.5), "right_larmor": (20, 30),
+    "last_angle": (-30, 30), "last_phase": (0, 6), "amplitude": (0.5, 1.5),
+    "right_larmor": (20, 30),
 }  # fmt: skip
 
 
