@@ -24,8 +24,7 @@ c_ops = [*m.c_ops, np.sqrt(4.0) * (back & qutip.qeye([2, 2])).to("csr")]
 
 detected = [dqd.projector("XX")]
 master = qutip.mesolve(m.H, m.rho0, tlist, c_ops, e_ops=detected, options=m.options)
-# Trajectories carry sampling noise, so they need no tight tolerances.
-options = m.options | {"atol": 1e-8, "rtol": 1e-6, "progress_bar": False}
+options = m.mc_options | {"progress_bar": False}
 jumps = qutip.mcsolve(
     m.H, m.psi0, tlist, c_ops, e_ops=detected, ntraj=300, seeds=1, options=options
 )

@@ -22,7 +22,7 @@ fig, (top, bottom) = plt.subplots(
     2, figsize=(6.5, 5.5), height_ratios=[1, 2.5], layout="constrained"
 )
 steps = [pulses[0], dqd.Wait(1), pulses[1], dqd.Wait(1), pulses[2]]
-dqd.plot.pulses(dqd.Device(rabi=1, crosstalk=1), steps, unit="1/rabi", ax=top)
+dqd.plot.pulses(dqd.Device(rabi=1, crosstalk=1), steps, device_unit="1/rabi", ax=top)
 for name, pulse, style in zip(shapes, pulses, ("-", "--", "k-."), strict=True):
     p = dqd.outcomes(device, [pulse], "uu")
     bottom.semilogy(gap, p[:, 1] + p[:, 3], style, label=name)

@@ -1,5 +1,7 @@
 """Bell tests and an entanglement witness, as the device would measure them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -28,7 +28,7 @@ ANY = Range(-math.inf, math.inf, "a real number")
 FINITE = Range(-_LARGEST, _LARGEST, "a finite real number")
 NON_NEGATIVE = Range(0.0, _LARGEST, "a finite number ≥ 0")
 POSITIVE = Range(_SMALLEST, _LARGEST, "a finite number > 0")
-LIFETIME = Range(_SMALLEST, math.inf, "a time > 0, or inf")
+LIFETIME = Range(_SMALLEST, math.inf, "inf or a time > 0")
 FRACTION = Range(0.0, 1.0, "a number from 0 to 1")
 
 
@@ -59,10 +59,10 @@ def real_array(name: str, value: Any, allowed: Range) -> Array:
         array = np.asarray(value)
     except (TypeError, ValueError):
         raise ValueError(
-            f"{name} must be {allowed.words} or a rectangular array of them, got {brief(value)}"
+            f"{name} must be {allowed.words} (or a rectangular array), got {brief(value)}"
         ) from None
     if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be {allowed.words} or an array of them, got {brief(value)}")
+        raise TypeError(f"{name} must be {allowed.words} (or an array of such), got {brief(value)}")
     if array.size == 0:
         raise ValueError(f"{name} is empty; it needs at least one value, {allowed.words}")
     array = freeze(array)
@@ -110,15 +110,15 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+def choice(
+    name: str, value: Any, allowed: Collection[str], error: type[Exception] = ValueError
+) -> str:
     """Return `value` if it is one of the `allowed` strings."""
     if isinstance(value, str) and value in allowed:
         return value
     close = difflib.get_close_matches(value, allowed, n=1) if isinstance(value, str) else []
     hint = f". Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(
-        f"{name} must be one of {', '.join(map(repr, allowed))}, got {brief(value)}{hint}"
-    )
+    raise error(f"{name} must be one of {', '.join(map(repr, allowed))}, got {brief(value)}{hint}")
 
 
 def instance(name: str, value: Any, kind: type) -> None:

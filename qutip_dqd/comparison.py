@@ -1,5 +1,7 @@
 """Run every method on one experiment, to see what the RWA costs and whether the solvers agree."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -106,6 +108,7 @@ def compare(
     state: StateLike = None,
     *,
     mesolve: bool | None = None,
+    progress_bar: bool | str | None = None,
 ) -> Comparison:
     """Solve with and without the RWA, by the fast paths and by ``mesolve``.
 
@@ -116,6 +119,9 @@ def compare(
     mesolve
         None leaves out a ``mesolve`` run that would take more than about a minute, and says so.
         True always makes both runs, and False neither.
+    progress_bar
+        As in QuTiP, for each ``mesolve`` run. None shows a text bar on one that should take more
+        than ten seconds.
 
     Examples
     --------
@@ -128,9 +134,11 @@ def compare(
     steps = [*timed, *[Release()] * released]
     if mesolve is not None:
         checks.flag("mesolve", mesolve)
-    skipped = {}
+    resources.Progress.check("progress_bar", progress_bar)
+    skipped, bars = {}, {}
     for rwa, slow in ((False, "mesolve_full"), (True, "mesolve_rwa")):
         obstacle, seconds, cycles = forecast(device, steps, tlist, state, rwa)
+        bars[slow] = seconds > 10 if progress_bar is None else progress_bar
         if obstacle:
             skipped[_FAST_TWIN[slow]] = f"it cannot solve {obstacle}"
         if mesolve is not None and not mesolve:
@@ -142,7 +150,15 @@ def compare(
             )
 
     results = {
-        name: solve(device, steps, tlist, state, method=method, rwa=rwa)
+        name: solve(
+            device,
+            steps,
+            tlist,
+            state,
+            method=method,
+            rwa=rwa,
+            options={"progress_bar": bars.get(name)},
+        )
         for name, (method, rwa) in RUNS.items()
         if name not in skipped
     }

@@ -1,5 +1,7 @@
 """The double dot and its environment, as a frozen and validated value."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

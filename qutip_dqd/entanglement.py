@@ -1,5 +1,7 @@
 """Measures of entanglement, on batches of two-spin states."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from . import pauli, resources, states
@@ -13,8 +15,8 @@ def concurrence(spins: states.StateLike) -> Real:
     ----------
     spins
         Density matrices (..., 4, 4), such as `Result.spins`; a ket; a label; or a ``Qobj`` of the
-        two spins or of all 36 levels. Negative eigenvalues, as tomography gives, are set to zero,
-        with a warning if they are more than rounding.
+        two spins or of all 36 levels, or a list of them. Negative eigenvalues, as tomography gives,
+        are set to zero, with a warning if they are more than rounding.
 
     Returns
     -------

@@ -1,5 +1,7 @@
 """Pulse shapes: held samples, or a function of the fraction of the pulse that has passed."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,6 +25,11 @@ def checked(envelope: Any) -> Envelope:
     """Return a valid envelope: None, frozen samples or a function."""
     if envelope is None:
         return None
+    if isinstance(envelope, str) or envelope is gaussian or envelope is cosine_edges:
+        raise TypeError(
+            "envelope must be samples or a function, such as gaussian() or cosine_edges() with "
+            f"their brackets, got {checks.brief(envelope)}"
+        )
     if callable(envelope):
         probe(envelope)
         return envelope

@@ -1,5 +1,7 @@
 """One experiment as plain QuTiP objects, for users' own scripts."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -56,9 +58,12 @@ class Model:
     psi0 : Qobj or None
         The same state as a ket, for ``mcsolve``; None if it is mixed.
     options : dict
-        Options for ``mesolve`` and ``mcsolve`` under which no pulse is stepped over. They reach
-        1e-6 while each switching time, times the rates that it switches, is below about 1e5. Past
-        that, the clock's rounding shows: run `segments` one by one, which is also much faster.
+        Options for ``mesolve`` under which no pulse is stepped over. They reach 1e-6 while each
+        switching time, times the rates that it switches, is below about 1e5. Past that, the
+        clock's rounding shows: run `segments` one by one, which is also much faster.
+    mc_options : dict
+        The same for ``mcsolve``. Without them QuTiP places jumps only to an absolute time, which
+        biases a device in seconds.
     segments : list of ModelSegment
         The same operators, one stretch at a time.
     """
@@ -68,6 +73,7 @@ class Model:
     rho0: qutip.Qobj
     psi0: qutip.Qobj | None
     options: dict[str, Any]
+    mc_options: dict[str, Any]
     segments: list[ModelSegment]
 
     def __repr__(self) -> str:
@@ -118,12 +124,21 @@ def build(
         for product, wave in own[len(zeeman) :]
     ]
     rho0, psi0 = _initial_states(experiment)
+    options = _options(stretches, terms)
     return Model(
         H=_hamiltonian(zeeman + switched),
         c_ops=[_collapse(jump, float(experiment.end)) for jump in stretches[-1].jumps],
         rho0=rho0,
         psi0=psi0,
-        options=_options(stretches, terms),
+        options=options,
+        mc_options=options
+        | {
+            # Trajectories carry sampling noise, so they need no tighter tolerances than these.
+            "atol": max(options["atol"], 1e-10),
+            "rtol": 1e-8,
+            "norm_t_tol": 1e-6 / (sum(jump.rate for jump in stretches[-1].jumps) or 1.0),
+            "norm_steps": 100,
+        },
         segments=[
             ModelSegment(s.start, stop, _hamiltonian(own), [_collapse(jump) for jump in s.jumps])
             for s, own, stop in zip(stretches, terms, stops, strict=True)

@@ -1,5 +1,7 @@
 """The steps of an experiment, as frozen and validated values."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property

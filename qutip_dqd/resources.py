@@ -157,7 +157,7 @@ class Progress:
     @staticmethod
     def check(name: str, kind: Any) -> None:
         """Refuse a kind of bar that QuTiP does not have."""
-        if kind is not None and not isinstance(kind, bool):
+        if kind is not None and not isinstance(kind, bool | np.bool_):
             checks.choice(name, kind, [key for key in progress_bars if isinstance(key, str)])
 
     def advance(self, fraction: float) -> None:

@@ -183,10 +183,16 @@ class Result(Stored, qutip.Result):
         }
         return Result(blocks=self._blocks.take(members), **fields)
 
-    def __iter__(self) -> Iterator["Result"]:
+    def __len__(self) -> int:
         if not self.shape:
             raise TypeError("this Result is one experiment, not a batch, so it has no members")
-        return (self[i] for i in range(self.shape[0]))
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[i] for i in range(len(self)))
 
     def _fields(self) -> dict[str, Any]:
         # Plain arrays, so that opening a result never depends on how it was computed.
@@ -198,8 +204,9 @@ class Result(Stored, qutip.Result):
     def __repr__(self) -> str:
         parts = [self.method, "RWA" if self.rwa else "no RWA"]
         parts += ["lab frame"] * (self.frame == "lab")
+        count, first, last = len(self.times), self.times.min(), self.times.max()
         parts.append(
-            f"{len(self.times)} times from {self.times.min():.4g} to {self.times.max():.4g}"
+            f"{count} times from {first:.4g} to {last:.4g}" if count > 1 else f"t = {last:.4g}"
         )
         parts += [f"batch shape {self.shape}"] * bool(self.shape)
         parts += [f"{len(self.e_data)} e_ops"] * bool(self.e_data)

@@ -1,5 +1,7 @@
 """Ready-made lists of steps. Their numbers may be arrays, like those of any step."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Single-shot records, drawn from their exact joint distribution."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The entry points: convert and check the arguments, choose a method, and run it."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Mapping
 from typing import Any

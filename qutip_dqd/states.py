@@ -67,6 +67,8 @@ def _require_unit_trace(name: str, rho: Array) -> None:
 
 def measured_matrices(spins: StateLike) -> Array:
     """Return matrices (..., 4, 4) that need not be positive. A 36-level state loses its place."""
+    if isinstance(spins, list | tuple) and any(isinstance(item, qutip.Qobj) for item in spins):
+        return np.array([measured_matrices(item) for item in spins])
     if isinstance(spins, qutip.Qobj) and spins.dims[0] == basis.DIMS:
         spins = spins.ptrace([1, 2])
     rho = _hermitian_matrices("spins", spins)

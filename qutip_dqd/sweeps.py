@@ -1,10 +1,16 @@
 """Evaluate a function over a labelled grid, in chunks, here or on a cluster."""
 
+from __future__ import annotations
+
 import math
+import multiprocessing
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import Executor, Future
-from functools import partial
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
+from importlib.util import find_spec
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -47,7 +53,7 @@ class SweepError(RuntimeError):
     """
 
     parameters: dict[str, Array]
-    partial: "xarray.DataArray | None"
+    partial: xarray.DataArray | None
 
 
 def sweep(
@@ -58,7 +64,7 @@ def sweep(
     progress_bar: bool | str | None = None,
     chunk_size: int | None = None,
     dims: Mapping[str, ArrayLike | None] | None = None,
-) -> "xarray.DataArray":
+) -> xarray.DataArray:
     """Evaluate ``function(**arrays)`` on every point of a grid. Needs the ``sweep`` extra.
 
     Parameters
@@ -104,7 +110,7 @@ def sweep(
     default = min(-(-size // _LEAST_CHUNKS), _LARGEST_CHUNK)
     most = default if chunk_size is None else checks.count("chunk_size", chunk_size)
     mesh = dict(zip(axes, np.ix_(*axes.values()), strict=True))
-    jobs = _jobs(function, mesh, tiles(shape, [(shape, most)]), _checked_executor(executor))
+    jobs = _jobs(function, mesh, _chunks(shape, most), _checked_executor(executor))
 
     progress = resources.Progress(progress_bar)
     if progress_bar is None:
@@ -132,6 +138,20 @@ def sweep(
     progress.finish()
     assert out is not None
     return _labelled(out, axes | own)
+
+
+def _chunks(shape: Shape, most: int) -> Iterator[Tile]:
+    """Cover the grid, beginning with one point alone.
+
+    On one point, a function's own axes cannot be mistaken for the grid's, whatever their lengths.
+    """
+    boxes = tiles(shape, [(shape, most)])
+    first = next(boxes)
+    yield (slice(0, 1),) * len(shape)
+    for axis, edge in enumerate(first):
+        if edge.stop > 1:
+            yield (slice(0, 1),) * axis + (slice(1, edge.stop), *first[axis + 1 :])
+    yield from boxes
 
 
 def _checked_grid(grid: Any) -> dict[str, Array]:
@@ -171,6 +191,11 @@ def _checked_executor(executor: Any) -> Executor | None:
 def _evaluate(function: Callable[..., Any], arrays: dict[str, Array]) -> tuple[Array, Array | None]:
     """Return a chunk's values, and its times if it is a `Result`."""
     value = function(**arrays)
+    if isinstance(value, tuple | list):
+        raise TypeError(
+            f"function must return one array or a Result, got a {type(value).__name__}; join "
+            "several quantities with np.stack(..., axis=-1), and name them with dims"
+        )
     return (
         (value.populations, value.times) if isinstance(value, Result) else (np.asarray(value), None)
     )
@@ -178,8 +203,23 @@ def _evaluate(function: Callable[..., Any], arrays: dict[str, Array]) -> tuple[A
 
 def _evaluate_in_worker(function: Callable[..., Any], arrays: dict[str, Array]) -> Any:
     # The executor already fills the cores.
-    with resources.limits(threads=1):
+    with resources.limits(threads=1), _one_blas_thread():
         return _evaluate(function, arrays)
+
+
+@cache
+def _thread_pools() -> Any:
+    return checks.optional_module("threadpoolctl", "sweep").ThreadpoolController()
+
+
+def _one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS in a pool's own process. Elsewhere that would reach the user's other threads."""
+    alone = (
+        multiprocessing.parent_process() and threading.current_thread() is threading.main_thread()
+    )
+    return (
+        _thread_pools().limit(limits=1) if alone and find_spec("threadpoolctl") else nullcontext()
+    )
 
 
 def _jobs(
@@ -262,7 +302,7 @@ def _own_axes(tail: Shape, times: Array | None, given: _Axes | None, grid: _Axes
     return {name + "_" * (name in grid): labels for name, labels in named.items()}
 
 
-def _labelled(values: Array, axes: _Axes) -> "xarray.DataArray":
+def _labelled(values: Array, axes: _Axes) -> xarray.DataArray:
     return checks.optional_module("xarray", "sweep").DataArray(
         values,
         dims=list(axes),

@@ -1,5 +1,7 @@
 """When things happen in a protocol."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,15 @@ def esr_time(device: Device, steps: Steps) -> Real:
     return prepare(device, checked_steps(steps)[0]).evaluate("esr_time", lambda tile: tile.end)
 
 
+def _milestones(side: Any) -> list[float]:
+    """Return when an electron has all but left its dot, its channel and both, and its gate."""
+    in_dot, in_channel = (
+        5.5 / rate if rate else 0.0 for rate in (side.tunnel_rate, side.exit_rate)
+    )
+    gate = side.travel_time
+    return [in_dot, gate, gate + in_channel, gate + in_channel + in_dot]
+
+
 def time_grid(
     device: Device, steps: Steps, points: int = 100, *, until: float | None = None
 ) -> Array:
@@ -37,7 +48,7 @@ def time_grid(
     device, steps
         One unbatched experiment.
     points
-        The number of intervals in each step, in the travel time and in the detection after it.
+        The number of intervals in each step, and on each of the transport's time scales.
     until
         The last time. By default it is t_ESR, or after a `Release` a time by which more than 99%
         of the pairs are detected.
@@ -57,12 +68,7 @@ def time_grid(
     points = checks.count("points", points)
     edges: list[Any] = [0.0, *[segment.stop for segment in experiment.segments]]
     if experiment.released:
-        gates: list[Any] = [experiment.end + side.travel_time for side in experiment.sides]
-        waits: list[Any] = [
-            sum(1 / rate for rate in (side.tunnel_rate, side.exit_rate) if rate)
-            for side in experiment.sides
-        ]
-        edges += [*gates, max(gates) + 5.5 * max(waits)]
+        edges += [experiment.end + time for side in experiment.sides for time in _milestones(side)]
     if until is not None:
         until = checks.scalar("until", until, checks.NON_NEGATIVE)
         edges = [edge for edge in edges if edge < until] + [until]

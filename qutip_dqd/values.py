@@ -57,6 +57,21 @@ class Value(Stored):
     """A frozen dataclass that may hold arrays: compared by content and printed briefly."""
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+    __match_args__: ClassVar[tuple[str, ...]]
+
+    def __new__(cls, *values: Any, **named: Any) -> Self:
+        # Python's own errors for a wrong call do not say what is allowed.
+        fields = cls.__dataclass_fields__
+        for name in named.keys() - fields.keys():
+            checks.choice(f"an argument of {cls.__name__}", name, fields, TypeError)
+        if len(values) > len(cls.__match_args__):
+            spare = values[len(cls.__match_args__)]
+            keywords = [f"{name}=" for name, field in fields.items() if field.kw_only]
+            raise TypeError(
+                f"{cls.__name__} got {checks.brief(spare)} without a name; its keyword arguments "
+                f"are: {', '.join(keywords) or 'none'}"
+            )
+        return super().__new__(cls)
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -97,6 +112,4 @@ class Value(Stored):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, checked like a new one."""
-        for name in changes:
-            checks.choice(f"a field of {type(self).__name__}", name, self.__dataclass_fields__)
         return dataclasses.replace(self, **changes)

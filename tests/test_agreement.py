@@ -89,10 +89,20 @@ def test_built_operators_run_in_mcsolve(start):
     m, names = dqd.build(device, steps), ["DD", "XX", "XuXd", "DuDu"]
     result = qutip.mcsolve(
         m.H, getattr(m, start), tlist, m.c_ops, e_ops=[dqd.projector(name) for name in names],
-        ntraj=count, seeds=1, options=m.options | {"progress_bar": False},
+        ntraj=count, seeds=1, options=m.mc_options | {"progress_bar": False},
     )  # fmt: skip
     exact = dqd.solve(device, steps, tlist)
     assert_close(result.expect, [exact.population(name) for name in names], 4 * 0.5 / count**0.5)
+
+
+def test_mcsolve_jumps_at_the_same_times_in_any_unit():
+    def jump_times(unit):
+        m = dqd.build(dqd.Device(rabi=1, tunnel_rate=1 / unit, exit_rate=9 / unit), [dqd.Release()])
+        options = m.mc_options | {"progress_bar": False}
+        run = qutip.mcsolve(m.H, m.psi0, [0, 40 * unit], m.c_ops, ntraj=9, seeds=2, options=options)
+        return np.array(run.col_times) / unit
+
+    assert_close(jump_times(1e-9), jump_times(1), 2e-3)
 
 
 def test_a_mixed_state_has_no_ket():

@@ -107,6 +107,11 @@ def test_concurrence_agrees_with_qutip():
         assert_close(dqd.concurrence(qutip.fock_dm(9, 3) & rho), qutip.concurrence(rho), 1e-6)
 
 
+def test_concurrence_takes_a_list_of_states():
+    states = dqd.solve(dqd.Device(rabi=1, T2=1), [], [0, 1]).states
+    assert_close(dqd.concurrence(states), np.exp([0, -1]), 1e-14)
+
+
 def test_concurrence_says_when_a_matrix_is_not_positive():
     with pytest.warns(UserWarning, match="eigenvalue -0.1"):
         assert dqd.concurrence(np.diag([1.1, -0.1, 0, 0])) == 0

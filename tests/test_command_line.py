@@ -52,6 +52,14 @@ def test_bad_flags_stop_before_any_work(arguments, words, capsys):
     assert not captured.out
 
 
+def test_the_remedies_that_errors_name_are_flags(capsys):
+    remedies = ["--T2", "None", "--decoherence", "local", "--mesolve", "False"]
+    main(["--T1", "1e-7", "--theta-left=-pi/4", "--theta-right", "3pi/8", *remedies])
+    out = capsys.readouterr().out
+    assert "left by -0.7854 rad, ESR right by 1.178 rad" in out
+    assert "mesolve_full was left out" in out
+
+
 def test_help(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--help"])

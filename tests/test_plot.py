@@ -25,7 +25,13 @@ def test_both_stages_get_half_of_the_axis():
 
 @pytest.mark.parametrize(
     ("which", "labels"),
-    [("spins", dqd.SPINS), ("states", ["D↑D↓"]), ("DuDd", ["D↑D↓"]), ([3, "XX"], ["D↓D↑", "XX"])],
+    [
+        (None, dqd.SPINS),
+        ("spins", dqd.SPINS),
+        ("states", ["D↑D↓"]),
+        ("DuDd", ["D↑D↓"]),
+        ([3, "XX"], ["D↓D↑", "XX"]),
+    ],
 )
 def test_curves_are_named_after_their_states(which, labels):
     result = dqd.solve(dqd.Device(rabi=1), [], [0, 1], "ud")
@@ -35,6 +41,25 @@ def test_curves_are_named_after_their_states(which, labels):
     drawn = {line.get_label(): line.get_ydata()[0] for line in ax.lines}
     assert drawn == {label: float(label in ("↑↓", "D↑D↓")) for label in labels}
     assert ax.get_xlabel() == "time"
+
+
+@pytest.mark.parametrize(
+    ("last", "unit", "label", "tick"),
+    [
+        (4e-8, None, "time (ns)", "40"),
+        (4e3, "ns", "time (µs)", "4"),
+        (4e-3, None, "time (10⁻³)", "4"),
+    ],
+)
+def test_time_units(last, unit, label, tick):
+    _, ax = dqd.plot.populations(dqd.solve(DEVICE, [], [0, last]), device_unit=unit)
+    assert (ax.get_xlabel(), ax.xaxis.get_major_formatter()(last)) == (label, tick)
+
+
+def test_maps_take_uneven_decades_and_inf():
+    _, ax = dqd.plot.parameter_map(np.ones((5, 2)), [1, 2, 5, 10, 20], [1, np.inf])
+    assert ax.get_xscale() == "log"
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["1", "inf"]
 
 
 def test_pulses_show_each_spins_drive():
@@ -72,7 +97,7 @@ def test_maps_put_the_first_axis_across_and_keep_text_as_text():
     assert (ax.get_xscale(), ax.get_yscale(), ax.get_xlabel()) == ("log", "linear", text)
     assert_close(ax.collections[0].get_array(), np.outer([4, 5], x), 0)
     assert_close(ax.get_xlim(), [10**-0.5, 10**2.5], 1e-10)
-    fig, ax = dqd.plot.pulses(DEVICE, STEPS, unit=text)
+    fig, ax = dqd.plot.pulses(DEVICE, STEPS, device_unit=text)
     fig.canvas.draw()
     assert text in ax.get_xlabel()
 

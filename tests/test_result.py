@@ -99,7 +99,9 @@ def test_users_integrator_options_reach_mesolve(integrator):
 def test_time_grid_resolves_every_stage():
     device = dqd.presets.gaas_turnstile()
     tlist, end = dqd.time_grid(device, STEPS, 10), dqd.esr_time(device, STEPS)
-    assert len(tlist) == 41
+    uneven = device.replace(tunnel_rate=dqd.Pair(1e9, 1e6))
+    curves = dqd.solve(uneven, STEPS, dqd.time_grid(uneven, STEPS)).populations
+    assert np.abs(np.diff(curves, axis=0)).max() < 0.03
     assert tlist[[0, 20, 30]].tolist() == [0, end, end + 1e-10]
     assert dqd.solve(device, STEPS, tlist).population("XX")[-1] > 0.99
     assert dqd.time_grid(device, STEPS, until=1e-9)[-1] == 1e-9

@@ -87,6 +87,18 @@ def test_executors(pool):
     xarray.testing.assert_identical(data, dqd.sweep(experiment, GRID))
 
 
+def blas_threads(x):
+    import threadpoolctl
+
+    return np.full(x.shape, max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
+
+
+def test_blas_gets_one_thread_in_a_process_pool(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    with spawned() as executor:
+        assert (dqd.sweep(blas_threads, {"x": [1, 2]}, executor=executor) == 1).all()
+
+
 def test_a_dask_worker_dies_mid_sweep(tmp_path):
     distributed = pytest.importorskip("distributed")
     marker = tmp_path / "died"
@@ -137,6 +149,8 @@ def test_progress_shows_on_long_runs_only(capsys, monkeypatch):
         ({"executor": 4}, "executor"),
         ({"function": None}, "function"),
         ({"function": lambda T2, angle: np.ones(3)}, "chunk's shape"),
+        ({"function": lambda x: (x, x), "grid": {"x": range(128)}}, "np.stack"),
+        ({"function": lambda x: np.ones(4), "grid": {"x": range(256)}}, "chunk's shape"),
         ({"dims": {"a": [1, 2]}}, "dims"),
         ({"grid": dict.fromkeys("abcd", range(10**4))}, "over the limit"),
     ],

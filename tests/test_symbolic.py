@@ -93,7 +93,18 @@ def test_critical_damping_and_symbolic_states():
 def test_formulas_are_short_enough_to_read():
     assert len(sympy.latex(symbolic.dot_element(2, 2))) < 1200
     assert len(sympy.latex(symbolic.population(34, W_Cud=0, W_Cdu=0))) < 500
-    assert sympy.count_ops(symbolic.population(34, unequal=True)) < 1500
+    for which in (14, 34):
+        equations = symbolic.population_equations(which, unequal=True)
+        assert len(equations) == 5
+        assert max(map(sympy.count_ops, equations)) < 110
+
+
+@pytest.mark.parametrize("limit", [sympy.oo, np.inf])
+def test_the_final_value_is_the_outcome(limit):
+    device = dqd.Device(rabi=1, tunnel_rate=1.2, exit_rate=2, travel_time=0.3, T1_channel=2)
+    numbers = {"W_T": 1.2, "W_E": 2, "W_Cud": 0.5, "W_Cdu": 0, "t_travel": 0.3} | POPULATIONS
+    values = [evaluate(symbolic.population(n, t=limit), numbers) for n in (14, 33, 34, 35, 36)]
+    assert_close(values, [0, *dqd.outcomes(device, [dqd.Release()], RHO)], 1e-13)
 
 
 @pytest.mark.parametrize(("keywords", "words"), [({"WT": 1}, "'W_T'"), ({"W_E": -1}, "W_E.*≥ 0")])

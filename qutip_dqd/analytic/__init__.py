@@ -1,5 +1,7 @@
 """The fast path under the RWA: closed forms and exact exponentials, with no time stepping."""
 
+from __future__ import annotations
+
 import importlib
 from collections.abc import Mapping
 from types import ModuleType

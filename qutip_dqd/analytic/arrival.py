@@ -1,5 +1,7 @@
 """How long detection takes. Times here count from the release, and do not depend on the spins."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -6,6 +6,8 @@ a decay that only tends to zero, the test is made on a rescaled matrix: scaling 
 keeps the signs of the eigenvalues, and stops small elements from being rounded away.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from .. import pauli

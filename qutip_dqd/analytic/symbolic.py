@@ -17,6 +17,7 @@ The symbols carry the paper's names:
     The two Rabi frequencies, the lengths of the two pulses, and 1/T2.
 """
 
+import itertools
 from collections import defaultdict
 from typing import Any, TypeAlias
 
@@ -33,10 +34,12 @@ sympy = checks.optional_module("sympy", "symbolic")
 
 __all__ = [
     "W_E", "W_T", "Delta_L", "Delta_R", "Gamma", "W_Cdu", "W_Cud", "W_Ddu", "W_Dud", "dot_element",
-    "population", "rho_1", "rho_2", "rho_3", "rho_4", "sides", "t", "t_1", "t_2", "t_travel",
+    "population", "population_equations", "rho_1", "rho_2", "rho_3", "rho_4", "sides", "t", "t_1",
+    "t_2", "t_travel",
 ]  # fmt: skip
 
 Expr: TypeAlias = Any
+_Values: TypeAlias = dict[Expr, Expr]
 #: A sum of terms coefficient · tᵖ · exp(−rate · t), as {(rate, p): coefficient}.
 _Signal: TypeAlias = dict[tuple[Expr, int], Expr]
 
@@ -66,6 +69,8 @@ def sides(symbol: Expr) -> Pair:
 
 def _exact(name: str, value: Any) -> Expr:
     """Return an expression with no floats, so that close rates cancel without loss."""
+    if name == "t" and isinstance(value, float | sympy.Expr) and value == sympy.oo:
+        return sympy.oo
     if not isinstance(value, sympy.Expr) or value.is_Number:
         number = float(value) if isinstance(value, sympy.Expr) else value
         checked = checks.scalar(name, number, checks.NON_NEGATIVE)
@@ -106,47 +111,122 @@ def _feed(start: Expr, rate: Expr, gain: Expr, source: _Signal) -> _Signal:
 
 
 def _expression(signal: _Signal, time: Expr) -> Expr:
-    terms = [sympy.factor(w) * time**p * sympy.exp(-rate * time) for (rate, p), w in signal.items()]
+    if time.has(sympy.oo):
+        return sympy.factor(signal.get((sympy.S.Zero, 0), 0))
+    terms = [sympy.factor(w) * time**p * sympy.exp(-(k * time)) for (k, p), w in signal.items()]
     return sympy.Add(*terms)
 
 
-def _chain(
-    side: dict[Expr, Expr], position: str, in_dot: Expr, in_channel: Expr, opened: bool
-) -> Expr:
+def _chain(side: _Values, position: str, in_dot: Expr, in_channel: Expr, opened: bool) -> Expr:
     """Return what is at `position`, of a quantity that began as 1 and decays on its way."""
-    tunnel, leave_dot = side[W_T], side[W_T] + in_dot
+    tunnel, leave_dot, time = side[W_T], side[W_T] + in_dot, side[t]
     if position == "D":
-        return sympy.exp(-leave_dot * t)
+        return _expression({(leave_dot, 0): 1}, time)
     closed = _feed(0, in_channel, tunnel, {(leave_dot, 0): 1})
     if not opened:
-        return _expression(closed, t) if position == "C" else sympy.S.Zero
+        return _expression(closed, time) if position == "C" else sympy.S.Zero
     # What is in the dot and what is in the channel as the exit opens are followed one at a time.
     gate, leave_channel = side[t_travel], side[W_E] + in_channel
     signals = [_feed(0, leave_channel, tunnel, {(leave_dot, 0): 1}), {(leave_channel, 0): 1}]
     if position == "X":
         signals = [_feed(0, sympy.S.Zero, side[W_E], signal) for signal in signals]
-    from_dot, from_channel = (_expression(signal, t - gate) for signal in signals)
-    return sympy.exp(-leave_dot * gate) * from_dot + _expression(closed, gate) * from_channel
+    from_dot, from_channel = (_expression(signal, time - gate) for signal in signals)
+    return sympy.exp(-(leave_dot * gate)) * from_dot + _expression(closed, gate) * from_channel
 
 
-def _electron(side: dict[Expr, Expr], position: str, spin: int, opened: bool) -> tuple[Expr, Expr]:
-    """Return the chance of `spin` at `position`: whatever it began as, and on top if as `spin`."""
+def _electron(side: _Values, position: str, spin: int) -> dict[str, tuple[Expr, list[Expr]]]:
+    """Return the chance of `spin` at `position`, as named functions of time.
+
+    Each comes with its weights for an electron that began as ↑ and as ↓.
+    """
     rates = [(side[W_Dud], side[W_Ddu]), (side[W_Cud], side[W_Cdu])]
     in_dot, in_channel = (sum(pair) for pair in rates)
     # The share of `spin` in equilibrium; where nothing flips, any value serves.
-    shares = [pair[spin] / sum(pair) for pair in rates if sum(pair) != 0] or [0]
-    dot_share, channel_share = shares[0], shares[-1]
-    total, fresh, unflipped = (
-        _chain(side, position, *decay, opened)
-        for decay in ((0, 0), (0, in_channel), (in_dot, in_channel))
+    felt = rates[:1] if position == "D" else rates
+    shares = [pair[spin] / sum(pair) for pair in felt if sum(pair) != 0] or [0]
+    modes = {
+        "n": ((0, 0), [shares[-1]] * 2),
+        "v": ((0, in_channel), [shares[0] - shares[-1]] * 2),
+        "u": ((in_dot, in_channel), [int(began == spin) - shares[0] for began in (0, 1)]),
+    }
+    found = {}
+    for name, (decay, weights) in modes.items():
+        if any(weight != 0 for weight in weights):
+            closed, opened = (_chain(side, position, *decay, gate) for gate in (False, True))
+            function = sympy.Piecewise((closed, side[t] < side[t_travel]), (opened, True))
+            found[f"{name}_{position}"] = function, weights
+    return found
+
+
+def _both_sides(unequal: bool, values: dict[str, Any]) -> list[_Values]:
+    both, paired = [], [symbol.name for symbol in _PER_SIDE]
+    for name in ("left", "right"):
+        own = {
+            key: getattr(value, name) if isinstance(value, Pair) and key in paired else value
+            for key, value in ({"W_Dud": 0, "W_Ddu": 0} | values).items()
+        }
+        renamed = {symbol: getattr(sides(symbol), name) for symbol in _PER_SIDE if unequal}
+        resolved = _resolved((*_PER_SIDE, *_POPULATIONS, t), own)
+        both.append({symbol: value.xreplace(renamed) for symbol, value in resolved.items()})
+    return both
+
+
+def population_equations(which: str | int, *, unequal: bool = False, **values: Any) -> list[Expr]:
+    """Derive a population in a form for reading: one short equation, and then its factors.
+
+    A factor belongs to one electron at one position. ``n`` is the chance of finding it there,
+    ``u`` is that chance weighted by its memory of the initial spin, and ``v`` is the same for
+    flips in the channel alone.
+
+    Parameters
+    ----------
+    which, unequal, **values
+        As for `population`.
+
+    Returns
+    -------
+    list of sympy.Eq
+
+    Examples
+    --------
+    >>> from qutip_dqd.analytic import symbolic
+    >>> for equation in symbolic.population_equations("D↑D↓"):
+    ...     print(equation)
+    Eq(P_2, rho_2*u_D**2)
+    Eq(u_D, exp(-W_T*t))
+    """
+    level = basis.level(which)
+    both = _both_sides(checks.flag("unequal", unequal), values)
+    rho = sympy.Matrix(2, 2, [both[0][symbol] for symbol in _POPULATIONS])
+    labels = ("", "") if both[0] == both[1] else ("__L", "__R")
+    left, right = (
+        {sympy.Symbol(name + label): mode for name, mode in _electron(side, position, spin).items()}
+        for side, position, spin, label in zip(
+            both, basis.PLACES[level // 4], divmod(level % 4, 2), labels, strict=True
+        )
     )
-    if position == "D":
-        return dot_share * (total - unflipped), unflipped
-    return channel_share * (total - fresh) + dot_share * (fresh - unflipped), unflipped
+    terms: dict[Expr, Expr] = defaultdict(lambda: sympy.S.Zero)
+    for (first, (_, row)), (second, (_, column)) in itertools.product(left.items(), right.items()):
+        terms[first * second] += (sympy.Matrix([row]) * rho * sympy.Matrix(column))[0]
+    total = sympy.Add(*[factors * _tidy(weight) for factors, weight in terms.items()])
+    definitions = {sympy.Symbol(f"P_{level + 1}"): total}
+    definitions |= {name: function for name, (function, _) in (left | right).items()}
+    return [sympy.Eq(name, value, evaluate=False) for name, value in definitions.items()]
+
+
+def _tidy(weight: Expr) -> Expr:
+    """Put a weight over one denominator, with each population named once."""
+    top, bottom = sympy.fraction(sympy.factor(weight))
+    return (
+        min(top, sympy.collect(sympy.expand(top), _POPULATIONS, sympy.factor), key=sympy.count_ops)
+        / bottom
+    )
 
 
 def population(which: str | int, *, unequal: bool = False, **values: Any) -> Expr:
-    """Derive one of the 36 populations during transport, as a function of `t`.
+    """Derive one of the 36 populations during transport, as one expression in `t`.
+
+    `population_equations` gives the same result in a form that is easier to read.
 
     Parameters
     ----------
@@ -157,11 +237,12 @@ def population(which: str | int, *, unequal: bool = False, **values: Any) -> Exp
     **values
         Numbers or expressions for ``t``, ``rho_1`` to ``rho_4``, ``t_travel`` and the rates; the
         last two also as a `Pair`. ``W_Dud`` and ``W_Ddu`` are 0 unless given, as in the paper.
+        ``t=sympy.oo`` gives the final value.
 
     Returns
     -------
     sympy.Expr
-        Piecewise, where the opening of an exit matters.
+        With piecewise factors, where the opening of an exit matters.
 
     Examples
     --------
@@ -169,34 +250,8 @@ def population(which: str | int, *, unequal: bool = False, **values: Any) -> Exp
     >>> symbolic.population("X↑X↓", W_E=symbolic.W_T, W_Cud=0, W_Cdu=0, t_travel=0)
     rho_2*(-W_T*t*exp(-W_T*t) + 1 - exp(-W_T*t))**2
     """
-    level = basis.level(which)
-    place, spins = basis.PLACES[level // 4], divmod(level % 4, 2)
-    unequal = checks.flag("unequal", unequal)
-    both, paired = [], [symbol.name for symbol in _PER_SIDE]
-    for name in ("left", "right"):
-        own = {
-            key: getattr(value, name) if isinstance(value, Pair) and key in paired else value
-            for key, value in ({"W_Dud": 0, "W_Ddu": 0} | values).items()
-        }
-        renamed = {symbol: getattr(sides(symbol), name) for symbol in _PER_SIDE if unequal}
-        resolved = _resolved((*_PER_SIDE, *_POPULATIONS, t), own)
-        both.append({symbol: value.xreplace(renamed) for symbol, value in resolved.items()})
-    rho = sympy.Matrix(2, 2, [both[0][symbol] for symbol in _POPULATIONS])
-
-    def formula(*opened: bool) -> Expr:
-        (any_left, left), (any_right, right) = map(_electron, both, place, spins, opened)
-        return (
-            rho[spins] * left * right
-            + sum(rho[spins[0], :]) * left * any_right
-            + sum(rho[:, spins[1]]) * any_left * right
-            + sum(rho) * any_left * any_right
-        )
-
-    early = [t < side[t_travel] for side in both]
-    cases = [(formula(False, False), early[0] & early[1])]
-    if early[0] != early[1]:
-        cases += [(formula(False, True), early[0]), (formula(True, False), early[1])]
-    return sympy.Piecewise(*cases, (formula(True, True), True)).xreplace({t: both[0][t]})
+    total, *factors = population_equations(which, unequal=unequal, **values)
+    return total.rhs.xreplace({factor.lhs: factor.rhs for factor in factors})
 
 
 def _propagator(target: str, drive: Expr, decay: Expr, time: Expr) -> Expr:
@@ -216,7 +271,7 @@ def _propagator(target: str, drive: Expr, decay: Expr, time: Expr) -> Expr:
         block, one = matrix.extract(members, members), sympy.eye(len(members))
         mean = block.trace() / len(members)
         rest = block - mean * one
-        frequency = sympy.sqrt(sympy.factor(-(rest**2)[0, 0]))
+        frequency = sympy.sqrt(sympy.factor_terms(sympy.expand(-(rest**2)[0, 0])))
         sine = time if frequency == 0 else sympy.sin(frequency * time) / frequency
         solved = one * sympy.cos(frequency * time) + rest * sine
         for i, j in np.ndindex(len(members), len(members)):
@@ -228,7 +283,8 @@ def dot_element(row: int, column: int, state: Any = None, **values: Any) -> Expr
     """Derive ρ̃[row, column] in the dots, after a pulse on the left and one on the right.
 
     This is the paper's solvable case: on resonance, in the uniform model, with no crosstalk and no
-    flips, in the rotating frame.
+    flips, in the rotating frame. The paper's Ω̃ appears as √(4Δ² − Γ²)/2, so after ``lambdify`` an
+    overdamped case needs complex arguments.
 
     Parameters
     ----------

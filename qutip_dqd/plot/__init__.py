@@ -1,8 +1,8 @@
 """Figures, in QuTiP's manner: each function takes an optional ``ax`` and returns ``(fig, ax)``.
 
-Those with a time axis take ``unit``, the device's unit of time. ``"s"`` picks a prefix such as ns,
-any other text is printed as it is, and ``""`` prints none. The default, None, assumes seconds if
-the whole axis is shorter than 1e-4, and otherwise prints none.
+Those with a time axis take ``device_unit``, the unit that the device's times are in. From ``"s"``,
+``"ms"``, ``"µs"`` or ``"ns"``, the axis picks the prefix that suits it. Other text is printed as it
+is. The default, None, assumes seconds if a stage is shorter than 1e-4, and otherwise names no unit.
 """
 
 from .curves import comparison, populations, pulses

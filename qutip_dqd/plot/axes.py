@@ -15,6 +15,7 @@ from .. import checks
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _PREFIXES = ("s", "ms", "µs", "ns", "ps", "fs")
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # A stage that would get less of the width than this gets half.
 _LEAST_SHARE = 0.2
 
@@ -42,15 +43,20 @@ def legend(ax: Axes) -> None:
 def check_unit(unit: str | None) -> None:
     """Refuse a unit that is not text."""
     if unit is not None:
-        checks.instance("unit", unit, str)
+        checks.instance("device_unit", unit, str)
 
 
 def _scale(span: float, unit: str) -> tuple[float, str]:
     """Return the factor for tick labels, and the text that names their unit."""
-    if unit != "s":
+    power = -math.floor(math.log10(span * 2) / 3) if span else 0
+    known = unit.replace("us", "µs").replace("μs", "µs")
+    if known in _PREFIXES:
+        given = _PREFIXES.index(known)
+        shown = min(max(given + power, 0), len(_PREFIXES) - 1)
+        return 1000.0 ** (shown - given), f" ({_PREFIXES[shown]})"
+    if 0.01 <= span < 1e4 or not power:
         return 1.0, f" ({unit})" * bool(unit)
-    power = min(max(-math.floor(math.log10(span * 2) / 3), 0), len(_PREFIXES) - 1) if span else 0
-    return 1000.0**power, f" ({_PREFIXES[power]})"
+    return 1000.0**power, f" (10{str(-3 * power).translate(_RAISED)} {unit}".rstrip() + ")"
 
 
 def _ticks(low: float, high: float, bins: int) -> list[float]:
@@ -64,7 +70,8 @@ def time_axis(ax: Axes, first: float, last: float, release: float | None, unit: 
 
     Where one stage is much shorter, each gets half of the width on a linear scale of its own.
     """
-    unit = unit if unit is not None else "s" if 0 < last < 1e-4 else ""
+    shortest = last - release if release is not None and release < last else last
+    unit = unit if unit is not None else "s" if 0 < shortest < 1e-4 else ""
     factor, name = _scale(last, unit)
     label = f"time{name}"
     if release is not None and first < release < last:

@@ -1,5 +1,7 @@
 """Figures against time."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any
 
@@ -24,18 +26,24 @@ def _require_member(name: str, shape: Shape, remedy: str) -> None:
 
 def _finish(ax: Axes, result: Result, unit: str | None) -> None:
     release = float(result.esr_time) if result.released else None
+    if np.ptp(result.times) == 0:
+        for line in ax.lines:
+            line.set_marker("o")
     time_axis(ax, result.times.min(), result.times.max(), release, unit)
     legend(ax)
 
 
 def _curves(result: Result, which: Any) -> dict[str, Array]:
+    if which is None:
+        which = "places" if result.released else "spins"
     if isinstance(which, str) and which == "places":
         return {place: result.population(place) for place in basis.PLACES}
     if isinstance(which, str) and which == "spins":
         totals = result.populations.reshape(-1, 9, 4).sum(axis=1)
         return dict(zip(basis.SPINS, totals.T, strict=True))
     if isinstance(which, str) and which == "states":
-        which = [n + 1 for n in range(36) if result.populations[:, n].max() > 1e-3]
+        peaks = result.populations.max(axis=0)
+        which = [n + 1 for n in np.sort(np.argsort(-peaks)[:12]) if peaks[n] > 1e-3]
     curves = {}
     for item in which if isinstance(which, Iterable) and not isinstance(which, str) else [which]:
         try:
@@ -49,7 +57,7 @@ def _curves(result: Result, which: Any) -> dict[str, Array]:
 
 
 def populations(
-    result: Result, which: Any = "places", *, unit: str | None = None, ax: Axes | None = None
+    result: Result, which: Any = None, *, device_unit: str | None = None, ax: Axes | None = None
 ) -> tuple[Figure, Axes]:
     """Plot populations against time.
 
@@ -60,10 +68,11 @@ def populations(
     result
         One experiment. `time_grid` gives times that resolve both stages.
     which
-        ``"places"``; ``"spins"``, summed over place; ``"states"``, for all that pass 0.1%; or a
-        list of states and places as `Result.population` takes them.
-    unit, ax
-        The device's unit of time, and the axes to draw on.
+        ``"places"``; ``"spins"``, summed over place; ``"states"``, for up to twelve with the
+        highest peaks; or a list of states and places as `Result.population` takes them. The
+        default is by place after a `Release`, and by spin without one.
+    device_unit, ax
+        The unit that the device's times are in, and the axes to draw on.
 
     Examples
     --------
@@ -74,18 +83,18 @@ def populations(
     """
     checks.instance("result", result, Result)
     _require_member("result", result.shape, "pick one with result[i]")
-    check_unit(unit)
+    check_unit(device_unit)
     curves, order = _curves(result, which), np.argsort(result.times)
     fig, ax = figure(ax)
     for index, (label, values) in enumerate(curves.items()):
         ax.plot(result.times[order], values[order], label=label, **style(index))
     ax.set_ylabel("population")
-    _finish(ax, result, unit)
+    _finish(ax, result, device_unit)
     return fig, ax
 
 
 def comparison(
-    comparison: Comparison, *, unit: str | None = None, ax: Axes | None = None
+    comparison: Comparison, *, device_unit: str | None = None, ax: Axes | None = None
 ) -> tuple[Figure, Axes]:
     """Plot the error of the RWA and the distances between the solvers, against time.
 
@@ -93,11 +102,11 @@ def comparison(
     ----------
     comparison
         What `compare` returned for one experiment.
-    unit, ax
-        The device's unit of time, and the axes to draw on.
+    device_unit, ax
+        The unit that the device's times are in, and the axes to draw on.
     """
     checks.instance("comparison", comparison, Comparison)
-    check_unit(unit)
+    check_unit(device_unit)
     names = {"mesolve_rwa": "analytic vs mesolve", "mesolve_full": "Floquet vs mesolve"}
     curves = {} if comparison.rwa_distance is None else {"RWA vs full": comparison.rwa_distance}
     curves |= {names[run]: values for run, values in comparison.solver_distances.items()}
@@ -114,7 +123,7 @@ def comparison(
             result.times[order], np.maximum(values[order], 1e-16), label=label, **style(index)
         )
     ax.set_ylabel("trace distance")
-    _finish(ax, result, unit)
+    _finish(ax, result, device_unit)
     return fig, ax
 
 
@@ -130,7 +139,7 @@ def _outline(segment: Any) -> tuple[Array, Array]:
 
 
 def pulses(
-    device: Device, steps: Steps, *, unit: str | None = None, ax: Axes | None = None
+    device: Device, steps: Steps, *, device_unit: str | None = None, ax: Axes | None = None
 ) -> tuple[Figure, Axes]:
     """Draw the sequence: the drive at each spin, crosstalk included, the exchange and the gates.
 
@@ -140,12 +149,12 @@ def pulses(
     ----------
     device, steps
         One unbatched experiment.
-    unit, ax
-        The device's unit of time, and the axes to draw on.
+    device_unit, ax
+        The unit that the device's times are in, and the axes to draw on.
     """
     experiment = prepare(device, steps)
     require_single(experiment, "plot.pulses")
-    check_unit(unit)
+    check_unit(device_unit)
     segments: list[Any] = experiment.segments
     end = float(experiment.end)
     last = (end * 1.3 if experiment.released else end) or 1.0
@@ -176,5 +185,6 @@ def pulses(
                 )
     ax.set_yticks(-np.arange(len(lanes)), list(lanes))
     ax.set_ylim(-len(lanes) + (0.5 if signed else 0.8), 0.6 if signed else 1)
-    time_axis(ax, 0.0, last, None, unit)
+    # The margin keeps a short pulse at either end off the frame.
+    time_axis(ax, -0.02 * last, 1.02 * last, None, device_unit)
     return fig, ax

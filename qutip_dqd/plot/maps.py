@@ -1,9 +1,13 @@
 """Figures that show values as colours."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -46,9 +50,11 @@ def density_matrix(spins: states.StateLike, *, ax: Axes | None = None) -> tuple[
 
 
 def _is_geometric(values: Array) -> bool:
-    if len(values) < 3 or values.min() <= 0 or values.max() < 10 * values.min():
+    """Return whether sorted values span a decade, and are more evenly spaced in their logarithm."""
+    if len(values) < 3 or values[0] <= 0 or values[-1] < 10 * values[0]:
         return False
-    return bool(np.ptp(np.diff(np.log(values))) < 1e-3)
+    linear, logarithmic = (np.diff(x).max() / np.ptp(x) for x in (values, np.log(values)))
+    return bool(logarithmic < linear)
 
 
 def parameter_map(
@@ -61,7 +67,7 @@ def parameter_map(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> tuple[Figure, Axes]:
-    """Show a quantity over two parameters. A geometrically spaced one gets a logarithmic axis.
+    """Show a quantity over two parameters. One spread over decades gets a logarithmic axis.
 
     Parameters
     ----------
@@ -88,7 +94,7 @@ def parameter_map(
         title = ", ".join(picked) or str(values.name or title)
     positions = []
     for name, given, default in zip("xy", (x, y), defaults, strict=True):
-        axis = checks.real_array(name, default if given is None else given, checks.FINITE).ravel()
+        axis = default if given is None else checks.real_array(name, given, checks.ANY).ravel()
         if len(axis) != len(default):
             raise ValueError(
                 f"{name} must have {len(default)} values for a map of shape {data.shape}, "
@@ -96,23 +102,34 @@ def parameter_map(
             )
         positions.append(axis)
 
-    across, up = (np.argsort(axis) for axis in positions)
     fig, ax = figure(ax, (5.6, 4.2))
-    for set_scale, axis in zip((ax.set_xscale, ax.set_yscale), positions, strict=True):
-        if _is_geometric(axis):
-            set_scale("log")
-    edges = _edges(positions[0][across]), _edges(positions[1][up])
-    mesh = ax.pcolormesh(*edges, data[across][:, up].T, cmap="viridis", rasterized=True)
+    across, x_edges = _lay_out(ax.xaxis, ax.set_xscale, positions[0])
+    up, y_edges = _lay_out(ax.yaxis, ax.set_yscale, positions[1])
+    mesh = ax.pcolormesh(x_edges, y_edges, data[across][:, up].T, cmap="viridis", rasterized=True)
     ax.set_xlabel(names[0] if xlabel is None else xlabel, parse_math=False)
     ax.set_ylabel(names[1] if ylabel is None else ylabel, parse_math=False)
     fig.colorbar(mesh, ax=ax).set_label(title if label is None else label, parse_math=False)
     return fig, ax
 
 
+def _lay_out(axis: Axis, set_scale: Callable[[str], None], values: Array) -> tuple[Array, Array]:
+    """Scale an axis for `values`, and return their order and the borders of their cells."""
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        # Labels and inf have no position, so each value gets a cell of the same size.
+        order = np.arange(len(values))
+        ticks = order[:: -(-len(values) // 12)]
+        labels = [f"{v:.3g}" if isinstance(v, float) else str(v) for v in values[ticks].tolist()]
+        axis.set_ticks(ticks, labels, parse_math=False)
+        return order, _edges(order)
+    order = np.argsort(values)
+    if _is_geometric(values[order]):
+        set_scale("log")
+        return order, np.exp(_edges(np.log(values[order])))
+    return order, _edges(values[order])
+
+
 def _edges(centres: Array) -> Array:
     """Return the borders of cells around sorted `centres`."""
-    if _is_geometric(centres):
-        return centres[0] * np.exp(_edges(np.log(centres / centres[0])))
     if len(centres) == 1:
         return centres[0] + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
