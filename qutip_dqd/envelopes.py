@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import integrate
 
 from . import checks
 from .arrays import Array
@@ -19,6 +19,7 @@ Envelope: TypeAlias = Array | Function | None
 
 #: A function is looked at in at least this many stretches, so narrower features can be missed.
 RESOLUTION = 200
+_MOST_PANELS = 500_000
 
 
 def checked(envelope: Any) -> Envelope:
@@ -58,19 +59,44 @@ def probe(function: Function) -> Array:
     return np.array(values)
 
 
-def mean(envelope: Envelope) -> float:
-    """Return the envelope's average over the pulse, or 0 where it cancels to rounding error."""
+def peak(envelope: Envelope) -> float:
+    """Return the envelope's largest magnitude; for a function, on the grid of `probe`."""
     if envelope is None:
         return 1.0
-    if callable(envelope):
-        peak = np.abs(probe(envelope)).max()
-        breaks = np.linspace(0, 1, RESOLUTION + 1)[1:-1]
-        area = integrate.quad(
-            envelope, 0, 1, points=breaks, limit=50 * RESOLUTION, epsabs=1e-12 * peak, epsrel=1e-12
-        )[0]
-    else:
-        peak, area = np.abs(envelope).max(), envelope.mean()
-    return float(area) if abs(area) > 1e-12 * peak else 0.0
+    return float(np.abs(probe(envelope) if callable(envelope) else envelope).max())
+
+
+def mean(envelope: Envelope, height: float) -> float:
+    """Return the average of an envelope whose `peak` is `height`; 0 if it cancels to rounding."""
+    if envelope is None:
+        return 1.0
+    area = _area(envelope, 1e-14 * height) if callable(envelope) else float(envelope.mean())
+    return area if abs(area) > 1e-12 * height else 0.0
+
+
+def _area(function: Function, tolerance: float) -> float:
+    """Integrate from 0 to 1 by adaptive Simpson's rule, to `tolerance` in each panel.
+
+    SciPy's rules skip the ends of a panel, so they can miss a jump, and they give up on kinks.
+    """
+    panels, area = list(itertools.pairwise(np.linspace(0, 1, RESOLUTION + 1).tolist())), 0.0
+    for _ in range(_MOST_PANELS):
+        low, high = panels.pop()
+        middle = (low + high) / 2
+        points = low, (low + middle) / 2, middle, (middle + high) / 2, high
+        a, b, c, d, e = (float(function(x)) for x in points)
+        coarse = (high - low) * (a + 4 * c + e) / 6
+        fine = (high - low) * (a + 4 * b + 2 * c + 4 * d + e) / 12
+        if abs(fine - coarse) <= tolerance or high - low < 1e-15:
+            area += fine + (fine - coarse) / 15
+        else:
+            panels += [(low, middle), (middle, high)]
+        if not panels:
+            return area
+    raise ValueError(
+        "envelope must be finite and piecewise smooth for an angle to set the duration, got one "
+        "whose area does not converge; give it as samples, or give a duration"
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

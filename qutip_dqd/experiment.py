@@ -12,7 +12,7 @@ from . import arrays, checks, pauli, resources, states, timeline
 from .arrays import Array, Real, Shape, Tile, joint, least, padded, part, shape_of
 from .device import Device
 from .envelopes import Envelope
-from .protocol import Pulse, Steps, checked_steps
+from .protocol import Pulse, Release, Steps, checked_steps
 from .sides import Side, Sides
 from .timeline import Segment, StepData, mean_over
 
@@ -38,6 +38,8 @@ class Experiment:
     shape: Shape
     #: Output times, along the last axis of `shape`. None asks for the end of the last timed step.
     time: Array | None = None
+    #: The device, steps and density matrices that `prepare` made it from.
+    request: tuple[Any, ...] = ()
 
     @cached_property
     def segments(self) -> list[Segment]:
@@ -175,6 +177,7 @@ def prepare(
         rwa=rwa,
         state=pauli.from_matrix(rho).reshape(4, 4, *padded(rho.shape[:-2], len(shape))),
         shape=shape,
+        request=(device, [*timed, *[Release()] * released], rho),
     )
 
 

@@ -69,9 +69,10 @@ def strength(experiment: Experiment) -> float:
     largest = 0.0
     for segment in experiment.segments:
         if segment.carrier is not None:
-            peak = np.abs(segment.envelope).max() if isinstance(segment.envelope, np.ndarray) else 1
-            strongest = segment._replace(drive=(segment.drive[0] * peak, segment.drive[1] * peak))
-            norm = _norm(generator(experiment, strongest))
+            drive = segment.drive[0] * segment.peak, segment.drive[1] * segment.peak
+            norm = _norm(generator(experiment, segment._replace(drive=drive)))
+            # An average over T2_star visits offsets up to seven deviations out.
+            norm = norm + 7 * (experiment.sides[0].spread + experiment.sides[1].spread)
             largest = max(largest, greatest(norm * math.pi / segment.carrier))
     return largest
 

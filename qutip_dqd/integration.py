@@ -33,9 +33,38 @@ _ELEMENTS = 36 * (4 * _PLACE + _COLUMN) + 4 * _PLACE + _ROW
 _STIFF = 2000.0
 _STEP_OPTIONS = ("first_step", "max_step", "min_step")
 # SciPy's integrators keep global state, so only one thread may be inside them.
-_SCIPY_METHODS, _SCIPY_LOCK = ("adams", "bdf", "dop853", "lsoda"), threading.RLock()
+_REENTRANT, _SCIPY_LOCK = ("tsit5", "vern7", "vern9"), threading.RLock()
 # Seconds for each call and each radian, measured on a 2026 server core. They only decide warnings.
 _CALL_COST, _RADIAN_COST = 2e-3, 2e-5
+
+
+_BDF: Any = qutip.MESolver.avail_integrators()["bdf"]
+
+
+class _NewtonBDF(_BDF):
+    """QuTiP's BDF integrator with Newton iteration, without which it cannot take stiff steps.
+
+    LSODA is no alternative: it overlooks stiffness once the fast modes have decayed, and stalls.
+    """
+
+    integrator_options = _BDF.integrator_options | {"with_jacobian": True}
+
+
+class _StiffSolver(qutip.MESolver):
+    """The solver behind ``mesolve``, with that integrator; registering it would be global."""
+
+    @classmethod
+    def avail_integrators(cls) -> dict[str, Any]:
+        return {"bdf": _NewtonBDF}
+
+
+def _mesolve(
+    generator: qutip.QobjEvo, state: qutip.Qobj, times: Array, e_ops: Any, options: dict[str, Any]
+) -> Any:
+    with contextlib.nullcontext() if options["method"] in _REENTRANT else _SCIPY_LOCK:
+        if options["method"] == "bdf":
+            return _StiffSolver(generator, options=options).run(state, times, e_ops=e_ops)
+        return qutip.mesolve(generator, state, times, e_ops=e_ops, options=options)
 
 
 @cache
@@ -79,7 +108,7 @@ def _settings(
     limits = [math.pi / frequency] if frequency > 1 else []
     limits += [wave.stop / envelopes.RESOLUTION for wave in waves if wave.envelope is not None]
     chosen = {
-        "method": "lsoda" if decay > _STIFF * (1 + radians / 100) else "vern9",
+        "method": "bdf" if decay > _STIFF * (1 + radians / 100) else "vern9",
         "atol": tolerance,
         "rtol": tolerance,
         "nsteps": 2**31 - 1,
@@ -129,16 +158,14 @@ def _integrate(
 
     checkpoints = np.linspace(0, 1, 101) if report else [0.0]
     grid, position = np.unique(np.concatenate([fractions, checkpoints]), return_inverse=True)
-    settings = _settings(waves, decay, unit, options)
     side = math.isqrt(size)
-    with _SCIPY_LOCK if settings["method"] in _SCIPY_METHODS else contextlib.nullcontext():
-        result = qutip.mesolve(
-            qutip.QobjEvo([_superoperator(constant), *varying]),
-            qutip.Qobj(vector[:size].reshape(side, side).T),
-            grid,
-            e_ops=[lambda t, _: report(t)] if report else None,
-            options=settings,
-        )
+    result = _mesolve(
+        qutip.QobjEvo([_superoperator(constant), *varying]),
+        qutip.Qobj(vector[:size].reshape(side, side).T),
+        grid,
+        [lambda t, _: report(t)] if report else None,
+        _settings(waves, decay, unit, options),
+    )
     states = np.array([state.full().ravel("F") for state in result.states])
     out[:, :size] = states[position[: len(elapsed)]]
     return out
@@ -206,7 +233,7 @@ def _seconds(experiment: Experiment, segment: Any, latest: float) -> float:
     speed = abs(segment.exchange)
     for side, drive, shift in zip(experiment.sides, segment.drive, segment.shift, strict=True):
         felt = (drive != 0) | (segment.exchange != 0)
-        speed = speed + abs(drive) + felt * (abs(shift - side.offset) + side.spread)
+        speed = speed + abs(drive) * segment.peak + felt * (abs(shift - side.offset) + side.spread)
     if not experiment.rwa and segment.carrier is not None:
         speed = speed + 2 * segment.carrier
     return _CALL_COST + _RADIAN_COST * greatest(speed * _span(segment, latest))

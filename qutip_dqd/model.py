@@ -20,6 +20,8 @@ from .states import StateLike
 
 # QuTiP drops matrix entries below 1e-14, so a slower rate than this stays a separate coefficient.
 _SMALLEST_ENTRY = 1e-9
+# A pulse that turns less than this may be stepped over, since resolving it would take for ever.
+_NEGLIGIBLE_AREA = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -179,6 +181,8 @@ def _options(stretches: list[Stretch], terms: list[list[tuple[Product, Wave]]]) 
     limits = []
     for stretch, own in zip(stretches, terms, strict=True):
         for _, wave in own[len(terms[-1]) :]:
+            if wave.amplitude * stretch.duration < _NEGLIGIBLE_AREA:
+                continue
             limits.append(stretch.duration / (2 if wave.envelope is None else envelopes.RESOLUTION))
             if wave.frequency:
                 limits.append(math.pi / wave.frequency)

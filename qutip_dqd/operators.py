@@ -57,6 +57,8 @@ class Wave:
     start: float = 0.0
     stop: float = math.inf
     gated: bool = False
+    #: The envelope's largest magnitude.
+    peak: float = 1.0
 
     def __call__(self, t: float) -> float:
         if self.gated and not self.start <= t < self.stop:
@@ -75,7 +77,7 @@ class Wave:
 
     @property
     def amplitude(self) -> float:
-        return sum(abs(tone[0]) for tone in self.tones)
+        return self.peak * sum(abs(tone[0]) for tone in self.tones)
 
     @property
     def constant(self) -> bool:
@@ -133,7 +135,9 @@ def _drive(segment: Any, frame: tuple[float, float], rwa: bool) -> Iterator[tupl
             fields.append((slow + 2 * segment.carrier, -segment.phase))
         for axis, lag in (("x", 0.0), ("y", math.pi / 2)):
             tones = tuple((segment.drive[k] / 2, speed, phase - lag) for speed, phase in fields)
-            wave = Wave(tones, segment.envelope, segment.start, segment.stop)
+            wave = Wave(
+                tones, segment.envelope, segment.start, segment.stop, peak=segment.peak or 1.0
+            )
             yield Product(_staying(["DD"]), _on(k, axis)), wave
 
 

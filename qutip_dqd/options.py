@@ -35,7 +35,8 @@ def integrator_options(options: Any) -> dict[str, Any]:
 
     chosen = {key: value for key, value in options.items() if key in allowed}
     for key in chosen.keys() & _NUMBERS:
-        chosen[key] = checks.scalar(f"options[{key!r}]", chosen[key], checks.NON_NEGATIVE)
+        bounds = checks.POSITIVE if key == "atol" else checks.NON_NEGATIVE
+        chosen[key] = checks.scalar(f"options[{key!r}]", chosen[key], bounds)
     if "nsteps" in chosen:
         chosen["nsteps"] = min(checks.count("options['nsteps']", chosen["nsteps"]), 2**31 - 1)
     return chosen

@@ -104,8 +104,12 @@ class Pulse(_TimedStep):
                 )
 
     @cached_property
+    def _peak(self) -> float:
+        return envelopes.peak(self.__dict__["envelope"])
+
+    @cached_property
     def _mean(self) -> float:
-        return envelopes.mean(self.__dict__["envelope"])
+        return envelopes.mean(self.__dict__["envelope"], self._peak)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

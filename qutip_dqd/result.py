@@ -35,7 +35,7 @@ class Blocks(Protocol):
         """Return the members with these flat indices."""
 
 
-class KnownBlocks:
+class KnownBlocks(Stored):
     """Blocks that are already computed."""
 
     def __init__(self, blocks: Array) -> None:
@@ -195,11 +195,7 @@ class Result(Stored, qutip.Result):
         return (self[i] for i in range(len(self)))
 
     def _fields(self) -> dict[str, Any]:
-        # Plain arrays, so that opening a result never depends on how it was computed.
-        return {name: getattr(self, name) for name in (*_STORED, "blocks")}
-
-    def _restore(self, fields: dict[str, Any]) -> None:
-        self.__dict__.update(fields, _blocks=KnownBlocks(fields["blocks"]))
+        return {name: getattr(self, name) for name in (*_STORED, "_blocks")}
 
     def __repr__(self) -> str:
         parts = [self.method, "RWA" if self.rwa else "no RWA"]

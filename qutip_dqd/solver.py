@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from . import checks, floquet, observables
 from .arrays import Array
 from .device import Device
-from .engines import Engine, FastEngine, MesolveEngine
+from .engines.base import Engine
+from .engines.fast import FastEngine
+from .engines.stepping import MesolveEngine
 from .experiment import Experiment, prepare
 from .options import integrator_options
 from .protocol import Steps

@@ -23,7 +23,9 @@ class StepData(NamedTuple):
     phase: Real = 0.0
     detuning: Real = 0.0
     amplitude: Real = 0.0
+    #: The envelope's mean, where an angle needs it, and its largest magnitude.
     mean: float = 1.0
+    peak: float = 1.0
 
     @classmethod
     def of(cls, step: Pulse | Wait) -> "StepData":
@@ -31,8 +33,8 @@ class StepData(NamedTuple):
         if isinstance(step, Wait):
             return cls((), None, values["duration"], values["exchange"])
         mean = 1.0 if step.angle is None else step._mean
-        numbers = {name: values[name] for name in cls._fields[1:-1]}
-        return cls(driven=TARGETS[step.target], mean=mean, **numbers)
+        numbers = {name: values[name] for name in cls._fields[1:-2]}
+        return cls(driven=TARGETS[step.target], mean=mean, peak=step._peak, **numbers)
 
 
 class Segment(NamedTuple):
@@ -55,6 +57,7 @@ class Segment(NamedTuple):
     shift: tuple[Real, Real]
     exchange: Real
     envelope: Envelope
+    peak: float = 1.0
 
     @property
     def stop(self) -> Real:
@@ -75,6 +78,7 @@ class Segment(NamedTuple):
                     self.drive[1] * float(samples[first]),
                 ),
                 envelope=None,
+                peak=1.0,
             )
             for first, last in itertools.pairwise(edges)
         ]
@@ -122,4 +126,5 @@ def segment(sides: Sides, step: StepData, envelope: Envelope, start: Real) -> Se
         shift,
         step.exchange,
         envelope,
+        step.peak,
     )

@@ -105,5 +105,10 @@ def test_mcsolve_jumps_at_the_same_times_in_any_unit():
     assert_close(jump_times(1e-9), jump_times(1), 2e-3)
 
 
+def test_a_pulse_that_is_rounding_error_does_not_set_the_step():
+    steps = dqd.turnstile(1, -2e-16)[:2]
+    assert dqd.build(dqd.Device(rabi=1), steps).options["max_step"] == 0.5
+
+
 def test_a_mixed_state_has_no_ket():
     assert dqd.build(dqd.Device(rabi=1), [], np.eye(4) / 4).psi0 is None

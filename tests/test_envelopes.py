@@ -9,6 +9,7 @@ from support import assert_close
 import qutip_dqd as dqd
 
 IDEAL = dqd.Device(rabi=2)
+KINKS = np.random.default_rng(0).uniform(size=64)
 
 
 def narrow(x):
@@ -24,6 +25,9 @@ def narrow(x):
         (lambda x: x > 0.333, 0.667),
         (lambda x: math.sqrt(x * (1 - x)), math.pi / 8),
         (narrow, 0.004 * math.sqrt(math.pi)),
+        (lambda x: x > 0.400002, 0.599998),
+        (lambda x: np.interp(x, np.linspace(0, 1, 64), KINKS), (KINKS[1:] + KINKS[:-1]).mean() / 2),
+        (lambda x: 1e-8 * math.sin(math.pi * x), 2e-8 / math.pi),
         ([2, -1], 0.5),
     ],
 )
@@ -57,3 +61,8 @@ def test_held_samples_are_exact():
         assert_close(
             dqd.spin_state(device, shaped, rwa=rwa), dqd.spin_state(device, apart, rwa=rwa), 1e-13
         )
+
+
+def test_a_tall_function_counts_in_the_cost():
+    with pytest.raises(dqd.CostWarning, match="given as samples"):
+        dqd.outcomes(IDEAL, dqd.rabi("left", 1, envelope=lambda x: 1e8))

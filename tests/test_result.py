@@ -1,5 +1,7 @@
 """Results behave as QuTiP's do."""
 
+import pickle
+
 import numpy as np
 import pytest
 import qutip
@@ -61,6 +63,13 @@ def test_qutip_plots_saves_and_loads_it(tmp_path):
     qutip.qsave(result, tmp_path / "result")
     loaded = qutip.qload(tmp_path / "result")
     assert (loaded.solver, loaded.stats, loaded.states) == ("analytic", result.stats, result.states)
+
+
+def test_saving_computes_nothing_and_loses_nothing():
+    device = DEVICE.replace(T2=np.linspace(1, 9, 100))
+    with dqd.limits(memory=5e5):
+        loaded = pickle.loads(pickle.dumps(dqd.solve(device, STEPS, TLIST)[::-1]))
+    assert_close(loaded[0].blocks, dqd.solve(DEVICE, STEPS, TLIST).blocks, 1e-13)
 
 
 def test_labels_follow_the_paper():

@@ -21,7 +21,7 @@ def sample():
     return {
         "values": [device, *steps, *[dqd.Pulse("both", angle=1, envelope=f) for f in shapes]],
         "result": dqd.solve(device, steps, [3, 1], e_ops={"xx": qutip.sigmax() & qutip.sigmax()}),
-        "comparison": dqd.compare(device.replace(rabi=1), steps, [3], mesolve=False),
+        "comparison": dqd.compare(device.replace(rabi=1), steps, [3]),
         "shots": dqd.sample(device, steps, 5, seed=1),
     }
 
@@ -38,6 +38,8 @@ def test_saved_objects_open(version):
         assert_close(getattr(saved["result"][1], name), getattr(fresh["result"][1], name), 1e-12)
     assert repr(saved["result"]) == repr(fresh["result"])
     assert saved["comparison"].rwa_error == pytest.approx(fresh["comparison"].rwa_error)
+    for name, result in saved["comparison"].results.items():
+        assert_close(result.blocks, fresh["comparison"].results[name].blocks, 1e-8)
     assert saved["shots"].arrival_times.shape == (2, 5, 2)
     assert np.array_equal(saved["shots"].counts.sum(axis=-1), [5, 5])
 

@@ -66,6 +66,18 @@ def test_constraints_give_the_limit(which, constraints, exit_rate, flip):
     )
 
 
+@pytest.mark.parametrize("distance", [0, 1e-12, -1e-7, 5e-4, 2e-3])
+@pytest.mark.parametrize("exit_rate", [2 / 3, 1])
+def test_close_numbers_survive_evaluation_in_floats(exit_rate, distance):
+    rates = {"W_T": 1, "W_E": exit_rate + distance, "W_Cud": 1 / 3, "W_Cdu": 0, "t_travel": 0.1}
+    function = sympy.lambdify(symbolic.t, symbolic.population(34, **rates, **POPULATIONS), "math")
+    device = dqd.Device(
+        rabi=1, tunnel_rate=1, exit_rate=rates["W_E"], T1_channel=3, travel_time=0.1
+    )
+    expected = dqd.solve(device, [dqd.Release()], [1.5, 9], RHO).population(34)
+    assert_close([function(1.5), function(9)], expected, 1e-12)
+
+
 @pytest.mark.parametrize("state", [None, RHO])
 def test_every_dot_element(state):
     numbers = {"Delta_L": 1.3, "Delta_R": 0.1, "t_1": 0.9, "t_2": 2.1, "Gamma": 0.4}

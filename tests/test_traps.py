@@ -69,6 +69,20 @@ def test_stiff_transport(how, decoherence, exit_rate):
     assert_close(result.population("XdXd"), down**2, 1e-8)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_stiffness_whose_fast_part_is_over_before_an_exit_opens(seed):
+    rng = np.random.default_rng(seed)
+    rates = 10 ** rng.uniform(-3, 12, 4)
+    device = dqd.Device(
+        rabi=1e7, T1=1, T1_channel=2, polarization=0.5, decoherence=("uniform", "local")[seed % 2],
+        tunnel_rate=dqd.Pair(1e9, rates[0]), exit_rate=dqd.Pair(1, rates[1]),
+        travel_time=dqd.Pair(5e-8, 1 / rates[2]),
+    )  # fmt: skip
+    tlist, options = [1e-3, 1, 1e4], {"nsteps": 20_000}
+    slow = dqd.solve(device, STEPS, tlist, method="mesolve", options=options)
+    assert_close(slow.blocks, dqd.solve(device, STEPS, tlist).blocks, 1e-7)
+
+
 @every_method
 def test_stiff_dots_keep_the_slow_rate(how):
     device = dqd.Device(rabi=1, larmor=1e11, T1=1, T2=1e-12)
@@ -274,5 +288,6 @@ def test_threads_and_global_state_are_left_alone(how):
 
 
 def test_a_phase_beyond_double_precision_warns():
+    dqd.solve(dqd.Device(rabi=1e9), [dqd.Pulse("left", duration=100)], [1e-9])
     with pytest.warns(RuntimeWarning, match="one unit of time"):
         dqd.outcomes(dqd.Device(rabi=1e9), [dqd.Pulse("left", duration=100)])

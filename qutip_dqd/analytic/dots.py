@@ -179,8 +179,8 @@ def history(experiment: Experiment, evolve: Evolve, coherences: bool) -> Array:
         state = pauli.turn(_reframe(state, frame, piece, piece.start), -piece.phase, -piece.phase)
         frame = piece
         columns = np.flatnonzero((time >= least(piece.start)) & (time < greatest(stop)))
-        # The piece's end rides along as one more time.
-        wanted = np.append(time[columns], np.inf)
+        # The piece's end rides along as one more time, unless no output lies beyond it.
+        wanted = np.append(time[columns], np.inf if latest >= least(stop) else latest)
         elapsed = np.maximum(np.minimum(wanted - piece.start, piece.duration), 0)
         path = evolve(experiment, piece, elapsed, state)
         state, path = path[..., -1:], path[..., :-1]

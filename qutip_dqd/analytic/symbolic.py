@@ -18,6 +18,7 @@ The symbols carry the paper's names:
 """
 
 import itertools
+import math
 from collections import defaultdict
 from typing import Any, TypeAlias
 
@@ -98,8 +99,13 @@ def _feed(start: Expr, rate: Expr, gain: Expr, source: _Signal) -> _Signal:
     out[rate, 0] = start
     for (own, power), weight in source.items():
         gap, weight = sympy.expand(rate - own), gain * weight
-        if gap == 0:
-            out[rate, power + 1] += weight / (power + 1)
+        closeness = (
+            0 if gap == 0 else abs(gap / rate) if gap.is_Number and rate.is_Number and rate else 1
+        )
+        if closeness < 1e-3:
+            # Dividing by so small a gap would cancel in floats; its series is exact to rounding.
+            for k in range(math.ceil(-15 / math.log10(closeness)) if closeness else 1):
+                out[rate, power + k + 1] += weight * gap**k / math.factorial(k) / (power + k + 1)
             continue
         # Integrate by parts, one power at a time.
         for lower in range(power, -1, -1):
