@@ -93,7 +93,8 @@ def _superoperator(matrix: Array) -> qutip.Qobj:
 
 
 def _rescaled(wave: Wave, start: float, unit: float) -> Wave:
-    tones = tuple((a * unit, f * unit, phase + f * start) for a, f, phase in wave.tones)
+    # A large phase would make the coefficient jitter by its rounding, which stalls the integrator.
+    tones = tuple((a * unit, f * unit, phase + f * start % math.tau) for a, f, phase in wave.tones)
     return replace(wave, tones=tones, start=0.0, stop=wave.stop / unit)
 
 
@@ -104,7 +105,7 @@ def _settings(
     frequency = max((wave.frequency for wave in waves), default=0.0)
     radians = frequency + sum(wave.amplitude for wave in waves)
     # Errors add up from step to step, so the tolerance tightens with their number.
-    tolerance = min(max(1e-9 / (1 + radians), 1e-14), 1e-10)
+    tolerance = min(max(1e-9 / (1 + radians), 1e-14), 1e-11)
     limits = [math.pi / frequency] if frequency > 1 else []
     limits += [wave.stop / envelopes.RESOLUTION for wave in waves if wave.envelope is not None]
     chosen = {

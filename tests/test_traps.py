@@ -41,6 +41,13 @@ def test_the_number_of_output_times_does_not_matter(how):
     assert_close([run.blocks[-1] for run in runs[1:]], [runs[0].blocks[-1]] * 3, 1e-10)
 
 
+def test_a_pulse_late_on_the_carriers_clock_takes_few_steps():
+    device, steps = dqd.Device(rabi=1, larmor=100), [dqd.Wait(1e6), dqd.Pulse("left", angle=40)]
+    arguments = device, steps, [1e6 + 40], "uu"
+    slow = dqd.solve(*arguments, method="mesolve", rwa=False, options={"nsteps": 50_000})
+    assert_close(slow.spins, dqd.solve(*arguments, rwa=False).spins, 1e-7)
+
+
 def test_ten_thousand_carrier_cycles_with_default_options():
     device, steps = DEVICE.replace(larmor=2e4), [dqd.Pulse("left", angle=np.pi)]
     slow = dqd.spin_state(device, steps, method="mesolve", rwa=False)
