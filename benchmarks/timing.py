@@ -54,12 +54,13 @@ def row(workload, baseline, theirs, ours, faster=None, at_most=None):
 
     The target is to be `faster` times faster, or to take `at_most` that many times as long.
     """
-    ratio = ours[0] / theirs[0] if at_most else theirs[0] / ours[0]
+    slower = bool(at_most) or (not faster and ours[0] > theirs[0])
+    ratio = ours[0] / theirs[0] if slower else theirs[0] / ours[0]
     shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
     cells = [workload, baseline]
     for seconds, wrong in (theirs, ours):
         cells += [duration(seconds), "–" if wrong is None else f"{wrong:.0e}"]
-    cells.append(shown + (" as long" if at_most else " faster"))
+    cells.append(shown + (" as long" if slower else " faster"))
     if at_most:
         cells.append(f"≤ {at_most:g}×" + " MISSED" * (ratio > at_most))
     else:

@@ -96,6 +96,7 @@ def _resolved(symbols: tuple[Expr, ...], given: dict[str, Any]) -> dict[Expr, Ex
 def _feed(start: Expr, rate: Expr, gain: Expr, source: _Signal) -> _Signal:
     """Solve y' = −rate · y + gain · source, with y(0) = start."""
     out: _Signal = defaultdict(lambda: sympy.S.Zero)
+    rate = sympy.sympify(rate)
     out[rate, 0] = start
     for (own, power), weight in source.items():
         gap, weight = sympy.expand(rate - own), gain * weight
