@@ -1,5 +1,6 @@
 """Import time, and time and memory on ten million devices. Each runs in a fresh process."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -35,8 +36,10 @@ print(time.perf_counter() - start, peak(), before, 4 * device.T1.nbytes + result
 
 
 def _numbers(script):
+    # An installed package has its bytecode cached, so let this one have it too.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
     done = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True, env=environment
     )
     return [float(word) for word in done.stdout.split()]
 
@@ -51,11 +54,11 @@ def ten_million():
     if sys.platform != "linux":
         print("\nTen million devices: left out, as peak memory is read from Linux's /proc.")
         return
-    small, large = (_numbers(_SCALE.format(count=10**power)) for power in (6, 7))
-    seconds, peak, before, data = large
+    smaller = statistics.median(_numbers(_SCALE.format(count=10**6))[0] for _ in range(5))
+    seconds, peak, before, data = _numbers(_SCALE.format(count=10**7))
     missed = " MISSED" * (peak - data > 300e6)
     print(
-        f"\nTen million devices: {duration(seconds)}, or {seconds / small[0]:.1f}× the time of "
+        f"\nTen million devices: {duration(seconds)}, or {seconds / smaller:.1f}× the time of "
         f"one million. Peak memory {peak / 1e6:.0f} MB: {data / 1e6:.0f} MB of inputs and result, "
         f"and {(peak - data) / 1e6:.0f} MB more (target ≤ 300 MB{missed}), of which Python and its "
         f"imports take {before / 1e6:.0f} MB."

@@ -109,10 +109,15 @@ def devices():
         with dqd.limits(threads=1):
             return two_pulses(**fields)
 
+    def by_expm():
+        # Chunks of 100 stay in the cache and keep BLAS on one thread: three times quicker.
+        chunks = [{k: v[i : i + 100] for k, v in many.items()} for i in range(0, batch, 100)]
+        return np.concatenate([plain.by_expm(**chunk) for chunk in chunks])
+
     peers = [
         ("4-level `mesolve` loop", 1000, lambda: [plain.from_operators(*m) for m in members]),
         ("the same, ready-made Liouvillians", None, lambda: list(map(plain.by_mesolve, ready))),
-        ("batched `scipy.linalg.expm`, real", 6, lambda: plain.by_expm(**many)),
+        ("batched `scipy.linalg.expm`, real", 6, by_expm),
         ("ours on one thread", None, on_one_thread),
     ]
     if importlib.util.find_spec("dynamiqs"):

@@ -121,7 +121,10 @@ class Folding:
 
     def __init__(self, operator: Shape, time: Shape, state: Shape) -> None:
         self.shape = joint(operator, time, state)
+        self.sizes = [1, 1, 1, 1]
         ndim = len(self.shape)
+        if not ndim:
+            return
         self._groups = [
             self.OPERATOR
             if o > 1
@@ -133,7 +136,6 @@ class Folding:
             for o, t, s in zip(*(padded(x, ndim) for x in (operator, time, state)), strict=True)
         ]
         self._order = sorted(range(ndim), key=self._groups.__getitem__)
-        self.sizes = [1, 1, 1, 1]
         for group, n in zip(self._groups, self.shape, strict=True):
             self.sizes[group] *= n
 

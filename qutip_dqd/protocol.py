@@ -35,10 +35,10 @@ class _TimedStep(Value):
                 values[name] = checks.real(name, values[name], _RANGES[name])
         checks.common_shape(self._shapes)
 
-    @cached_property
+    @property
     def _shapes(self) -> dict[str, Shape]:
-        values = self.__dict__
-        return {k: values[k].shape for k in _RANGES if isinstance(values.get(k), np.ndarray)}
+        values = self.__dict__.items()
+        return {k: v.shape for k, v in values if type(v) is np.ndarray and k in _RANGES}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,6 +94,9 @@ class Pulse(_TimedStep):
         self._check_numbers()
         values = self.__dict__
         values["envelope"] = envelopes.checked(self.envelope)
+        if self.envelope is None:
+            # Spares the commonest pulse two lazy look-ups, which a fit would pay on every call.
+            values.update(_peak=1.0, _mean=1.0)
         if self.angle is None:
             return
         for name, value in (("amplitude", values["amplitude"]), ("envelope's mean", self._mean)):

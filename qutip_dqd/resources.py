@@ -124,7 +124,12 @@ def allocate(what: str, shape: Shape, dtype: Any = float) -> Array:
 
 def parallel_map(function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
     """Yield `function` of each item in order, computed on threads. Nested calls run serially."""
-    threads = min(thread_count(), len(items)) if len(items) > 1 else 1
+    threads = 1
+    if len(items) > 1:
+        threads = min(thread_count(), len(items))
+        # Once glibc has freed a block this large, it keeps each tile's memory for the next one and
+        # does not fault it in again. That is a quarter of the time of a long batch.
+        np.empty(2**21)
     if threads == 1:
         yield from map(function, items)
         return
