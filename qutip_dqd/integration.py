@@ -219,8 +219,9 @@ def exits(experiment: Experiment) -> Array:
     """Release one unbatched state at once, and return its (1, z) components in XX as t → ∞."""
     sides: Any = experiment.sides
     rates = [rate for side in sides for rate in (side.tunnel_rate, side.exit_rate) if rate]
-    # After 40 of the longest lifetime, less than 1e-15 is still on its way.
-    late = max(side.travel_time for side in sides) + 40 / min(rates, default=math.inf)
+    # After 40 of the longest lifetime, less than 1e-15 is still on its way. The travel time is
+    # doubled so that this wait is not rounded away beside it.
+    late = 2 * max(side.travel_time for side in sides) + 40 / min(rates, default=math.inf)
     return run(replace(experiment, steps=(), envelopes=()), np.array([late]), {})[8:10, 8:10, 0]
 
 
