@@ -43,6 +43,13 @@ def test_exports_exist_and_shadow_no_module():
         assert not callable(value) or (value.__doc__ and name not in modules)
 
 
+def test_every_export_is_in_the_reference():
+    listed = re.findall(
+        r"::\s(?:qutip_dqd\.)?(\w+)", (ROOT / "docs" / "api.rst").read_text("utf-8")
+    )
+    assert set(dqd.__all__) - set(listed) == {"__version__"}
+
+
 def test_extras_are_not_needed_and_say_how_to_install():
     script = """
 import sys
