@@ -24,6 +24,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_attr_annotations = False
 napoleon_use_ivar = True
+napoleon_use_param = False
 napoleon_use_rtype = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
