@@ -22,9 +22,9 @@ _REACH, _TERMS = 4.0, 32
 _ORDERS = np.arange(_TERMS)
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(_TERMS)])
 # Past this norm, or with fewer generators than this, squaring is cheaper than more series.
-_BANDED_NORM, _BANDED_LEAST = 4 * _REACH, 24
+_BANDED_NORM, _BANDED_LEAST = 8 * _REACH, 24
 # Members at a time, measured: enough to hide the calls, few enough to stay in the cache.
-_BANDED_CHUNK, _DENSE_CHUNK = 8192, 256
+_BANDED_CHUNK, _DENSE_CHUNK = 8192, 128
 
 
 def propagate(generator: Generator, time: Real, state: Array) -> Array:
