@@ -59,6 +59,11 @@ def magnitude(value: Any) -> Real:
     return abs(value)
 
 
+def plain(value: Any) -> Real:
+    """Return a batch as it is, and a single number as a float."""
+    return value if np.ndim(value) else float(value)
+
+
 def least(value: Real) -> float:
     """Return the smallest entry."""
     return float(value.min()) if isinstance(value, np.ndarray) else value

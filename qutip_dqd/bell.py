@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks, pauli, separable
-from .arrays import Array, Real, shape_of
+from .arrays import Array, Real, plain, shape_of
 from .device import Device
 from .protocol import Pulse, Release, Step
 from .solver import outcomes
@@ -19,10 +19,6 @@ from .states import StateLike
 _LEFT, _RIGHT = (0.0, math.pi / 2), (math.pi / 4, -math.pi / 4)
 _PARITY = np.array([1.0, -1, -1, 1])
 _SIGNS = np.array([[1.0, 1], [1, -1]])
-
-
-def _plain(value: Any) -> Real:
-    return value if np.ndim(value) else float(value)
 
 
 def _correlation(device: Device, left: Pulse, right: Pulse, state: StateLike, **how: Any) -> Array:
@@ -88,7 +84,7 @@ def chsh(
     array([2.828427, 2.803716])
     """
     pulses, _ = _settings(device, left, right)
-    return _plain(abs(_signed_chsh(device, pulses, state, method=method, rwa=rwa)))
+    return plain(abs(_signed_chsh(device, pulses, state, method=method, rwa=rwa)))
 
 
 def classical_bound(
@@ -122,7 +118,7 @@ def classical_bound(
     )
     inverse = np.linalg.inv(pauli.PROBES)
     weights = np.einsum("pq...,pa,qb->...ab", values, inverse, inverse)
-    return _plain(separable.largest_value(np.array([weights, -weights])).max(axis=0))
+    return plain(separable.largest_value(np.array([weights, -weights])).max(axis=0))
 
 
 def witness(
@@ -152,7 +148,7 @@ def witness(
     for angle, phase in ((math.pi / 2, -math.pi / 2), (math.pi / 2, 0.0), (0.0, 0.0)):
         left, right = (Pulse(side, angle=angle, phase=phase) for side in ("left", "right"))
         total = total + _correlation(device, left, right, state, method=method, rwa=rwa)
-    return _plain(total / 4)
+    return plain(total / 4)
 
 
 def chsh_from_counts(counts: ArrayLike) -> tuple[Real, Real]:
@@ -188,4 +184,4 @@ def chsh_from_counts(counts: ArrayLike) -> tuple[Real, Real]:
         raise ValueError("counts must hold at least one shot for each setting, got one with none")
     correlations = table @ _PARITY / shots
     value = np.abs((correlations * _SIGNS).sum(axis=(-2, -1)))
-    return _plain(value), _plain(np.sqrt(((1 - correlations**2) / shots).sum(axis=(-2, -1))))
+    return plain(value), plain(np.sqrt(((1 - correlations**2) / shots).sum(axis=(-2, -1))))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Real, Shape
+from .arrays import Array, Real, Shape, plain
 
 _LARGEST = float(np.finfo(float).max)
 _SMALLEST = float(np.finfo(float).tiny)
@@ -83,8 +83,7 @@ def real(name: str, value: Any, allowed: Range) -> Real:
             f"{name} got the tuple {brief(value)}, which could mean two sides or a sweep: write "
             f"Pair({first}, {second}) for the sides of a Device, or [{first}, {second}] for a sweep"
         )
-    array = real_array(name, value, allowed)
-    return array if array.ndim else float(array)
+    return plain(real_array(name, value, allowed))
 
 
 def scalar(name: str, value: Any, allowed: Range) -> float:
@@ -150,6 +149,14 @@ def common_shape(shapes: Mapping[str, Shape]) -> Shape:
             f"batch shapes must broadcast by NumPy's rules, got {listed}. "
             "For a grid, give each array its own axis, as in a[:, None]"
         ) from None
+
+
+def unbatched(
+    user: str, shape: Shape, remedy: str = "give single numbers in the device and the steps"
+) -> None:
+    """Refuse a batch."""
+    if shape:
+        raise ValueError(f"{user} needs one experiment, got a batch of shape {shape}: {remedy}")
 
 
 def optional_module(module: str, extra: str) -> ModuleType:

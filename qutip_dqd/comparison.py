@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks, resources
-from .arrays import Array, Real, greatest
+from .arrays import Array, Real, greatest, plain
 from .device import Device
-from .protocol import Release, Steps, checked_steps
+from .protocol import Steps, checked_steps
 from .result import Result
 from .solver import forecast, solve
 from .states import StateLike
@@ -33,10 +33,7 @@ def trace_distance(first: Array, second: Array) -> Array:
 
 
 def _largest(distances: list[Array]) -> Real:
-    if not distances:
-        return math.nan
-    largest = np.max(distances, axis=(0, -1))
-    return largest if largest.ndim else float(largest)
+    return plain(np.max(distances, axis=(0, -1))) if distances else math.nan
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,8 +127,7 @@ def compare(
     >>> round(comparison.rwa_error, 3), comparison.solver_error < 1e-8
     (0.005, True)
     """
-    timed, released = checked_steps(steps)
-    steps = [*timed, *[Release()] * released]
+    steps = checked_steps(steps)
     if mesolve is not None:
         checks.flag("mesolve", mesolve)
     resources.Progress.check("progress_bar", progress_bar)

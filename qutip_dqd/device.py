@@ -183,8 +183,8 @@ class Device(Value):
     ) -> Self:
         """Describe a device by its fields. Its unit of time is then the second.
 
-        ``larmor`` = magnitude(g) μB B_z/ħ, ``rabi`` = magnitude(g) μB B_x/2ħ, and
-        ``polarization`` = tanh(magnitude(g) μB B_z/2 kB T).
+        ``larmor`` = abs(g) μB B_z/ħ, ``rabi`` = abs(g) μB B_x/2ħ, and
+        ``polarization`` = tanh(abs(g) μB B_z/2 kB T).
 
         Parameters
         ----------

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from . import pauli, resources, states
-from .arrays import Real, components_last
+from .arrays import Real, components_last, plain
 
 
 def concurrence(spins: states.StateLike) -> Real:
@@ -38,8 +38,7 @@ def concurrence(spins: states.StateLike) -> Real:
     root = vectors * np.sqrt(np.maximum(weights, 0))[..., None, :]
     flipped = root.swapaxes(-1, -2) @ pauli.PRODUCTS[5 * pauli.Y] @ root
     values = np.linalg.svd(flipped, compute_uv=False)
-    result = np.clip(values[..., 0] - values[..., 1:].sum(axis=-1), 0, 1)
-    return result if result.ndim else float(result)
+    return plain(np.clip(values[..., 0] - values[..., 1:].sum(axis=-1), 0, 1))
 
 
 def max_chsh(spins: states.StateLike) -> Real:
@@ -62,5 +61,4 @@ def max_chsh(spins: states.StateLike) -> Real:
     """
     correlations = components_last(pauli.from_matrix(states.measured_matrices(spins))[1:, 1:], 2)
     values = np.linalg.svd(correlations, compute_uv=False)
-    result = 2 * np.hypot(values[..., 0], values[..., 1])
-    return result if result.ndim else float(result)
+    return plain(2 * np.hypot(values[..., 0], values[..., 1]))

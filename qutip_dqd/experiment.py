@@ -12,7 +12,7 @@ from . import arrays, checks, pauli, resources, states, timeline
 from .arrays import Array, Real, Shape, Tile, joint, least, padded, part, shape_of
 from .device import Device
 from .envelopes import Envelope
-from .protocol import Pulse, Release, Steps, checked_steps
+from .protocol import Pulse, Steps, checked_steps, timed_steps
 from .sides import Side, Sides
 from .timeline import Segment, StepData, mean_over
 
@@ -93,8 +93,7 @@ class Experiment:
         where = np.unravel_index(members, self.shape) if self.shape else ()
 
         def gather(array: Array) -> Real:
-            values = np.broadcast_to(array, self.shape)[where]
-            return values if members.ndim else float(values)
+            return arrays.plain(np.broadcast_to(array, self.shape)[where])
 
         index: Any = (..., *where)
         state = np.broadcast_to(self.state, (4, 4, *self.shape))[index].reshape(
@@ -132,7 +131,7 @@ class Experiment:
         out = resources.allocate(what, self.shape)
         for tile in arrays.tiles(self.shape, [(self.shape, _PROPAGATORS)]):
             out[tile] = function(self.cut(tile))
-        return out if self.shape else float(out)
+        return arrays.plain(out)
 
 
 def prepare(
@@ -145,7 +144,9 @@ def prepare(
 ) -> Experiment:
     """Check users' arguments against each other, and combine them."""
     checks.instance("device", device, Device)
-    timed, released = checked_steps(steps)
+    steps = checked_steps(steps)
+    timed = timed_steps(steps)
+    released = len(timed) < len(steps)
     rwa = checks.flag("rwa", rwa)
     checks.choice("frame", frame, FRAMES)
     if released:
@@ -177,7 +178,7 @@ def prepare(
         rwa=rwa,
         state=pauli.from_matrix(rho).reshape(4, 4, *padded(rho.shape[:-2], len(shape))),
         shape=shape,
-        request=(device, [*timed, *[Release()] * released], rho),
+        request=(device, steps, rho),
     )
 
 
@@ -191,15 +192,6 @@ def require_rates(device: Device, user: str) -> None:
         raise ValueError(
             f"{user} needs the device's tunnel_rate and exit_rate as numbers ≥ 0, "
             f"got {' and '.join(missing)}"
-        )
-
-
-def require_single(experiment: Experiment, user: str) -> None:
-    """Refuse a batch."""
-    if experiment.shape:
-        raise ValueError(
-            f"{user} takes one experiment, with single numbers in the device and the steps, "
-            f"got a batch of shape {experiment.shape}"
         )
 
 

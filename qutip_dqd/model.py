@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import qutip
 
-from . import basis, envelopes, operators, pauli
+from . import basis, checks, envelopes, operators, pauli
 from .device import Device
-from .experiment import Experiment, prepare, require_single
+from .experiment import Experiment, prepare
 from .operators import Jump, Product, Stretch, Wave
 from .protocol import Steps
 from .sides import is_noisy
@@ -107,7 +107,7 @@ def build(
     0.25
     """
     experiment = prepare(device, steps, state, rwa=rwa, frame=frame)
-    require_single(experiment, "build")
+    checks.unbatched("build", experiment.shape)
     if is_noisy(experiment.sides):
         raise ValueError(
             f"build needs T2_star=None, got {device.T2_star}: that noise is an average over runs, "

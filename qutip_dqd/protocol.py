@@ -149,28 +149,29 @@ Step: TypeAlias = Pulse | Wait | Release
 Steps: TypeAlias = Iterable[Step] | Step
 
 
-def checked_steps(steps: Any) -> tuple[list[Pulse | Wait], bool]:
-    """Return the timed steps, and whether a `Release` follows them."""
+def checked_steps(steps: Any) -> list[Step]:
+    """Return the steps as a list, in which only the last may be a `Release`."""
     if isinstance(steps, Step):
         steps = [steps]
     if not isinstance(steps, Iterable) or isinstance(steps, str | set | dict):
         raise TypeError(
             f"steps must be a list of Pulse, Wait and Release, got {checks.brief(steps)}"
         )
-    timed: list[Pulse | Wait] = []
-    released = False
+    checked: list[Step] = []
     for index, step in enumerate(steps):
         if not isinstance(step, Step):
             raise TypeError(
                 f"steps[{index}] must be a Pulse(...), a Wait(...) or Release(), "
                 f"got {checks.brief(step)}"
             )
-        if released:
+        if checked and isinstance(checked[-1], Release):
             raise ValueError(
                 f"Release() must be the last of the steps, got {step} at steps[{index}]"
             )
-        if isinstance(step, Release):
-            released = True
-        else:
-            timed.append(step)
-    return timed, released
+        checked.append(step)
+    return checked
+
+
+def timed_steps(steps: list[Step]) -> list[Pulse | Wait]:
+    """Return checked steps without their `Release`."""
+    return [step for step in steps if not isinstance(step, Release)]

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import qutip
 
-from . import basis, resources
+from . import basis, checks, resources
 from .arrays import Array, Real, Shape
 from .values import Stored
 
@@ -158,12 +158,13 @@ class Result(Stored, qutip.Result):
         return as_qobj(self.blocks[-1])
 
     def _require_single(self, name: str) -> None:
-        if self.shape:
-            first = ", ".join("0" * len(self.shape))
-            raise ValueError(
-                f"{name} needs one experiment, got a batch of shape {self.shape}: pick a member "
-                f"with result[{first}].{name}, or use the arrays populations, spins and blocks"
-            )
+        first = ", ".join("0" * len(self.shape))
+        checks.unbatched(
+            name,
+            self.shape,
+            f"pick a member with result[{first}].{name}, or use the arrays populations, spins "
+            "and blocks",
+        )
 
     def __getitem__(self, index: Any) -> "Result":
         if not self.shape:

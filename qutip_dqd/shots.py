@@ -11,7 +11,7 @@ from . import checks, resources
 from .arrays import Array, least, tiles
 from .device import Device
 from .experiment import Experiment, prepare
-from .protocol import Release, Steps, checked_steps
+from .protocol import Steps, checked_steps, timed_steps
 from .sides import Side
 from .solver import outcomes
 from .states import StateLike
@@ -73,8 +73,9 @@ def sample(
     >>> int(shots.counts[0]), shots.spins.shape, shots.arrival_times.shape
     (0, (1000, 2), (1000, 2))
     """
-    timed, released = checked_steps(steps)
-    experiment = prepare(device, [*timed, *[Release()] * released], state, rwa=rwa)
+    steps = checked_steps(steps)
+    experiment = prepare(device, steps, state, rwa=rwa)
+    released = experiment.released
     shots = checks.count("shots", shots)
     try:
         rng = np.random.default_rng(seed)
@@ -89,7 +90,7 @@ def sample(
     resources.require_memory("shots", (*shape, 2), 9 if released else 1)
 
     faithful = device.replace(readout_error_up=0, readout_error_down=0)
-    in_dots = outcomes(faithful, timed, state, method=method, rwa=rwa)
+    in_dots = outcomes(faithful, timed_steps(steps), state, method=method, rwa=rwa)
     edges = np.cumsum(in_dots, axis=-1)
     edges = np.broadcast_to(edges[..., :3] / edges[..., 3:], (*experiment.shape, 3))
 

@@ -112,9 +112,10 @@ def sweep(
     mesh = dict(zip(axes, np.ix_(*axes.values()), strict=True))
     jobs = _jobs(function, mesh, _chunks(shape, most), _checked_executor(executor))
 
-    progress = resources.Progress(progress_bar)
     if progress_bar is None:
         progress = resources.Progress("text", delay=_QUIET_SECONDS)
+    else:
+        progress = resources.Progress(progress_bar)
     out: Array | None = None
     own: _Axes = {}
     done = np.zeros(shape, bool)

@@ -9,8 +9,8 @@ import numpy as np
 from . import checks
 from .arrays import Array, Real
 from .device import Device
-from .experiment import prepare, require_single
-from .protocol import Steps, checked_steps
+from .experiment import prepare
+from .protocol import Steps, checked_steps, timed_steps
 
 
 def esr_time(device: Device, steps: Steps) -> Real:
@@ -26,7 +26,8 @@ def esr_time(device: Device, steps: Steps) -> Real:
     >>> dqd.esr_time(dqd.Device(rabi=2), dqd.turnstile(1, [1, 2]))
     array([1. , 1.5])
     """
-    return prepare(device, checked_steps(steps)[0]).evaluate("esr_time", lambda tile: tile.end)
+    experiment = prepare(device, timed_steps(checked_steps(steps)))
+    return experiment.evaluate("esr_time", lambda tile: tile.end)
 
 
 def _milestones(side: Any) -> list[float]:
@@ -64,7 +65,7 @@ def time_grid(
     array([  0. ,  50. , 100. , 100.5, 101. ])
     """
     experiment = prepare(device, steps)
-    require_single(experiment, "time_grid")
+    checks.unbatched("time_grid", experiment.shape)
     points = checks.count("points", points)
     edges: list[Any] = [0.0, *[segment.stop for segment in experiment.segments]]
     if experiment.released:

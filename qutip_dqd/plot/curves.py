@@ -10,18 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import basis, checks, envelopes
-from ..arrays import Array, Shape
+from ..arrays import Array
 from ..comparison import Comparison
 from ..device import Device
-from ..experiment import prepare, require_single
+from ..experiment import prepare
 from ..protocol import Steps
 from ..result import Result
 from .axes import COLOURS, check_unit, figure, legend, style, time_axis
-
-
-def _require_member(name: str, shape: Shape, remedy: str) -> None:
-    if shape:
-        raise ValueError(f"{name} must be one experiment, got a batch of shape {shape}; {remedy}")
 
 
 def _finish(ax: Axes, result: Result, unit: str | None) -> None:
@@ -82,7 +77,7 @@ def populations(
     'time (ns); shaded: time after the release (ns)'
     """
     checks.instance("result", result, Result)
-    _require_member("result", result.shape, "pick one with result[i]")
+    checks.unbatched("plot.populations", result.shape, "pick one with result[i]")
     check_unit(device_unit)
     curves, order = _curves(result, which), np.argsort(result.times)
     fig, ax = figure(ax)
@@ -115,7 +110,7 @@ def comparison(
             f"comparison must hold two runs to compare, got {list(comparison.results)}"
         )
     result = next(iter(comparison.results.values()))
-    _require_member("comparison", result.shape, "compare single numbers")
+    checks.unbatched("plot.comparison", result.shape, "compare single numbers")
     order = np.argsort(result.times)
     fig, ax = figure(ax)
     for index, (label, values) in enumerate(curves.items()):
@@ -153,7 +148,7 @@ def pulses(
         The unit that the device's times are in, and the axes to draw on.
     """
     experiment = prepare(device, steps)
-    require_single(experiment, "plot.pulses")
+    checks.unbatched("plot.pulses", experiment.shape)
     check_unit(device_unit)
     segments: list[Any] = experiment.segments
     end = float(experiment.end)
