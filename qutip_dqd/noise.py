@@ -82,6 +82,8 @@ class Average:
 
     rules: tuple[_Rule, _Rule]
     factorised: bool
+    #: For how many T2_star the spins stay coherent.
+    span: float
 
     @classmethod
     def plan(cls, experiment: Experiment, coherences: bool, in_flight: bool) -> "Average | None":
@@ -105,16 +107,20 @@ class Average:
                         bound[k], greatest(side.spread * np.minimum(span + free, latest))
                     )
         left, right = map(_Rule.covering, strict, damped)
-        separately = cls((left, right), True)
-        average = cls((left, right), independent and separately.runs < left.size * right.size)
-        if average.runs > MOST_RUNS:
+        separately = cls((left, right), True, max(damped) / math.sqrt(2))
+        return replace(
+            separately, factorised=independent and separately.runs < left.size * right.size
+        )
+
+    def require_feasible(self) -> None:
+        """Refuse an average that needs too many runs."""
+        if self.runs > MOST_RUNS:
             raise ValueError(
-                f"T2_star needs {average.runs:.2g} runs for each member, over the limit of "
-                f"{MOST_RUNS:.0e}: the spins stay coherent for {max(damped) / math.sqrt(2):.2g} × "
+                f"T2_star needs {self.runs:.2g} runs for each member, over the limit of "
+                f"{MOST_RUNS:.0e}: the spins stay coherent for {self.span:.2g} × "
                 "T2_star. Shorten the protocol, give a finite T2, or make the spins independent "
                 "(decoherence='local', no exchange), which needs far fewer"
             )
-        return average
 
     @property
     def runs(self) -> int:

@@ -121,6 +121,14 @@ def test_compare_leaves_out_a_long_mesolve_unless_asked():
             dqd.compare(*arguments, mesolve=True)
 
 
+def test_compare_leaves_out_an_average_that_only_mesolve_would_refuse():
+    device = dqd.Device(rabi=100, larmor=1e4, T2_star=1, tunnel_rate=1, exit_rate=1)
+    arguments = device, [dqd.Wait(1000), *dqd.turnstile(1, 2)], [1001]
+    assert set(dqd.compare(*arguments).results) == {"analytic", "floquet"}
+    with pytest.raises(ValueError, match=r"T2_star needs .* over the limit"):
+        dqd.solve(*arguments, method="mesolve")
+
+
 def test_compare_falls_back_on_mesolve_for_a_function():
     steps = [dqd.Pulse("left", angle=1, envelope=dqd.gaussian(samples=None))]
     comparison = dqd.compare(dqd.Device(rabi=1, larmor=20), steps, [1.2, 2])

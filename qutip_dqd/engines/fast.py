@@ -40,6 +40,7 @@ class FastEngine(Engine):
     def _plan(self, experiment: Experiment, coherences: bool) -> Average | None:
         average = Average.plan(experiment, coherences, in_flight=False)
         if average:
+            average.require_feasible()
             runs = average.runs * math.prod(experiment.shape)
             samples: float = sum(
                 len(e) if isinstance(e, np.ndarray) else 1 for e in experiment.envelopes

@@ -42,6 +42,8 @@ class MesolveEngine(Engine):
 
     def _plan(self, experiment: Experiment, coherences: bool) -> Average | None:
         average, self._runs, seconds, cycles = self.workload(experiment, coherences)
+        if average:
+            average.require_feasible()
         if seconds > resources.PATIENCE:
             work = f"{cycles:.3g} carrier cycles" if cycles else "this protocol"
             work += f", {self._runs} times over" * (self._runs > 1) + " for T2_star" * bool(average)
