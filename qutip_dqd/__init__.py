@@ -4,30 +4,30 @@ The model is that of M. Blaauboer, "Analytical solution of the time evolution of
 electron spin pair in a double quantum dot nanostructure", which the docstrings call the paper.
 """
 
-import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import analytic, presets
-from .analytic.arrival import detection_time_cdf, detection_time_pdf, mean_detection_time
-from .analytic.lifetime import entanglement_lifetime
-from .basis import LABELS, PLACES, SPINS, basis_state, projector
-from .bell import chsh, chsh_from_counts, classical_bound, witness
-from .comparison import Comparison, compare
-from .device import Device, Pair
-from .entanglement import concurrence, max_chsh
-from .envelopes import cosine_edges, gaussian
-from .family import __version__
-from .model import Model, build
-from .project import about, cite
-from .protocol import Pulse, Release, Wait
-from .resources import CostWarning, limits
-from .result import Result
-from .sequences import hahn_echo, rabi, ramsey, turnstile
-from .shots import Shots, sample
-from .solver import outcomes, solve, spin_state
-from .sweeps import SweepError, sweep
-from .times import esr_time, time_grid
+from . import _released, analytic, presets, stored
+from ._exact.arrival import detection_time_cdf, detection_time_pdf, mean_detection_time
+from ._exact.lifetime import entanglement_lifetime
+from ._experiment.basis import LABELS, PLACES, SPINS, basis_state, projector
+from ._experiment.device import Device, Pair
+from ._experiment.envelopes import cosine_edges, gaussian
+from ._experiment.sequences import hahn_echo, rabi, ramsey, turnstile
+from ._experiment.steps import Pulse, Release, Wait
+from ._experiment.times import esr_time, time_grid
+from ._qutip.model import Model, build
+from ._solving.result import Result
+from ._solving.solver import outcomes, solve, spin_state
+from ._support.public import publish
+from ._support.resources import CostWarning, limits
+from ._support.version import __version__
+from ._uses.bell import chsh, chsh_from_counts, classical_bound, witness
+from ._uses.comparison import Comparison, compare
+from ._uses.entanglement import concurrence, max_chsh
+from ._uses.project import about, cite
+from ._uses.shots import Shots, sample
+from ._uses.sweeps import SweepError, sweep
 
 if TYPE_CHECKING:
     from . import plot
@@ -77,15 +77,16 @@ __all__ = [
     "sample",
     "solve",
     "spin_state",
+    "stored",
     "sweep",
     "time_grid",
     "turnstile",
     "witness",
 ]
 
+publish(globals())
+
 
 def __getattr__(name: str) -> ModuleType:
     # Matplotlib is imported only for plotting.
-    if name == "plot":
-        return importlib.import_module(f"{__name__}.plot")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _released.submodule(__name__, name, lazy=("plot",))

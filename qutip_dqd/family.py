@@ -1,6 +1,8 @@
 """The ``qutip.family`` entry point. QuTiP loads it unguarded, so it holds nothing that can fail."""
 
-__version__ = "0.1.0"
+from ._support.version import __version__
+
+__all__ = ["version"]
 
 
 def version() -> tuple[str, str]:

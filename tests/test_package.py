@@ -1,39 +1,68 @@
 """The package's layers, exports and place in QuTiP's family."""
 
 import ast
+import functools
+import importlib.util
+import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import qutip
 
 import qutip_dqd as dqd
+from qutip_dqd import _released
 
 ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "qutip_dqd"
 
 
-def imported_modules(path):
-    """Yield the package's top-level modules that a file imports as it loads."""
-    depth = len(path.relative_to(SOURCE).parts)
-    for node in ast.parse(path.read_text(encoding="utf-8")).body:
-        if isinstance(node, ast.ImportFrom) and node.level == depth:
-            yield from [node.module.split(".")[0]] if node.module else [n.name for n in node.names]
+#: What each layer may import, besides itself. The public faces may import anything.
+BELOW = {"_support": set()}
+BELOW["_experiment"] = {"_support"}
+BELOW["_exact"] = BELOW["_qutip"] = BELOW["_experiment"] | {"_experiment"}
+BELOW["_solving"] = BELOW["_exact"] | {"_exact", "_qutip"}
+BELOW["_uses"] = BELOW["_solving"] | {"_solving"}
 
 
-def test_imports_follow_the_documented_layers():
-    text = (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8")
-    rows = [row.split("|") for row in text.split("| Layer |")[1].split("\n\n")[0].splitlines()[2:]]
-    names = [row[1].strip() for row in rows]
-    layer = {module: i for i, row in enumerate(rows) for module in re.findall(r"`(\w+)`", row[2])}
-    for path in SOURCE.rglob("*.py"):
-        module = path.relative_to(SOURCE).parts[0].removesuffix(".py")
-        if module == "__init__":
-            continue
-        for other in set(imported_modules(path)) & layer.keys():
-            assert layer[other] <= layer[module], f"{path.name} imports {other}"
-            assert (names[layer[module]], names[layer[other]]) != ("Fast paths", "QuTiP path")
+def imported(path):
+    """Yield the package's top-level names that a file imports, anywhere in it."""
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        names = [alias.name for alias in getattr(node, "names", ()) if isinstance(alias, ast.alias)]
+        if isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{module}.{name}" for name in names]
+        yield from (f"{name}.".split(".")[1] for name in names if name.startswith("qutip_dqd"))
+
+
+def test_each_layer_imports_only_those_below_it():
+    assert {path.name for path in SOURCE.glob("_[a-z]*") if path.is_dir()} == set(BELOW)
+    for layer, below in BELOW.items():
+        for path in (SOURCE / layer).rglob("*.py"):
+            assert set(imported(path)) <= below | {layer}, path
+
+
+@pytest.mark.parametrize("path", _released.MOVED)
+def test_released_paths_import(path):
+    module = importlib.import_module(f"qutip_dqd.{path}")
+    assert functools.reduce(getattr, path.split("."), dqd) is module
+    for name in set(dqd.__all__) & set(vars(module)):
+        assert getattr(module, name) is getattr(dqd, name) or inspect.ismodule(vars(module)[name])
+
+
+def test_released_paths_hold_their_public_names():
+    from qutip_dqd.analytic.arrival import mean_detection_time
+    from qutip_dqd.plot.curves import pulses
+    from qutip_dqd.protocol import Pulse
+
+    assert (Pulse, pulses) == (dqd.Pulse, dqd.plot.pulses)
+    assert mean_detection_time is dqd.mean_detection_time
+    assert dqd.solver.solve is dqd.solve
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("qutip_dqd.never_released")
 
 
 def test_exports_exist_and_shadow_no_module():

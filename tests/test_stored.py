@@ -1,15 +1,16 @@
 """What any release saved still opens, whole. Run this file to add the current format's sample."""
 
+import io
 import pickle
 from pathlib import Path
 
 import numpy as np
 import pytest
 import qutip
-from support import assert_close
+from common import assert_close
 
 import qutip_dqd as dqd
-from qutip_dqd.values import FORMAT
+from qutip_dqd._support.values import FORMAT
 
 STORED = Path(__file__).parent / "stored"
 
@@ -42,6 +43,20 @@ def test_saved_objects_open(version):
         assert_close(result.blocks, fresh["comparison"].results[name].blocks, 1e-8)
     assert saved["shots"].arrival_times.shape == (2, 5, 2)
     assert np.array_equal(saved["shots"].counts.sum(axis=-1), [5, 5])
+
+
+def test_new_pickles_name_public_paths_only():
+    things = sample()
+    device, steps = dqd.Device(rabi=1, larmor=9), things["values"][-2:]
+    modules = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(pickle.dumps([things, dqd.build(device, steps), dqd.outcomes]))).load()
+    assert {name for name in modules if "dqd" in name} == {"qutip_dqd", "qutip_dqd.stored"}
 
 
 def test_a_newer_format_is_refused():

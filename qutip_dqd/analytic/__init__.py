@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..device import Device
-from ..protocol import Steps
-from ..result import Result
-from ..states import StateLike
+from .. import _released
+from .._experiment.device import Device
+from .._experiment.states import StateLike
+from .._experiment.steps import Steps
+from .._solving import solver
+from .._solving.result import Result
 
 __all__ = ["solve"]
 
 
 def __getattr__(name: str) -> ModuleType:
     # SymPy is an extra, and slow to import.
-    if name == "symbolic":
-        return importlib.import_module(f"{__name__}.symbolic")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _released.submodule(__name__, name, lazy=("symbolic",))
 
 
 def solve(
@@ -41,9 +40,6 @@ def solve(
     >>> dqd.analytic.solve(dqd.Device(rabi=1), [dqd.Wait(1)], [0, 1]).method
     'analytic'
     """
-    # The one import that points down the layers: checks and the noise average live in the solver.
-    from .. import solver
-
     return solver.solve(
         device, steps, tlist, state, method="analytic", frame=frame, e_ops=e_ops, options=options
     )

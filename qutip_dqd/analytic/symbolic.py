@@ -25,11 +25,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .. import basis, checks, pauli, states
-from ..device import Device, Pair
-from ..experiment import prepare
-from ..protocol import Pulse
-from .generator import generator
+from .._exact.generator import generator
+from .._experiment import basis, pauli, states
+from .._experiment.device import Device, Pair
+from .._experiment.experiment import prepare
+from .._experiment.steps import Pulse
+from .._support import checks
 
 sympy = checks.optional_module("sympy", "symbolic")
 

@@ -5,7 +5,17 @@ Those with a time axis take ``device_unit``, the unit that the device's times ar
 is. The default, None, assumes seconds if a stage is shorter than 1e-4, and otherwise names no unit.
 """
 
-from .curves import comparison, populations, pulses
-from .maps import density_matrix, parameter_map
+from types import ModuleType
+
+from .. import _released
+from .._support.public import publish
+from ._curves import comparison, populations, pulses
+from ._maps import density_matrix, parameter_map
 
 __all__ = ["comparison", "density_matrix", "parameter_map", "populations", "pulses"]
+
+publish(globals())
+
+
+def __getattr__(name: str) -> ModuleType:
+    return _released.submodule(__name__, name)

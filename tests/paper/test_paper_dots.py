@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import qutip
+from common import assert_close, random_state
 from numpy import cos, exp, pi, sin, sqrt
 from scipy.integrate import solve_ivp
-from support import assert_close, random_state
 
 import qutip_dqd as dqd
 

@@ -4,8 +4,8 @@ import numpy as np
 import printed_transport as printed
 import pytest
 import qutip
+from common import assert_close, random_state
 from scipy.integrate import quad
-from support import assert_close, random_state
 
 import qutip_dqd as dqd
 

@@ -1,0 +1,58 @@
+"""The spin pair as 16 real numbers, r[a, b] = tr(ρ σa ⊗ σb), in the order 1, z, y, x.
+
+In this order r[:2, :2] holds the populations, and one spin's Bloch equations are tridiagonal.
+With places, component 4·place + a of each side gives the nine blocks as one 12 × 12 matrix.
+"""
+
+import numpy as np
+
+from .._support.arrays import Array, Real, components_last, joint, nonzero, shape_of
+
+ONE, Z, Y, X = range(4)
+SINGLE = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]], [[0, 1], [1, 0]]])
+#: σa ⊗ σb, shape (16, 4, 4).
+PRODUCTS = np.einsum("aij,bkl->abikjl", SINGLE, SINGLE).reshape(16, 4, 4)
+#: True for the twelve components that are coherences.
+COHERENT = np.maximum.outer(np.arange(4), np.arange(4)) >= Y
+#: From one spin's (1, z) to its populations (↑, ↓).
+TO_POPULATIONS = np.array([[0.5, 0.5], [0.5, -0.5]])
+#: As columns, one spin's states that fix a linear map: unpolarized, and along z, y and x.
+PROBES = np.array([[1.0, 1, 1, 1], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+
+# Real and imaginary parts side by side, so that a real product gives the complex matrix.
+_TO_MATRIX = (PRODUCTS / 4).reshape(16, 16).view(float)
+
+
+def from_matrix(rho: Array) -> Array:
+    """Return the components (4, 4, ...) of density matrices (..., 4, 4)."""
+    flat = np.ascontiguousarray(rho, complex).reshape(-1, 16).view(float)
+    return (4 * _TO_MATRIX @ flat.T).reshape(4, 4, *rho.shape[:-2])
+
+
+def to_matrix(state: Array) -> Array:
+    """Return the density matrices (..., 4, 4) of components (4, 4, ...)."""
+    flat = components_last(state, 2).reshape(-1, 16)
+    return (flat @ _TO_MATRIX).view(complex).reshape(*state.shape[2:], 4, 4)
+
+
+def turn(state: Array, left: Real, right: Real) -> Array:
+    """Rotate each spin of `state` (4, 4, ...) about z by its angle."""
+    for axis, angle in enumerate((left, right)):
+        if nonzero(angle):
+            out = np.empty((4, 4, *joint(state.shape[2:], shape_of(angle))))
+            old, new = state.swapaxes(0, axis), out.swapaxes(0, axis)
+            cos, sin = np.cos(angle), np.sin(angle)
+            new[:Y] = old[:Y]
+            np.multiply(cos, old[Y:], out=new[Y:])
+            new[Y] += sin * old[X]
+            new[X] -= sin * old[Y]
+            state = out
+    return state
+
+
+def per_spin(left: Array, right: Array, state: Array) -> Array:
+    """Apply one map to each spin: `left` (m, k, ...) and `right` (n, k, ...) give (m, n, ...)."""
+    size = left.shape[1]
+    # With the batch axes innermost, einsum's loops are long.
+    half = np.einsum("ai...,ij...->aj...", left, np.ascontiguousarray(state[:size, :size]))
+    return np.einsum("aj...,bj...->ab...", half, right)

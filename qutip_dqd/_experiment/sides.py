@@ -1,0 +1,77 @@
+"""One side of a device as plain numbers, and the decay rates that follow from them."""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._support.arrays import Real, nonzero
+
+
+class Side(NamedTuple):
+    """The numeric fields of a `Device` for one electron."""
+
+    rabi: Real
+    larmor: Real | None
+    crosstalk: Real
+    offset: Real
+    T1: Real
+    T2: Real | None
+    T2_star: Real | None
+    T1_channel: Real
+    T2_channel: Real | None
+    polarization: Real
+    tunnel_rate: Real
+    exit_rate: Real
+    travel_time: Real
+    readout_error_up: Real
+    readout_error_down: Real
+
+    def relaxation(self, position: str) -> Real:
+        """Return 1/T1 in the dot ("D"), the channel ("C") or the exit ("X")."""
+        return 0.0 if position == "X" else 1 / (self.T1 if position == "D" else self.T1_channel)
+
+    def flip_rate(self, position: str, spin: int) -> Real:
+        """Return the rate of flips out of `spin` (0 is ↑)."""
+        sign = 1 if spin else -1
+        return (1 + sign * self.polarization) / 2 * self.relaxation(position)
+
+    def local_decay(self, position: str) -> Real:
+        """Return 1/T2 in the local model, in the dot or the channel."""
+        time = self.T2 if position == "D" else self.T2_channel
+        return self.relaxation(position) / 2 if time is None else 1 / time
+
+    @property
+    def spread(self) -> Real:
+        """σ, the standard deviation of the offset from run to run."""
+        return 0.0 if self.T2_star is None else math.sqrt(2) / self.T2_star
+
+
+Sides: TypeAlias = tuple[Side, Side]
+
+#: The places that keep coherences in the uniform model.
+COHERENT_PLACES = ("DD", "CD", "DC", "CC")
+
+
+def least_uniform_decay(sides: Sides, place: str) -> Real:
+    """Return the smallest Γ allowed in `place`: the total flip rate out of ↓↓."""
+    return sides[0].flip_rate(place[0], 1) + sides[1].flip_rate(place[1], 1)
+
+
+def uniform_decay(sides: Sides, place: str) -> Real:
+    """Return Γ, the rate at which every coherence in `place` decays in the uniform model."""
+    time = sides[0].T2 if place == "DD" else sides[0].T2_channel
+    return least_uniform_decay(sides, place) if time is None else 1 / time
+
+
+def dot_decays(sides: Sides, uniform: bool) -> tuple[Real, Real]:
+    """Return the rate at which each spin's own coherence decays in the dots."""
+    if uniform:
+        rate = uniform_decay(sides, "DD")
+        return rate, rate
+    return sides[0].local_decay("D"), sides[1].local_decay("D")
+
+
+def is_noisy(sides: Sides) -> bool:
+    """Return whether either offset varies from run to run."""
+    return any(side.T2_star is not None and nonzero(np.isfinite(side.T2_star)) for side in sides)

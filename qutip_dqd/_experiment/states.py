@@ -1,0 +1,88 @@
+"""Read a spin pair's state in any of its spellings."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import qutip
+from numpy.typing import ArrayLike
+
+from .._support import checks
+from .._support.arrays import Array
+from . import basis
+
+StateLike: TypeAlias = qutip.Qobj | ArrayLike | str | None
+
+#: How far from Hermitian, positive and normalised a state may be: a solver's output passes.
+TOLERANCE = 1e-6
+
+_KETS: dict[str, Any] = {
+    **dict(zip(basis.SPINS, np.eye(4), strict=True)),
+    "singlet": [0, 1, -1, 0],
+    "triplet": [0, 1, 1, 0],
+    "psi-": [0, 1, -1, 0],
+    "psi+": [0, 1, 1, 0],
+    "phi-": [1, 0, 0, -1],
+    "phi+": [1, 0, 0, 1],
+}
+_NAMED = {name: np.outer(ket, ket) / np.dot(ket, ket) + 0j for name, ket in _KETS.items()}
+_NAMED |= {text: _NAMED[text.translate(basis.ARROWS)] for text in ("uu", "ud", "du", "dd")}
+_FORMS = "a ket of 4 amplitudes or a density matrix of shape (..., 4, 4), for the two spins"
+
+
+def _hermitian_matrices(name: str, state: Any) -> Array:
+    """Return Hermitian matrices (..., 4, 4) from a label, a ket or density matrices."""
+    if isinstance(state, str):
+        return _NAMED[checks.choice(name, state, _NAMED)].copy()
+    if isinstance(state, qutip.Qobj):
+        if not (state.isket or state.isoper) or state.dims[0] not in ([2, 2], [4]):
+            raise ValueError(
+                f"{name} must be {_FORMS}, with dims [2, 2] or [4], got a Qobj of type "
+                f"{state.type} with dims {state.dims}"
+            )
+        state = state.full()
+    try:
+        array = np.asarray(state)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "iufc":
+        raise TypeError(f"{name} must be a label, or {_FORMS}, got {checks.brief(state)}")
+    if array.shape in ((4,), (4, 1)):
+        array = np.outer(array, array.conj())
+    if array.shape[-2:] != (4, 4) or array.size == 0:
+        raise ValueError(f"{name} must be {_FORMS}, got shape {array.shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got NaN or inf in it")
+    adjoint = array.conj().swapaxes(-1, -2)
+    if (gap := np.abs(array - adjoint).max()) > TOLERANCE:
+        raise ValueError(f"{name} must be Hermitian, got one that is {gap:.3g} from its adjoint")
+    return (array + adjoint) / (2 + 0j)
+
+
+def _require_unit_trace(name: str, rho: Array) -> None:
+    """Refuse matrices (..., 4, 4) whose trace is not 1."""
+    traces = np.einsum("...ii", rho).real.reshape(-1)
+    worst = traces[np.abs(traces - 1).argmax()]
+    if abs(worst - 1) > TOLERANCE:
+        raise ValueError(f"{name} must have trace 1, or norm 1 as a ket, got trace {worst:.9g}")
+
+
+def measured_matrices(spins: StateLike) -> Array:
+    """Return matrices (..., 4, 4) that need not be positive. A 36-level state loses its place."""
+    if isinstance(spins, list | tuple) and any(isinstance(item, qutip.Qobj) for item in spins):
+        return np.array([measured_matrices(item) for item in spins])
+    if isinstance(spins, qutip.Qobj) and spins.dims[0] == basis.DIMS:
+        spins = spins.ptrace([1, 2])
+    rho = _hermitian_matrices("spins", spins)
+    _require_unit_trace("spins", rho)
+    return rho
+
+
+def density_matrices(state: StateLike) -> Array:
+    """Return checked density matrices (..., 4, 4). None is the singlet."""
+    if state is None or isinstance(state, str):
+        return _hermitian_matrices("state", "singlet" if state is None else state)
+    rho = _hermitian_matrices("state", state)
+    _require_unit_trace("state", rho)
+    if (lowest := np.linalg.eigvalsh(rho).min()) < -TOLERANCE:
+        raise ValueError(f"state must be positive, got one with the eigenvalue {lowest:.3g}")
+    return rho

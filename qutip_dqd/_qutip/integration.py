@@ -1,0 +1,254 @@
+"""The ``mesolve`` path: one call of ``qutip.mesolve`` for each stretch between switching times.
+
+The Liouvillian is QuTiP's, of the 36-level operators. Coherences between places never arise, so it
+is restricted to the elements that can: 16 in the dots and 144 in flight. Those are handed to
+``mesolve`` as a 4 × 4 or 12 × 12 matrix, small enough for an implicit method where it is stiff.
+
+Each stretch runs from 0 to 1 in its own unit of time, and in the frame in which free spins stand
+still. So results do not depend on users' units, and a long wait does not oscillate.
+"""
+
+import contextlib
+import math
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import qutip
+from scipy import sparse
+
+from .._experiment import basis, envelopes, pauli
+from .._experiment.experiment import Experiment
+from .._support.arrays import Array, Real, greatest
+from . import operators
+from .operators import Product, Stretch, Wave
+
+# Where each element of the nine blocks lies in QuTiP's column-stacked density matrix.
+_PLACE, _COLUMN, _ROW = np.indices((9, 4, 4)).reshape(3, -1)
+_ELEMENTS = 36 * (4 * _PLACE + _COLUMN) + 4 * _PLACE + _ROW
+
+# An explicit method needs about one step for each lifetime of the fastest decay.
+_STIFF = 2000.0
+_STEP_OPTIONS = ("first_step", "max_step", "min_step")
+# SciPy's integrators keep global state, so only one thread may be inside them.
+_REENTRANT, _SCIPY_LOCK = ("tsit5", "vern7", "vern9"), threading.RLock()
+# Seconds for each call and each radian, measured on a 2026 server core. They only decide warnings.
+_CALL_COST, _RADIAN_COST = 2e-3, 2e-5
+
+
+_BDF: Any = qutip.MESolver.avail_integrators()["bdf"]
+
+
+class _NewtonBDF(_BDF):
+    """QuTiP's BDF integrator with Newton iteration, without which it cannot take stiff steps.
+
+    LSODA is no alternative: it overlooks stiffness once the fast modes have decayed, and stalls.
+    """
+
+    integrator_options = _BDF.integrator_options | {"with_jacobian": True}
+
+
+class _StiffSolver(qutip.MESolver):
+    """The solver behind ``mesolve``, with that integrator; registering it would be global."""
+
+    @classmethod
+    def avail_integrators(cls) -> dict[str, Any]:
+        return {"bdf": _NewtonBDF}
+
+
+def _mesolve(
+    generator: qutip.QobjEvo, state: qutip.Qobj, times: Array, e_ops: Any, options: dict[str, Any]
+) -> Any:
+    with contextlib.nullcontext() if options["method"] in _REENTRANT else _SCIPY_LOCK:
+        if options["method"] == "bdf":
+            return _StiffSolver(generator, options=options).run(state, times, e_ops=e_ops)
+        return qutip.mesolve(generator, state, times, e_ops=e_ops, options=options)
+
+
+@cache
+def _liouvillian(product: Product, dissipative: bool) -> tuple[Array, Array, Array]:
+    """Return the rows, columns and values of a unit operator's superoperator, on the blocks."""
+    operator = product.qobj()
+    full = qutip.lindblad_dissipator(operator) if dissipative else qutip.liouvillian(operator)
+    kept = full.to("csr").data_as("csr_matrix")[_ELEMENTS][:, _ELEMENTS].tocoo()
+    return kept.row, kept.col, kept.data
+
+
+def _matrix(terms: list[tuple[Product, bool, float]], size: int) -> Array:
+    total = np.zeros((144, 144) if size > 16 else (16, 16), complex)
+    for product, dissipative, weight in terms:
+        rows, columns, values = _liouvillian(product, dissipative)
+        inside = columns < size
+        total[rows[inside], columns[inside]] += weight * values[inside]
+    return total
+
+
+def _superoperator(matrix: Array) -> qutip.Qobj:
+    side = [math.isqrt(len(matrix))]
+    return qutip.Qobj(
+        sparse.csr_matrix(matrix), dims=[[side, side], [side, side]], superrep="super"
+    )
+
+
+def _rescaled(wave: Wave, start: float, unit: float) -> Wave:
+    # A large phase would make the coefficient jitter by its rounding, which stalls the integrator.
+    tones = tuple((a * unit, f * unit, phase + f * start % math.tau) for a, f, phase in wave.tones)
+    return replace(wave, tones=tones, start=0.0, stop=wave.stop / unit)
+
+
+def _settings(
+    waves: list[Wave], decay: float, unit: float, user: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Choose the integrator, tolerances and step limit for a stretch of length 1."""
+    frequency = max((wave.frequency for wave in waves), default=0.0)
+    radians = frequency + sum(wave.amplitude for wave in waves)
+    # Errors add up from step to step, so the tolerance tightens with their number.
+    tolerance = min(max(1e-9 / (1 + radians), 1e-14), 1e-11)
+    limits = [math.pi / frequency] if frequency > 1 else []
+    limits += [wave.stop / envelopes.RESOLUTION for wave in waves if wave.envelope is not None]
+    chosen = {
+        "method": "bdf" if decay > _STIFF * (1 + radians / 100) else "vern9",
+        "atol": tolerance,
+        "rtol": tolerance,
+        "nsteps": 2**31 - 1,
+        "max_step": min(limits, default=0),
+    }
+    chosen |= {key: value / unit if key in _STEP_OPTIONS else value for key, value in user.items()}
+    if limits:
+        chosen["max_step"] = min(chosen["max_step"] or math.inf, *limits)
+    return chosen | {"store_states": True, "normalize_output": False, "progress_bar": ""}
+
+
+def _integrate(
+    experiment: Experiment,
+    stretch: Stretch,
+    vector: Array,
+    elapsed: Array,
+    options: Mapping[str, Any],
+    report: Callable[[float], None] | None,
+) -> Array:
+    """Return the 144 elements at each of the `elapsed` times after the start of a stretch."""
+    unit = float(elapsed.max())
+    out = np.tile(vector, (len(elapsed), 1))
+    if not unit:
+        return out
+    size = 16 if all(jump.opens is None for jump in stretch.jumps) else 144
+    frame = (experiment.sides[0].offset, experiment.sides[1].offset)
+    terms = [
+        (product, _rescaled(replace(wave, stop=stretch.duration), stretch.start, unit))
+        for product, wave in operators.hamiltonian(experiment, stretch.segment, frame)
+    ]
+    constant = _matrix(
+        [(jump.operator, True, jump.rate * unit) for jump in stretch.jumps]
+        + [(product, False, wave(0.0)) for product, wave in terms if wave.constant],
+        size,
+    )
+    varying = [
+        [_superoperator(_matrix([(product, False, 1.0)], size)), wave]
+        for product, wave in terms
+        if not wave.constant
+    ]
+    waves, decay = [wave for _, wave in terms], -constant.diagonal().real.min()
+    speed = decay + sum(wave.amplitude for wave in waves)
+    # A time too short to change anything is too short for some integrators to start.
+    fractions = np.where(elapsed / unit * speed < 1e-17, 0.0, elapsed / unit)
+    if not fractions.any():
+        return out
+
+    checkpoints = np.linspace(0, 1, 101) if report else [0.0]
+    grid, position = np.unique(np.concatenate([fractions, checkpoints]), return_inverse=True)
+    side = math.isqrt(size)
+    result = _mesolve(
+        qutip.QobjEvo([_superoperator(constant), *varying]),
+        qutip.Qobj(vector[:size].reshape(side, side).T),
+        grid,
+        [lambda t, _: report(t)] if report else None,
+        _settings(waves, decay, unit, options),
+    )
+    states = np.array([state.full().ravel("F") for state in result.states])
+    out[:, :size] = states[position[: len(elapsed)]]
+    return out
+
+
+def run(
+    experiment: Experiment,
+    times: Array | None,
+    options: Mapping[str, Any],
+    advance: Callable[[float], None] | None = None,
+) -> Array:
+    """Return one unbatched experiment's Pauli components (12, 12, T), in the rotating frame.
+
+    With `times` None, the only output is at t_ESR. `advance` is told each fraction that gets done.
+    """
+    stretches = operators.stretches(experiment)
+    vector = np.zeros(144, complex)
+    vector[:16] = pauli.to_matrix(experiment.state).ravel("F")
+    clock = np.array([experiment.end]) if times is None else times
+    # An output on a switching time belongs to the stretch that begins there.
+    owner = np.searchsorted([stretch.start for stretch in stretches], clock, side="right") - 1
+    if times is None:
+        owner[:] = sum(stretch.segment is not None for stretch in stretches)
+    stretches = stretches[: owner.max() + 1]
+    costs = np.array([_seconds(experiment, s.segment, clock.max()) for s in stretches])
+
+    out, done = np.empty((len(clock), 144), complex), 0.0
+    for index, stretch in enumerate(stretches):
+
+        def report(fraction: float, index: int = index) -> None:
+            nonlocal done
+            reached = (costs[:index].sum() + fraction * costs[index]) / costs.sum()
+            assert advance is not None
+            advance(reached - done)
+            done = reached
+
+        elapsed = np.minimum(clock[owner == index] - stretch.start, stretch.duration)
+        elapsed = np.append(elapsed, stretch.duration if index < owner.max() else 0.0)
+        path = _integrate(experiment, stretch, vector, elapsed, options, advance and report)
+        out[owner == index], vector = path[:-1], path[-1]
+
+    blocks = pauli.from_matrix(out.reshape(-1, 9, 4, 4).transpose(1, 0, 3, 2))
+    blocks = pauli.turn(blocks, *[-side.offset * clock for side in experiment.sides])
+    grid = np.empty((3, 4, 3, 4, len(clock)))
+    grid[basis.POSITIONS[0], :, basis.POSITIONS[1]] = np.moveaxis(blocks, 2, 0)
+    return grid.reshape(12, 12, -1)
+
+
+def exits(experiment: Experiment) -> Array:
+    """Release one unbatched state at once, and return its (1, z) components in XX as t → ∞."""
+    sides: Any = experiment.sides
+    rates = [rate for side in sides for rate in (side.tunnel_rate, side.exit_rate) if rate]
+    # After 40 of the longest lifetime, less than 1e-15 is still on its way. The travel time is
+    # doubled so that this wait is not rounded away beside it.
+    late = 2 * max(side.travel_time for side in sides) + 40 / min(rates, default=math.inf)
+    return run(replace(experiment, steps=(), envelopes=()), np.array([late]), {})[8:10, 8:10, 0]
+
+
+def _span(segment: Any, latest: float) -> Real:
+    return np.clip(latest - segment.start, 0, segment.duration)
+
+
+def _seconds(experiment: Experiment, segment: Any, latest: float) -> float:
+    if segment is None or not segment.active:
+        return _CALL_COST
+    speed = abs(segment.exchange)
+    for side, drive, shift in zip(experiment.sides, segment.drive, segment.shift, strict=True):
+        felt = (drive != 0) | (segment.exchange != 0)
+        speed = speed + abs(drive) * segment.peak + felt * (abs(shift - side.offset) + side.spread)
+    if not experiment.rwa and segment.carrier is not None:
+        speed = speed + 2 * segment.carrier
+    return _CALL_COST + _RADIAN_COST * greatest(speed * _span(segment, latest))
+
+
+def workload(experiment: Experiment, latest: float) -> tuple[float, float]:
+    """Return rough seconds and carrier cycles for the hardest member, up to the time `latest`."""
+    pieces = experiment.pieces
+    seconds = sum(_seconds(experiment, piece, latest) for piece in [*pieces, None])
+    cycles = sum(
+        greatest(piece.carrier * _span(piece, latest)) / (2 * math.pi)
+        for piece in pieces
+        if piece.carrier is not None and not experiment.rwa
+    )
+    return seconds + 10 * _CALL_COST * experiment.released, cycles

@@ -1,0 +1,1 @@
+"""The entry points: the choice of method, averages over noise, and results."""

@@ -1,0 +1,215 @@
+"""The entry points: convert and check the arguments, choose a method, and run it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._exact import floquet
+from .._experiment.device import Device
+from .._experiment.experiment import Experiment, prepare
+from .._experiment.states import StateLike
+from .._experiment.steps import Steps
+from .._support import checks
+from .._support.arrays import Array
+from .._support.resources import Progress, require_memory
+from . import observables
+from .fast import FastEngine
+from .method import Engine
+from .options import integrator_options
+from .result import Result
+from .stepping import MesolveEngine
+
+METHODS = ("analytic", "floquet", "mesolve")
+
+
+def choose_method(experiment: Experiment, method: str | None) -> str:
+    """Return `method` if it can do what is asked, or for None the fastest that can."""
+    if method is not None and checks.choice("method", method, METHODS) == "mesolve":
+        return method
+    fast = "analytic" if experiment.rwa else "floquet"
+    obstacle = _obstacle(experiment)
+    if method is None:
+        return "mesolve" if obstacle else fast
+    if obstacle:
+        raise ValueError(f"method={method!r} cannot solve {obstacle}; method='mesolve' can")
+    if method != fast:
+        raise ValueError(
+            f"method={method!r} needs rwa={not experiment.rwa}, got rwa={experiment.rwa}; "
+            f"method={fast!r} and method='mesolve' can do that"
+        )
+    return method
+
+
+def _obstacle(experiment: Experiment) -> str | None:
+    if any(map(callable, experiment.envelopes)):
+        return "an envelope that is a function and not a sequence of held samples"
+    if not experiment.rwa:
+        strength = max(floquet.strength(experiment.cut(tile)) for tile in experiment.tiles(1))
+        if strength > floquet.MOST_SLICES:
+            return (
+                f"a pulse whose rates add up to {strength / np.pi:.3g} times its carrier "
+                f"(the limit is {floquet.MOST_SLICES / np.pi:.0f})"
+            )
+    return None
+
+
+def forecast(
+    device: Device, steps: Steps, tlist: ArrayLike, state: StateLike, rwa: bool
+) -> tuple[str | None, float, float]:
+    """Return what stops the fast path, if anything, and ``mesolve``'s rough seconds and cycles."""
+    experiment = prepare(device, steps, state, rwa=rwa)
+    timed = experiment.at(checks.times(tlist))
+    require_memory("spins", (*timed.shape, 4, 4), 16)
+    return _obstacle(experiment), *MesolveEngine.workload(timed, coherences=True)[2:]
+
+
+def _engine(
+    experiment: Experiment, method: str | None, options: Mapping[str, Any] | None = None
+) -> Engine:
+    name, integrator = choose_method(experiment, method), integrator_options(options)
+    return MesolveEngine(name, integrator) if name == "mesolve" else FastEngine(name)
+
+
+def solve(
+    device: Device,
+    steps: Steps,
+    tlist: ArrayLike,
+    state: StateLike = None,
+    *,
+    method: str | None = None,
+    rwa: bool = True,
+    frame: str = "rotating",
+    e_ops: Any = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Solve the 36-level master equation, for one experiment or a batch.
+
+    Parameters
+    ----------
+    device, steps
+        The experiment. Their arrays broadcast to one batch shape.
+    tlist
+        Times since the start of the first step, in any order. They need not begin at 0.
+    state
+        The spin pair in the dots at time 0; the singlet by default. A ket or a density matrix, as
+        a ``Qobj`` with dims ``[2, 2]`` or ``[4]`` or as an array; density matrices (..., 4, 4),
+        which join the batch; or a label: ``"↑↓"``, ``"ud"`` and the like, ``"singlet"``,
+        ``"triplet"``, ``"phi+"``, ``"phi-"``, ``"psi+"`` or ``"psi-"``.
+    method
+        ``"analytic"`` (RWA), ``"floquet"`` (no RWA) or ``"mesolve"`` (either). None takes the
+        fastest that is exact for the request.
+    rwa
+        Whether to drop the counter-rotating half of the drive. False needs ``device.larmor``.
+    frame
+        ``"rotating"``, which turns each spin at its own ``larmor``, or ``"lab"``.
+    e_ops
+        As in QuTiP 5. An operator on the two spins alone is accepted too.
+    options
+        As in QuTiP 5. None is needed for accuracy. ``progress_bar`` gives one bar for the whole
+        run, and the integrator's options reach only ``"mesolve"``.
+
+    Examples
+    --------
+    >>> device = dqd.Device(rabi=1, tunnel_rate=2, exit_rate=5)
+    >>> result = dqd.solve(device, dqd.turnstile(np.pi / 2, np.pi / 8), [0, 3, 20])
+    >>> result.population("X↑X↓").round(5)
+    array([0.     , 0.21796, 0.34567])
+    """
+    began = time.perf_counter()
+    experiment = prepare(device, steps, state, rwa=rwa, frame=frame)
+    times, operators = checks.times(tlist), observables.checked(e_ops)
+    require_memory("populations", (*experiment.shape, len(times), 36))
+    engine = _engine(experiment, method, options)
+    if options:
+        engine.progress = Progress(options.get("progress_bar"), options.get("progress_kwargs"))
+    populations, blocks = engine.history(experiment, times, frame)
+    engine.progress.finish()
+    end = experiment.end
+    result = Result(
+        times=times.copy(),
+        method=engine.name,
+        rwa=experiment.rwa,
+        frame=frame,
+        esr_time=np.broadcast_to(end, experiment.shape) if experiment.shape else end,
+        released=experiment.released,
+        populations=populations,
+        blocks=blocks,
+        e_data={},
+        stats={"solver": engine.name},
+    )
+    result.e_data = {key: observables.expectation(op, result) for key, op in operators.items()}
+    result.stats["run time"] = time.perf_counter() - began
+    return result
+
+
+def spin_state(
+    device: Device,
+    steps: Steps,
+    state: StateLike = None,
+    *,
+    method: str | None = None,
+    rwa: bool = True,
+) -> Array:
+    """Return the spin pair in the dots at t_ESR, in the rotating frame.
+
+    Parameters
+    ----------
+    device, steps, state, method, rwa
+        As for `solve`.
+
+    Returns
+    -------
+    ndarray
+        Complex density matrices (..., 4, 4), in the order ↑↑, ↑↓, ↓↑, ↓↓.
+
+    Examples
+    --------
+    >>> steps = [dqd.Pulse("left", angle=np.pi / 4), dqd.Pulse("right", angle=np.pi / 8)]
+    >>> round(float(dqd.spin_state(dqd.Device(rabi=1), steps)[1, 1].real), 5)
+    0.48097
+    """
+    experiment = prepare(device, steps, state, rwa=rwa)
+    require_memory("spin_state", (*experiment.shape, 4, 4), 16)
+    return _engine(experiment, method).spin_state(experiment)
+
+
+def outcomes(
+    device: Device,
+    steps: Steps,
+    state: StateLike = None,
+    *,
+    method: str | None = None,
+    rwa: bool = True,
+) -> Array:
+    """Return the probabilities of reading ↑↑, ↑↓, ↓↑ and ↓↓, readout errors included.
+
+    After a `Release` they are ρ_33 to ρ_36 as t → ∞, and so all zero if a rate of zero keeps an
+    electron from its exit. Without one, they are a measurement in the dots at t_ESR.
+
+    Parameters
+    ----------
+    device, steps, state, method, rwa
+        As for `solve`.
+
+    Returns
+    -------
+    ndarray
+        Real, (..., 4).
+
+    Examples
+    --------
+    >>> device = dqd.Device(rabi=1, tunnel_rate=2, exit_rate=5)
+    >>> dqd.outcomes(device, dqd.turnstile(np.pi / 2, np.pi / 8)).round(5)
+    array([0.15433, 0.34567, 0.34567, 0.15433])
+    >>> theta = np.linspace(0, np.pi, 100)
+    >>> dqd.outcomes(device, dqd.turnstile(theta[:, None], theta)).shape
+    (100, 100, 4)
+    """
+    experiment = prepare(device, steps, state, rwa=rwa)
+    require_memory("outcomes", (*experiment.shape, 4))
+    return _engine(experiment, method).outcomes(experiment)

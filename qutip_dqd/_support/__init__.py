@@ -1,0 +1,1 @@
+"""Checks, arrays, stored values and limits. Nothing here knows any physics."""

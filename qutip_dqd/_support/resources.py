@@ -1,0 +1,189 @@
+"""How many threads and how much memory a call may use, and how it reports its progress."""
+
+import contextvars
+import inspect
+import math
+import multiprocessing
+import os
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from qutip.ui.progressbar import progress_bars
+
+from . import checks
+from .arrays import Array, Shape
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+#: A call that is expected to take longer than this many seconds says so first.
+PATIENCE = 60.0
+
+_threads = contextvars.ContextVar[int | None]("threads", default=None)
+_memory = contextvars.ContextVar[float | None]("memory", default=None)
+
+
+class CostWarning(UserWarning):
+    """A request is valid, but is expected to take more than about a minute."""
+
+
+@contextmanager
+def limits(*, threads: int | None = None, memory: float | None = None) -> Iterator[None]:
+    """Set the resources that calls inside a ``with`` block may use.
+
+    Parameters
+    ----------
+    threads
+        Threads that share a large batch. The default is ``QUTIP_DQD_THREADS`` from the environment,
+        or else the available cores up to 8, and 1 inside a worker process or thread. Results do not
+        depend on it.
+    memory
+        Bytes in the largest result that is attempted. The default is ``QUTIP_DQD_MEMORY`` from the
+        environment, or else half of the machine's memory.
+
+    Examples
+    --------
+    >>> with dqd.limits(memory=1e6):
+    ...     dqd.outcomes(dqd.Device(rabi=1), dqd.rabi("left", np.zeros(50_000)))
+    Traceback (most recent call last):
+    MemoryError: outcomes of shape (50000, 4) would take 1.6 MB, over the limit of 1 MB...
+    """
+    threads = _threads.get() if threads is None else checks.count("threads", threads)
+    memory = _memory.get() if memory is None else checks.scalar("memory", memory, checks.POSITIVE)
+    thread_token, memory_token = _threads.set(threads), _memory.set(memory)
+    try:
+        yield
+    finally:
+        _threads.reset(thread_token)
+        _memory.reset(memory_token)
+
+
+def _from_environment(name: str) -> int | None:
+    text = os.environ.get(name)
+    if not text:
+        return None
+    try:
+        return checks.count(name, float(text))
+    except ValueError:
+        raise ValueError(f"{name} must be a whole number ≥ 1, got {text!r}") from None
+
+
+def thread_count() -> int:
+    """Return the number of threads that a call may use here."""
+    chosen = _threads.get() or _from_environment("QUTIP_DQD_THREADS")
+    if chosen:
+        return chosen
+    if (
+        multiprocessing.parent_process()
+        or threading.current_thread() is not threading.main_thread()
+    ):
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8)
+
+
+def memory_limit() -> float:
+    """Return the size in bytes of the largest result that is attempted."""
+    chosen = _memory.get() or _from_environment("QUTIP_DQD_MEMORY")
+    if chosen:
+        return chosen
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+    except (AttributeError, ValueError, OSError):
+        return 8e9
+
+
+def format_bytes(size: float) -> str:
+    """Return a size with a decimal prefix."""
+    power = min(max(int(math.log10(size) // 3), 0), 5)
+    return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def require_memory(what: str, shape: Shape, itemsize: int = 8) -> None:
+    """Refuse a result that is larger than the limit."""
+    size, limit = math.prod(shape) * itemsize, memory_limit()
+    if size > limit:
+        raise MemoryError(
+            f"{what} of shape {shape} would take {format_bytes(size)}, over the limit of "
+            f"{format_bytes(limit)}. Ask for less at a time, reduce each chunk with sweep(), or "
+            "raise the limit with qutip_dqd.limits(memory=...)"
+        )
+
+
+def allocate(what: str, shape: Shape, dtype: Any = float) -> Array:
+    """Return an empty result, if it is within the limit."""
+    require_memory(what, shape, np.dtype(dtype).itemsize)
+    return np.empty(shape, dtype)
+
+
+def parallel_map(function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+    """Yield `function` of each item in order, computed on threads. Nested calls run serially."""
+    threads = 1
+    if len(items) > 1:
+        threads = min(thread_count(), len(items))
+        # Once glibc has freed a block this large, it keeps each tile's memory for the next one and
+        # does not fault it in again. That is a quarter of the time of a long batch.
+        np.empty(2**21)
+    if threads == 1:
+        yield from map(function, items)
+        return
+    memory = memory_limit()
+
+    def work(item: Item) -> Value:
+        with limits(threads=1, memory=memory):
+            return function(item)
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(work, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class Progress:
+    """One of QuTiP's progress bars, moved by fractions of the whole run."""
+
+    STEPS = 100
+
+    def __init__(
+        self, kind: Any = None, keywords: dict[str, Any] | None = None, delay: float = 0.0
+    ) -> None:
+        """Nothing is drawn for a run that ends within `delay` seconds."""
+        self.shown = bool(kind)
+        self._bar = progress_bars[kind](self.STEPS, **(keywords or {})) if kind else None
+        self._done, self._drawn, self._quiet_until = 0.0, 0, time.monotonic() + delay
+
+    @staticmethod
+    def check(name: str, kind: Any) -> None:
+        """Refuse a kind of bar that QuTiP does not have."""
+        if kind is not None and not isinstance(kind, bool | np.bool_):
+            checks.choice(name, kind, [key for key in progress_bars if isinstance(key, str)])
+
+    def advance(self, fraction: float) -> None:
+        """Count `fraction` of the run as done."""
+        self._done += fraction
+        if not self._bar or time.monotonic() < self._quiet_until:
+            return
+        while self._drawn < min(self._done, 1.0) * self.STEPS - 0.5:
+            self._drawn += 1
+            self._bar.update()
+
+    def finish(self) -> None:
+        """Fill and close the bar."""
+        self.advance(1.0)
+        if self._bar and self._drawn:
+            self._bar.finished()
+
+
+def warn(message: str, category: type[Warning] = CostWarning) -> None:
+    """Warn from the line of the user's code that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals["__name__"].startswith("qutip_dqd."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""What is done with the solvers: Bell tests, gates, shots, comparisons and sweeps."""

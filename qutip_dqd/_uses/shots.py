@@ -1,0 +1,131 @@
+"""Single-shot records, drawn from their exact joint distribution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._experiment.device import Device
+from .._experiment.experiment import Experiment, prepare
+from .._experiment.sides import Side
+from .._experiment.states import StateLike
+from .._experiment.steps import Steps, checked_steps, timed_steps
+from .._solving.solver import outcomes
+from .._support import checks, resources
+from .._support.arrays import Array, least, tiles
+from .._support.values import Stored
+
+_CHUNK = 2**16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shots(Stored):
+    """What `sample` returns. ``...`` is the batch shape.
+
+    Attributes
+    ----------
+    counts : ndarray
+        (..., 4): how often ↑↑, ↑↓, ↓↑ and ↓↓ were read.
+    spins : ndarray
+        (..., shots, 2): the left and the right spin as read, 0 for ↑ and 1 for ↓.
+    arrival_times : ndarray or None
+        (..., shots, 2): when each electron reached its exit, counted from the release. None
+        without a `Release`.
+    """
+
+    counts: Array
+    spins: Array
+    arrival_times: Array | None
+
+    def __repr__(self) -> str:
+        return f"<Shots: {self.spins.shape[-2]} shots, counts {checks.brief(self.counts)}>"
+
+
+def sample(
+    device: Device,
+    steps: Steps,
+    shots: int,
+    state: StateLike = None,
+    *,
+    seed: int | np.random.Generator | None = None,
+    method: str | None = None,
+    rwa: bool = True,
+) -> Shots:
+    """Simulate single shots of an experiment.
+
+    An electron that arrives late has had longer to flip, and the records keep that correlation.
+
+    Parameters
+    ----------
+    device, steps, state, method, rwa
+        As for `solve`.
+    shots
+        The number of shots for each member of the batch.
+    seed
+        As for ``numpy.random.default_rng``.
+
+    Examples
+    --------
+    >>> device = dqd.Device(rabi=1, tunnel_rate=2, exit_rate=5)
+    >>> shots = dqd.sample(device, dqd.turnstile(0, 0), 1000, seed=1)
+    >>> int(shots.counts[0]), shots.spins.shape, shots.arrival_times.shape
+    (0, (1000, 2), (1000, 2))
+    """
+    steps = checked_steps(steps)
+    experiment = prepare(device, steps, state, rwa=rwa)
+    released = experiment.released
+    shots = checks.count("shots", shots)
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed must be None, a whole number ≥ 0 or a NumPy Generator, got {checks.brief(seed)}"
+        ) from None
+    for name in ("tunnel_rate", "exit_rate") if released else ():
+        if any(least(getattr(side, name)) == 0 for side in experiment.sides):
+            raise ValueError(f"{name} must be > 0 for sample, or no electron arrives; got 0")
+    shape = (*experiment.shape, shots)
+    resources.require_memory("shots", (*shape, 2), 9 if released else 1)
+
+    faithful = device.replace(readout_error_up=0, readout_error_down=0)
+    in_dots = outcomes(faithful, timed_steps(steps), state, method=method, rwa=rwa)
+    edges = np.cumsum(in_dots, axis=-1)
+    edges = np.broadcast_to(edges[..., :3] / edges[..., 3:], (*experiment.shape, 3))
+
+    record = Shots(
+        np.zeros((*experiment.shape, 4), int),
+        np.empty((*shape, 2), np.int8),
+        np.empty((*shape, 2)) if released else None,
+    )
+    # The shots take the place of output times, as the last batch axis.
+    repeated = experiment.at(np.broadcast_to(0.0, shots))
+    for tile in tiles(shape, [(shape, _CHUNK)]):
+        _draw(repeated.cut(tile), edges[(*tile[:-1], None)], rng, record, tile)
+    return record
+
+
+def _draw(
+    members: Experiment, edges: Array, rng: np.random.Generator, record: Shots, tile: Any
+) -> None:
+    draw = rng.random(members.shape)
+    pair = sum((draw >= edges[..., k]).astype(np.int8) for k in range(3))
+    for k, (side, down) in enumerate(zip(members.sides, np.divmod(pair, 2), strict=True)):
+        z = 1.0 - 2 * down
+        if record.arrival_times is not None:
+            record.arrival_times[(*tile, k)], z = _fly(side, z, rng)
+        misread = (1 + z) / 2 * side.readout_error_up - (1 - z) / 2 * side.readout_error_down
+        record.spins[(*tile, k)] = rng.random(members.shape) < (1 - z) / 2 + misread
+    read = 2 * record.spins[(*tile, 0)] + record.spins[(*tile, 1)]
+    record.counts[tile[:-1]] += np.stack([(read == k).sum(axis=-1) for k in range(4)], axis=-1)
+
+
+def _fly(side: Side, z: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return each electron's arrival time, and its ⟨σz⟩ after that particular flight."""
+    tunnelled = rng.standard_exponential(z.shape) / side.tunnel_rate
+    arrival = (
+        np.maximum(tunnelled, side.travel_time) + rng.standard_exponential(z.shape) / side.exit_rate
+    )
+    kept = np.exp(-tunnelled / side.T1 - (arrival - tunnelled) / side.T1_channel)
+    return arrival, side.polarization + (z - side.polarization) * kept

@@ -1,1 +1,0 @@
-"""Run a method over a whole batch: tile by tile, averaged over noise, into users' arrays."""

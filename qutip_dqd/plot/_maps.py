@@ -1,0 +1,137 @@
+"""Figures that show values as colours."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from .._experiment import basis, states
+from .._support import checks
+from .._support.arrays import Array
+from ._axes import figure
+
+
+def density_matrix(spins: states.StateLike, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
+    """Show a two-spin density matrix, with its real and imaginary parts side by side.
+
+    Parameters
+    ----------
+    spins
+        One state, as `concurrence` takes it. In the labels the left spin comes first.
+    ax
+        The axes to draw on.
+    """
+    rho = states.measured_matrices(spins)
+    if rho.ndim > 2:
+        raise ValueError(f"spins must be one 4 × 4 matrix, got shape {rho.shape}; index the batch")
+    values = np.hstack([rho.real, np.full((4, 1), np.nan), rho.imag])
+    limit = np.nanmax(np.abs(values))
+    fig, ax = figure(ax, (7.0, 3.2))
+    image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    for (row, column), value in np.ndenumerate(values):
+        if abs(value) >= 0.005:
+            colour = "white" if abs(value) > 0.6 * limit else "black"
+            text = f"{value:.2f}".replace("-", "−")
+            ax.text(column, row, text, ha="center", va="center", color=colour, size="small")
+    ax.set_xticks([0, 1, 2, 3, 5, 6, 7, 8], basis.SPINS * 2)
+    ax.set_yticks(range(4), basis.SPINS)
+    ax.set(xlabel="column", ylabel="row", frame_on=False)
+    titles = ax.secondary_xaxis("top")
+    titles.set_ticks([1.5, 6.5], ["Re ρ", "Im ρ"])
+    titles.tick_params(length=0)
+    titles.spines["top"].set_visible(False)
+    fig.colorbar(image, ax=ax, label="matrix element", shrink=0.8)
+    return fig, ax
+
+
+def _is_geometric(values: Array) -> bool:
+    """Return whether sorted values span a decade, and are more evenly spaced in their logarithm."""
+    if len(values) < 3 or values[0] <= 0 or values[-1] < 10 * values[0]:
+        return False
+    linear, logarithmic = (np.diff(x).max() / np.ptp(x) for x in (values, np.log(values)))
+    return bool(logarithmic < linear)
+
+
+def parameter_map(
+    values: Any,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    *,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> tuple[Figure, Axes]:
+    """Show a quantity over two parameters. One spread over decades gets a logarithmic axis.
+
+    Parameters
+    ----------
+    values
+        An array of shape ``(len(x), len(y))``, or a two-dimensional result of `sweep`, which brings
+        its own axes and labels. The first axis runs across.
+    x, y
+        The two parameters' values; by default their indices.
+    xlabel, ylabel, label
+        Plain text for the two axes and the colour bar.
+    ax
+        The axes to draw on.
+    """
+    data = np.asarray(values)
+    if data.ndim != 2 or data.dtype.kind not in "biuf":
+        raise ValueError(
+            f"values must be real and two-dimensional, got {data.dtype} of shape {data.shape}; "
+            "pick one outcome, as in values[..., 1] or values.sel(outcome='↑↓')"
+        )
+    names, defaults, title = ["x", "y"], [np.arange(n) for n in data.shape], "value"
+    if hasattr(values, "coords"):
+        names, defaults = [str(dim) for dim in values.dims], [values[d].values for d in values.dims]
+        picked = [f"{name} = {c.item()}" for name, c in values.coords.items() if c.ndim == 0]
+        title = ", ".join(picked) or str(values.name or title)
+    positions = []
+    for name, given, default in zip("xy", (x, y), defaults, strict=True):
+        axis = default if given is None else checks.real_array(name, given, checks.ANY).ravel()
+        if len(axis) != len(default):
+            raise ValueError(
+                f"{name} must have {len(default)} values for a map of shape {data.shape}, "
+                f"got {len(axis)}"
+            )
+        positions.append(axis)
+
+    fig, ax = figure(ax, (5.6, 4.2))
+    across, x_edges = _lay_out(ax.xaxis, ax.set_xscale, positions[0])
+    up, y_edges = _lay_out(ax.yaxis, ax.set_yscale, positions[1])
+    mesh = ax.pcolormesh(x_edges, y_edges, data[across][:, up].T, cmap="viridis", rasterized=True)
+    ax.set_xlabel(names[0] if xlabel is None else xlabel, parse_math=False)
+    ax.set_ylabel(names[1] if ylabel is None else ylabel, parse_math=False)
+    fig.colorbar(mesh, ax=ax).set_label(title if label is None else label, parse_math=False)
+    return fig, ax
+
+
+def _lay_out(axis: Axis, set_scale: Callable[[str], None], values: Array) -> tuple[Array, Array]:
+    """Scale an axis for `values`, and return their order and the borders of their cells."""
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        # Labels and inf have no position, so each value gets a cell of the same size.
+        order = np.arange(len(values))
+        ticks = order[:: -(-len(values) // 12)]
+        labels = [f"{v:.3g}" if isinstance(v, float) else str(v) for v in values[ticks].tolist()]
+        axis.set_ticks(ticks, labels, parse_math=False)
+        return order, _edges(order)
+    order = np.argsort(values)
+    if _is_geometric(values[order]):
+        set_scale("log")
+        return order, np.exp(_edges(np.log(values[order])))
+    return order, _edges(values[order])
+
+
+def _edges(centres: Array) -> Array:
+    """Return the borders of cells around sorted `centres`."""
+    if len(centres) == 1:
+        return centres[0] + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
+    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2

@@ -1,0 +1,117 @@
+"""CHSH, the witness and measures of entanglement."""
+
+import numpy as np
+import pytest
+import qutip
+from common import assert_close, random_device, random_state
+from scipy.optimize import minimize
+
+import qutip_dqd as dqd
+
+
+@pytest.mark.parametrize("method", ["analytic", "mesolve"])
+@pytest.mark.parametrize(
+    ("fields", "expected"),
+    [
+        ({}, 2 * np.sqrt(2)),
+        ({"tunnel_rate": 1, "exit_rate": 2}, 2 * np.sqrt(2)),
+        ({"crosstalk": 0.1}, 2.8037164615),
+        ({"T2": 10}, 2.5915012230),
+        ({"T2": 10, "decoherence": "local"}, 2.5050428537),
+        ({"readout_error_up": 0.1, "readout_error_down": 0.1}, 0.64 * 2 * np.sqrt(2)),
+    ],
+)
+def test_chsh(fields, expected, method):
+    assert_close(dqd.chsh(dqd.Device(rabi=1, **fields), method=method), expected, 1e-9)
+
+
+def test_chsh_over_arrays_of_angles():
+    x = np.linspace(0, 1, 5)
+    values = dqd.chsh(dqd.Device(rabi=[[1], [2]]), left=(0, 2 * x), right=(x, -x))
+    assert_close(values, [3 * np.cos(x) - np.cos(3 * x)] * 2, 1e-13)
+
+
+def test_a_release_exposes_the_spins_to_the_channels():
+    device = dqd.Device(rabi=1, T1_channel=3, polarization=0, tunnel_rate=1, exit_rate=1)
+    assert_close(dqd.chsh(device), 0.75**2 * 2 * np.sqrt(2), 1e-13)
+
+
+def test_witness_is_one_half_minus_the_singlet_fraction():
+    states = np.array([random_state(np.random.default_rng(seed)) for seed in range(5)])
+    singlet = np.array([0, 1, -1, 0]) / np.sqrt(2)
+    assert_close(dqd.witness(dqd.Device(rabi=1), states), 0.5 - singlet @ states @ singlet, 1e-14)
+
+
+def product_state(angles):
+    left, right = ([np.cos(a / 2), np.exp(1j * b) * np.sin(a / 2)] for a, b in angles.reshape(2, 2))
+    return np.kron(left, right)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_classical_bound_is_the_best_product_state(seed):
+    rng = np.random.default_rng(seed)
+    device = (
+        random_device(rng) if seed > 1 else dqd.Device(rabi=1, crosstalk=10.0 ** -(1 + 2 * seed))
+    )
+    settings = rng.uniform(-2, 2, (2, 2)) if seed > 1 else ((0, np.pi / 2), (np.pi / 4, -np.pi / 4))
+
+    def values(angles):
+        kets = np.array([product_state(row) for row in angles])
+        return dqd.chsh(device, *settings, kets[:, :, None] * kets[:, None].conj())
+
+    def loss(x):
+        around = -values(x + 1e-6 * np.vstack([np.zeros(4), np.eye(4), -np.eye(4)]))
+        return around[0], (around[1:5] - around[5:]) / 2e-6
+
+    starts = rng.uniform(0, 2 * np.pi, (3000, 4))
+    best = starts[np.argsort(-values(starts))[:6]]
+    found = max(-minimize(loss, x, jac=True, tol=1e-9).fun for x in best)
+    assert_close(dqd.classical_bound(device, *settings), found, 1e-8)
+
+
+def test_crosstalk_lifts_the_classical_bound_past_two():
+    grid = np.linspace(-np.pi / 2, np.pi / 2, 5)
+    a, a2, b, b2 = np.ix_(grid, grid, grid, grid)
+    assert dqd.classical_bound(dqd.Device(rabi=1), (a, a2), (b, b2)).max() == pytest.approx(2)
+    device = dqd.Device(rabi=1, crosstalk=0.1)
+    bounds = dqd.classical_bound(device, (a, a2), (b, b2))
+    start = grid[list(np.unravel_index(bounds.argmax(), bounds.shape))]
+    best = minimize(
+        lambda x: -dqd.classical_bound(device, x[:2], x[2:]), start, bounds=[grid[[0, -1]]] * 4
+    )
+    assert round(-best.fun, 3) == 2.285
+
+
+def test_concurrence_of_pure_product_and_nearly_singular_states():
+    rng = np.random.default_rng(0)
+    kets = rng.normal(size=(200, 4)) + 1j * rng.normal(size=(200, 4))
+    kets[:100] = [product_state(angles) for angles in rng.uniform(0, 6, (100, 4))]
+    kets[:50, 3] += np.geomspace(1e-14, 1e-3, 50)
+    kets /= np.linalg.norm(kets, axis=1, keepdims=True)
+    values = dqd.concurrence(kets[:, :, None] * kets[:, None].conj())
+    assert values.min() >= 0
+    assert_close(values, 2 * abs(kets[:, 0] * kets[:, 3] - kets[:, 1] * kets[:, 2]), 1e-13)
+
+
+def test_werner_states():
+    p = np.linspace(0, 1, 11)
+    singlet = qutip.ket2dm(qutip.singlet_state()).full()
+    werner = p[:, None, None] * singlet + (1 - p)[:, None, None] * np.eye(4) / 4
+    assert_close(dqd.concurrence(werner), np.maximum(3 * p - 1, 0) / 2, 1e-14)
+    assert_close(dqd.max_chsh(werner), 2 * np.sqrt(2) * p, 1e-14)
+
+
+def test_concurrence_agrees_with_qutip():
+    for seed in range(5):
+        rho = qutip.Qobj(random_state(np.random.default_rng(seed), 2), dims=[[2, 2], [2, 2]])
+        assert_close(dqd.concurrence(qutip.fock_dm(9, 3) & rho), qutip.concurrence(rho), 1e-6)
+
+
+def test_concurrence_takes_a_list_of_states():
+    states = dqd.solve(dqd.Device(rabi=1, T2=1), [], [0, 1]).states
+    assert_close(dqd.concurrence(states), np.exp([0, -1]), 1e-14)
+
+
+def test_concurrence_says_when_a_matrix_is_not_positive():
+    with pytest.warns(UserWarning, match="eigenvalue -0.1"):
+        assert dqd.concurrence(np.diag([1.1, -0.1, 0, 0])) == 0
