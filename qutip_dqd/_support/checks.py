@@ -22,6 +22,8 @@ class Range(NamedTuple):
     low: float
     high: float
     words: str
+    #: The unit in which the value is counted, "" for a pure number; None if the user chooses it.
+    unit: str | None = None
 
 
 ANY = Range(-math.inf, math.inf, "a real number")
@@ -29,7 +31,10 @@ FINITE = Range(-_LARGEST, _LARGEST, "a finite real number")
 NON_NEGATIVE = Range(0.0, _LARGEST, "a finite number ≥ 0")
 POSITIVE = Range(_SMALLEST, _LARGEST, "a finite number > 0")
 LIFETIME = Range(_SMALLEST, math.inf, "inf or a time > 0")
-FRACTION = Range(0.0, 1.0, "a number from 0 to 1")
+FRACTION = Range(0.0, 1.0, "a number from 0 to 1", unit="")
+NUMBER = FINITE._replace(unit="")
+FACTOR = NON_NEGATIVE._replace(unit="")
+ANGLE = FINITE._replace(unit="rad")
 
 
 def brief(value: object) -> str:

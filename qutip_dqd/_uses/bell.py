@@ -41,7 +41,7 @@ def _settings(device: Device, left: Any, right: Any) -> tuple[list[list[Pulse]],
                 f"{name} must be two angles, each a number or an array, got {checks.brief(angles)}"
             )
         numbers = {f"{name}[{i}]": angle for i, angle in enumerate(angles)}
-        numbers = {key: checks.real(key, angle, checks.FINITE) for key, angle in numbers.items()}
+        numbers = {key: checks.real(key, angle, checks.ANGLE) for key, angle in numbers.items()}
         shapes |= {key: shape_of(angle) for key, angle in numbers.items()}
         pulses.append([Pulse(name, angle=angle) for angle in numbers.values()])
     return pulses, len(checks.common_shape(shapes))
@@ -175,7 +175,7 @@ def chsh_from_counts(counts: ArrayLike) -> tuple[Real, Real]:
     >>> round(error, 3), abs(value - 8**0.5) < 3 * error
     (0.014, True)
     """
-    table = checks.real_array("counts", counts, checks.NON_NEGATIVE)
+    table = checks.real_array("counts", counts, checks.FACTOR)
     table = table.reshape(2, 2, 4) if table.shape == (4, 4) else table
     if table.shape[-3:] != (2, 2, 4):
         raise ValueError(f"counts must have shape (..., 2, 2, 4) or (4, 4), got {table.shape}")
