@@ -58,5 +58,5 @@ if __name__ == "__main__":
     plt.switch_backend("agg")
     plt.show = lambda: None
     schematic().savefig(HERE / "device.png", dpi=110)
-    quick_start = runpy.run_path(HERE.parent / "examples" / "01_quick_start.py")
+    quick_start = runpy.run_path(HERE.parent / "examples/1_first_steps/03_turnstile.py")
     quick_start["fig"].savefig(HERE / "turnstile.png", dpi=110)

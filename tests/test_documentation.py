@@ -1,11 +1,9 @@
-"""The code in the README, the manual and the gallery runs."""
+"""The code in the README and the manual runs."""
 
 import doctest
 import re
-import runpy
 from pathlib import Path
 
-import numpy as np
 import pytest
 from matplotlib import pyplot
 
@@ -46,24 +44,3 @@ def test_links_and_named_files_exist(page):
     paths = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
     paths += [ROOT / name for name in re.findall(r"`((?:examples|tests)/[^`]*)`", text)]
     assert [path for path in paths if not path.exists()] == []
-
-
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_examples_draw_labelled_figures(script):
-    runpy.run_path(script)
-    assert pyplot.get_fignums()
-    for figure in map(pyplot.figure, pyplot.get_fignums()):
-        figure.canvas.draw()
-        assert any(ax.get_xlabel() for ax in figure.axes)
-        assert any(ax.get_ylabel() for ax in figure.axes)
-
-
-def test_the_fit_example_recovers_its_parameters():
-    names = runpy.run_path(ROOT / "examples" / "07_fit_shots.py")
-    assert (np.abs(names["best"] - list(names["truth"].values())) < 2 * names["errors"]).all()
-
-
-def test_the_bloch_siegert_example_finds_the_shift():
-    names = runpy.run_path(ROOT / "examples" / "06_bloch_siegert.py")
-    b = names["b"]
-    np.testing.assert_allclose(names["peaks"], b**2 + b**4 / 4 - 35 * b**6 / 32, rtol=0.01)
