@@ -1,0 +1,114 @@
+"""Solve dv/dt = v @ generator for a constant generator of any size, to rounding error.
+
+Each function is written for one member. Leading axes, shown as ``...``, broadcast.
+
+A propagator is held as its change, exp(...) − 1. Squaring then keeps slow rates beside fast ones,
+which adding the 1 would round away. `norm` always bounds the generator's 2-norm.
+"""
+
+import math
+
+import numpy as np
+
+from .._support.arrays import Array, Real
+
+#: A Taylor series on vectors is summed up to this norm. Its largest term is then 11.
+REACH = 4.0
+#: At that norm, the last of this many terms is below 1e-16.
+TERMS = 32
+#: A Taylor series of matrices starts from at most this norm, and is then squared.
+MATRIX_REACH = 0.5
+
+_ORDERS = np.arange(TERMS)
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS)])
+
+
+def compose(first: Array, second: Array) -> Array:
+    """Return the change of two propagators in turn: (1 + first)(1 + second) − 1."""
+    product = first @ second
+    product += first
+    product += second
+    return product
+
+
+def expm1(exponent: Array, norm: float) -> Array:
+    """Return exp(exponent) − 1 for matrices (..., n, n), by scaling and squaring."""
+    squarings = max(math.ceil(math.log2(norm / MATRIX_REACH)), 0) if norm else 0
+
+    # Sixteen terms of the series, as a cubic in A⁴ whose coefficients are sums of A to A⁴.
+    powers = np.empty((4, *exponent.shape), exponent.dtype)
+    powers[0] = exponent * 0.5**squarings
+    for k in range(1, 4):
+        np.matmul(powers[k - 1], powers[0], out=powers[k])
+    sums = (_INVERSE_FACTORIALS[1:17].reshape(4, 4) @ powers.reshape(4, -1)).reshape(powers.shape)
+    change = sums[3]
+    for k in (2, 1, 0):
+        change = change @ powers[3] + sums[k]
+
+    for _ in range(squarings):
+        change = compose(change, change)
+    return change
+
+
+def apply_powers(change: Array, counts: Array, vectors: Array) -> Array:
+    """Return `vectors` (..., T, V, n) @ (1 + `change`) to the whole powers `counts` (..., T)."""
+    while counts.any():
+        counts, odd = np.divmod(counts, 2)
+        if odd.any():
+            vectors = vectors + odd[..., None, None] * times_matrix(vectors, change)
+        unfinished = np.asarray(counts.any(axis=-1))
+        if not unfinished.all():
+            if not unfinished.any():
+                break
+            # Or else a finished member's rounding errors could be squared until they overflow.
+            change = change * unfinished[..., None, None]
+        change = compose(change, change)
+    return vectors
+
+
+def times_matrix(vectors: Array, matrix: Array) -> Array:
+    """Return `vectors` (..., T, V, n) @ `matrix` (..., n, n), as one product for each member."""
+    product = vectors.reshape(*vectors.shape[:-3], -1, vectors.shape[-1]) @ matrix
+    return product.reshape(*product.shape[:-2], *vectors.shape[-3:])
+
+
+def orbit(generator: Array, norm: Real, times: Array, vectors: Array) -> Array:
+    """Return `vectors` (..., V, n) at each of `times` (..., T), as (..., T, V, n).
+
+    One `generator` (..., n, n) serves any number of times: each is a whole number of steps, taken
+    by repeated squaring, and a fraction, taken from the Taylor terms of one step.
+    """
+    *members, count, size = vectors.shape
+    steps_per_time = np.asarray(norm / REACH + 1e-300)[..., None]
+    step = generator / steps_per_time[..., None]
+    fractions, whole_steps = np.modf(times * steps_per_time)
+
+    # The terms vectors @ stepᵏ, (..., TERMS · V, n). Each product doubles their number.
+    terms = np.empty((*members, TERMS * count, size), np.result_type(step, vectors))
+    terms[..., :count, :] = vectors
+    known, power = count, step
+    while True:
+        np.matmul(terms[..., :known, :], power, out=terms[..., known : 2 * known, :])
+        known *= 2
+        if known == TERMS * count:
+            break
+        power = power @ power
+
+    path = _taylor_factors(fractions) @ terms.reshape(*members, TERMS, count * size)
+    path = path.reshape(*path.shape[:-1], count, size)
+    if whole_steps.any():
+        return apply_powers(expm1(step, REACH), whole_steps, path)
+    return path
+
+
+def _taylor_factors(x: Array) -> Array:
+    """Return xᵏ/k! along a new last axis."""
+    if x.size <= 16:
+        return x[..., None] ** _ORDERS * _INVERSE_FACTORIALS
+    powers = np.empty((TERMS, x.size))
+    powers[0], known, power = 1, 1, x.ravel()
+    while known < TERMS:
+        np.multiply(powers[:known], power, out=powers[known : 2 * known])
+        known, power = 2 * known, power * power
+    powers *= _INVERSE_FACTORIALS[:, None]
+    return powers.T.reshape(*x.shape, TERMS)
