@@ -3,14 +3,15 @@
 import difflib
 import importlib
 import math
-import reprlib
 from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import units
 from .arrays import Array, Real, Shape, plain
+from .messages import brief as brief
 
 _LARGEST = float(np.finfo(float).max)
 _SMALLEST = float(np.finfo(float).tiny)
@@ -24,6 +25,8 @@ class Range(NamedTuple):
     words: str
     #: The unit in which the value is counted, "" for a pure number; None if the user chooses it.
     unit: str | None = None
+    #: Whether the value only scales another, such as ``rabi``, which may then take up its unit.
+    relative: bool = False
 
 
 ANY = Range(-math.inf, math.inf, "a real number")
@@ -32,23 +35,14 @@ NON_NEGATIVE = Range(0.0, _LARGEST, "a finite number ≥ 0")
 POSITIVE = Range(_SMALLEST, _LARGEST, "a finite number > 0")
 LIFETIME = Range(_SMALLEST, math.inf, "inf or a time > 0")
 FRACTION = Range(0.0, 1.0, "a number from 0 to 1", unit="")
-NUMBER = FINITE._replace(unit="")
-FACTOR = NON_NEGATIVE._replace(unit="")
+NUMBER = FINITE._replace(unit="", relative=True)
+FACTOR = NON_NEGATIVE._replace(unit="", relative=True)
 ANGLE = FINITE._replace(unit="rad")
-
-
-def brief(value: object) -> str:
-    """Return a one-line, bounded repr."""
-    if isinstance(value, np.ndarray):
-        return brief(value.tolist()) if value.size <= 6 else f"<array of shape {value.shape}>"
-    shortener = reprlib.Repr()
-    shortener.maxother = shortener.maxstring = 80
-    return " ".join(shortener.repr(value).split())
 
 
 def freeze(array: Array) -> Array:
     """Return `array` as floats that nobody can change; a frozen array is not copied again."""
-    owner: Any = array
+    owner: object = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
     if isinstance(owner, bytes) and array.dtype == float:
@@ -56,10 +50,16 @@ def freeze(array: Array) -> Array:
     return np.frombuffer(array.astype(float, copy=False).tobytes()).reshape(array.shape)
 
 
+def bare(name: str, value: Any, allowed: Range) -> Any:
+    """Return an argument without its unit, as `units.numbers` does. Masked entries are refused."""
+    if units.is_masked(value):
+        raise ValueError(f"{name} has masked entries; each must be {allowed.words}")
+    return units.numbers(name, value, allowed.unit, relative=allowed.relative)
+
+
 def real_array(name: str, value: Any, allowed: Range) -> Array:
     """Return a frozen array of at least one real number, all within `allowed`."""
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; each must be {allowed.words}")
+    value = bare(name, value, allowed)
     try:
         array = np.asarray(value)
     except (TypeError, ValueError):
@@ -79,7 +79,7 @@ def real_array(name: str, value: Any, allowed: Range) -> Array:
 
 def real(name: str, value: Any, allowed: Range) -> Real:
     """Return a batchable number: a float, or a frozen array."""
-    if type(value) is not bool and isinstance(value, float | int):
+    if isinstance(value, float) or type(value) is int:
         if allowed.low <= value <= allowed.high:
             return float(value)
     elif isinstance(value, tuple) and len(value) == 2:
@@ -93,6 +93,8 @@ def real(name: str, value: Any, allowed: Range) -> Real:
 
 def scalar(name: str, value: Any, allowed: Range) -> float:
     """Return one number within `allowed`."""
+    if isinstance(value, float) and allowed.low <= value <= allowed.high:
+        return float(value)
     array = real_array(name, value, allowed)
     if array.ndim:
         raise ValueError(f"{name} must be a single value, {allowed.words}, got {brief(value)}")

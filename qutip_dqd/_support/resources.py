@@ -1,13 +1,11 @@
 """How many threads and how much memory a call may use, and how it reports its progress."""
 
 import contextvars
-import inspect
 import math
 import multiprocessing
 import os
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from qutip.ui.progressbar import progress_bars
 
-from . import checks
+from . import checks, machine, messages
 from .arrays import Array, Shape
 
 Item = TypeVar("Item")
@@ -24,6 +22,10 @@ Value = TypeVar("Value")
 
 #: A call that is expected to take longer than this many seconds says so first.
 PATIENCE = 60.0
+
+_BYTES = checks.POSITIVE._replace(unit="byte")
+# Any process has room for this many bytes, and asking the system would slow small calls down.
+_SURELY_FREE = 1e6
 
 _threads = contextvars.ContextVar[int | None]("threads", default=None)
 _memory = contextvars.ContextVar[float | None]("memory", default=None)
@@ -45,7 +47,10 @@ def limits(*, threads: int | None = None, memory: float | None = None) -> Iterat
         depend on it.
     memory
         Bytes in the largest result that is attempted. The default is ``QUTIP_DQD_MEMORY`` from the
-        environment, or else half of the machine's memory.
+        environment, or else half of what the process may have: the least of the machine's memory,
+        its cgroup's limit (as in a container or a SLURM job) and ``ulimit``.
+
+    Both reach the workers of a `sweep`.
 
     Examples
     --------
@@ -55,7 +60,7 @@ def limits(*, threads: int | None = None, memory: float | None = None) -> Iterat
     MemoryError: outcomes of shape (50000, 4) would take 1.6 MB, over the limit of 1 MB...
     """
     threads = _threads.get() if threads is None else checks.count("threads", threads)
-    memory = _memory.get() if memory is None else checks.scalar("memory", memory, checks.POSITIVE)
+    memory = _memory.get() if memory is None else checks.scalar("memory", memory, _BYTES)
     thread_token, memory_token = _threads.set(threads), _memory.set(memory)
     try:
         yield
@@ -88,15 +93,26 @@ def thread_count() -> int:
     return min(cores or 1, 8)
 
 
+def _chosen_memory() -> float | None:
+    return _memory.get() or _from_environment("QUTIP_DQD_MEMORY")
+
+
 def memory_limit() -> float:
     """Return the size in bytes of the largest result that is attempted."""
-    chosen = _memory.get() or _from_environment("QUTIP_DQD_MEMORY")
-    if chosen:
-        return chosen
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
-    except (AttributeError, ValueError, OSError):
-        return 8e9
+    return _chosen_memory() or max(
+        min(machine.total_memory() / 2, machine.address_space_left()), _SURELY_FREE
+    )
+
+
+def affordable(size: float) -> float:
+    """Return `size` in bytes, or the limit if that is less."""
+    return min(size, memory_limit() if size > _SURELY_FREE else _chosen_memory() or size)
+
+
+def limits_for_workers() -> dict[str, Any]:
+    """Return the arguments of `limits` that carry the caller's choices to an executor's workers."""
+    # The executor already fills the cores, and a worker's machine need not be this one.
+    return {"threads": _threads.get() or 1, "memory": _chosen_memory()}
 
 
 def format_bytes(size: float) -> str:
@@ -107,7 +123,8 @@ def format_bytes(size: float) -> str:
 
 def require_memory(what: str, shape: Shape, itemsize: int = 8) -> None:
     """Refuse a result that is larger than the limit."""
-    size, limit = math.prod(shape) * itemsize, memory_limit()
+    size = math.prod(shape) * itemsize
+    limit = affordable(size)
     if size > limit:
         raise MemoryError(
             f"{what} of shape {shape} would take {format_bytes(size)}, over the limit of "
@@ -183,7 +200,4 @@ class Progress:
 
 def warn(message: str, category: type[Warning] = CostWarning) -> None:
     """Warn from the line of the user's code that called into the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_globals["__name__"].startswith("qutip_dqd."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    messages.warn(message, category)

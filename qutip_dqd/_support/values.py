@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from . import checks
+from . import checks, units
 
 #: The version of what is pickled. A change of layout raises it and migrates the older ones.
 FORMAT = 1
@@ -17,10 +17,15 @@ class Stored:
     """An object that is pickled as plain, named data with a format version."""
 
     def _fields(self) -> dict[str, Any]:
-        return dict(self.__dict__)
+        return dict(vars(self))
 
     def _restore(self, fields: dict[str, Any]) -> None:
-        self.__dict__.update(fields)
+        for name, value in fields.items():
+            self._set(name, value)
+
+    def _set(self, name: str, value: Any) -> None:
+        """Set a field while the object is being made, though it is frozen."""
+        object.__setattr__(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": FORMAT, "fields": self._fields()}
@@ -36,7 +41,7 @@ class Stored:
 
 def short(value: object) -> str:
     """Return a field's value for display, with numbers to six digits."""
-    if isinstance(value, np.ndarray) and value.ndim > 0 and value.size <= 6:
+    if type(value) is np.ndarray and value.ndim > 0 and value.size <= 6:
         return f"[{', '.join(map(short, value))}]"
     if isinstance(value, float):
         return f"{value:.6g}"
@@ -51,6 +56,17 @@ def html_table(rows: Sequence[Sequence[str]], caption: str) -> str:
     ]
     text = html.escape(caption).replace("\n", "<br>")
     return f"<table>{''.join(lines)}</table><p>{text}</p>"
+
+
+def _content(value: Any) -> Any:
+    """Return what stands for a field in comparisons and hashes."""
+    if value is None or isinstance(value, float | str):
+        return value
+    numbers, unit = units.split(value)
+    if isinstance(numbers, np.ndarray):
+        # Adding 0 turns −0.0 into 0.0, which it equals.
+        return numbers.shape, (numbers + 0.0).tobytes(), unit
+    return (numbers, unit) if unit else numbers
 
 
 class Value(Stored):
@@ -77,11 +93,7 @@ class Value(Stored):
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def _key(self) -> tuple[Any, ...]:
-        return tuple(
-            # Adding 0 turns −0.0 into 0.0, which it equals.
-            (value.shape, (value + 0.0).tobytes()) if isinstance(value, np.ndarray) else value
-            for value in self._fields().values()
-        )
+        return tuple(map(_content, self._fields().values()))
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -96,7 +108,7 @@ class Value(Stored):
         return {
             name: value
             for name, value in self._fields().items()
-            if isinstance(value, np.ndarray) or value != self.__dataclass_fields__[name].default
+            if _content(value) != _content(self.__dataclass_fields__[name].default)
         }
 
     def __repr__(self) -> str:
@@ -108,7 +120,7 @@ class Value(Stored):
 
     def _restore(self, fields: dict[str, Any]) -> None:
         for name, value in fields.items():
-            self.__dict__[name] = checks.freeze(value) if isinstance(value, np.ndarray) else value
+            self._set(name, checks.freeze(value) if type(value) is np.ndarray else value)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, checked like a new one."""

@@ -1,0 +1,65 @@
+"""How the package speaks to its user: brief values, warnings, and text that any terminal takes."""
+
+import inspect
+import reprlib
+import sys
+import warnings
+from typing import TextIO
+
+import numpy as np
+
+# These stand between the package's own frames, as in Device.replace.
+_GO_BETWEENS = ("contextlib", "dataclasses", "functools")
+_SPELLED_OUT = {
+    "↑": "u",
+    "↓": "d",
+    "→": "->",
+    "≥": ">=",
+    "≤": "<=",
+    "−": "-",
+    "×": "x",
+    "·": "*",
+    "√": "sqrt",
+    "∞": "inf",
+    "µ": "u",
+    "π": "pi",
+    "ρ": "rho",
+    "σ": "sigma",
+    "ω": "omega",
+    "Γ": "Gamma",
+    "Δ": "Delta",
+}
+
+
+def brief(value: object) -> str:
+    """Return a one-line, bounded repr."""
+    if isinstance(value, np.ndarray) and value.size > 6:
+        return f"<array of shape {value.shape}>"
+    if type(value) is np.ndarray:
+        value = value.tolist()
+    shortener = reprlib.Repr()
+    shortener.maxother = shortener.maxstring = 80
+    return " ".join(shortener.repr(value).split())
+
+
+def printable(text: str, stream: TextIO | None = None) -> str:
+    """Return `text` with the symbols spelled out that `stream`, or standard output, cannot take."""
+    encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
+    spelled = {
+        ord(symbol): letters
+        for symbol, letters in _SPELLED_OUT.items()
+        if not symbol.encode(encoding, "ignore")
+    }
+    return text.translate(spelled).encode(encoding, "backslashreplace").decode(encoding)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the line of the user's code that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back:
+        # Code run by exec() may have no module name.
+        module = str(frame.f_globals.get("__name__"))
+        if not module.startswith("qutip_dqd.") and module not in _GO_BETWEENS:
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(printable(message, sys.stderr), category, stacklevel=level)
