@@ -20,6 +20,30 @@ POSITIONS = np.array([["DCX".index(place[side]) for place in PLACES] for side in
 
 ARROWS = str.maketrans("ud", "↑↓")
 
+#: The spin pair's named states, as unnormalised amplitudes of `SPINS`.
+SPIN_KETS = {
+    **dict(zip(SPINS, np.eye(4), strict=True)),
+    **dict(zip(("uu", "ud", "du", "dd"), np.eye(4), strict=True)),
+    "singlet": np.array([0.0, 1, -1, 0]),
+    "triplet": np.array([0.0, 1, 1, 0]),
+    "psi-": np.array([0.0, 1, -1, 0]),
+    "psi+": np.array([0.0, 1, 1, 0]),
+    "phi-": np.array([1.0, 0, 0, -1]),
+    "phi+": np.array([1.0, 0, 0, 1]),
+}
+#: The same states as density matrices, which are also their projectors.
+SPIN_PROJECTORS = {name: np.outer(ket, ket) / (ket @ ket) for name, ket in SPIN_KETS.items()}
+
+
+def is_spin_label(which: Any) -> bool:
+    """Return whether `which` names a state of the two spins alone."""
+    return isinstance(which, str) and which in SPIN_KETS
+
+
+def is_bell_label(which: Any) -> bool:
+    """Return whether `which` names a superposition, which no sum of populations gives."""
+    return is_spin_label(which) and which.translate(ARROWS) not in SPINS
+
 
 def level(which: Any) -> int:
     """Return the index, from 0, of a state given by its label or by the paper's number."""
@@ -29,14 +53,19 @@ def level(which: Any) -> int:
         return int(which) - 1
     raise ValueError(
         "which must be a label such as 'X↑X↓' or 'XuXd' (D, C or X and a spin, for the left and "
-        f"then the right electron) or the paper's number from 1 to 36, got {checks.brief(which)}"
+        "then the right electron), the paper's number from 1 to 36, or a state of the spins such "
+        f"as 'ud' or 'singlet', got {checks.brief(which)}"
     )
 
 
 def levels(which: Any) -> list[int]:
-    """Return the indices of one state, or of the four states in a place."""
+    """Return the indices of one state, of the four in a place, or of the nine with given spins."""
     if isinstance(which, str) and which in PLACES:
         return [4 * PLACES.index(which) + spin for spin in range(4)]
+    if is_bell_label(which):
+        raise ValueError(f"which must be a set of levels here, got the superposition {which!r}")
+    if is_spin_label(which):
+        return list(range(SPINS.index(which.translate(ARROWS)), 36, 4))
     try:
         return [level(which)]
     except ValueError as error:
@@ -49,29 +78,36 @@ def basis_state(which: str | int) -> qutip.Qobj:
     Parameters
     ----------
     which
-        A label such as ``"X↑X↓"`` or ``"XuXd"``, or the paper's number from 1 to 36.
+        A label such as ``"X↑X↓"`` or ``"XuXd"``, or the paper's number from 1 to 36. A label of the
+        spins alone, as `solve` takes for its ``state``, gives that state in the dots.
 
     Examples
     --------
     >>> dqd.basis_state("XuXd") == dqd.basis_state(34)
     True
     """
+    if is_spin_label(which):
+        spins = qutip.Qobj(SPIN_KETS[str(which)], dims=[[2, 2], [1, 1]]).unit()
+        return qutip.basis(9, PLACES.index("DD")) & spins
     return qutip.basis(DIMS, [int(i) for i in np.unravel_index(level(which), DIMS)])
 
 
 def projector(which: str | int) -> qutip.Qobj:
-    """Return the projector on one state, or on a place, with dims ``[9, 2, 2]``.
+    """Return the projector on a state, a place or a state of the spins, with dims ``[9, 2, 2]``.
 
     Parameters
     ----------
     which
-        A state, as for `basis_state`, or a place such as ``"XX"``.
+        One of the 36 states, as for `basis_state`; a place such as ``"XX"``; or a label of the
+        spins alone, such as ``"ud"`` or ``"singlet"``, wherever the electrons are.
 
     Examples
     --------
     >>> float(dqd.projector("XX").tr())
     4.0
     """
-    diagonal = np.zeros(36)
-    diagonal[levels(which)] = 1
-    return qutip.Qobj(np.diag(diagonal), dims=[DIMS, DIMS]).to("csr")
+    if is_spin_label(which):
+        matrix = np.kron(np.eye(9), SPIN_PROJECTORS[str(which)])
+    else:
+        matrix = np.diag(np.isin(np.arange(36), levels(which)).astype(float))
+    return qutip.Qobj(matrix, dims=[DIMS, DIMS]).to("csr")

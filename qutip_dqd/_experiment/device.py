@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import constants
 
-from .._support import checks
+from .._support import checks, units
 from .._support.arrays import Real, Shape, greatest, least, magnitude, part, shape_of, tiles
 from .._support.values import Value, html_table, short
 from .sides import COHERENT_PLACES, Side, Sides, least_uniform_decay
@@ -33,12 +34,35 @@ class Pair(Value):
 
     def __post_init__(self) -> None:
         for name, value in self._fields().items():
-            if isinstance(value, list | range | np.ndarray):
+            if units.first_unit(value) is not None:
+                # Only the field that it is given for can say what becomes of the unit.
+                self._set(name, copy.deepcopy(value))
+            elif isinstance(value, list | range | np.ndarray):
                 try:
-                    self.__dict__[name] = checks.real(name, value, checks.ANY)
+                    self._set(name, checks.real(name, value, checks.ANY))
                 except (TypeError, ValueError):
                     # The Device reports it, and can name the field.
                     continue
+
+
+@dataclass(frozen=True, repr=False)
+class DeviceSide:
+    """What `Device.left` and `Device.right` return: every field, as it is for one side."""
+
+    _device: Device
+    _side: str
+
+    def __getattr__(self, name: str) -> Any:
+        checks.choice("a field of a Device", name, Device.__dataclass_fields__, AttributeError)
+        value = getattr(self._device, name)
+        return getattr(value, self._side) if isinstance(value, Pair) else value
+
+    def __dir__(self) -> list[str]:
+        return list(Device.__dataclass_fields__)
+
+    def __repr__(self) -> str:
+        shown = [f"{name}={short(getattr(self, name))}" for name in self._device._changed()]
+        return f"<{self._side} side: {', '.join(shown)}>"
 
 
 Parameter: TypeAlias = ArrayLike | Pair
@@ -60,6 +84,18 @@ _RANGES = {
     "readout_error_up": checks.FRACTION,
     "readout_error_down": checks.FRACTION,
 }
+# The units of those fields that have one, in a device whose unit of time is the second.
+_SI_UNITS = {
+    "offset": "rad/s",
+    "T1": "s",
+    "T2": "s",
+    "T2_star": "s",
+    "T1_channel": "s",
+    "T2_channel": "s",
+    "tunnel_rate": "1/s",
+    "exit_rate": "1/s",
+    "travel_time": "s",
+}
 _OPTIONAL_PER_SIDE = ("T2", "T2_star", "T2_channel")
 # Lets T2 = 2 * T1 pass, whichever way it was rounded.
 _ROUNDING = 1 + 1e-12
@@ -71,7 +107,7 @@ class Device(Value):
 
     ħ = 1: frequencies are angular and rates are plain inverse times, in any one unit of time. Each
     number is one value for both sides or a `Pair`, and may be an array or a list. Arrays broadcast
-    to one batch shape.
+    to one batch shape. `left` and `right` read one side of any field, however it was given.
 
     Parameters
     ----------
@@ -130,14 +166,14 @@ class Device(Value):
     decoherence: str = "uniform"
 
     def __post_init__(self) -> None:
-        values = self.__dict__
         for name, allowed in _RANGES.items():
-            if values[name] is not self.__dataclass_fields__[name].default:
-                values[name] = _checked(name, values[name], allowed)
+            value = getattr(self, name)
+            if value is not self.__dataclass_fields__[name].default:
+                self._set(name, _checked(name, value, allowed))
         checks.choice("decoherence", self.decoherence, ("uniform", "local"))
         checks.common_shape(self._shapes)
         for name in ("T2", "T2_channel"):
-            if values[name] is not None:
+            if getattr(self, name) is not None:
                 _check_coherence_time(name, self._sides, self.decoherence == "uniform")
 
     @property
@@ -145,11 +181,28 @@ class Device(Value):
         """The batch shape; ``()`` for a single device."""
         return checks.common_shape(self._shapes)
 
+    @property
+    def left(self) -> DeviceSide:
+        """Every field as it is on the left, whether it was given as a `Pair` or for both sides.
+
+        Examples
+        --------
+        >>> device = dqd.Device(rabi=1, T1=dqd.Pair(50, 4))
+        >>> device.left.rabi, device.left.T1, device.right.T1
+        (1.0, 50.0, 4.0)
+        """
+        return DeviceSide(self, "left")
+
+    @property
+    def right(self) -> DeviceSide:
+        """Every field as it is on the right. See `left`."""
+        return DeviceSide(self, "right")
+
     @cached_property
     def _shapes(self) -> dict[str, Shape]:
         shapes = {}
         for name in _RANGES:
-            value = self.__dict__[name]
+            value = getattr(self, name)
             if isinstance(value, np.ndarray):
                 shapes[name] = value.shape
             elif isinstance(value, Pair):
@@ -160,7 +213,7 @@ class Device(Value):
 
     @cached_property
     def _sides(self) -> Sides:
-        values = {name: self.__dict__[name] for name in Side._fields}
+        values = {name: getattr(self, name) for name in Side._fields}
         values |= {name: 0.0 for name in ("tunnel_rate", "exit_rate") if values[name] is None}
         left, right = zip(*map(_both, values.values()), strict=True)
         return Side(*left), Side(*right)
@@ -168,7 +221,7 @@ class Device(Value):
     def _repr_html_(self) -> str:
         rows = [["Device", "left", "right"]]
         rows += [[k, *map(short, _both(v))] for k, v in self._changed().items() if k in _RANGES]
-        batch = f", batch shape {self.shape}" * bool(self.shape)
+        batch = f", batch shape {self.shape}" if self.shape else ""
         return html_table(rows, f"{self.decoherence} decoherence{batch}")
 
     @classmethod
@@ -184,7 +237,8 @@ class Device(Value):
         """Describe a device by its fields. Its unit of time is then the second.
 
         ``larmor`` = abs(g) μB B_z/ħ, ``rabi`` = abs(g) μB B_x/2ħ, and
-        ``polarization`` = tanh(abs(g) μB B_z/2 kB T).
+        ``polarization`` = tanh(abs(g) μB B_z/2 kB T). Any argument may be a quantity of astropy or
+        pint, and is then converted.
 
         Parameters
         ----------
@@ -210,11 +264,16 @@ class Device(Value):
                     f"use from_si(...).replace({name}=...)"
                 )
         given = {
-            "g_factor": _checked("g_factor", g_factor, checks.FINITE),
-            "B_z": _checked("B_z", B_z, checks.POSITIVE),
-            "B_x": _checked("B_x", B_x, checks.NON_NEGATIVE),
-            "temperature": _checked("temperature", temperature, checks.NON_NEGATIVE),
+            "g_factor": _checked("g_factor", g_factor, checks.FINITE._replace(unit="")),
+            "B_z": _checked("B_z", B_z, checks.POSITIVE._replace(unit="T")),
+            "B_x": _checked("B_x", B_x, checks.NON_NEGATIVE._replace(unit="T")),
+            "temperature": _checked(
+                "temperature", temperature, checks.NON_NEGATIVE._replace(unit="K")
+            ),
         }
+        for name, unit in _SI_UNITS.items():
+            if fields.get(name) is not None:
+                fields[name] = _checked(name, fields[name], _RANGES[name]._replace(unit=unit))
         checks.common_shape(
             {
                 f"{name}{side}": shape_of(value)

@@ -15,24 +15,31 @@ StateLike: TypeAlias = qutip.Qobj | ArrayLike | str | None
 #: How far from Hermitian, positive and normalised a state may be: a solver's output passes.
 TOLERANCE = 1e-6
 
-_KETS: dict[str, Any] = {
-    **dict(zip(basis.SPINS, np.eye(4), strict=True)),
-    "singlet": [0, 1, -1, 0],
-    "triplet": [0, 1, 1, 0],
-    "psi-": [0, 1, -1, 0],
-    "psi+": [0, 1, 1, 0],
-    "phi-": [1, 0, 0, -1],
-    "phi+": [1, 0, 0, 1],
-}
-_NAMED = {name: np.outer(ket, ket) / np.dot(ket, ket) + 0j for name, ket in _KETS.items()}
-_NAMED |= {text: _NAMED[text.translate(basis.ARROWS)] for text in ("uu", "ud", "du", "dd")}
 _FORMS = "a ket of 4 amplitudes or a density matrix of shape (..., 4, 4), for the two spins"
+_FROM_36_LEVELS = (
+    "Take the spin pair out of a 36-level state with result.spins[-1] or state.ptrace([1, 2]). "
+    "A run that starts from it begins in the dots, with its clock at 0 and its noise drawn anew; "
+    "to continue an experiment, add steps to it instead"
+)
+
+
+def _has_places(state: Any) -> bool:
+    """Return whether `state` is a ket or density matrix of 36 levels, or a list of them."""
+    if isinstance(state, list | tuple):
+        numbers = len(state) == 36 and np.isscalar(state[0])
+        return numbers or (len(state) > 0 and _has_places(state[0]))
+    shape = getattr(state, "shape", ())
+    return shape == (36,) or shape[-2:] in ((36, 1), (36, 36))
 
 
 def _hermitian_matrices(name: str, state: Any) -> Array:
     """Return Hermitian matrices (..., 4, 4) from a label, a ket or density matrices."""
     if isinstance(state, str):
-        return _NAMED[checks.choice(name, state, _NAMED)].copy()
+        return basis.SPIN_PROJECTORS[checks.choice(name, state, basis.SPIN_PROJECTORS)] + 0j
+    if _has_places(state):
+        raise ValueError(
+            f"{name} must be {_FORMS} (dims [2, 2]), got all 36 levels. {_FROM_36_LEVELS}"
+        )
     if isinstance(state, qutip.Qobj):
         if not (state.isket or state.isoper) or state.dims[0] not in ([2, 2], [4]):
             raise ValueError(
@@ -40,6 +47,7 @@ def _hermitian_matrices(name: str, state: Any) -> Array:
                 f"{state.type} with dims {state.dims}"
             )
         state = state.full()
+    state = checks.bare(name, state, checks.NUMBER)
     try:
         array = np.asarray(state)
     except (TypeError, ValueError):

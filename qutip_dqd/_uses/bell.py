@@ -35,7 +35,7 @@ def _settings(device: Device, left: Any, right: Any) -> tuple[list[list[Pulse]],
     checks.instance("device", device, Device)
     pulses, shapes = [], {"device": device.shape}
     for name, angles in (("left", left), ("right", right)):
-        sized = isinstance(angles, tuple | list) or (isinstance(angles, np.ndarray) and angles.ndim)
+        sized = isinstance(angles, tuple | list) or np.ndim(angles) > 0
         if not sized or len(angles) != 2:
             raise ValueError(
                 f"{name} must be two angles, each a number or an array, got {checks.brief(angles)}"

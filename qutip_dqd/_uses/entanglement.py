@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._experiment import pauli, states
-from .._support import resources
+from .._support import messages
 from .._support.arrays import Real, components_last, plain
 
 
@@ -31,9 +31,8 @@ def concurrence(spins: states.StateLike) -> Real:
     """
     weights, vectors = np.linalg.eigh(states.measured_matrices(spins))
     if weights.min() < -states.TOLERANCE:
-        resources.warn(
-            f"spins should be positive, got the eigenvalue {weights.min():.3g}; it is taken as 0",
-            UserWarning,
+        messages.warn(
+            f"spins should be positive, got the eigenvalue {weights.min():.3g}; it is taken as 0"
         )
     # Singular values, unlike the usual roots of eigenvalues, stay accurate for nearly pure states.
     root = vectors * np.sqrt(np.maximum(weights, 0))[..., None, :]

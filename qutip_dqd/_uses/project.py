@@ -6,7 +6,7 @@ from pathlib import Path
 
 import qutip
 
-from .._support import resources
+from .._support import messages, resources
 from .._support.version import __version__
 
 _PAPER = """\
@@ -24,7 +24,7 @@ def about() -> None:
     """Print the versions of this package and of what it uses, and its limits here."""
     print(f"qutip-dqd {__version__}: built on QuTiP, but not an official QuTiP project")
     rows = {"Python": platform.python_version()}
-    for name in ("qutip", "numpy", "scipy", "matplotlib", "sympy", "xarray", "dask"):
+    for name in ("qutip", "numpy", "scipy", "matplotlib", "numba", "sympy", "xarray", "dask"):
         try:
             rows[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
@@ -34,7 +34,7 @@ def about() -> None:
     rows["Largest result"] = resources.format_bytes(resources.memory_limit())
     rows["Installed in"] = str(Path(__file__).parents[1])
     for name, value in rows.items():
-        print(f"{name + ':':<16}{value}")
+        print(messages.printable(f"{name + ':':<16}{value}"))
 
 
 def cite() -> None:

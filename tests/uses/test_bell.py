@@ -69,6 +69,15 @@ def test_classical_bound_is_the_best_product_state(seed):
     assert_close(dqd.classical_bound(device, *settings), found, 1e-8)
 
 
+@pytest.mark.parametrize("right", [(0.3, 0.05), (0.05, 0.3)])
+def test_classical_bound_takes_the_larger_sign(right):
+    # With no pulses the value is 2 ⟨left⟩⟨right⟩. Left reads from −0.8 to 0.2, and right from −0.9
+    # to 0.4 or from −0.4 to 0.9, so the largest product is positive once and negative once.
+    up, down = dqd.Pair(0.4, right[0]), dqd.Pair(0.1, right[1])
+    device = dqd.Device(rabi=1, readout_error_up=up, readout_error_down=down)
+    assert_close(dqd.classical_bound(device, (0, 0), (0, 0)), 2 * 0.8 * 0.9, 1e-12)
+
+
 def test_crosstalk_lifts_the_classical_bound_past_two():
     grid = np.linspace(-np.pi / 2, np.pi / 2, 5)
     a, a2, b, b2 = np.ix_(grid, grid, grid, grid)
