@@ -139,3 +139,6 @@ class DeferredBlocks(Stored):
     def take(self, members: Array) -> "DeferredBlocks":
         kept = members if self.members is None else np.asarray(self.members.flat[members])
         return replace(self, members=kept)
+
+    def during(self, columns: slice) -> "DeferredBlocks":
+        return replace(self, times=self.times[columns])

@@ -1,5 +1,6 @@
-"""Evaluate QuTiP's ``e_ops`` on a result."""
+"""Evaluate QuTiP's ``e_ops`` on a result, one small part of it at a time."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,11 +8,15 @@ import numpy as np
 import qutip
 
 from .._experiment import basis
-from .._support import checks
-from .._support.arrays import Array
+from .._support import checks, resources, units
+from .._support.arrays import Array, Tile
 from .result import Result, as_qobj
 
 _DIMS = (basis.DIMS, [36], [2, 2], [4])
+# A time-dependent operator is held for this many times at once.
+_TIMES = 128
+# An operator that is this near to its adjoint, relative to its entries, counts as Hermitian.
+_ROUNDING = 1e-12
 
 
 def checked(e_ops: Any) -> dict[Any, Any]:
@@ -35,32 +40,100 @@ def checked(e_ops: Any) -> dict[Any, Any]:
     return dict(e_ops)
 
 
-def expectation(operator: Any, result: Result) -> Array:
-    """Return the values (..., T) of one of ``e_ops``: real for a Hermitian operator."""
-    if isinstance(operator, qutip.Qobj):
-        return _of_matrices(operator.full()[None], result)
-    if isinstance(operator, qutip.QobjEvo):
-        return _of_matrices(np.array([operator(t).full() for t in result.times]), result)
-    values = [
-        operator(result.times[index[-1]], as_qobj(result.blocks[index]))
-        for index in np.ndindex(*result.populations.shape[:-1])
-    ]
-    array = np.array(values)
-    return array.reshape(result.populations.shape[:-1] + array.shape[1:])
+def evaluate(operators: Mapping[Any, Any], result: Result) -> dict[Any, Array]:
+    """Return the values (..., T) of each of the checked ``e_ops``."""
+    if not operators:
+        return {}
+    flat = (math.prod(result.shape), len(result.times))
+    resources.require_memory("the values of e_ops", (len(operators), *result.shape, flat[1]))
+    records = {
+        key: _Expectations(operator, flat)
+        if isinstance(operator, qutip.Qobj | qutip.QobjEvo)
+        else _Calls(key, operator, flat)
+        for key, operator in operators.items()
+    }
+    traced = all(record.spins_alone for record in records.values())
+    for tile, part in result._parts(traced):
+        for record in records.values():
+            record.add(tile, part)
+    values = {key: records.pop(key).finished() for key in operators}
+    return {key: array.reshape(result.shape + array.shape[1:]) for key, array in values.items()}
 
 
-def _of_matrices(matrices: Array, result: Result) -> Array:
-    """Return the expectation of one matrix, or of one for each time."""
-    size = matrices.shape[-1]
-    if not (matrices * (1 - np.eye(size))).any():
-        # Populations are at hand, whereas coherences would have to be computed.
-        diagonal = np.tile(np.einsum("tii->ti", matrices), 36 // size)
-        diagonal = diagonal if diagonal.imag.any() else diagonal.real
-        return np.einsum("...i,...i->...", diagonal, result.populations)
-    if size == 4:
-        values = np.einsum("...ij,...ji->...", matrices, result.spins)
-    else:
-        blocks = np.einsum("tpipj->tpij", matrices.reshape(-1, 9, 4, 9, 4))
-        values = np.einsum("...pij,...pji->...", blocks, result.blocks)
-    asymmetry = np.abs(matrices - matrices.conj().swapaxes(1, 2)).max()
-    return values.real if asymmetry <= 1e-12 * np.abs(matrices).max() else values
+class _Expectations:
+    """The expectation values (members, T) of an operator. They are real if it is Hermitian."""
+
+    def __init__(self, operator: qutip.Qobj | qutip.QobjEvo, shape: tuple[int, int]) -> None:
+        self.operator, self.values = operator, np.zeros(shape)
+        self.spins_alone = operator.shape == (4, 4)
+        self.largest_entry = self.asymmetry = 0.0
+
+    def add(self, tile: Tile, part: Result) -> None:
+        if isinstance(self.operator, qutip.Qobj):
+            values = self._traces(self.operator.full()[None], part, slice(None))
+        else:
+            pieces = []
+            for start in range(0, len(part.times), _TIMES):
+                columns = slice(start, start + _TIMES)
+                matrices = np.array([self.operator(t).full() for t in part.times[columns]])
+                pieces.append(self._traces(matrices, part, columns))
+            values = np.concatenate(pieces, axis=-1)
+        self.values = self.values.astype(np.result_type(self.values, values), copy=False)
+        self.values[tile] = values.reshape(self.values[tile].shape)
+
+    def _traces(self, matrices: Array, part: Result, columns: slice) -> Array:
+        """Return Tr(Aρ) at the times `columns`, for one matrix A or for one at each time."""
+        asymmetry = np.abs(matrices - matrices.conj().swapaxes(1, 2)).max()
+        largest_entry = np.abs(matrices).max()
+        hermitian = asymmetry <= _ROUNDING * largest_entry
+        self.asymmetry = max(self.asymmetry, asymmetry)
+        self.largest_entry = max(self.largest_entry, largest_entry)
+        diagonal = np.einsum("tii->ti", matrices)
+        if np.count_nonzero(matrices) == np.count_nonzero(diagonal):
+            # Populations are at hand, whereas coherences would have to be computed.
+            weights = np.tile(diagonal.real if hermitian else diagonal, 36 // diagonal.shape[1])
+            return np.einsum("...i,...i->...", weights, part.populations[..., columns, :])
+        if self.spins_alone:
+            values = np.einsum("...ij,...ji->...", matrices, part.spins[..., columns, :, :])
+        else:
+            blocks = np.einsum("tpipj->tpij", matrices.reshape(-1, 9, 4, 9, 4))
+            values = np.einsum("...pij,...pji->...", blocks, part.blocks[..., columns, :, :, :])
+        return values.real if hermitian else values
+
+    def finished(self) -> Array:
+        hermitian = self.asymmetry <= _ROUNDING * self.largest_entry
+        return np.ascontiguousarray(self.values.real) if hermitian else self.values
+
+
+class _Calls:
+    """What a function of (t, state) returns, (members, T). It is given all 36 levels."""
+
+    spins_alone = False
+
+    def __init__(self, key: Any, function: Any, shape: tuple[int, int]) -> None:
+        self.key, self.function, self.values = key, function, np.empty(shape, object)
+
+    def add(self, tile: Tile, part: Result) -> None:
+        values = self.values[tile]
+        blocks = part.blocks.reshape(*values.shape, 9, 4, 4)
+        try:
+            for member, column in np.ndindex(values.shape):
+                state = as_qobj(blocks[member, column])
+                values[member, column] = self.function(part.times[column], state)
+        except Exception as error:
+            error.add_note(
+                f"e_ops[{self.key!r}] is called as f(t, state) with all 36 levels, dims "
+                "[9, 2, 2]. The two spins are state.ptrace([1, 2])."
+            )
+            raise
+
+    def finished(self) -> Array:
+        """Return an array of numbers if that loses nothing, and else the objects as they came."""
+        values = self.values.tolist()
+        if units.first_unit(values) is not None or units.is_masked(values):
+            return self.values
+        try:
+            array = np.array(values)
+        except (TypeError, ValueError):
+            return self.values
+        return array if array.dtype.kind in "biufc" else self.values

@@ -1,5 +1,6 @@
 """Check QuTiP's solver ``options``, and pick out those that steer an integrator."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,35 +9,48 @@ import qutip
 from .._support import checks
 from .._support.resources import Progress
 
-# States are always there when asked for, and are normalised as they come.
-_WITHOUT_EFFECT = ("store_states", "store_final_state", "normalize_output")
-_PROGRESS = ("progress_bar", "progress_kwargs")
+# QuTiP's other integrators cannot follow a drive that depends on time.
 _INTEGRATORS = ("adams", "bdf", "dop853", "lsoda", "tsit5", "vern7", "vern9")
-_NUMBERS = ("atol", "rtol", "first_step", "max_step", "min_step")
+_NUMBERS = {
+    "atol": checks.POSITIVE,
+    "rtol": checks.NON_NEGATIVE,
+    "first_step": checks.NON_NEGATIVE,
+    "min_step": checks.NON_NEGATIVE,
+    "max_step": checks.Range(0.0, math.inf, "a number ≥ 0"),
+}
+_COUNTS = ("nsteps", "order", "max_order_ns", "max_order_s")
+# These suit whichever integrator is chosen for a stretch.
+_COMMON = {*_NUMBERS, "nsteps"}
 
 
 def integrator_options(options: Any) -> dict[str, Any]:
-    """Check all `options`, and return the integrator's."""
+    """Check all `options`, and return the integrator's. As in QuTiP, None is the default.
+
+    Of the solver's own options only the progress bar has an effect: states are always there when
+    asked for, and are normalised as they come.
+    """
     if options is None:
         return {}
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, as in QuTiP 5, got {checks.brief(options)}")
-    # With no method named, only what every one of them takes is safe.
-    allowed = {*_NUMBERS, "nsteps", "method"}
-    if "method" in options:
-        known = qutip.MESolver.avail_integrators()
-        names = [name for name in _INTEGRATORS if name in known]
-        method = checks.choice("options['method']", options["method"], names)
-        allowed = {"method", *known[method].integrator_options}
+    general, known = qutip.MESolver.solver_options, qutip.MESolver.avail_integrators()
+    given = {key: value for key, value in options.items() if value is not None}
+    names = [name for name in _INTEGRATORS if name in known]
+    method = checks.choice("options['method']", given.get("method", general["method"]), names)
+    allowed = sorted({*general, *known[method].integrator_options})
     for key in options:
-        checks.choice("a key of options", key, sorted({*allowed, *_WITHOUT_EFFECT, *_PROGRESS}))
-    Progress.check("options['progress_bar']", options.get("progress_bar"))
-    checks.instance("options['progress_kwargs']", options.get("progress_kwargs", {}), dict)
+        checks.choice(f"a key of options with the method {method!r}", key, allowed)
+    Progress.check("options['progress_bar']", given.get("progress_bar"))
+    checks.instance("options['progress_kwargs']", given.get("progress_kwargs", {}), dict)
 
-    chosen = {key: value for key, value in options.items() if key in allowed}
+    chosen = {key: value for key, value in given.items() if key not in general}
+    if "method" in given or chosen.keys() - _COMMON:
+        # An option such as `order` belongs to QuTiP's default integrator, and so asks for it.
+        chosen["method"] = method
     for key in chosen.keys() & _NUMBERS:
-        bounds = checks.POSITIVE if key == "atol" else checks.NON_NEGATIVE
-        chosen[key] = checks.scalar(f"options[{key!r}]", chosen[key], bounds)
-    if "nsteps" in chosen:
-        chosen["nsteps"] = min(checks.count("options['nsteps']", chosen["nsteps"]), 2**31 - 1)
+        chosen[key] = checks.scalar(f"options[{key!r}]", chosen[key], _NUMBERS[key])
+    for key in chosen.keys() & _COUNTS:
+        chosen[key] = min(checks.count(f"options[{key!r}]", chosen[key]), 2**31 - 1)
+    if chosen.get("max_step") == math.inf:
+        chosen["max_step"] = 0.0  # QuTiP's way to say that there is no limit
     return chosen

@@ -1,16 +1,17 @@
 """The outcome of a run: the nine 4 × 4 blocks at each time, and the ways to look at them."""
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
 import qutip
+from qutip.solver.result import ExpectOp
 
 from .._experiment import basis
 from .._support import checks, resources
-from .._support.arrays import Array, Real, Shape
+from .._support.arrays import Array, Real, Shape, Tile, tiles
 from .._support.values import Stored
 
 _STORED = (
@@ -23,7 +24,10 @@ _STORED = (
     "populations",
     "e_data",
     "stats",
+    "options",
 )
+# The most bytes of density matrices that are held at once, to get something smaller out of them.
+_PART_BYTES = 16e6
 
 
 class Blocks(Protocol):
@@ -34,6 +38,9 @@ class Blocks(Protocol):
 
     def take(self, members: Array) -> "Blocks":
         """Return the members with these flat indices."""
+
+    def during(self, columns: slice) -> "Blocks":
+        """Return the times with these indices."""
 
 
 class KnownBlocks(Stored):
@@ -47,6 +54,9 @@ class KnownBlocks(Stored):
 
     def take(self, members: Array) -> "KnownBlocks":
         return KnownBlocks(self._blocks.reshape(-1, *self._blocks.shape[-4:])[members])
+
+    def during(self, columns: slice) -> "KnownBlocks":
+        return KnownBlocks(self._blocks[..., columns, :, :, :])
 
 
 class Result(Stored, qutip.Result):
@@ -71,7 +81,10 @@ class Result(Stored, qutip.Result):
     released : bool
         Whether the steps ended in a `Release`.
     e_data : dict
-        The values (..., T) of each of ``e_ops``, by key or by position.
+        The values (..., T) of each of ``e_ops``, by key or by position. A function's values that
+        do not form an array of numbers are kept as they are, in an array of objects.
+    options : dict
+        The ``options`` that were given, and QuTiP's general ones as they hold here.
     stats : dict
         The method and its ``"run time"`` in seconds.
 
@@ -98,11 +111,15 @@ class Result(Stored, qutip.Result):
         blocks: Blocks,
         e_data: dict[Any, Array],
         stats: dict[str, Any],
+        e_ops: Mapping[Any, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
     ) -> None:
         # QuTiP's constructor sets up a result that grows time by time; this one comes whole.
         self.times, self.method, self.rwa, self.frame = times, method, rwa, frame
         self.esr_time, self.released, self.populations = esr_time, released, populations
         self.e_data, self.stats, self._blocks = e_data, stats, blocks
+        self._operators = dict(e_ops or {})
+        self.options = {**_general_options(), **(options or {})}
 
     @property
     def solver(self) -> str:
@@ -119,16 +136,54 @@ class Result(Stored, qutip.Result):
         """The values (..., T) of each of ``e_ops``, in order."""
         return list(self.e_data.values())
 
+    @property
+    def e_ops(self) -> dict[Any, ExpectOp]:
+        """The ``e_ops``, keyed as `e_data`: ``e_ops[k].op``, and its value ``e_ops[k](t, state)``.
+
+        Functions and ``QobjEvo`` are code, and are not saved: once loaded, their ``op`` is None.
+        """
+        operators = {key: self._operators.get(key) for key in self.e_data}
+        return {key: ExpectOp(op, partial(_value, op), None) for key, op in operators.items()}
+
     def population(self, which: str | int) -> Array:
-        """Return the population (..., T) of a state or a place.
+        """Return the population (..., T) of a state, a place or a state of the spins.
 
         Parameters
         ----------
         which
-            A label such as ``"X↑X↓"`` or ``"XuXd"``, the paper's number from 1 to 36, or a place
-            such as ``"XX"``.
+            A label such as ``"X↑X↓"`` or ``"XuXd"``, or the paper's number from 1 to 36; a place
+            such as ``"XX"``; or a label of the spins alone, such as ``"ud"`` or ``"singlet"``,
+            wherever the electrons are. A Bell state is read in the result's `frame`.
         """
-        return self.populations[..., basis.levels(which)].sum(axis=-1)
+        if not basis.is_bell_label(which):
+            return self.populations[..., basis.levels(which)].sum(axis=-1)
+        out = np.empty((math.prod(self.shape), len(self.times)))
+        for tile, part in self._parts(traced=True):
+            values = np.einsum("ij,...ji", basis.SPIN_PROJECTORS[str(which)], part.spins).real
+            out[tile] = values.clip(0, 1).reshape(out[tile].shape)
+        return out.reshape(self.populations.shape[:-1])
+
+    def _parts(self, traced: bool) -> Iterator[tuple[Tile, "Result"]]:
+        """Cover (flat members, T) with results whose `blocks` (`spins` if `traced`) are small."""
+        shape = (math.prod(self.shape), len(self.times))
+        size = 16 * 4 * 4 * (1 if traced else 9)
+        most = int(resources.affordable(min(_PART_BYTES, math.prod(shape) * size)) // size)
+        if math.prod(shape) <= most:
+            yield (slice(None), slice(None)), self
+            return
+        populations = self.populations.reshape(*shape, 36)
+        for rows, columns in tiles(shape, [(shape, most)]):
+            members, blocks = np.arange(*rows.indices(shape[0])), self._blocks.during(columns)
+            if len(members) < shape[0]:
+                blocks, kept = blocks.take(members), populations[rows, columns]
+            else:
+                kept = self.populations[..., columns, :]
+            part = self._with(blocks, times=self.times[columns], populations=kept, e_data={})
+            yield (rows, columns), part
+
+    def _with(self, blocks: Blocks, **changes: Any) -> "Result":
+        fields = {name: getattr(self, name) for name in _STORED} | changes
+        return Result(blocks=blocks, e_ops=self._operators, **fields)
 
     @cached_property
     def spins(self) -> Array:
@@ -152,11 +207,11 @@ class Result(Stored, qutip.Result):
         resources.require_memory("states", (len(self.times), 36, 36), 16)
         return [as_qobj(blocks) for blocks in self.blocks]
 
-    @property
+    @cached_property
     def final_state(self) -> qutip.Qobj:
         """The density matrix at the last entry of `times`."""
         self._require_single("final_state")
-        return as_qobj(self.blocks[-1])
+        return as_qobj(self._blocks.during(slice(-1, None)).array(traced=False)[0])
 
     def _require_single(self, name: str) -> None:
         first = ", ".join("0" * len(self.shape))
@@ -176,14 +231,13 @@ class Result(Stored, qutip.Result):
                 f"the index {index!r} picks no member of a batch of shape {self.shape}"
             )
         where = np.unravel_index(members, self.shape)
-        fields: dict[str, Any] = {name: getattr(self, name) for name in _STORED}
-        fields |= {
-            "populations": self.populations[where],
-            "esr_time": np.asarray(self.esr_time)[where],
-            "e_data": {key: values[where] for key, values in self.e_data.items()},
-            "stats": dict(self.stats),
-        }
-        return Result(blocks=self._blocks.take(members), **fields)
+        return self._with(
+            self._blocks.take(members),
+            populations=self.populations[where],
+            esr_time=np.asarray(self.esr_time)[where],
+            e_data={key: values[where] for key, values in self.e_data.items()},
+            stats=dict(self.stats),
+        )
 
     def __len__(self) -> int:
         if not self.shape:
@@ -197,18 +251,63 @@ class Result(Stored, qutip.Result):
         return (self[i] for i in range(len(self)))
 
     def _fields(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*_STORED, "_blocks")}
+        fields = {name: getattr(self, name) for name in (*_STORED, "_blocks")}
+        # Only plain data is saved: no code, no stream of a progress bar, no class of QuTiP's.
+        fields["options"] = self.options | {"progress_kwargs": {}}
+        fields["e_ops"] = {
+            key: {"matrix": operator.full(), "dims": operator.dims}
+            for key, operator in self._operators.items()
+            if isinstance(operator, qutip.Qobj)
+        }
+        return fields
+
+    def _restore(self, fields: dict[str, Any]) -> None:
+        # Format 1 has neither e_ops nor options.
+        fields = {"options": _general_options()} | fields
+        self._operators = {
+            key: qutip.Qobj(saved["matrix"], dims=saved["dims"])
+            for key, saved in fields.pop("e_ops", {}).items()
+        }
+        super()._restore(fields)
 
     def __repr__(self) -> str:
         parts = [self.method, "RWA" if self.rwa else "no RWA"]
-        parts += ["lab frame"] * (self.frame == "lab")
+        if self.frame == "lab":
+            parts.append("lab frame")
         count, first, last = len(self.times), self.times.min(), self.times.max()
         parts.append(
             f"{count} times from {first:.4g} to {last:.4g}" if count > 1 else f"t = {last:.4g}"
         )
-        parts += [f"batch shape {self.shape}"] * bool(self.shape)
-        parts += [f"{len(self.e_data)} e_ops"] * bool(self.e_data)
+        if self.shape:
+            parts.append(f"batch shape {self.shape}")
+        if self.e_data:
+            parts.append(f"{len(self.e_data)} e_ops")
         return f"<Result: {', '.join(parts)}>"
+
+
+def _general_options() -> dict[str, Any]:
+    """Return QuTiP's general options as they hold here, where the caller names none."""
+    return {
+        "progress_bar": "",
+        "progress_kwargs": {},
+        "store_final_state": True,
+        "store_states": True,
+        "normalize_output": False,
+    }
+
+
+def _value(operator: Any, t: float, state: qutip.Qobj) -> Any:
+    """Return one of ``e_ops`` for one state. An operator on the spins acts in every place."""
+    if operator is None:
+        raise ValueError(
+            "this one of e_ops was not saved with the result; its values are in e_data"
+        )
+    if isinstance(operator, qutip.QobjEvo):
+        operator = operator(t)
+    if not isinstance(operator, qutip.Qobj):
+        return operator(t, state)
+    matrix = np.kron(np.eye(state.shape[0] // operator.shape[0]), operator.full())
+    return qutip.expect(qutip.Qobj(matrix, dims=[state.dims[0]] * 2), state)
 
 
 def as_qobj(blocks: Array) -> qutip.Qobj:

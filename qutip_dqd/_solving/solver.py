@@ -108,7 +108,8 @@ def solve(
     frame
         ``"rotating"``, which turns each spin at its own ``larmor``, or ``"lab"``.
     e_ops
-        As in QuTiP 5. An operator on the two spins alone is accepted too.
+        As in QuTiP 5. An operator on the two spins alone is accepted too. A function
+        ``f(t, state)`` gets all 36 levels, of which the spins are ``state.ptrace([1, 2])``.
     options
         As in QuTiP 5. None is needed for accuracy. ``progress_bar`` gives one bar for the whole
         run, and the integrator's options reach only ``"mesolve"``.
@@ -141,8 +142,10 @@ def solve(
         blocks=blocks,
         e_data={},
         stats={"solver": engine.name},
+        e_ops=operators,
+        options=options,
     )
-    result.e_data = {key: observables.expectation(op, result) for key, op in operators.items()}
+    result.e_data = observables.evaluate(operators, result)
     result.stats["run time"] = time.perf_counter() - began
     return result
 

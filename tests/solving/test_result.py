@@ -1,11 +1,14 @@
 """Results behave as QuTiP's do."""
 
 import pickle
+import sys
+import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
 import qutip
-from common import assert_close, random_experiment
+from common import assert_close, random_experiment, random_state
 
 import qutip_dqd as dqd
 
@@ -14,31 +17,165 @@ STEPS, TLIST = dqd.turnstile(1, 0.4), np.linspace(0, 3, 7)
 XX = qutip.sigmax() & qutip.sigmax()
 
 
-@pytest.mark.parametrize("method", ["analytic", "mesolve"])
-def test_every_kind_of_e_op(method):
-    def lifted(operator):
-        return qutip.qeye(9) & operator
+def lifted(operator):
+    return qutip.qeye(9) & operator
 
-    raising, zz = qutip.sigmap() & qutip.qeye(2), qutip.sigmaz() & qutip.sigmaz()
-    dense = qutip.rand_herm([9, 2, 2], seed=1)
-    given = {
-        "spins": (XX, lifted(XX)),
-        "flat": (qutip.Qobj(XX.full()), lifted(XX)),
-        "diagonal": (zz, lifted(zz)),
-        "complex": (1e-20 * raising, 1e-20 * lifted(raising)),
-        "place": (dqd.projector("XD"),) * 2,
-        "dense": (dense, dense),
-        "function": (lambda t, state: qutip.expect(dense, state), dense),
+
+def kinds_of_e_op():
+    """Return e_ops that differ from their transposes and mirror images, with 36-level twins."""
+    yz, raising = qutip.sigmay() & qutip.sigmaz(), qutip.sigmap() & qutip.qeye(2)
+    diagonal = qutip.qdiags([1, 2, 4, 8], dims=[[2, 2], [2, 2]])
+    dense = qutip.rand_herm([9, 2, 2], density=1, seed=1)
+    return {
+        "spins": (yz, lambda t: lifted(yz)),
+        "flat": (qutip.Qobj(yz.full()), lambda t: lifted(yz)),
+        "diagonal": (diagonal, lambda t: lifted(diagonal)),
+        "complex diagonal": (1j * diagonal, lambda t: 1j * lifted(diagonal)),
+        "complex": (raising, lambda t: lifted(raising)),
+        "complex and tiny": (1e-20 * raising, lambda t: 1e-20 * lifted(raising)),
+        "place": (dqd.projector("XD"), lambda t: dqd.projector("XD")),
+        "dense": (dense, lambda t: dense),
+        "function": (lambda t, state: t * qutip.expect(dense, state), lambda t: t * dense),
+        "evolving": (qutip.QobjEvo([[yz, lambda t: t]]), lambda t: t * lifted(yz)),
+        "complex later": (
+            qutip.QobjEvo([dense, [lifted(raising), lambda t: float(t > 2)]]),
+            lambda t: dense + float(t > 2) * lifted(raising),
+        ),
     }
-    e_ops = {key: pair[0] for key, pair in given.items()} | {
-        "t": qutip.QobjEvo([[XX, lambda t: t]])
-    }
-    result = dqd.solve(DEVICE, STEPS, TLIST, [0.6, 0, 0, 0.8], method=method, e_ops=e_ops)
-    for key, (_, operator) in given.items():
-        expected = [np.trace(operator.full() @ state.full()) for state in result.states]
-        assert_close(result.e_data[key], expected, 1e-12)
-        assert np.iscomplexobj(result.e_data[key]) == (key == "complex")
-    assert_close(result.expect[-1], TLIST * result.expect[0], 1e-12)
+
+
+@pytest.mark.parametrize("method", ["analytic", "mesolve"])
+@pytest.mark.parametrize("part_bytes", [1e9, 5000])
+def test_every_kind_of_e_op(method, part_bytes, monkeypatch):
+    monkeypatch.setattr("qutip_dqd._solving.result._PART_BYTES", part_bytes)
+    given, state = kinds_of_e_op(), random_state(np.random.default_rng(0), rank=1)
+    e_ops = {key: pair[0] for key, pair in given.items()}
+    rabis, tlist = np.array([[1.0], [2], [3]]), TLIST[[3, 0, 1, 6, 2, 5, 4]]
+    batch = dqd.solve(DEVICE.replace(rabi=rabis), STEPS, tlist, state, method=method, e_ops=e_ops)
+    singlets = batch.population("singlet")
+    for index, rabi in np.ndenumerate(rabis):
+        states = dqd.solve(DEVICE.replace(rabi=rabi), STEPS, tlist, state, method=method).states
+        assert_close(singlets[index], qutip.expect(dqd.projector("singlet"), states), 1e-12)
+        for key, (_, twin) in given.items():
+            points = list(zip(tlist, states, strict=True))
+            expected = [np.trace(twin(t).full() @ rho.full()) for t, rho in points]
+            tolerance = 1e-11 * np.abs(expected).max()
+            assert_close(batch.e_data[key][index], expected, tolerance)
+            assert np.iscomplexobj(batch.e_data[key]) == key.startswith("complex")
+            if "tiny" not in key:
+                assert_close([batch.e_ops[key](*point) for point in points], expected, tolerance)
+            assert batch[index].e_ops[key].op is e_ops[key]
+
+
+def test_the_sign_of_sigma_y():
+    # A turn about +x takes +z to −y.
+    e_ops = [qutip.sigmay() & qutip.qeye(2), qutip.qeye(2) & qutip.sigmay()]
+    result = dqd.solve(dqd.Device(rabi=1), dqd.rabi("left", 3), TLIST, "uu", e_ops=e_ops)
+    assert_close(result.expect, [-np.sin(TLIST), 0 * TLIST], 1e-14)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, rho: (t, rho.diag()),
+        lambda t, rho: np.ones(int(t)),
+        lambda t, rho: [np.ones((2, 2)), np.ones((2, 3))],
+        lambda t, rho: (t, "text"),
+        lambda t, rho: {"t": t},
+        lambda t, rho: rho.ptrace(1),
+        lambda t, rho: None if t else 1.0,
+        lambda t, rho: np.ma.log([t, 2]),
+    ],
+)
+def test_any_value_of_a_function_is_kept(function):
+    result = dqd.solve(DEVICE.replace(T2=[3, 9]), STEPS, TLIST, e_ops=function)
+    assert result.expect[0].shape == (2, 7)
+    member = result[1]
+    for t, state, kept in zip(TLIST, member.states, member.expect[0], strict=True):
+        assert repr(kept) == repr(function(t, state))
+
+
+def test_regular_values_of_a_function_form_an_array():
+    result = dqd.solve(DEVICE.replace(T2=[3, 9]), STEPS, TLIST, e_ops=lambda t, rho: rho.diag())
+    assert_close(result.expect[0], result.populations, 1e-15)
+
+
+def test_a_function_for_two_spins_is_told_what_it_got():
+    with pytest.raises((TypeError, ValueError)) as caught:
+        dqd.solve(DEVICE, STEPS, TLIST, e_ops={"xx": lambda t, rho: XX * rho})
+    assert "e_ops['xx'] is called as f(t, state) with all 36 levels" in caught.value.__notes__[0]
+
+
+def peak_memory(call):
+    tracemalloc.start()
+    try:
+        with dqd.limits(threads=1):
+            return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_e_ops_need_little_memory():
+    H, tlist = dqd.build(DEVICE, STEPS).H, np.linspace(0, 3, 2000)
+    with dqd.limits(memory=1e6):
+        result, peak = peak_memory(lambda: dqd.solve(DEVICE, STEPS, tlist, e_ops=H))
+        with pytest.raises(MemoryError, match=r"e_ops of shape \(70, 2000\)"):
+            dqd.solve(DEVICE, STEPS, tlist, e_ops=[XX] * 70)
+    assert peak < 20e6
+    expected = [qutip.expect(H(t), result.states[i]) for i, t in enumerate(tlist) if i % 97 == 0]
+    assert_close(result.expect[0][::97], expected, 1e-12)
+
+
+@pytest.mark.parametrize("method", ["analytic", "mesolve"])
+def test_the_final_state_is_computed_alone(method):
+    result = dqd.solve(DEVICE, STEPS, np.linspace(3, 2, 1000), method=method)
+    state, peak = peak_memory(lambda: result.final_state)
+    assert peak < 1e6
+    assert_close(state.full(), dqd.solve(DEVICE, STEPS, [2]).states[0].full(), 1e-9)
+
+
+def test_e_ops_and_options_are_saved_as_far_as_they_are_data():
+    e_ops = [XX, lambda t, rho: t, qutip.QobjEvo([[XX, lambda t: t]])]
+    options = {"atol": 1e-9, "progress_kwargs": {"file": sys.stderr}}
+    result = dqd.solve(DEVICE, STEPS, TLIST, e_ops=e_ops, options=options)
+    assert result.options.items() >= options.items()
+    loaded = pickle.loads(pickle.dumps(result))
+    assert [e_op.op for e_op in loaded.e_ops.values()] == [XX, None, None]
+    assert (loaded.options["atol"], loaded.options["store_states"]) == (1e-9, True)
+    with pytest.raises(ValueError, match="not saved"):
+        loaded.e_ops[1](0, loaded.final_state)
+
+
+def test_a_result_of_format_1_has_e_ops_and_options():
+    saved = Path(__file__).parents[1] / "stored" / "format1.pickle"
+    result = pickle.loads(saved.read_bytes())["result"][0]
+    assert (result.e_ops["xx"].op, result.options["progress_bar"]) == (None, "")
+
+
+@pytest.mark.parametrize("method", ["analytic", "mesolve"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict(qutip.MESolver(XX).options),
+        qutip.MESolver(XX, options={"method": "lsoda"}).options,
+        qutip.mesolve(XX, XX.unit(), [0], options={"method": "vern7"}).options,
+        dqd.solve(DEVICE, STEPS, [0]).options,
+        {"order": 5},
+        {"method": None, "atol": None, "max_step": np.inf, "nsteps": 1e6},
+    ],
+)
+def test_options_that_qutip_takes(options, method):
+    result = dqd.solve(DEVICE, STEPS, TLIST, method=method, options=options)
+    assert_close(result.populations, dqd.solve(DEVICE, STEPS, TLIST).populations, 1e-5)
+
+
+def test_order_reaches_the_integrator():
+    exact = dqd.solve(DEVICE, STEPS, TLIST).populations
+    first, fifth = (
+        dqd.solve(DEVICE, STEPS, TLIST, method="mesolve", options={"order": n, "rtol": 1e-6})
+        for n in (1, 5)
+    )
+    assert abs(fifth.populations - exact).max() < abs(first.populations - exact).max() / 10
 
 
 def test_indexing_a_batch():
