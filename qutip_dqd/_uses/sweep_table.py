@@ -1,0 +1,187 @@
+"""Gather the chunks of a sweep into one labelled array, in whatever order they come."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._experiment import basis
+from .._solving.result import Result
+from .._support import checks, resources, units
+from .._support.arrays import Array, Shape, Tile
+from .._support.values import FORMAT
+from .._support.version import __version__
+
+if TYPE_CHECKING:
+    import xarray
+
+#: The names of some axes, each with its labels or None.
+Axes: TypeAlias = dict[str, Any]
+
+_KNOWN_AXES: dict[Shape, Axes] = {
+    (9, 4, 4): {"place": basis.PLACES, "row": basis.SPINS, "column": basis.SPINS},
+    (4, 4): {"row": basis.SPINS, "column": basis.SPINS},
+    (36,): {"state": basis.LABELS},
+    (4,): {"outcome": basis.SPINS},
+}
+
+
+class Chunk(NamedTuple):
+    """What the function returned for one tile of the grid, as plain data."""
+
+    values: Array
+    #: The times of a `Result`; None for an array.
+    times: Array | None = None
+    unit: str = ""
+
+    @classmethod
+    def of(cls, returned: Any) -> Chunk:
+        """Read an array, a quantity or a `Result`. Masked entries become NaN."""
+        if isinstance(returned, Result):
+            return cls(returned.populations, returned.times)
+        if isinstance(returned, tuple | list):
+            raise TypeError(
+                f"function must return one array or a Result, got a {type(returned).__name__}; "
+                "join several quantities with np.stack(..., axis=-1), and name them with dims"
+            )
+        numbers, unit = units.split(returned)
+        values = np.asarray(numbers)
+        if values.dtype.kind not in "biufc":
+            raise TypeError(f"function must return numbers or a Result, got {checks.brief(values)}")
+        if units.is_masked(numbers):
+            values = np.where(np.ma.getmask(numbers), np.nan, values)
+        return cls(values, unit=unit)
+
+
+class Table:
+    """The values of a sweep so far. The first chunk, one point alone, sets what all must be like.
+
+    On one point, a function's own axes cannot be mistaken for the grid's, whatever their lengths.
+    """
+
+    def __init__(self, grid: dict[str, Array], dims: Axes | None) -> None:
+        self._grid, self._dims = grid, dims
+        self._done = np.zeros([len(values) for values in grid.values()], bool)
+        self._first: tuple[Tile, Chunk] | None = None
+        self._values: Array | None = None
+        self._own: Axes = {}
+
+    def points(self, tile: Tile) -> int:
+        """Return the number of points in `tile`."""
+        return self._done[tile].size
+
+    @property
+    def point_bytes(self) -> int | None:
+        """The size of one point's values; None until that is known."""
+        return None if self._values is None else self._values.nbytes // self._done.size
+
+    def check(self, tile: Tile, chunk: Chunk) -> None:
+        """Refuse a chunk to which the table's labels would not apply."""
+        shape, first = self._done[tile].shape, self._first[1] if self._first else chunk
+        ndim = len(shape)
+        batch = chunk.values.shape if chunk.times is None else chunk.values.shape[:-2]
+        fits = len(batch) >= ndim and all(n in (1, m) for n, m in zip(batch, shape, strict=False))
+        # Labels that the caller gives take the place of the times, which may then differ.
+        if self._dims is None and not _same_times(chunk.times, first.times):
+            raise ValueError(
+                "function must return the same times for every chunk, since they label one axis, "
+                f"got {_span(chunk.times)} after {_span(first.times)}. Use one tlist, or label "
+                "the axes yourself, as in dims={'step': None, 'state': LABELS}"
+            )
+        if not fits or chunk.values.shape[ndim:] != first.values.shape[ndim:]:
+            raise ValueError(
+                f"function must return an array that begins with the chunk's shape {shape} and "
+                f"ends alike for every chunk, got shape {chunk.values.shape}"
+            )
+        if chunk.unit != first.unit:
+            raise ValueError(
+                f"function must return one unit for every chunk, got {chunk.unit or 'none'} "
+                f"after {first.unit or 'none'}"
+            )
+
+    def add(self, tile: Tile, chunk: Chunk) -> None:
+        """Enter a checked chunk."""
+        if self._values is None:
+            self._start(tile, chunk)
+            return
+        dtype = np.result_type(self._values, chunk.values)
+        if dtype != self._values.dtype:
+            resources.require_memory("a sweep", self._values.shape, dtype.itemsize)
+            self._values = self._values.astype(dtype)
+        self._values[tile], self._done[tile] = chunk.values, True
+
+    def _start(self, tile: Tile, chunk: Chunk) -> None:
+        tail = chunk.values.shape[self._done.ndim :]
+        self._own = _default_axes(tail, chunk.times, self._grid)
+        self._first = tile, chunk
+        resources.require_memory("a sweep", self._done.shape + tail, chunk.values.itemsize)
+        self._values = np.zeros(self._done.shape + tail, chunk.values.dtype)
+        self.add(tile, chunk)
+        if self._dims is not None:
+            _check_lengths(self._dims, tail)
+            self._own = self._dims
+        if chunk.unit:
+            units.warn_dropped("the value that function returns", chunk.unit)
+
+    def labelled(self) -> xarray.DataArray | None:
+        """Return all that was entered, with NaN elsewhere; None if that is nothing."""
+        if self._first is None:
+            return None
+        if self._values is None:
+            # There was no room for the whole grid.
+            tile, chunk = self._first
+            point = {name: v[cut] for (name, v), cut in zip(self._grid.items(), tile, strict=True)}
+            return _labelled(chunk.values, point | self._own)
+        values = self._values
+        if not self._done.all():
+            values = values if values.dtype.kind in "fc" else values.astype(float)
+            missing = ~self._done.reshape(self._done.shape + (1,) * len(self._own))
+            np.copyto(values, np.nan, where=missing)
+        return _labelled(values, self._grid | self._own)
+
+
+def _same_times(times: Array | None, others: Array | None) -> bool:
+    if times is None or others is None:
+        return times is others
+    return times.shape == others.shape and np.allclose(times, others, rtol=1e-14, atol=0)
+
+
+def _span(times: Array | None) -> str:
+    if times is None:
+        return "an array without times"
+    return f"{len(times)} times from {times[0]:.6g} to {times[-1]:.6g}"
+
+
+def _check_lengths(dims: Axes, tail: Shape) -> None:
+    lengths = [None if labels is None else len(labels) for labels in dims.values()]
+    if len(lengths) != len(tail) or any(
+        n not in (None, m) for n, m in zip(lengths, tail, strict=True)
+    ):
+        raise ValueError(
+            f"dims must describe the axes {tail} that function adds, got the lengths {lengths}"
+        )
+
+
+def _default_axes(tail: Shape, times: Array | None, grid: Axes) -> Axes:
+    known = next((axes for end, axes in _KNOWN_AXES.items() if tail[-len(end) :] == end), {})
+    if times is not None:
+        known = {"time": times} | known
+    others: Axes = {f"axis_{i}": None for i in range(len(tail) - len(known))}
+    return {_unused(name, grid): labels for name, labels in (others | known).items()}
+
+
+def _unused(name: str, axes: Axes) -> str:
+    while name in axes:
+        name += "_"
+    return name
+
+
+def _labelled(values: Array, axes: Axes) -> xarray.DataArray:
+    return checks.optional_module("xarray", "sweep").DataArray(
+        values,
+        dims=list(axes),
+        coords={name: np.array(labels) for name, labels in axes.items() if labels is not None},
+        name=_unused("value", axes),
+        attrs={"qutip_dqd_version": __version__, "qutip_dqd_format": FORMAT},
+    )

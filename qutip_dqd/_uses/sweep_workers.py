@@ -1,0 +1,123 @@
+"""Hand the chunks of a sweep to threads, processes or Dask. The function travels only once."""
+
+import multiprocessing
+import threading
+import uuid
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+from .._support import checks, resources
+from .._support.arrays import Array
+from .sweep_table import Chunk
+
+# For an executor of unknown size, such as a cluster that grows with its queue.
+_MOST_IN_FLIGHT = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The swept function, with the limits under which a worker runs it."""
+
+    function: Callable[..., Any]
+    limits: dict[str, Any]
+
+    def run(self, arrays: dict[str, Array]) -> Chunk:
+        with resources.limits(**self.limits), _one_blas_thread():
+            return Chunk.of(self.function(**arrays))
+
+
+@cache
+def _thread_pools() -> Any:
+    return checks.optional_module("threadpoolctl", "sweep").ThreadpoolController()
+
+
+def _one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS in a pool's own process. Elsewhere that would reach the user's other threads."""
+    alone = (
+        multiprocessing.parent_process() and threading.current_thread() is threading.main_thread()
+    )
+    return (
+        _thread_pools().limit(limits=1) if alone and find_spec("threadpoolctl") else nullcontext()
+    )
+
+
+class Workers:
+    """Any executor, running one task."""
+
+    def __init__(self, executor: Executor, task: Task) -> None:
+        self._executor, self._task = executor, task
+        #: The most chunks that are out at once. A process pool cannot take back what it has
+        #: queued, so a pool gets just enough to keep it busy.
+        self.capacity: int = getattr(executor, "_max_workers", _MOST_IN_FLIGHT - 1) + 1
+
+    def submit(self, arrays: dict[str, Array], again: bool = False) -> Future[Any]:
+        """Start a chunk. If its result is None, it has to be submitted `again`."""
+        return self._executor.submit(Task.run, self._task, arrays)
+
+    def close(self) -> None:
+        """Let go of what the workers hold."""
+
+
+#: In a pool's process: the task of the latest sweep, by its key.
+_held: dict[str, Task] = {}
+
+
+def _run_held(key: str, task: Task | None, arrays: dict[str, Array]) -> Chunk | None:
+    if task is not None and key not in _held:
+        _held.clear()
+        _held[key] = task
+    return _held[key].run(arrays) if key in _held else None
+
+
+class _Processes(Workers):
+    """A process pool, whose workers cannot be addressed: one that lacks the task says so."""
+
+    def __init__(self, executor: Executor, task: Task) -> None:
+        super().__init__(executor, task)
+        self._key, self._sent = uuid.uuid4().hex, 0
+
+    def submit(self, arrays: dict[str, Array], again: bool = False) -> Future[Any]:
+        self._sent += 1
+        task = self._task if again or self._sent < self.capacity else None
+        return self._executor.submit(_run_held, self._key, task, arrays)
+
+
+def _itself(task: Task) -> Task:
+    return task
+
+
+class _Dask(Workers):
+    """A Dask cluster. Unlike scattered data, a task's result is made again if its worker dies."""
+
+    def __init__(self, executor: Executor, task: Task, client: Any) -> None:
+        super().__init__(executor, task)
+        self._shared = client.submit(_itself, task, pure=False)
+
+    def submit(self, arrays: dict[str, Array], again: bool = False) -> Future[Any]:
+        return self._executor.submit(Task.run, self._shared, arrays)
+
+    def close(self) -> None:
+        self._shared.release()
+
+
+def workers_of(executor: Any, function: Callable[..., Any]) -> Workers:
+    """Return the workers behind the ``executor`` argument of `sweep`."""
+    task = Task(function, resources.limits_for_workers())
+    if isinstance(executor, ProcessPoolExecutor):
+        return _Processes(executor, task)
+    if hasattr(executor, "get_executor"):
+        return _Dask(executor.get_executor(pure=False), task, executor)
+    if isinstance(executor, Executor):
+        # This may be what a Dask client's get_executor() gave.
+        client = getattr(executor, "_client", None)
+        dask = hasattr(client, "get_executor")
+        return _Dask(executor, task, client) if dask else Workers(executor, task)
+    raise TypeError(
+        "executor must be None, a concurrent.futures.Executor or a Dask client, "
+        f"got {checks.brief(executor)}"
+    )
