@@ -1,5 +1,7 @@
 """Figures, in QuTiP's manner: each function takes an optional ``ax`` and returns ``(fig, ax)``.
 
+`overview` shows a whole experiment, and is the one with several axes.
+
 Those with a time axis take ``device_unit``, the unit that the device's times are in. From ``"s"``,
 ``"ms"``, ``"µs"`` or ``"ns"``, the axis picks the prefix that suits it. Other text is printed as it
 is. The default, None, assumes seconds if a stage is shorter than 1e-4, and otherwise names no unit.
@@ -11,8 +13,9 @@ from .. import _released
 from .._support.public import publish
 from ._curves import comparison, populations, pulses
 from ._maps import density_matrix, parameter_map
+from ._overview import overview
 
-__all__ = ["comparison", "density_matrix", "parameter_map", "populations", "pulses"]
+__all__ = ["comparison", "density_matrix", "overview", "parameter_map", "populations", "pulses"]
 
 publish(globals())
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._experiment import basis, envelopes
+from .._experiment import envelopes
 from .._experiment.device import Device
 from .._experiment.experiment import prepare
 from .._experiment.steps import Steps
@@ -17,56 +16,46 @@ from .._solving.result import Result
 from .._support import checks
 from .._support.arrays import Array
 from .._uses.comparison import Comparison
-from ._axes import COLOURS, check_unit, figure, legend, style, time_axis
+from ._axes import COLOURS, check_unit, figure, legend, new_styles, time_axis
+from ._populations import QutipRun, chosen_curves, key
 
 
-def _finish(ax: Axes, result: Result, unit: str | None) -> None:
-    release = float(result.esr_time) if result.released else None
-    if np.ptp(result.times) == 0:
-        for line in ax.lines:
-            line.set_marker("o")
-    time_axis(ax, result.times.min(), result.times.max(), release, unit)
-    legend(ax)
+def _draw(ax: Axes, times: Array, curves: dict[str, Array]) -> None:
+    order = np.argsort(times)
+    marker = "o" if np.ptp(times) == 0 else ""
+    for (label, values), look in zip(curves.items(), new_styles(ax), strict=False):
+        ax.plot(times[order], values[order], label=label, marker=marker, **look)
 
 
-def _curves(result: Result, which: Any) -> dict[str, Array]:
-    if which is None:
-        which = "places" if result.released else "spins"
-    if isinstance(which, str) and which == "places":
-        return {place: result.population(place) for place in basis.PLACES}
-    if isinstance(which, str) and which == "spins":
-        totals = result.populations.reshape(-1, 9, 4).sum(axis=1)
-        return dict(zip(basis.SPINS, totals.T, strict=True))
-    if isinstance(which, str) and which == "states":
-        peaks = result.populations.max(axis=0)
-        which = [n + 1 for n in np.sort(np.argsort(-peaks)[:12]) if peaks[n] > 1e-3]
-    curves = {}
-    for item in which if isinstance(which, Iterable) and not isinstance(which, str) else [which]:
-        try:
-            levels = basis.levels(item)
-        except ValueError as error:
-            raise ValueError(f"{error}; or 'places', 'spins' or 'states'") from None
-        curves[item if len(levels) > 1 else basis.LABELS[levels[0]]] = result.population(item)
-    if not curves:
-        raise ValueError("which must name at least one state or place, got none")
-    return curves
+def _release_time(result: Result) -> float | None:
+    return float(result.esr_time) if result.released else None
 
 
 def populations(
-    result: Result, which: Any = None, *, device_unit: str | None = None, ax: Axes | None = None
+    result: Any,
+    which: Any = None,
+    *,
+    release: float | None = None,
+    device_unit: str | None = None,
+    ax: Axes | None = None,
 ) -> tuple[Figure, Axes]:
     """Plot populations against time.
 
-    If ESR or transport is much the shorter, each gets half of the axis.
+    The time after the release is shaded. If it is much shorter or longer than the time before, each
+    gets half of the axis, and the figure says by how much the scale changes.
 
     Parameters
     ----------
     result
-        One experiment. `time_grid` gives times that resolve both stages.
+        One experiment from `solve`, for which `time_grid` gives times that resolve both stages. Or
+        what ``qutip.mesolve``, ``sesolve`` or ``mcsolve`` returned, with stored states of the 36
+        levels or of the two spins.
     which
         ``"places"``; ``"spins"``, summed over place; ``"states"``, for up to twelve with the
-        highest peaks; or a list of states and places as `Result.population` takes them. The
-        default is by place after a `Release`, and by spin without one.
+        highest peaks; or a list of anything that `Result.population` takes. The default is by
+        place if the electrons leave the dots, and by spin if they stay.
+    release
+        The time of the release, as `esr_time` gives it. Only a result of QuTiP's needs to be told.
     device_unit, ax
         The unit that the device's times are in, and the axes to draw on.
 
@@ -75,17 +64,24 @@ def populations(
     >>> device, steps = dqd.presets.gaas_turnstile(), dqd.turnstile(np.pi / 2, np.pi / 8)
     >>> fig, ax = dqd.plot.populations(dqd.solve(device, steps, dqd.time_grid(device, steps)))
     >>> ax.get_xlabel()
-    'time (ns); shaded: time after the release (ns)'
+    'time (ns); shaded: time after the release (ns), stretched 17×'
     """
-    checks.instance("result", result, Result)
-    checks.unbatched("plot.populations", result.shape, "pick one with result[i]")
     check_unit(device_unit)
-    curves, order = _curves(result, which), np.argsort(result.times)
+    if release is not None:
+        release = checks.scalar("release", release, checks.NON_NEGATIVE)
+    run = result if isinstance(result, Result) else QutipRun(result)
+    if isinstance(run, Result):
+        checks.unbatched("plot.populations", run.shape, "pick one with result[i]")
+        release = _release_time(run) if release is None else release
+    if which is None:
+        leaves = release is not None or run.populations[:, 4:].max() > 1e-9
+        which = "places" if leaves else "spins"
+    curves = chosen_curves(run, which)
     fig, ax = figure(ax)
-    for index, (label, values) in enumerate(curves.items()):
-        ax.plot(result.times[order], values[order], label=label, **style(index))
+    _draw(ax, run.times, curves)
     ax.set_ylabel("population")
-    _finish(ax, result, device_unit)
+    time_axis(ax, run.times.min(), run.times.max(), release, device_unit)
+    legend(ax, key(curves))
     return fig, ax
 
 
@@ -97,14 +93,20 @@ def comparison(
     Parameters
     ----------
     comparison
-        What `compare` returned for one experiment.
+        What `compare` returned for one experiment. The error of the RWA ripples at twice the
+        carrier, so times that do not resolve the carrier show beats that are not there.
     device_unit, ax
         The unit that the device's times are in, and the axes to draw on.
     """
     checks.instance("comparison", comparison, Comparison)
     check_unit(device_unit)
-    names = {"mesolve_rwa": "analytic vs mesolve", "mesolve_full": "Floquet vs mesolve"}
-    curves = {} if comparison.rwa_distance is None else {"RWA vs full": comparison.rwa_distance}
+    names = {
+        "mesolve_rwa": "analytic vs mesolve,\nboth with the RWA",
+        "mesolve_full": "Floquet vs mesolve,\nboth without",
+    }
+    curves = (
+        {} if comparison.rwa_distance is None else {"error of the RWA": comparison.rwa_distance}
+    )
     curves |= {names[run]: values for run, values in comparison.solver_distances.items()}
     if not curves:
         raise ValueError(
@@ -112,14 +114,11 @@ def comparison(
         )
     result = next(iter(comparison.results.values()))
     checks.unbatched("plot.comparison", result.shape, "compare single numbers")
-    order = np.argsort(result.times)
     fig, ax = figure(ax)
-    for index, (label, values) in enumerate(curves.items()):
-        ax.semilogy(
-            result.times[order], np.maximum(values[order], 1e-16), label=label, **style(index)
-        )
-    ax.set_ylabel("trace distance")
-    _finish(ax, result, device_unit)
+    _draw(ax, result.times, {label: np.maximum(values, 1e-16) for label, values in curves.items()})
+    ax.set(ylabel="trace distance between the states", yscale="log")
+    time_axis(ax, result.times.min(), result.times.max(), _release_time(result), device_unit)
+    legend(ax)
     return fig, ax
 
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._experiment import basis, states
 from .._support import checks
 from .._support.arrays import Array
-from ._axes import figure
+from ._axes import figure, literal
 
 
 def density_matrix(spins: states.StateLike, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
@@ -42,10 +42,15 @@ def density_matrix(spins: states.StateLike, *, ax: Axes | None = None) -> tuple[
     ax.set_xticks([0, 1, 2, 3, 5, 6, 7, 8], basis.SPINS * 2)
     ax.set_yticks(range(4), basis.SPINS)
     ax.set(xlabel="column", ylabel="row", frame_on=False)
-    titles = ax.secondary_xaxis("top")
-    titles.set_ticks([1.5, 6.5], ["Re ρ", "Im ρ"])
-    titles.tick_params(length=0)
-    titles.spines["top"].set_visible(False)
+    for column, part in ((1.5, "Re ρ"), (6.5, "Im ρ")):
+        ax.annotate(
+            part,
+            (column, -0.5),
+            (0, 4),
+            textcoords="offset points",
+            ha="center",
+            annotation_clip=False,
+        )
     fig.colorbar(image, ax=ax, label="matrix element", shrink=0.8)
     return fig, ax
 
@@ -66,6 +71,8 @@ def parameter_map(
     xlabel: str | None = None,
     ylabel: str | None = None,
     label: str | None = None,
+    limits: tuple[float, float] | None = None,
+    colorbar: bool = True,
     ax: Axes | None = None,
 ) -> tuple[Figure, Axes]:
     """Show a quantity over two parameters. One spread over decades gets a logarithmic axis.
@@ -78,11 +85,16 @@ def parameter_map(
     x, y
         The two parameters' values; by default their indices.
     xlabel, ylabel, label
-        Plain text for the two axes and the colour bar.
+        Plain text for the two axes and the colour bar. For math, use ``ax.set_xlabel`` afterwards.
+    limits, colorbar
+        The values at the two ends of the colour scale, and whether to draw its bar. Maps with the
+        same limits can share one bar.
     ax
         The axes to draw on.
     """
-    data = np.asarray(values)
+    checks.flag("colorbar", colorbar)
+    low, high = _checked_limits(limits)
+    data = values if np.ma.isMaskedArray(values) else np.asarray(values)
     if data.ndim != 2 or data.dtype.kind not in "biuf":
         raise ValueError(
             f"values must be real and two-dimensional, got {data.dtype} of shape {data.shape}; "
@@ -106,11 +118,24 @@ def parameter_map(
     fig, ax = figure(ax, (5.6, 4.2))
     across, x_edges = _lay_out(ax.xaxis, ax.set_xscale, positions[0])
     up, y_edges = _lay_out(ax.yaxis, ax.set_yscale, positions[1])
-    mesh = ax.pcolormesh(x_edges, y_edges, data[across][:, up].T, cmap="viridis", rasterized=True)
-    ax.set_xlabel(names[0] if xlabel is None else xlabel, parse_math=False)
-    ax.set_ylabel(names[1] if ylabel is None else ylabel, parse_math=False)
-    fig.colorbar(mesh, ax=ax).set_label(title if label is None else label, parse_math=False)
+    cells = data[across][:, up].T
+    mesh = ax.pcolormesh(
+        x_edges, y_edges, cells, cmap="viridis", vmin=low, vmax=high, rasterized=True
+    )
+    ax.set_xlabel(literal(names[0] if xlabel is None else xlabel))
+    ax.set_ylabel(literal(names[1] if ylabel is None else ylabel))
+    if colorbar:
+        fig.colorbar(mesh, ax=ax, label=literal(title if label is None else label))
     return fig, ax
+
+
+def _checked_limits(limits: Any) -> tuple[float | None, float | None]:
+    if limits is None:
+        return None, None
+    ends = checks.real_array("limits", limits, checks.FINITE)
+    if ends.shape != (2,) or ends[0] >= ends[1]:
+        raise ValueError(f"limits must be two numbers, the lower first, got {checks.brief(limits)}")
+    return ends[0], ends[1]
 
 
 def _lay_out(axis: Axis, set_scale: Callable[[str], None], values: Array) -> tuple[Array, Array]:
@@ -120,7 +145,7 @@ def _lay_out(axis: Axis, set_scale: Callable[[str], None], values: Array) -> tup
         order = np.arange(len(values))
         ticks = order[:: -(-len(values) // 12)]
         labels = [f"{v:.3g}" if isinstance(v, float) else str(v) for v in values[ticks].tolist()]
-        axis.set_ticks(ticks, labels, parse_math=False)
+        axis.set_ticks(ticks, [literal(label) for label in labels])
         return order, _edges(order)
     order = np.argsort(values)
     if _is_geometric(values[order]):

@@ -1,9 +1,14 @@
 """Figures show the right data, legibly."""
 
+import io
+import pickle
+
 import numpy as np
 import pytest
+import qutip
 from common import assert_close
 from matplotlib import pyplot
+from matplotlib.colors import to_hex
 
 import qutip_dqd as dqd
 
@@ -21,6 +26,17 @@ def test_both_stages_get_half_of_the_axis():
     assert to_axes.transform((result.esr_time, 0))[0] == pytest.approx(0.5)
     ticks = {label.get_text(): label.get_position()[0] for label in ax.get_xticklabels()}
     assert_close([ticks["40"], ticks["+2"] - result.esr_time], [40e-9, 2e-9], 1e-20)
+    stretch = result.esr_time / (TLIST[-1] - result.esr_time)
+    assert f"stretched {stretch:.0f}×" in ax.get_xlabel()
+
+
+def test_ticks_follow_a_zoom():
+    fig, ax = dqd.plot.populations(dqd.solve(DEVICE, STEPS, TLIST))
+    ax.set_xlim(dqd.esr_time(DEVICE, STEPS) + np.array([0.25e-9, 0.75e-9]))
+    fig.canvas.draw()
+    shown = [label.get_text() for label in ax.get_xticklabels()]
+    assert shown[0] in ("+0.3", "+0.4")
+    assert len(shown) >= 2
 
 
 @pytest.mark.parametrize(
@@ -89,17 +105,131 @@ def test_comparison():
     assert ax.lines[0].get_ydata().max() == comparison.rwa_error
 
 
-def test_maps_put_the_first_axis_across_and_keep_text_as_text():
-    text = r"$\cost^{ in $"
+def test_maps_put_the_first_axis_across():
     x, y = np.geomspace(1, 100, 3), [5, 4]
-    fig, ax = dqd.plot.parameter_map(np.outer(x, y), x, y, xlabel=text, ylabel=text, label=text)
-    fig.canvas.draw()
-    assert (ax.get_xscale(), ax.get_yscale(), ax.get_xlabel()) == ("log", "linear", text)
+    fig, ax = dqd.plot.parameter_map(np.outer(x, y), x, y, limits=(1, 9), colorbar=False)
+    assert (ax.get_xscale(), ax.get_yscale(), fig.axes) == ("log", "linear", [ax])
+    assert ax.collections[0].get_clim() == (1, 9)
     assert_close(ax.collections[0].get_array(), np.outer([4, 5], x), 0)
     assert_close(ax.get_xlim(), [10**-0.5, 10**2.5], 1e-10)
-    fig, ax = dqd.plot.pulses(DEVICE, STEPS, device_unit=text)
-    fig.canvas.draw()
-    assert text in ax.get_xlabel()
+
+
+def test_maps_leave_masked_cells_empty():
+    _, ax = dqd.plot.parameter_map(np.ma.masked_less([[-5, 1], [2, 3]], 0))
+    assert ax.collections[0].get_clim() == (1, 3)
+
+
+TEXT = r"$\cost^{ in $"
+FIGURES = {
+    "two scales": lambda: dqd.plot.populations(dqd.solve(DEVICE, STEPS, TLIST), device_unit=TEXT),
+    "one scale": lambda: dqd.plot.populations(dqd.solve(DEVICE, [], TLIST), device_unit=TEXT),
+    "pulses": lambda: dqd.plot.pulses(DEVICE, STEPS, device_unit=TEXT),
+    "overview": lambda: dqd.plot.overview(DEVICE, STEPS, device_unit=TEXT),
+    "comparison": lambda: dqd.plot.comparison(
+        dqd.compare(DEVICE, STEPS, TLIST, mesolve=False), device_unit=TEXT
+    ),
+    "map": lambda: dqd.plot.parameter_map(
+        np.eye(2), [1, np.inf], xlabel=TEXT, ylabel=TEXT, label=TEXT
+    ),
+    "matrix": lambda: dqd.plot.density_matrix("singlet"),
+}
+
+
+def written(fig):
+    """Return the figure as SVG, in which plain text stays whole and math is split into glyphs."""
+    with pyplot.rc_context({"svg.fonttype": "none"}), io.StringIO() as file:
+        fig.savefig(file, format="svg")
+        return file.getvalue()
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_given_text_stays_text_and_later_math_is_typeset(name):
+    fig, _ = FIGURES[name]()
+    assert name == "matrix" or TEXT in written(fig)
+    for ax in fig.axes:
+        ax.set(xlabel=r"$t\,\Delta$", ylabel=r"$t\,\Delta$")
+    assert r"\Delta$</text>" not in written(fig)
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_figures_pickle(name):
+    fig, _ = FIGURES[name]()
+    copy = pickle.loads(pickle.dumps(fig))
+    for one in (fig, copy):
+        one.canvas.draw()
+    assert_close(
+        np.asarray(copy.canvas.buffer_rgba(), int), np.asarray(fig.canvas.buffer_rgba(), int), 0
+    )
+
+
+def test_no_colour_repeats_in_a_legend():
+    result = dqd.solve(DEVICE, STEPS, TLIST)
+    _, ax = dqd.plot.populations(result)
+    dqd.plot.populations(result, range(1, 37), ax=ax)
+    assert len({to_hex(line.get_color()) for line in ax.get_legend().get_lines()}) == 45
+
+
+UNEQUAL = dqd.Device(rabi=1, tunnel_rate=dqd.Pair(1, 3), exit_rate=2, decoherence="local")
+
+
+def drawn(result, which=None, **options):
+    _, ax = dqd.plot.populations(result, which, **options)
+    return {line.get_label(): line.get_ydata() for line in ax.lines}, ax.get_xlabel()
+
+
+@pytest.mark.parametrize("which", [None, "spins", "states", ["XuXd", 3, "CD"]])
+def test_a_result_of_mesolve_plots_as_ours_does(which):
+    steps, tlist = dqd.turnstile(1, 0.4), np.linspace(0, 4, 9)
+    m = dqd.build(UNEQUAL, steps, "ud")
+    plain = qutip.mesolve(m.H, m.rho0, tlist, m.c_ops, options=m.options)
+    theirs, label = drawn(plain, which, release=1.4)
+    ours, our_label = drawn(dqd.solve(UNEQUAL, steps, tlist, "ud"), which)
+    assert (list(theirs), label) == (list(ours), our_label)
+    assert_close(list(theirs.values()), list(ours.values()), 1e-6)
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_trajectories_plot_as_their_mean(keep):
+    m = dqd.build(UNEQUAL, [dqd.Release()], "ud")
+    options = m.mc_options | {
+        "progress_bar": False,
+        "keep_runs_results": keep,
+        "store_states": True,
+    }
+    e_ops = [dqd.projector("DX")]
+    jumps = qutip.mcsolve(
+        m.H, m.psi0, [0, 1], m.c_ops, e_ops=e_ops, ntraj=12, seeds=1, options=options
+    )
+    assert 0 < jumps.average_expect[0][1] < 1
+    assert_close(drawn(jumps)[0]["DX"], jumps.average_expect[0], 1e-12)
+
+
+def test_kets_of_two_spins_plot_by_spin():
+    tlist = np.linspace(0, 2, 5)
+    result = qutip.sesolve(qutip.sigmax() & qutip.qeye(2), qutip.basis([2, 2]), tlist)
+    assert_close(drawn(result)[0]["↓↑"], np.sin(tlist) ** 2, 1e-5)
+
+
+def test_the_overview_draws_coinciding_curves_once():
+    _, axes = dqd.plot.overview(UNEQUAL, dqd.turnstile(1, 0.4))
+    curves = {line.get_label(): line.get_ydata() for line in axes["spins"].lines}
+    equal, opposite = np.sin(0.3) ** 2 / 2, np.cos(0.3) ** 2 / 2
+    assert list(curves) == ["↑↑ and ↓↓, each", "↑↓ and ↓↑, each"]
+    assert_close([values[-1] for values in curves.values()], [equal, opposite], 1e-12)
+    heights = [bar.get_height() for bar in axes["outcomes"].patches]
+    assert_close(heights, [equal, opposite, opposite, equal], 1e-12)
+
+
+def test_the_overview_keeps_left_and_right_and_needs_no_release():
+    _, axes = dqd.plot.overview(UNEQUAL, dqd.rabi("left", np.pi), "uu")
+    assert "places" not in axes
+    assert_close([bar.get_height() for bar in axes["outcomes"].patches], [0, 0, 1, 0], 1e-12)
+    ends = {line.get_label(): round(line.get_ydata()[-1]) for line in axes["spins"].lines}
+    assert ends == {"↑↑": 0, "↑↓ and ↓↓, each": 0, "↓↑": 1}
+
+
+def one_spin(**options):
+    return qutip.sesolve(qutip.sigmax(), qutip.basis(2), [0, 1], **options)
 
 
 @pytest.mark.parametrize(
@@ -110,6 +240,10 @@ def test_maps_put_the_first_axis_across_and_keep_text_as_text():
         (lambda: dqd.plot.parameter_map(np.ones((2, 3, 4))), "one outcome"),
         (lambda: dqd.plot.parameter_map(np.ones((2, 3)), [1, 2, 3]), "x must have 2"),
         (lambda: dqd.plot.density_matrix([np.eye(4) / 4] * 2), "one 4 × 4"),
+        (lambda: dqd.plot.parameter_map(np.eye(2), limits=(1, 0)), "limits"),
+        (lambda: dqd.plot.overview(DEVICE.replace(T1=[1, 2]), STEPS), "one experiment"),
+        (lambda: dqd.plot.populations(one_spin()), "dims"),
+        (lambda: dqd.plot.populations(one_spin(e_ops=[qutip.sigmaz()])), "store_states=True"),
     ],
 )
 def test_refusals_open_no_figure(call, words):

@@ -1,0 +1,93 @@
+"""The curves of a figure of populations, from this package's results and from QuTiP's."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import qutip
+
+from .._experiment import basis
+from .._solving.result import Result
+from .._support import checks
+from .._support.arrays import Array
+
+
+class QutipRun:
+    """The states that one of QuTiP's solvers stored, read as a `Result` is."""
+
+    def __init__(self, result: Any) -> None:
+        if not isinstance(result, qutip.Result | qutip.MultiTrajResult):
+            raise TypeError(
+                "result must be what solve returns, or what one of QuTiP's solvers returns, "
+                f"got {checks.brief(result)}"
+            )
+        self.times = np.asarray(result.times, float)
+        states = getattr(result, "average_states", result.states) or []
+        if len(states) != len(self.times):
+            raise ValueError(
+                f"result must hold a state for each of its {len(self.times)} times, got "
+                f"{len(states)}; leave out e_ops, or set the option store_states=True"
+            )
+        self._states = [_on_all_levels(state) for state in states]
+        self.populations = np.array(
+            [qutip.ket2dm(s).diag() if s.isket else s.diag() for s in self._states]
+        ).real
+
+    def population(self, which: Any) -> Array:
+        return np.real(qutip.expect(basis.projector(which), self._states))
+
+
+def _on_all_levels(state: qutip.Qobj) -> qutip.Qobj:
+    """Return a state with dims [9, 2, 2]. A bare spin pair sits in the dots."""
+    known = state.dims[0] in (basis.DIMS, [36], [2, 2], [4])
+    if not known or not (state.isket or state.isoper):
+        raise ValueError(
+            f"result must hold states with dims {basis.DIMS}, or [2, 2] for the spins alone, got "
+            f"a Qobj of type {state.type} with dims {state.dims}; ptrace removes what was added"
+        )
+    missing = 36 - state.shape[0]
+    if state.isket:
+        return qutip.Qobj(np.pad(state.full().ravel(), (0, missing)), dims=[basis.DIMS, [1, 1, 1]])
+    return qutip.Qobj(np.pad(state.full(), (0, missing)), dims=[basis.DIMS, basis.DIMS])
+
+
+def spin_curves(run: Result | QutipRun) -> dict[str, Array]:
+    """Return the probabilities of the four spin states, wherever the electrons are."""
+    totals = run.populations.reshape(-1, 9, 4).sum(axis=1)
+    return dict(zip(basis.SPINS, totals.T, strict=True))
+
+
+def chosen_curves(run: Result | QutipRun, which: Any) -> dict[str, Array]:
+    """Return the curves that `which` names, by their labels."""
+    if isinstance(which, str):
+        if which == "spins":
+            return spin_curves(run)
+        if which == "places":
+            which = basis.PLACES
+        elif which == "states":
+            peaks = run.populations.max(axis=0)
+            which = [n + 1 for n in np.sort(np.argsort(-peaks)[:12]) if peaks[n] > 1e-3]
+    curves = {}
+    for item in which if isinstance(which, Iterable) and not isinstance(which, str) else [which]:
+        try:
+            values = run.population(item)
+        except ValueError as error:
+            raise ValueError(f"{error}; or 'places', 'spins' or 'states'") from None
+        curves[_label(item)] = values
+    if not curves:
+        raise ValueError("which must name at least one state or place, got none")
+    return curves
+
+
+def _label(item: Any) -> str:
+    if not isinstance(item, str):
+        return basis.LABELS[basis.level(item)]
+    arrows = item.translate(basis.ARROWS)
+    return arrows if arrows in basis.LABELS + basis.SPINS else item
+
+
+def key(labels: Iterable[str]) -> str:
+    """Return the legend's title, which says how to read `labels`."""
+    if any(label in basis.LABELS + basis.PLACES for label in labels):
+        return "left, then right\nD: in its dot\nC: in a channel\nX: detected"
+    return "left, then right"
