@@ -53,8 +53,7 @@ def _on_all_levels(state: qutip.Qobj) -> qutip.Qobj:
 
 def spin_curves(run: Result | QutipRun) -> dict[str, Array]:
     """Return the probabilities of the four spin states, wherever the electrons are."""
-    totals = run.populations.reshape(-1, 9, 4).sum(axis=1)
-    return dict(zip(basis.SPINS, totals.T, strict=True))
+    return {spins: run.population(spins) for spins in basis.SPINS}
 
 
 def chosen_curves(run: Result | QutipRun, which: Any) -> dict[str, Array]:

@@ -177,7 +177,7 @@ def drawn(result, which=None, **options):
     return {line.get_label(): line.get_ydata() for line in ax.lines}, ax.get_xlabel()
 
 
-@pytest.mark.parametrize("which", [None, "spins", "states", ["XuXd", 3, "CD"]])
+@pytest.mark.parametrize("which", [None, "spins", "states", ["XuXd", 3, "CD", "du", "singlet"]])
 def test_a_result_of_mesolve_plots_as_ours_does(which):
     steps, tlist = dqd.turnstile(1, 0.4), np.linspace(0, 4, 9)
     m = dqd.build(UNEQUAL, steps, "ud")
