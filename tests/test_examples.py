@@ -18,9 +18,12 @@ def _scratch(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*/*.py")), ids=lambda path: path.name)
-def test_examples_draw_labelled_figures(script):
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*/*.py")), ids=lambda path: path.stem)
+def test_examples_print_ascii_and_draw_labelled_figures(script, capsys):
+    if "dqd.sweep(" in script.read_text(encoding="utf-8"):
+        pytest.importorskip("xarray")
     runpy.run_path(script)
+    assert capsys.readouterr().out.isascii()
     assert pyplot.get_fignums()
     for figure in map(pyplot.figure, pyplot.get_fignums()):
         figure.canvas.draw()
@@ -36,4 +39,5 @@ def test_the_fit_example_recovers_its_parameters():
 def test_the_bloch_siegert_example_finds_the_shift():
     names = runpy.run_path(EXAMPLES / "3_beyond_the_rwa/03_bloch_siegert.py")
     b = names["b"]
-    np.testing.assert_allclose(names["peaks"], b**2 + b**4 / 4 - 35 * b**6 / 32, rtol=0.01)
+    series = b**2 + b**4 / 4 - 35 * b**6 / 32
+    assert (np.abs(names["peaks"] - series) < 3e-7 + 2 * b**8).all()

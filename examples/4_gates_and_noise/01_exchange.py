@@ -1,9 +1,10 @@
 """
-When does exchange swap the spins?
-==================================
+Exchange oscillations: SWAP and √SWAP
+=====================================
 
-Exchange J turns ↑↓ into ↓↑, through a fully entangled state. A difference between the two Zeeman
-splittings detunes the swap.
+Exchange J turns ↑↓ into ↓↑ in the time π/J, which is a SWAP gate. Halfway there, at √SWAP, the pair
+is fully entangled. A difference between the two Zeeman splittings detunes the swap, just as a
+detuning spoils a Rabi flip.
 """
 
 import matplotlib.pyplot as plt
@@ -14,16 +15,21 @@ import qutip_dqd as dqd
 plt.style.use("tableau-colorblind10")
 
 J = 2 * np.pi * 8  # 8 MHz, with times in µs
-tlist = np.linspace(0, 0.4, 600)
+tlist = np.linspace(0, 0.2, 600)
 
-fig, (top, bottom) = plt.subplots(2, sharex=True, figsize=(6.5, 4.8), layout="constrained")
+fig, (top, bottom) = plt.subplots(2, sharex=True, figsize=(6.5, 5.4), layout="constrained")
 for gap, style in ((0, "-"), (8, "--"), (24, "k:")):
     larmor = 2 * np.pi * 18_400
     device = dqd.Device(rabi=1, larmor=dqd.Pair(larmor, larmor + 2 * np.pi * gap), T2=1)
-    result = dqd.solve(device, [dqd.Wait(0.4, exchange=J)], tlist, "↑↓")
-    top.plot(1e3 * tlist, result.population("D↓D↑"), style, label=f"{gap} MHz")
+    result = dqd.solve(device, [dqd.Wait(0.2, exchange=J)], tlist, "↑↓")
+    top.plot(1e3 * tlist, result.population("du"), style, label=f"{gap} MHz")
     bottom.plot(1e3 * tlist, dqd.concurrence(result.spins), style)
-top.set_ylabel("probability of ↓↑")
+for ax in (top, bottom):
+    ax.vlines(1e3 * np.pi / J * np.array([0.5, 1]), 0, 1, color="0.8", zorder=0)
+gates = top.secondary_xaxis("top")
+gates.set_ticks(1e3 * np.pi / J * np.array([0.5, 1]), ["√SWAP", "SWAP"])
+top.set_ylabel("probability that ↑↓ became ↓↑")
 bottom.set(xlabel="time (ns)", ylabel="concurrence")
-fig.legend(title="difference of the splittings", loc="outside upper center", ncols=3, frameon=False)
+title = "J = 8 MHz, and the two splittings differ by"
+fig.legend(title=title, loc="outside upper center", ncols=3, frameon=False)
 plt.show()
