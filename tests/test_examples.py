@@ -31,9 +31,17 @@ def test_examples_print_ascii_and_draw_labelled_figures(script, capsys):
         assert any(ax.get_ylabel() for ax in figure.axes)
 
 
-def test_the_fit_example_recovers_its_parameters():
+def test_the_fit_example_recovers_its_parameters_in_any_unit():
     names = runpy.run_path(EXAMPLES / "1_first_steps/04_fit_rabi.py")
-    assert (np.abs(names["best"] - list(names["truth"].values())) < 2 * names["errors"]).all()
+    truth, best, errors = np.array(list(names["truth"].values())), names["best"], names["errors"]
+    assert names["bursts"].max() < 1e-5, "the example itself is in seconds"
+    assert (np.abs(best - truth) < 2 * errors).all()
+    assert (np.abs(names["guess"] - truth) > 10 * errors).all()
+    for per_second in (1e6, 1e12):
+        scale = np.array([1 / per_second, per_second, 1])
+        bursts, guess = names["bursts"] * per_second, names["guess"] * scale
+        again = names["fit"](bursts, names["measured"], guess)
+        np.testing.assert_allclose(again, [best * scale, errors * scale], rtol=1e-5)
 
 
 def test_the_bloch_siegert_example_finds_the_shift():

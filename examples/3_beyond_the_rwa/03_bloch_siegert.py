@@ -63,8 +63,8 @@ for (label, style), predicted in zip(terms.items(), series(b), strict=True):
 residual.set(
     xlabel=r"drive $b / \omega_0$", ylabel=r"|found − series| / $\omega_0$", title="Residuals"
 )
-residual.axhspan(1e-9, 3e-7, color="0.92", zorder=0)
-residual.text(0.4, 2e-9, "blurred by the\nfinite pulse", ha="right", size="small")
-residual.set_ylim(1e-9, 1e-2)
-residual.legend(loc="center right", fontsize="small", frameon=False)
+residual.axhspan(1e-11, 3e-7, color="0.92", zorder=0)
+residual.text(0.04, 2e-11, "blurred by the\nfinite pulse", size="small")
+residual.set_ylim(1e-11, 1e-2)
+residual.legend(loc="lower right", fontsize="small")
 plt.show()

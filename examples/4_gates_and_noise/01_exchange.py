@@ -28,7 +28,7 @@ for ax in (top, bottom):
     ax.vlines(1e3 * np.pi / J * np.array([0.5, 1]), 0, 1, color="0.8", zorder=0)
 gates = top.secondary_xaxis("top")
 gates.set_ticks(1e3 * np.pi / J * np.array([0.5, 1]), ["√SWAP", "SWAP"])
-top.set_ylabel("probability that ↑↓ became ↓↑")
+top.set_ylabel("probability of ↓↑, from ↑↓")
 bottom.set(xlabel="time (ns)", ylabel="concurrence")
 title = "J = 8 MHz, and the two splittings differ by"
 fig.legend(title=title, loc="outside upper center", ncols=3, frameon=False)
