@@ -27,7 +27,7 @@ _STORED = (
     "options",
 )
 # The most bytes of density matrices that are held at once, to get something smaller out of them.
-_PART_BYTES = 16e6
+_PART_BYTES = 8e6
 
 
 class Blocks(Protocol):

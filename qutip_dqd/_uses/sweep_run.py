@@ -109,7 +109,7 @@ class Queue:
 
     def _has_room(self, tile: Tile) -> bool:
         points, point_bytes = self._run.table.points(tile), self._run.table.point_bytes
-        if len(self._out) >= self._workers.capacity or not self._back.empty():
+        if len(self._out) >= self._workers.capacity() or not self._back.empty():
             return False
         if point_bytes is None:
             # One point shows whether the sweep can succeed, before much is spent on it.

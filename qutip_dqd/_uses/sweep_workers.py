@@ -1,11 +1,13 @@
 """Hand the chunks of a sweep to threads, processes or Dask. The function travels only once."""
 
+import math
 import multiprocessing
 import threading
+import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
@@ -15,8 +17,10 @@ from .._support import checks, resources
 from .._support.arrays import Array
 from .sweep_table import Chunk
 
-# For an executor of unknown size, such as a cluster that grows with its queue.
+# For an executor of unknown size.
 _MOST_IN_FLIGHT = 1024
+# On Dask, a function of fewer bytes travels with each chunk, which lets them spread more evenly.
+_LIGHT = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +55,11 @@ class Workers:
 
     def __init__(self, executor: Executor, task: Task) -> None:
         self._executor, self._task = executor, task
-        #: The most chunks that are out at once. A process pool cannot take back what it has
-        #: queued, so a pool gets just enough to keep it busy.
-        self.capacity: int = getattr(executor, "_max_workers", _MOST_IN_FLIGHT - 1) + 1
+
+    def capacity(self) -> int:
+        """Return the most chunks that may be out at once."""
+        # A process pool cannot take back what it has queued, so a pool gets one for each worker.
+        return getattr(self._executor, "_max_workers", _MOST_IN_FLIGHT)
 
     def submit(self, arrays: dict[str, Array], again: bool = False) -> Future[Any]:
         """Start a chunk. If its result is None, it has to be submitted `again`."""
@@ -83,7 +89,7 @@ class _Processes(Workers):
 
     def submit(self, arrays: dict[str, Array], again: bool = False) -> Future[Any]:
         self._sent += 1
-        task = self._task if again or self._sent < self.capacity else None
+        task = self._task if again or self._sent <= self.capacity() else None
         return self._executor.submit(_run_held, self._key, task, arrays)
 
 
@@ -96,13 +102,32 @@ class _Dask(Workers):
 
     def __init__(self, executor: Executor, task: Task, client: Any) -> None:
         super().__init__(executor, task)
-        self._shared = client.submit(_itself, task, pure=False)
+        self._client, self._sent = client, 0
+        self._threads, self._counted = 0, -math.inf
+        self._shared = client.submit(_itself, task, pure=False) if _is_heavy(task) else None
+
+    def capacity(self) -> int:
+        # The cluster may be growing, and an adaptive one does so only while chunks wait.
+        if time.monotonic() - self._counted > 2:
+            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+        return 2 * self._threads + 32
 
     def submit(self, arrays: dict[str, Array], again: bool = False) -> Future[Any]:
-        return self._executor.submit(Task.run, self._shared, arrays)
+        self._sent += 1
+        # In the order of the sweep, since a failure waits for the chunks before it.
+        order: dict[str, Any] = {"priority": -self._sent}
+        return self._executor.submit(Task.run, self._shared or self._task, arrays, **order)
 
     def close(self) -> None:
-        self._shared.release()
+        if self._shared:
+            self._shared.release()
+
+
+def _is_heavy(task: Task) -> bool:
+    # Dask itself needs cloudpickle, and reports what cannot be pickled.
+    with suppress(Exception):
+        return len(checks.optional_module("cloudpickle", "sweep").dumps(task)) > _LIGHT
+    return False
 
 
 def workers_of(executor: Any, function: Callable[..., Any]) -> Workers:

@@ -161,13 +161,13 @@ def test_blas_gets_one_thread_in_a_process_pool(monkeypatch):
 
 def test_a_dask_worker_dies_mid_sweep(tmp_path):
     distributed = pytest.importorskip("distributed")
-    marker = tmp_path / "died"
+    marker, ones = tmp_path / "died", np.ones(10_000)
 
     def fatal_once(T2, angle):
         if T2.item() == 10 and angle.item() == 1.5 and not marker.exists():
             marker.touch()
             os._exit(1)
-        return dqd.outcomes(dqd.Device(rabi=1, T2=T2), [dqd.Pulse("left", angle=angle)])
+        return dqd.outcomes(dqd.Device(rabi=ones[0], T2=T2), [dqd.Pulse("left", angle=angle)])
 
     cluster = distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
@@ -187,9 +187,9 @@ def test_a_dask_worker_dies_mid_sweep(tmp_path):
             def __call__(self):
                 raise AssertionError("this runs only as a copy")
 
-        inner = Counted()
+        inner, table = Counted(), np.zeros(10_000)
         for executor in (client, client.get_executor()):
-            flipped = dqd.sweep(lambda x: inner(x), {"x": range(64)}, executor=executor)
+            flipped = dqd.sweep(lambda x: inner(x) + table[x], {"x": range(64)}, executor=executor)
             assert_close(flipped, -np.arange(64), 0)
         assert len((tmp_path / "sent").read_text()) < 20
         with dqd.limits(memory=1e3), pytest.raises(dqd.SweepError, match="limit of 1 kB"):
@@ -240,7 +240,7 @@ def test_a_failure_cancels_later_chunks():
     assert caught.value.partial.dropna("x").values.tolist() == [0, 1, 5]
 
 
-def test_a_pool_is_given_no_more_than_keeps_it_busy():
+def test_nothing_waits_in_a_pools_queue():
     started = []
 
     def slow_failure(x):
@@ -250,7 +250,7 @@ def test_a_pool_is_given_no_more_than_keeps_it_busy():
 
     with ThreadPoolExecutor(1) as pool, pytest.raises(dqd.SweepError):
         dqd.sweep(slow_failure, {"x": range(60)}, executor=pool)
-    assert len(started) <= 2
+    assert len(started) == 1
 
 
 def test_ctrl_c_cancels_pending_chunks_and_keeps_finished_ones(press_ctrl_c):
