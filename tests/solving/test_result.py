@@ -45,7 +45,7 @@ def kinds_of_e_op():
 
 
 @pytest.mark.parametrize("method", ["analytic", "mesolve"])
-@pytest.mark.parametrize("part_bytes", [1e9, 5000])
+@pytest.mark.parametrize("part_bytes", [1e9, 10_000])
 def test_every_kind_of_e_op(method, part_bytes, monkeypatch):
     monkeypatch.setattr("qutip_dqd._solving.result._PART_BYTES", part_bytes)
     given, state = kinds_of_e_op(), random_state(np.random.default_rng(0), rank=1)

@@ -240,6 +240,36 @@ def test_a_failure_cancels_later_chunks():
     assert caught.value.partial.dropna("x").values.tolist() == [0, 1, 5]
 
 
+def test_chunks_that_come_back_with_the_failure_are_kept():
+    def finish_together(n):
+        if n == 3:
+            executor.futures[1].set_exception(OSError())
+        return n in (0, 3)
+
+    executor = Manual(finish_together)
+    with pytest.raises(dqd.SweepError) as caught:
+        dqd.sweep(lambda x: x, {"x": range(4)}, executor=executor)
+    np.testing.assert_array_equal(caught.value.partial, [0, np.nan, np.nan, 3])
+
+
+def test_large_chunks_wait_for_the_first_point(press_ctrl_c):
+    executor = Manual(lambda n: n == 0 and press_ctrl_c())
+    with pytest.raises(KeyboardInterrupt) as caught:
+        dqd.sweep(lambda x: x, {"x": range(100)}, executor=executor, chunk_size=25)
+    assert (len(executor.futures), caught.value.partial) == (1, None)
+
+
+def test_a_function_may_change_its_arguments():
+    def doubling(x):
+        x *= 2
+        return x * (1 / (x.item() - 6))
+
+    with pytest.raises(dqd.SweepError) as caught:
+        dqd.sweep(doubling, {"x": [1, 2, 3]})
+    assert caught.value.parameters["x"].tolist() == [3]
+    assert caught.value.partial.x.values.tolist() == [1, 2, 3]
+
+
 def test_nothing_waits_in_a_pools_queue():
     started = []
 
@@ -305,7 +335,7 @@ def test_the_chunks_in_flight_fit_the_limit(press_ctrl_c):
 
 
 @pytest.mark.parametrize("chunk_size", [1, 100])
-@pytest.mark.parametrize("tlist", [lambda x: [0, x.max()], lambda x: range(x.min())])
+@pytest.mark.parametrize("tlist", [lambda x: [0, 1e-9 * x.max()], lambda x: range(x.min())])
 def test_times_that_depend_on_the_chunk_are_refused(tlist, chunk_size):
     def history(x):
         return dqd.solve(dqd.Device(rabi=x), dqd.rabi("left", 9), tlist(x), "uu")
@@ -390,6 +420,7 @@ def test_progress_shows_on_long_runs_only(capsys, monkeypatch):
         ({"function": lambda x: (x, x), "grid": {"x": range(128)}}, "np.stack"),
         ({"function": lambda x: np.ones(4), "grid": {"x": range(256)}}, "chunk's shape"),
         ({"function": lambda T2, angle: populations(1, 1)}, "chunk's shape"),
+        ({"function": lambda x: np.ones((1, x.item())), "grid": {"x": [2, 1]}}, "ends alike"),
         ({"dims": {"a": [1, 2]}}, "dims"),
         ({"function": pytest.fail, "dims": {"a": [(0, 1), (1, 0)]}}, r"dims\['a'\].*flat list"),
         ({"function": pytest.fail, "dims": {"a": [0, (1, 0)]}}, r"dims\['a'\].*flat list"),
