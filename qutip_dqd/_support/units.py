@@ -24,7 +24,9 @@ def _quantity(value: Any) -> Any:
     if hasattr(kind, "quantity") and getattr(value, "unit", None) is not None:
         return value.quantity  # a column of an astropy table
     if hasattr(kind, "dims") and hasattr(kind, "coords"):
-        return _quantity(value.data)  # an xarray object, which may wrap a quantity
+        return _quantity(
+            getattr(value, "data", None)
+        )  # an xarray object, which may wrap a quantity
     return None
 
 

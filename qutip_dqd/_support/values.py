@@ -105,10 +105,11 @@ class Value(Stored):
 
     def _changed(self) -> dict[str, Any]:
         """Return the fields that differ from their defaults."""
+        defaults = {name: field.default for name, field in self.__dataclass_fields__.items()}
         return {
             name: value
             for name, value in self._fields().items()
-            if _content(value) != _content(self.__dataclass_fields__[name].default)
+            if defaults[name] is dataclasses.MISSING or _content(value) != defaults[name]
         }
 
     def __repr__(self) -> str:
