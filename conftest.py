@@ -5,8 +5,15 @@ import pytest
 from matplotlib import pyplot
 
 import qutip_dqd
+from qutip_dqd._exact import compiled
 
 pyplot.switch_backend("agg")
+
+
+@pytest.fixture(params=["NumPy", "kernel"])
+def each_engine(request, monkeypatch):
+    """Run a test as a small request is run, and again as a large one."""
+    monkeypatch.setattr(compiled, "LARGE", np.inf if request.param == "NumPy" else -1)
 
 
 @pytest.fixture(autouse=True)

@@ -12,19 +12,22 @@ from ._exact.arrival import detection_time_cdf, detection_time_pdf, mean_detecti
 from ._exact.lifetime import entanglement_lifetime
 from ._experiment.basis import LABELS, PLACES, SPINS, basis_state, projector
 from ._experiment.device import Device, Pair
-from ._experiment.envelopes import cosine_edges, gaussian
-from ._experiment.sequences import hahn_echo, rabi, ramsey, turnstile
-from ._experiment.steps import Pulse, Release, Wait
+from ._experiment.sequences import cpmg, hahn_echo, rabi, ramsey, turnstile
+from ._experiment.shapes import chirp, cosine_edges, drag, gaussian
+from ._experiment.steps import Pulse, Release, Rotation, Simultaneous, Wait
 from ._experiment.times import esr_time, time_grid
 from ._qutip.model import Model, build
 from ._solving.result import Result
 from ._solving.solver import outcomes, solve, spin_state
+from ._support.progress import CostWarning
 from ._support.public import publish
-from ._support.resources import CostWarning, limits
+from ._support.resources import limits
 from ._support.version import __version__
 from ._uses.bell import chsh, chsh_from_counts, classical_bound, witness
 from ._uses.comparison import Comparison, compare
 from ._uses.entanglement import concurrence, max_chsh
+from ._uses.events import probability
+from ._uses.gates import as_qobj, gate_fidelity, propagator
 from ._uses.project import about, cite
 from ._uses.shots import Shots, sample
 from ._uses.sweeps import SweepError, sweep
@@ -44,14 +47,18 @@ __all__ = [
     "Pulse",
     "Release",
     "Result",
+    "Rotation",
     "Shots",
+    "Simultaneous",
     "SweepError",
     "Wait",
     "__version__",
     "about",
     "analytic",
+    "as_qobj",
     "basis_state",
     "build",
+    "chirp",
     "chsh",
     "chsh_from_counts",
     "cite",
@@ -59,10 +66,13 @@ __all__ = [
     "compare",
     "concurrence",
     "cosine_edges",
+    "cpmg",
     "detection_time_cdf",
     "detection_time_pdf",
+    "drag",
     "entanglement_lifetime",
     "esr_time",
+    "gate_fidelity",
     "gaussian",
     "hahn_echo",
     "limits",
@@ -71,7 +81,9 @@ __all__ = [
     "outcomes",
     "plot",
     "presets",
+    "probability",
     "projector",
+    "propagator",
     "rabi",
     "ramsey",
     "sample",

@@ -4,7 +4,7 @@ Nobody constructs these. They are here so that a pickle names public paths only.
 """
 
 from ._experiment.device import DeviceSide
-from ._experiment.envelopes import CosineEdges, Gaussian
+from ._experiment.shapes import Chirp, CosineEdges, Drag, Gaussian
 from ._qutip.model import ModelSegment
 from ._qutip.operators import Wave
 from ._solving.fast import DeferredBlocks
@@ -12,9 +12,11 @@ from ._solving.result import KnownBlocks
 from ._support.public import publish
 
 __all__ = [
+    "Chirp",
     "CosineEdges",
     "DeferredBlocks",
     "DeviceSide",
+    "Drag",
     "Gaussian",
     "KnownBlocks",
     "ModelSegment",

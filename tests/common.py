@@ -30,6 +30,8 @@ def _decode(item):
         return dqd.Pair(**item)
     if item.keys() == {"re", "im"}:
         return np.array(item["re"]) + 1j * np.array(item["im"])
+    if item.get("kind") == "Simultaneous":
+        return dqd.Simultaneous(*item["steps"])
     if "kind" in item:
         return getattr(dqd, item.pop("kind"))(**item)
     return dqd.Device(**item) if "rabi" in item else item
@@ -39,6 +41,15 @@ def reference_cases():
     """Twelve cases from an independent element-wise solution, good to 1e-11."""
     text = (Path(__file__).parent / "cases.json").read_text(encoding="utf-8")
     return json.loads(text, object_hook=_decode)["cases"]
+
+
+def driven_cases():
+    """Cases with every kind of step, from an independent solution good to 1e-9.
+
+    Those that have a ``noise`` are exact means under Lorentzian noise, from Kubo's hierarchy.
+    """
+    text = (Path(__file__).parent / "driven.json").read_text(encoding="utf-8")
+    return json.loads(text, object_hook=_decode)
 
 
 def random_state(rng, rank=None):
@@ -108,3 +119,26 @@ def random_experiment(seed, **fixed):
     end = dqd.esr_time(device, steps)
     tlist = np.concatenate([rng.uniform(0, end, 4), end + rng.uniform(0, 3, 4), [end]])
     return device, steps, rng.permutation(tlist), random_state(rng)
+
+
+def random_control(rng, two_carriers=True):
+    """Return one step of each kind that laboratory control adds, in no order."""
+
+    def pulse(target, **given):
+        samples = rng.uniform(0.3, 1, 3) + 1j * rng.uniform(-0.5, 0.5, 3)
+        length = {"angle": rng.uniform(-3, 3)} if rng.random() < 0.5 else {"duration": rng.random()}
+        numbers = {"phase": rng.uniform(0, 7), "detuning": rng.uniform(-0.5, 0.5)} | given
+        envelope = samples if rng.random() < 0.7 else None
+        return dqd.Pulse(target, envelope=envelope, **length, **numbers)
+
+    ramp = dqd.Wait(rng.uniform(0.5, 2), exchange=rng.uniform(-2, 2), envelope=rng.random(4))
+    second = pulse("right") if two_carriers else pulse("left", detuning=0.2)
+    together = [pulse("left", detuning=0.2), second, ramp][: rng.integers(2, 4)]
+    axes = ["x", "y", "z", rng.uniform(0, 7)]
+    steps = [pulse("both", exchange=0.3 * rng.integers(2)), ramp, dqd.Simultaneous(*together)]
+    steps += [dqd.Wait(rng.random())]
+    steps += [
+        dqd.Rotation(target, rng.uniform(-4, 4), axis=axes[rng.integers(4)])
+        for target in ("left", "right", "both")
+    ]
+    return [steps[i] for i in rng.permutation(len(steps))]

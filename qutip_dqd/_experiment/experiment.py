@@ -4,24 +4,42 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._support import arrays, checks, resources
-from .._support.arrays import Array, Real, Shape, Tile, joint, least, padded, part, shape_of
-from . import pauli, states, timeline
+from .._support import arrays, checks, messages, progress, resources
+from .._support.arrays import (
+    Array,
+    Real,
+    Shape,
+    Tile,
+    greatest,
+    least,
+    magnitude,
+    map_arrays,
+    padded,
+    part,
+)
+from . import pauli, states
 from .device import Device
-from .envelopes import Envelope
-from .sides import Side, Sides
-from .steps import Pulse, Steps, checked_steps, timed_steps
-from .timeline import Segment, StepData, mean_over
+from .schedule import Part, Schedule, schedule
+from .segments import mean_over
+from .sides import Sides, dot_decays
+from .steps import Step, Steps, checked_steps, timed_steps
+from .timeline import Timeline
 
 FRAMES = ("rotating", "lab")
+#: A carrier this many Rabi frequencies from a spin flips it with a chance of less than 4%.
+_FAR_OFF = 5.0
 
-# The most members in a tile: of propagators with and without the RWA, of states, and of numbers in
-# the output. They bound the working memory to some tens of MB a thread.
-_PROPAGATORS, _PERIODIC_PROPAGATORS, _STATES, _NUMBERS = 8192, 256, 32768, 2**20
+
+class Request(NamedTuple):
+    """The checked arguments that an experiment was made from."""
+
+    device: Device
+    steps: list[Step]
+    state: Array
 
 
 @dataclass(frozen=True)
@@ -30,49 +48,56 @@ class Experiment:
 
     sides: Sides
     uniform: bool
-    steps: tuple[StepData, ...]
-    envelopes: tuple[Envelope, ...]
+    schedule: Schedule
     released: bool
     rwa: bool
     #: Pauli components (4, 4, ...), with as many batch axes as `shape`.
     state: Array
     shape: Shape
+    request: Request
     #: Output times, along the last axis of `shape`. None asks for the end of the last timed step.
     time: Array | None = None
-    #: The device, steps and density matrices that `prepare` made it from.
-    request: tuple[Any, ...] = ()
+    #: The sides whose spins evolve; see `alone`.
+    spins: tuple[int, ...] = (0, 1)
 
     @cached_property
-    def segments(self) -> list[Segment]:
-        """One segment for each timed step."""
-        segments: list[Segment] = []
-        for step, envelope in zip(self.steps, self.envelopes, strict=True):
-            start = segments[-1].stop if segments else 0.0
-            segments.append(timeline.segment(self.sides, step, envelope, start))
-        return segments
-
-    @property
-    def pieces(self) -> list[Segment]:
-        """The segments, split at every held sample."""
-        return [piece for segment in self.segments for piece in segment.pieces()]
+    def timeline(self) -> Timeline:
+        """The steps on this device."""
+        return Timeline(self.sides, self.schedule, self.rwa, len(self.shape), self.spins)
 
     @property
     def end(self) -> Real:
         """t_ESR."""
-        return self.segments[-1].stop if self.segments else 0.0
+        return self.timeline.end
+
+    def are_spins_independent(self, in_flight: bool) -> bool:
+        """Return whether each spin evolves on its own: in the dots, or also `in_flight`."""
+        parts = (part for kind in self.schedule.kinds for part in kind.parts)
+        if any(arrays.nonzero(part.exchange) for part in parts):
+            return False
+        # The uniform model ties the spins together through Γ, and through detection.
+        return not self.uniform or not (
+            (in_flight and self.released) or arrays.nonzero(dot_decays(self.sides, True)[0])
+        )
+
+    def alone(self, side: int) -> Self:
+        """Return the experiment of one independent spin, whose result is that spin's linear map.
+
+        Its partner stands still, and the state is the unit matrix. So the partner's index of the
+        result says which component of the spin went in.
+        """
+        left, right = (own if k == side else own.at_rest() for k, own in enumerate(self.sides))
+        unit = np.eye(4).reshape(4, 4, *padded((), len(self.shape)))
+        return replace(self, sides=(left, right), uniform=False, state=unit, spins=(side,))
+
+    def on_every_component(self) -> Self:
+        """Start from each of the 16 Pauli components in turn, along a new first batch axis."""
+        units = np.eye(16).reshape(4, 4, 16, *padded((), len(self.shape)))
+        return replace(self, state=units, shape=(16, *self.shape))
 
     def _map(self, function: Callable[[Array], Any], **changes: Any) -> Self:
-        done: dict[int, Any] = {}
-
-        def convert(value: Any) -> Any:
-            # An array that both sides share stays shared: that is how equal sides are recognised.
-            if isinstance(value, np.ndarray) and id(value) not in done:
-                done[id(value)] = function(value)
-            return done.get(id(value), value)
-
-        left, right = (Side(*map(convert, side)) for side in self.sides)
-        steps = tuple(StepData(*map(convert, step)) for step in self.steps)
-        return replace(self, sides=(left, right), steps=steps, **changes)
+        sides, kinds = map_arrays(function, (self.sides, self.schedule.kinds))
+        return replace(self, sides=sides, schedule=replace(self.schedule, kinds=kinds), **changes)
 
     def at(self, times: Array) -> Self:
         """Add output times as the last batch axis."""
@@ -96,42 +121,20 @@ class Experiment:
         def gather(array: Array) -> Real:
             return arrays.plain(np.broadcast_to(array, self.shape)[where])
 
-        index: Any = (..., *where)
-        state = np.broadcast_to(self.state, (4, 4, *self.shape))[index].reshape(
-            4, 4, *members.shape
-        )
+        state = np.broadcast_to(self.state, (4, 4, *self.shape))[(slice(None),) * 2 + where]
+        state = state.reshape(4, 4, *members.shape)
         return self._map(gather, state=state, shape=members.shape, time=None)
 
-    def tiles(self, width: int) -> list[Tile]:
-        """Cut the batch into tiles of bounded memory, for `width` numbers of output a member.
-
-        A width of 0 is for a caller that bounds the memory of its output itself.
-        """
-        limits = []
-        if math.prod(self.shape) > _PERIODIC_PROPAGATORS:
-            device = shape_of(*self.sides[0], *self.sides[1])
-            reached = joint(device, self.state.shape[2:])
-            for step in self.steps:
-                limits.append((reached, _STATES))
-                reached = joint(reached, shape_of(*step))
-                if step.driven or arrays.nonzero(step.exchange):
-                    limits.append((joint(device, shape_of(*step)), _PROPAGATORS))
-                if step.driven and not self.rwa:
-                    generator = joint(
-                        device, shape_of(step.amplitude, step.detuning, step.exchange)
-                    )
-                    limits += [(generator, _PERIODIC_PROPAGATORS), (reached, _STATES)]
-            if not self.steps or not self.steps[-1].driven:
-                limits.append((reached, _STATES))
-            if width:
-                limits.append((self.shape, _NUMBERS // width))
-        return list(arrays.tiles(self.shape, limits))
+    def tiles(self) -> list[Tile]:
+        """Cut the batch into tiles of few enough members to derive numbers for each."""
+        return list(arrays.tiles(self.shape, [(self.shape, arrays.TILE)]))
 
     def evaluate(self, what: str, function: Callable[[Self], Real]) -> Real:
         """Return one number for each member, tile by tile; a float if there is no batch."""
         out = resources.allocate(what, self.shape)
-        for tile in arrays.tiles(self.shape, [(self.shape, _PROPAGATORS)]):
-            out[tile] = function(self.cut(tile))
+        with progress.watched(what):
+            for tile in progress.each(self.tiles()):
+                out[tile] = function(self.cut(tile))
         return arrays.plain(out)
 
 
@@ -158,28 +161,27 @@ def prepare(
             "larmor=None; give the Zeeman splitting as an angular frequency > 0"
         )
     rho = states.density_matrices(state)
-    shapes = dict(device._shapes)
-    for index, step in enumerate(timed):
-        shapes |= {f"steps[{index}].{name}": shape for name, shape in step._shapes.items()}
+    plan, shapes = schedule(timed)
+    shapes = device._shapes | shapes
     if rho.ndim > 2:
         shapes["state"] = rho.shape[:-2]
     shape = checks.common_shape(shapes)
 
-    data = tuple(map(StepData.of, timed))
-    for index, numbers in enumerate(data):
-        _check_drive(device._sides, numbers, index, rwa)
+    for number, kind in enumerate(plan.kinds):
+        for pulse in kind.parts:
+            if pulse.driven and (fault := _drive_fault(device._sides, pulse, rwa)):
+                raise ValueError(fault.format(step=f"steps[{plan.order.index(number)}]"))
+            if len(pulse.driven) == 2:
+                _warn_if_between_spins(device._sides, pulse)
     return Experiment(
         sides=device._sides,
         uniform=device.decoherence == "uniform",
-        steps=data,
-        envelopes=tuple(
-            step.__dict__["envelope"] if isinstance(step, Pulse) else None for step in timed
-        ),
+        schedule=plan,
         released=released,
         rwa=rwa,
         state=pauli.from_matrix(rho).reshape(4, 4, *padded(rho.shape[:-2], len(shape))),
         shape=shape,
-        request=(device, steps, rho),
+        request=Request(device, steps, rho),
     )
 
 
@@ -196,18 +198,41 @@ def require_rates(device: Device, user: str) -> None:
         )
 
 
-def _check_drive(sides: Sides, step: StepData, index: int, rwa: bool) -> None:
-    if not step.driven:
-        return
-    if step.angle is not None and least(mean_over([side.rabi for side in sides], step.driven)) == 0:
-        raise ValueError(
-            f"rabi must be > 0 for the angle of steps[{index}] to set its duration, got 0; "
+def _drive_fault(sides: Sides, pulse: Part, rwa: bool) -> str | None:
+    """Return what is wrong with a pulse on this device, with a place for the step's name."""
+    if pulse.angle is not None and least(mean_over([s.rabi for s in sides], pulse.driven)) == 0:
+        return (
+            "rabi must be > 0 for the angle of {step} to set its duration, got 0; "
             "give the pulse a duration instead"
         )
     if not rwa:
-        larmor = mean_over([side.larmor for side in sides], step.driven)
-        if least(larmor) + least(step.detuning) <= 0 and least(larmor + step.detuning) <= 0:
-            raise ValueError(
-                f"steps[{index}].detuning must leave a carrier larmor + detuning > 0 for "
-                f"rwa=False, got a carrier of {least(larmor + step.detuning)}"
+        larmor = mean_over([side.larmor for side in sides], pulse.driven)
+        if least(larmor) + least(pulse.detuning) <= 0 and least(larmor + pulse.detuning) <= 0:
+            return (
+                "{step}.detuning must leave a carrier larmor + detuning > 0 for rwa=False, "
+                f"got a carrier of {least(larmor + pulse.detuning)}"
             )
+    return None
+
+
+def _warn_if_between_spins(sides: Sides, pulse: Part) -> None:
+    """Warn if a pulse on both spins is far from each, in every member of the batch."""
+    left, right = sides
+    if left.larmor is None or right.larmor is None or arrays.is_equal(left.larmor, right.larmor):
+        return
+    half_gap = least(magnitude(right.larmor - left.larmor)) / 2
+    rabi = max(greatest(side.rabi) * (1 + greatest(side.crosstalk)) for side in sides)
+    rabi *= greatest(pulse.amplitude) * (pulse.envelope.peak if pulse.envelope else 1.0)
+    reach = greatest(magnitude(pulse.detuning)) + max(
+        greatest(magnitude(side.offset)) for side in sides
+    )
+    reach += greatest(magnitude(pulse.exchange))
+    # An envelope whose phase moves, such as a chirp, can bring the frequency to the spins.
+    modulated = pulse.envelope is not None and np.ptp(np.angle(pulse.envelope.values)) >= math.pi
+    if half_gap - reach > _FAR_OFF * rabi > 0 and not modulated:
+        messages.warn(
+            "a Pulse on 'both' has one carrier, midway between the two spins. Here they are "
+            f"{2 * half_gap / rabi:.3g} Rabi frequencies apart, so it turns neither. To drive each "
+            "at its own frequency, use Simultaneous(Pulse('left', ...), Pulse('right', ...))",
+            UserWarning,
+        )

@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._support import checks
-from .steps import Pulse, Release, Step, Wait
+from .steps import Pulse, Release, Rotation, Step, Wait
 
 
 def turnstile(theta_left: ArrayLike, theta_right: ArrayLike) -> list[Step]:
@@ -25,8 +25,8 @@ def turnstile(theta_left: ArrayLike, theta_right: ArrayLike) -> list[Step]:
     [Pulse('left', angle=1.5), Pulse('right', angle=0.5), Release()]
     """
     return [
-        Pulse("left", angle=checks.real("theta_left", theta_left, checks.FINITE)),
-        Pulse("right", angle=checks.real("theta_right", theta_right, checks.FINITE)),
+        Pulse("left", angle=checks.real("theta_left", theta_left, checks.ANGLE)),
+        Pulse("right", angle=checks.real("theta_right", theta_right, checks.ANGLE)),
         Release(),
     ]
 
@@ -42,13 +42,26 @@ def rabi(target: str, duration: ArrayLike, **pulse: Any) -> list[Step]:
     Examples
     --------
     >>> steps = dqd.rabi("left", [0, np.pi / 2, np.pi])
-    >>> dqd.outcomes(dqd.Device(rabi=1), steps, "uu")[:, 2].round(12)  # ↓↑
+    >>> dqd.probability(dqd.Device(rabi=1), steps, "d*", "uu").round(12)
     array([0. , 0.5, 1. ])
     """
     return [Pulse(target, duration=duration, **pulse)]
 
 
-def ramsey(target: str, wait: ArrayLike, *, phase: ArrayLike = 0.0, **pulse: Any) -> list[Step]:
+def _turn(target: str, angle: float, phase: ArrayLike, ideal: bool, pulse: dict[str, Any]) -> Step:
+    if not checks.flag("ideal", ideal):
+        return Pulse(target, angle=angle, phase=phase, **pulse)
+    if pulse:
+        raise TypeError(
+            f"ideal=True uses Rotations, which take no arguments of a Pulse, got "
+            f"{', '.join(pulse)}. For Ramsey fringes, give the device an offset"
+        )
+    return Rotation(target, angle, axis=checks.real("phase", phase, checks.ANGLE))
+
+
+def ramsey(
+    target: str, wait: ArrayLike, *, phase: ArrayLike = 0.0, ideal: bool = False, **pulse: Any
+) -> list[Step]:
     """Return a Ramsey experiment: π/2, a wait, π/2. With no dephasing it flips the spin.
 
     Parameters
@@ -59,29 +72,33 @@ def ramsey(target: str, wait: ArrayLike, *, phase: ArrayLike = 0.0, **pulse: Any
         The time between the pulses.
     phase
         The phase of the last pulse, in radians.
+    ideal
+        Whether to use a `Rotation`, which takes no time and makes no error, for each pulse.
     **pulse
         Other arguments of `Pulse`, such as ``detuning``, for every pulse.
 
     Examples
     --------
-    >>> device = dqd.Device(rabi=1e6, T2_star=1.0)
-    >>> flipped = dqd.outcomes(device, dqd.ramsey("left", 1.0), "uu")[2]
-    >>> round(float(2 * flipped - 1), 4)  # 1/e
+    >>> device = dqd.Device(rabi=1, T2_star=1.0)
+    >>> flipped = dqd.probability(device, dqd.ramsey("left", 1.0, ideal=True), "d*", "uu")
+    >>> round(2 * flipped - 1, 4)  # 1/e
     0.3679
     """
     return [
-        Pulse(target, angle=math.pi / 2, **pulse),
+        _turn(target, math.pi / 2, 0.0, ideal, pulse),
         Wait(checks.real("wait", wait, checks.NON_NEGATIVE)),
-        Pulse(target, angle=math.pi / 2, phase=phase, **pulse),
+        _turn(target, math.pi / 2, phase, ideal, pulse),
     ]
 
 
-def hahn_echo(target: str, wait: ArrayLike, *, phase: ArrayLike = 0.0, **pulse: Any) -> list[Step]:
+def hahn_echo(
+    target: str, wait: ArrayLike, *, phase: ArrayLike = 0.0, ideal: bool = False, **pulse: Any
+) -> list[Step]:
     """Return a Hahn echo: π/2, wait/2, π, wait/2, π/2. With no dephasing it restores the spin.
 
     Parameters
     ----------
-    target, phase, **pulse
+    target, phase, ideal, **pulse
         As for `ramsey`.
     wait
         The total time between the pulses.
@@ -93,5 +110,44 @@ def hahn_echo(target: str, wait: ArrayLike, *, phase: ArrayLike = 0.0, **pulse: 
     array([1., 0., 0., 0.])
     """
     half = checks.real("wait", wait, checks.NON_NEGATIVE) / 2
-    first, pause, last = ramsey(target, half, phase=phase, **pulse)
-    return [first, pause, Pulse(target, angle=math.pi, **pulse), pause, last]
+    first, pause, last = ramsey(target, half, phase=phase, ideal=ideal, **pulse)
+    return [first, pause, _turn(target, math.pi, 0.0, ideal, pulse), pause, last]
+
+
+def cpmg(
+    target: str,
+    wait: ArrayLike,
+    pulses: int,
+    *,
+    phase: ArrayLike = 0.0,
+    ideal: bool = False,
+    **pulse: Any,
+) -> list[Step]:
+    """Return a CPMG train: π/2 about x, π pulses about y, and −π/2 about x.
+
+    The π pulses come after the fractions (k + ½)/`pulses` of the free time. With no dephasing, the
+    train restores the spin.
+
+    Parameters
+    ----------
+    target, phase, ideal, **pulse
+        As for `ramsey`.
+    wait
+        The total time between the pulses.
+    pulses
+        The number of π pulses: one whole number, which may be 0.
+
+    Examples
+    --------
+    >>> steps = dqd.cpmg("left", 10.0, 8, ideal=True)
+    >>> round(dqd.probability(dqd.Device(rabi=1, T2_star=1.0), steps, "u*", "uu"), 6)
+    1.0
+    """
+    wait, pulses = checks.real("wait", wait, checks.NON_NEGATIVE), checks.count("pulses", pulses, 0)
+    first = _turn(target, math.pi / 2, 0.0, ideal, pulse)
+    last = _turn(target, -math.pi / 2, phase, ideal, pulse)
+    if not pulses:
+        return [first, Wait(wait), last]
+    flip = _turn(target, math.pi, math.pi / 2, ideal, pulse)
+    half, whole = Wait(wait / (2 * pulses)), Wait(wait / pulses)
+    return [first, half, *[flip, whole] * (pulses - 1), flip, half, last]

@@ -41,6 +41,21 @@ class Side(NamedTuple):
         time = self.T2 if position == "D" else self.T2_channel
         return self.relaxation(position) / 2 if time is None else 1 / time
 
+    def at_rest(self) -> "Side":
+        """Return this side with a spin that neither moves, precesses nor decays."""
+        return self._replace(
+            offset=0.0,
+            T1=math.inf,
+            T2=None,
+            T2_star=None,
+            T1_channel=math.inf,
+            T2_channel=None,
+            polarization=1.0,
+            tunnel_rate=0.0,
+            exit_rate=0.0,
+            travel_time=0.0,
+        )
+
     @property
     def spread(self) -> Real:
         """σ, the standard deviation of the offset from run to run."""

@@ -5,45 +5,88 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support import checks
-from .._support.arrays import Shape, least
+from .._support import checks, messages
+from .._support.arrays import least, shape_of
 from .._support.values import Value
 from . import envelopes
+from .envelopes import Envelope
 
 #: The sides that each target drives.
 TARGETS = {"left": (0,), "right": (1,), "both": (0, 1)}
 
 _RANGES = {
-    "angle": checks.FINITE,
+    "angle": checks.ANGLE,
     "duration": checks.NON_NEGATIVE,
-    "phase": checks.FINITE,
+    "phase": checks.ANGLE,
     "detuning": checks.FINITE,
-    "amplitude": checks.NON_NEGATIVE,
+    "amplitude": checks.FACTOR,
     "exchange": checks.FINITE,
 }
 
 
-class _TimedStep(Value):
+class _Checked(Value):
+    """A step that knows the shapes of those of its numbers that are arrays."""
+
     def _check_numbers(self) -> None:
-        values = self.__dict__
+        batched = False
         for name, field in self.__dataclass_fields__.items():
-            if name in _RANGES and values[name] is not field.default:
-                values[name] = checks.real(name, values[name], _RANGES[name])
-        checks.common_shape(self._shapes)
+            if name in _RANGES and (value := getattr(self, name)) is not field.default:
+                value = checks.real(name, value, _RANGES[name])
+                self._set(name, value)
+                batched = batched or not isinstance(value, float)
+        if batched:
+            checks.common_shape(self._shapes)
 
     @property
-    def _shapes(self) -> dict[str, Shape]:
-        values = self.__dict__.items()
-        return {k: v.shape for k, v in values if type(v) is np.ndarray and k in _RANGES}
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = {name: shape_of(value) for name, value in self._fields().items()}
+        return {name: shape for name, shape in shapes.items() if shape and name != "envelope"}
+
+
+class _Shaped(_Checked):
+    """A step that may have an envelope."""
+
+    envelope: Any
+    _REAL_ENVELOPE: ClassVar[bool]
+
+    def _check_envelope(self) -> None:
+        if self.envelope is not None:
+            checked = envelopes.checked(self.envelope, self._REAL_ENVELOPE)
+            self._set("envelope", checked)
+            self._set("_as_made", Envelope(self.envelope, self._REAL_ENVELOPE))
+
+    @cached_property
+    def _as_made(self) -> Envelope:
+        # Only a step that was loaded from a file gets here.
+        return Envelope(self.envelope, self._REAL_ENVELOPE)
+
+    def _measured_envelope(self) -> Envelope | None:
+        """Return the envelope as it is now. A function may have changed since the step was made."""
+        if self.envelope is None:
+            return None
+        if callable(self.envelope):
+            now = Envelope(self.envelope, self._REAL_ENVELOPE)
+            if now != self._as_made:
+                messages.warn(
+                    f"the envelope of {self} has changed since the step was made, and its new "
+                    "shape is used. A lambda made in a loop sees the loop's last value: bind each "
+                    "one, as in lambda x, w=w: ..., or give samples",
+                    UserWarning,
+                )
+                self._check_area(now)
+                return now
+        return self._as_made
+
+    def _check_area(self, envelope: Envelope) -> None:
+        """Refuse an envelope that cannot serve this step."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Pulse(_TimedStep):
+class Pulse(_Shaped):
     """An ESR burst, amplitude · envelope(t) · rabi · cos(ωt − phase) σx.
 
     The carrier's clock is the protocol's, so it stays phase-coherent from pulse to pulse. Every
@@ -55,8 +98,8 @@ class Pulse(_TimedStep):
         ``"left"``, ``"right"`` or ``"both"``. For both, the means of the two ``larmor`` and of the
         two ``rabi`` set the carrier and the duration.
     angle
-        θ in radians. It gives the duration abs(θ) / (amplitude · rabi · mean envelope), and a
-        negative angle adds π to the phase.
+        θ in radians. It gives the duration abs(θ) / (amplitude · rabi · mean envelope), with the
+        mean of the envelope's real part. A negative angle adds π to the phase.
     duration
         t_1 or t_2. A pulse takes exactly one of `angle` and `duration`.
     phase
@@ -66,10 +109,12 @@ class Pulse(_TimedStep):
     amplitude
         A factor on ``rabi``.
     exchange
-        J, the singlet–triplet splitting during the pulse, an angular frequency.
+        J, the singlet–triplet splitting during the pulse, an angular frequency. The envelope does
+        not shape it.
     envelope
         Samples, each held for an equal share of the pulse; or a function of the fraction of the
-        pulse that has passed, which needs ``mesolve``. Never a batch. See `gaussian`.
+        pulse that has passed, which needs ``mesolve``. Never a batch. A complex value f = I + iQ
+        drives as abs(f) cos(ωt − phase − arg f). See `gaussian`, `drag` and `chirp`.
 
     Examples
     --------
@@ -87,37 +132,33 @@ class Pulse(_TimedStep):
     exchange: ArrayLike = 0.0
     envelope: ArrayLike | envelopes.Function | None = None
 
+    _REAL_ENVELOPE = False
+
     def __post_init__(self) -> None:
         checks.choice("target", self.target, TARGETS)
         if (self.angle is None) == (self.duration is None):
             given = "neither" if self.angle is None else "both"
             raise ValueError(f"a Pulse takes exactly one of angle and duration, got {given}")
         self._check_numbers()
-        values = self.__dict__
-        values["envelope"] = envelopes.checked(self.envelope)
-        if self.envelope is None:
-            # Spares the commonest pulse two lazy look-ups, which a fit would pay on every call.
-            values.update(_peak=1.0, _mean=1.0)
-        if self.angle is None:
-            return
-        for name, value in (("amplitude", values["amplitude"]), ("envelope's mean", self._mean)):
-            if least(value) <= 0:
-                raise ValueError(
-                    f"{name} must be > 0 for an angle to set the duration, got {least(value)}; "
-                    "give a duration instead"
-                )
+        self._check_envelope()
+        self._check_sets_duration("amplitude", self.amplitude)
+        if self.envelope is not None:
+            self._check_area(self._as_made)
 
-    @cached_property
-    def _peak(self) -> float:
-        return envelopes.peak(self.__dict__["envelope"])
+    def _check_area(self, envelope: Envelope) -> None:
+        if self.angle is not None:
+            self._check_sets_duration("the mean of the envelope's real part", envelope.mean)
 
-    @cached_property
-    def _mean(self) -> float:
-        return envelopes.mean(self.__dict__["envelope"], self._peak)
+    def _check_sets_duration(self, name: str, value: Any) -> None:
+        if self.angle is not None and least(value) <= 0:
+            raise ValueError(
+                f"{name} must be > 0 for an angle to set the duration, got {least(value)}; "
+                "give a duration instead"
+            )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Wait(_TimedStep):
+class Wait(_Shaped):
     """A stretch of time in the dots with no drive.
 
     Parameters
@@ -126,6 +167,8 @@ class Wait(_TimedStep):
         In the device's unit of time. It may be an array.
     exchange
         J, the singlet–triplet splitting, an angular frequency. J · duration = π swaps the spins.
+    envelope
+        As for `Pulse`, but real. It multiplies the exchange.
 
     Examples
     --------
@@ -136,9 +179,105 @@ class Wait(_TimedStep):
     duration: ArrayLike
     _: KW_ONLY
     exchange: ArrayLike = 0.0
+    envelope: ArrayLike | envelopes.Function | None = None
+
+    _REAL_ENVELOPE = True
 
     def __post_init__(self) -> None:
         self._check_numbers()
+        self._check_envelope()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rotation(_Checked):
+    """An ideal rotation, exp(−i · angle · σ/2) in the rotating frame, which takes no time.
+
+    It has no crosstalk and no noise. An output at its time shows the state after it.
+
+    Parameters
+    ----------
+    target
+        ``"left"``, ``"right"`` or ``"both"``.
+    angle
+        In radians. It may be an array.
+    axis
+        ``"x"``, ``"y"``, ``"z"``, or a phase φ in radians for the axis (cos φ, sin φ, 0), which may
+        be an array. About z it serves as a virtual Z gate.
+
+    Examples
+    --------
+    >>> dqd.outcomes(dqd.Device(rabi=1), [dqd.Rotation("right", np.pi / 2)], "uu").round(12)
+    array([0.5, 0.5, 0. , 0. ])
+    """
+
+    target: str
+    angle: ArrayLike
+    _: KW_ONLY
+    axis: str | ArrayLike = "x"
+
+    def __post_init__(self) -> None:
+        checks.choice("target", self.target, TARGETS)
+        if isinstance(self.axis, str):
+            checks.choice("axis, unless it is a phase in radians,", self.axis, ("x", "y", "z"))
+        else:
+            self._set("axis", checks.real("axis", self.axis, checks.ANGLE))
+        self._check_numbers()
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Simultaneous(Value):
+    """Pulses and waits that start together. It lasts as long as the longest of them.
+
+    Each pulse keeps its own carrier and crosstalk, and the Hamiltonians add.
+
+    Parameters
+    ----------
+    *steps
+        Each a `Pulse` or a `Wait`.
+
+    Examples
+    --------
+    >>> both = dqd.Simultaneous(dqd.Pulse("left", angle=np.pi), dqd.Pulse("right", angle=np.pi))
+    >>> round(dqd.probability(dqd.presets.si_mos(), both, "dd", "uu"), 3)
+    1.0
+    """
+
+    steps: tuple[Pulse | Wait, ...]
+
+    def __new__(cls, *steps: Any) -> Self:
+        return object.__new__(cls)
+
+    def __init__(self, *steps: Pulse | Wait | Simultaneous) -> None:
+        parts: list[Pulse | Wait] = []
+        for index, step in enumerate(steps):
+            if not isinstance(step, Pulse | Wait | Simultaneous):
+                hint = "; unpack a list with *" if isinstance(step, list | tuple) else ""
+                raise TypeError(
+                    f"steps[{index}] of Simultaneous must be a Pulse(...) or a Wait(...), "
+                    f"got {checks.brief(step)}{hint}"
+                )
+            parts += step.steps if isinstance(step, Simultaneous) else [step]
+        if not parts:
+            raise ValueError("Simultaneous needs at least one Pulse or Wait as steps, got none")
+        self._set("steps", tuple(parts))
+        checks.common_shape(self._shapes)
+
+    @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        return {
+            f"steps[{index}].{name}": shape
+            for index, step in enumerate(self.steps)
+            for name, shape in step._shapes.items()
+        }
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with other ``steps``."""
+        for name in changes:
+            checks.choice("an argument of Simultaneous", name, ["steps"], TypeError)
+        return type(self)(*changes.get("steps", self.steps))
+
+    def __repr__(self) -> str:
+        return f"Simultaneous({', '.join(map(repr, self.steps))})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,33 +285,32 @@ class Release(Value):
     """Open the gates to the channels. It is the last step, and lasts for ever."""
 
 
-Step: TypeAlias = Pulse | Wait | Release
+TimedStep: TypeAlias = Pulse | Wait | Rotation | Simultaneous
+Step: TypeAlias = TimedStep | Release
 Steps: TypeAlias = Iterable[Step] | Step
+
+_KINDS = "Pulse(...), Wait(...), Rotation(...), Simultaneous(...) or Release()"
 
 
 def checked_steps(steps: Any) -> list[Step]:
     """Return the steps as a list, in which only the last may be a `Release`."""
     if isinstance(steps, Step):
-        steps = [steps]
+        return [steps]
     if not isinstance(steps, Iterable) or isinstance(steps, str | set | dict):
-        raise TypeError(
-            f"steps must be a list of Pulse, Wait and Release, got {checks.brief(steps)}"
+        raise TypeError(f"steps must be a list of {_KINDS}, got {checks.brief(steps)}")
+    listed = list(steps)
+    # Going by their few classes first keeps a long train quick.
+    if all(issubclass(kind, TimedStep) for kind in set(map(type, timed_steps(listed)))):
+        return listed
+    index = next(i for i, step in enumerate(listed) if not isinstance(step, TimedStep))
+    if isinstance(listed[index], Release):
+        raise ValueError(
+            f"Release() must be the last of the steps, got {checks.brief(listed[index + 1])} at "
+            f"steps[{index + 1}]"
         )
-    checked: list[Step] = []
-    for index, step in enumerate(steps):
-        if not isinstance(step, Step):
-            raise TypeError(
-                f"steps[{index}] must be a Pulse(...), a Wait(...) or Release(), "
-                f"got {checks.brief(step)}"
-            )
-        if checked and isinstance(checked[-1], Release):
-            raise ValueError(
-                f"Release() must be the last of the steps, got {step} at steps[{index}]"
-            )
-        checked.append(step)
-    return checked
+    raise TypeError(f"steps[{index}] must be a {_KINDS}, got {checks.brief(listed[index])}")
 
 
-def timed_steps(steps: list[Step]) -> list[Pulse | Wait]:
+def timed_steps(steps: list[Any]) -> list[TimedStep]:
     """Return checked steps without their `Release`."""
-    return [step for step in steps if not isinstance(step, Release)]
+    return steps[:-1] if steps and isinstance(steps[-1], Release) else steps

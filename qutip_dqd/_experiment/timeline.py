@@ -1,130 +1,85 @@
-"""Turn steps into one timeline of segments, which every solver reads."""
+"""The one timeline that every solver reads: the steps on a device, as pieces of named terms."""
 
-import itertools
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import accumulate, islice
 
 import numpy as np
 
-from .._support.arrays import Real, least, magnitude, nonzero
-from .envelopes import Envelope
+from .._support.arrays import Real, padded, stack
+from .pieces import Pieces, concatenate
+from .schedule import Schedule
+from .segments import Segment
 from .sides import Sides
-from .steps import TARGETS, Pulse, Wait
 
 
-class StepData(NamedTuple):
-    """A timed step as plain numbers. A wait drives no side."""
+class Timeline:
+    """Step i is ``segments[order[i]]``, moved to its start and given the phase ``phases[i]``.
 
-    driven: tuple[int, ...]
-    angle: Real | None
-    duration: Real | None
-    exchange: Real
-    phase: Real = 0.0
-    detuning: Real = 0.0
-    amplitude: Real = 0.0
-    #: The envelope's mean, where an angle needs it, and its largest magnitude.
-    mean: float = 1.0
-    peak: float = 1.0
-
-    @classmethod
-    def of(cls, step: Pulse | Wait) -> "StepData":
-        values: dict[str, Any] = step.__dict__
-        if isinstance(step, Wait):
-            return cls((), None, values["duration"], values["exchange"])
-        mean = 1.0 if step.angle is None else step._mean
-        numbers = {name: values[name] for name in cls._fields[1:-2]}
-        return cls(driven=TARGETS[step.target], mean=mean, peak=step._peak, **numbers)
-
-
-class Segment(NamedTuple):
-    """What acts on the spins in the dots during one step.
-
-    Its frame turns both spins together: at the carrier in a pulse, and at the mean of the two
-    `larmor` under exchange alone. In a plain wait it is the rotating frame.
+    Start times are added up as they are needed, so memory does not grow with the steps. A method
+    that takes a range of `steps` takes the time at which the first of them starts, too.
     """
 
-    start: Real
-    duration: Real
-    #: Whether there is a drive or exchange. If not, the spins only precess and decay.
-    active: bool
-    #: The Rabi frequency at each spin, crosstalk included.
-    drive: tuple[Real, Real]
-    #: ω, or None in a wait and where `larmor` is not given.
-    carrier: Real | None
-    phase: Real
-    #: The frame's frequency minus each spin's `larmor`.
-    shift: tuple[Real, Real]
-    exchange: Real
-    envelope: Envelope
-    peak: float = 1.0
+    def __init__(
+        self, sides: Sides, schedule: Schedule, rwa: bool, ndim: int, spins: tuple[int, ...]
+    ) -> None:
+        self.segments = [Segment(sides, kind, rwa, ndim, spins) for kind in schedule.kinds]
+        self.order, self.phases, self.ndim = schedule.order, schedule.phases, ndim
+        self.steps = range(len(self.order))
 
-    @property
-    def stop(self) -> Real:
-        return self.start + self.duration
+    def starts(self, steps: range, start: Real) -> Iterator[Real]:
+        """Yield the time at which each step starts, and then that at which the last one stops."""
+        durations = [segment.duration for segment in self.segments]
+        kinds = self.order[steps.start : steps.stop]
+        return accumulate(map(durations.__getitem__, kinds), initial=start)
 
-    def pieces(self) -> list["Segment"]:
-        """Split held samples into segments of constant drive, merging equal neighbours."""
-        if not isinstance(self.envelope, np.ndarray):
-            return [self]
-        samples = self.envelope
-        edges = [0, *(np.flatnonzero(np.diff(samples)) + 1).tolist(), len(samples)]
-        return [
-            self._replace(
-                start=self.start + self.duration * (first / len(samples)),
-                duration=self.duration * ((last - first) / len(samples)),
-                drive=(
-                    self.drive[0] * float(samples[first]),
-                    self.drive[1] * float(samples[first]),
-                ),
-                envelope=None,
-                peak=1.0,
-            )
-            for first, last in itertools.pairwise(edges)
-        ]
+    def stop(self, steps: range, start: Real) -> Real:
+        """Return the time at which the last of `steps` stops."""
+        return deque(self.starts(steps, start), maxlen=1)[0]
 
+    @cached_property
+    def end(self) -> Real:
+        """t_ESR."""
+        return self.stop(self.steps, 0.0)
 
-def mean_over(values: Sequence[Any], driven: Sequence[int]) -> Real:
-    """Return the mean of a per-side quantity over the `driven` sides."""
-    return values[driven[0]] if len(driven) == 1 else (values[0] + values[1]) / 2
+    def __iter__(self) -> Iterator[tuple[Segment, Real, float]]:
+        """Yield each step's segment, start and phase."""
+        segments = map(self.segments.__getitem__, self.order)
+        return zip(segments, self.starts(self.steps, 0.0), self.phases, strict=False)
 
+    def rows(self) -> Iterator[Pieces]:
+        """Yield every piece on its own."""
+        for segment, start, phase in self:
+            for pieces in segment.pieces():
+                yield from pieces.placed(start, phase).rows()
 
-def segment(sides: Sides, step: StepData, envelope: Envelope, start: Real) -> Segment:
-    """Resolve one step on a device."""
-    left, right = sides
-    duration: Any = step.duration
-    phase = step.phase
-    if step.angle is not None:
-        rabi = mean_over([left.rabi, right.rabi], step.driven)
-        duration = magnitude(step.angle) / (step.amplitude * rabi * step.mean)
-        if least(step.angle) < 0:
-            phase = phase + math.pi * (step.angle < 0)
+    def tables(self, steps: range, start: Real, most: int) -> Iterator[Pieces]:
+        """Yield the pieces of `steps`, `most` at a time. Constant steps are joined in one table."""
+        sizes = np.array([s.length if s.is_constant else most + 1 for s in self.segments])
+        order = np.array(self.order[steps.start : steps.stop], int)
+        before = np.append(0, np.cumsum(sizes[order]))
+        starts, first = self.starts(steps, start), 0
+        while first < len(order):
+            stop = max(int(np.searchsorted(before, before[first] + most, "right")) - 1, first + 1)
+            begins = list(islice(starts, stop - first))
+            phases = self.phases[steps.start + first : steps.start + stop]
+            if len(begins) > 1:
+                yield self._joined(order[first:stop], begins, phases)
+            else:
+                for pieces in self.segments[order[first]].pieces(most):
+                    yield pieces.placed(begins[0], phases[0])
+            first = stop
 
-    drive: list[Real] = [0.0, 0.0]
-    for side in step.driven:
-        own = step.amplitude * sides[side].rabi
-        drive[side] = drive[side] + own
-        drive[1 - side] = drive[1 - side] + own * sides[side].crosstalk
+    def _joined(self, order: np.ndarray, starts: list[Real], phases: list[float]) -> Pieces:
+        """Return the pieces of several steps, picked from those of their few kinds."""
+        kinds, kind_of_step = np.unique(order, return_inverse=True)
+        tables = [next(self.segments[kind].pieces()) for kind in kinds]
+        lengths = np.array([table.length for table in tables])
+        first_of_kind = np.cumsum(lengths) - lengths
 
-    active = bool(step.driven) or nonzero(step.exchange)
-    carrier, shift = None, (step.detuning, step.detuning)
-    if left.larmor is not None and right.larmor is not None:
-        if step.driven:
-            carrier = mean_over([left.larmor, right.larmor], step.driven) + step.detuning
-        if active and left.larmor is not right.larmor:
-            # From the difference, since ω itself has rounded away a small detuning's last digits.
-            gap = right.larmor - left.larmor
-            share = mean_over([0.0, 1.0], step.driven or (0, 1))
-            shift = (step.detuning + share * gap, step.detuning + (share - 1) * gap)
-    return Segment(
-        start,
-        duration,
-        active,
-        (drive[0], drive[1]),
-        carrier,
-        phase,
-        shift,
-        step.exchange,
-        envelope,
-        step.peak,
-    )
+        step = np.repeat(np.arange(len(order)), lengths[kind_of_step])
+        within_step = np.arange(len(step)) - np.searchsorted(step, step)
+        pieces = concatenate(tables).take(first_of_kind[kind_of_step][step] + within_step)
+        phase = np.array(phases)[step].reshape(-1, *padded((), self.ndim)) if any(phases) else 0.0
+        return pieces.placed(stack(starts, self.ndim)[step], phase)

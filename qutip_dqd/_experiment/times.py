@@ -57,7 +57,7 @@ def time_grid(
     Returns
     -------
     ndarray
-        Increasing times from 0, with every switching time between steps among them.
+        Increasing times from 0, with every time at which a step, or a part of one, ends.
 
     Examples
     --------
@@ -67,7 +67,9 @@ def time_grid(
     experiment = prepare(device, steps)
     checks.unbatched("time_grid", experiment.shape)
     points = checks.count("points", points)
-    edges: list[Any] = [0.0, *[segment.stop for segment in experiment.segments]]
+    timeline = experiment.timeline
+    edges: list[Any] = list(timeline.starts(timeline.steps, 0.0))
+    edges += [start + burst.duration for step, start, _ in timeline for burst in step.bursts]
     if experiment.released:
         edges += [experiment.end + time for side in experiment.sides for time in _milestones(side)]
     if until is not None:

@@ -11,7 +11,7 @@ still. So results do not depend on users' units, and a long wait does not oscill
 import contextlib
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -22,21 +22,21 @@ from scipy import sparse
 
 from .._experiment import basis, envelopes, pauli
 from .._experiment.experiment import Experiment
-from .._support.arrays import Array, Real, greatest
-from . import operators
+from .._experiment.schedule import Schedule
+from .._support import progress
+from .._support.arrays import Array
+from . import cost, operators
 from .operators import Product, Stretch, Wave
 
 # Where each element of the nine blocks lies in QuTiP's column-stacked density matrix.
 _PLACE, _COLUMN, _ROW = np.indices((9, 4, 4)).reshape(3, -1)
 _ELEMENTS = 36 * (4 * _PLACE + _COLUMN) + 4 * _PLACE + _ROW
 
-# An explicit method needs about one step for each lifetime of the fastest decay.
-_STIFF = 2000.0
+# Radians between two moments at which the run reports its progress and sees Ctrl-C.
+_CHECKPOINT, _MOST_CHECKPOINTS = 300.0, 200_000
 _STEP_OPTIONS = ("first_step", "max_step", "min_step")
 # SciPy's integrators keep global state, so only one thread may be inside them.
 _REENTRANT, _SCIPY_LOCK = ("tsit5", "vern7", "vern9"), threading.RLock()
-# Seconds for each call and each radian, measured on a 2026 server core. They only decide warnings.
-_CALL_COST, _RADIAN_COST = 2e-3, 2e-5
 
 
 _BDF: Any = qutip.MESolver.avail_integrators()["bdf"]
@@ -96,7 +96,8 @@ def _superoperator(matrix: Array) -> qutip.Qobj:
 def _rescaled(wave: Wave, start: float, unit: float) -> Wave:
     # A large phase would make the coefficient jitter by its rounding, which stalls the integrator.
     tones = tuple((a * unit, f * unit, phase + f * start % math.tau) for a, f, phase in wave.tones)
-    return replace(wave, tones=tones, start=0.0, stop=wave.stop / unit)
+    span = wave.span and ((wave.span[0] - start) / unit, wave.span[1] / unit)
+    return replace(wave, tones=tones, span=span)
 
 
 def _settings(
@@ -107,10 +108,11 @@ def _settings(
     radians = frequency + sum(wave.amplitude for wave in waves)
     # Errors add up from step to step, so the tolerance tightens with their number.
     tolerance = min(max(1e-9 / (1 + radians), 1e-14), 1e-11)
+    tolerance = max([tolerance, *[wave.blur for wave in waves]])
     limits = [math.pi / frequency] if frequency > 1 else []
-    limits += [wave.stop / envelopes.RESOLUTION for wave in waves if wave.envelope is not None]
+    limits += [wave.span[1] / envelopes.RESOLUTION for wave in waves if wave.span]
     chosen = {
-        "method": "bdf" if decay > _STIFF * (1 + radians / 100) else "vern9",
+        "method": "bdf" if decay > cost.explicit_limit(radians) else "vern9",
         "atol": tolerance,
         "rtol": tolerance,
         "nsteps": 2**31 - 1,
@@ -119,7 +121,7 @@ def _settings(
     chosen |= {key: value / unit if key in _STEP_OPTIONS else value for key, value in user.items()}
     if limits:
         chosen["max_step"] = min(chosen["max_step"] or math.inf, *limits)
-    return chosen | {"store_states": True, "normalize_output": False, "progress_bar": ""}
+    return chosen | {"store_states": False, "normalize_output": False, "progress_bar": ""}
 
 
 def _integrate(
@@ -128,18 +130,20 @@ def _integrate(
     vector: Array,
     elapsed: Array,
     options: Mapping[str, Any],
-    report: Callable[[float], None] | None,
 ) -> Array:
     """Return the 144 elements at each of the `elapsed` times after the start of a stretch."""
     unit = float(elapsed.max())
     out = np.tile(vector, (len(elapsed), 1))
+    frame = (experiment.sides[0].offset, experiment.sides[1].offset)
+    if stretch.rotates:
+        unitary = operators.rotation(stretch.piece, frame).full()
+        out[:, :16] = np.kron(unitary.conj(), unitary) @ vector[:16]
     if not unit:
         return out
     size = 16 if all(jump.opens is None for jump in stretch.jumps) else 144
-    frame = (experiment.sides[0].offset, experiment.sides[1].offset)
     terms = [
-        (product, _rescaled(replace(wave, stop=stretch.duration), stretch.start, unit))
-        for product, wave in operators.hamiltonian(experiment, stretch.segment, frame)
+        (product, _rescaled(wave, stretch.start, unit))
+        for product, wave in operators.hamiltonian(experiment, stretch.piece, frame)
     ]
     constant = _matrix(
         [(jump.operator, True, jump.rate * unit) for jump in stretch.jumps]
@@ -158,18 +162,28 @@ def _integrate(
     if not fractions.any():
         return out
 
-    checkpoints = np.linspace(0, 1, 101) if report else [0.0]
+    radians = max((wave.frequency for wave in waves), default=0.0) + speed - decay
+    # Decay costs an explicit method steps, and an implicit one hardly any.
+    work = radians + (decay if decay <= cost.explicit_limit(radians) else 0.0)
+    checkpoints = np.linspace(0, 1, min(math.ceil(work / _CHECKPOINT), _MOST_CHECKPOINTS) + 1)
     grid, position = np.unique(np.concatenate([fractions, checkpoints]), return_inverse=True)
+    wanted, states = set(grid[position[: len(elapsed)]].tolist()), {}
+    intervals = progress.weighted((share, None) for share in np.diff(grid).tolist())
+
+    def record(time: float, state: qutip.Qobj) -> None:
+        if time in wanted:
+            states[time] = state.full().ravel("F")
+        next(intervals, None)
+
     side = math.isqrt(size)
-    result = _mesolve(
+    _mesolve(
         qutip.QobjEvo([_superoperator(constant), *varying]),
         qutip.Qobj(vector[:size].reshape(side, side).T),
         grid,
-        [lambda t, _: report(t)] if report else None,
+        [record],
         _settings(waves, decay, unit, options),
     )
-    states = np.array([state.full().ravel("F") for state in result.states])
-    out[:, :size] = states[position[: len(elapsed)]]
+    out[:, :size] = [states[time] for time in fractions.tolist()]
     return out
 
 
@@ -177,11 +191,10 @@ def run(
     experiment: Experiment,
     times: Array | None,
     options: Mapping[str, Any],
-    advance: Callable[[float], None] | None = None,
 ) -> Array:
     """Return one unbatched experiment's Pauli components (12, 12, T), in the rotating frame.
 
-    With `times` None, the only output is at t_ESR. `advance` is told each fraction that gets done.
+    With `times` None, the only output is at t_ESR.
     """
     stretches = operators.stretches(experiment)
     vector = np.zeros(144, complex)
@@ -190,23 +203,19 @@ def run(
     # An output on a switching time belongs to the stretch that begins there.
     owner = np.searchsorted([stretch.start for stretch in stretches], clock, side="right") - 1
     if times is None:
-        owner[:] = sum(stretch.segment is not None for stretch in stretches)
+        owner[:] = sum(stretch.piece is not None for stretch in stretches)
     stretches = stretches[: owner.max() + 1]
-    costs = np.array([_seconds(experiment, s.segment, clock.max()) for s in stretches])
+    costs = np.array(
+        [cost.seconds(experiment, stretch.piece, clock.max()) for stretch in stretches]
+    )
 
-    out, done = np.empty((len(clock), 144), complex), 0.0
-    for index, stretch in enumerate(stretches):
-
-        def report(fraction: float, index: int = index) -> None:
-            nonlocal done
-            reached = (costs[:index].sum() + fraction * costs[index]) / costs.sum()
-            assert advance is not None
-            advance(reached - done)
-            done = reached
-
+    out = np.empty((len(clock), 144), complex)
+    for index, stretch in progress.weighted(
+        zip(costs / costs.sum(), enumerate(stretches), strict=True)
+    ):
         elapsed = np.minimum(clock[owner == index] - stretch.start, stretch.duration)
         elapsed = np.append(elapsed, stretch.duration if index < owner.max() else 0.0)
-        path = _integrate(experiment, stretch, vector, elapsed, options, advance and report)
+        path = _integrate(experiment, stretch, vector, elapsed, options)
         out[owner == index], vector = path[:-1], path[-1]
 
     blocks = pauli.from_matrix(out.reshape(-1, 9, 4, 4).transpose(1, 0, 3, 2))
@@ -223,32 +232,6 @@ def exits(experiment: Experiment) -> Array:
     # After 40 of the longest lifetime, less than 1e-15 is still on its way. The travel time is
     # doubled so that this wait is not rounded away beside it.
     late = 2 * max(side.travel_time for side in sides) + 40 / min(rates, default=math.inf)
-    return run(replace(experiment, steps=(), envelopes=()), np.array([late]), {})[8:10, 8:10, 0]
-
-
-def _span(segment: Any, latest: float) -> Real:
-    return np.clip(latest - segment.start, 0, segment.duration)
-
-
-def _seconds(experiment: Experiment, segment: Any, latest: float) -> float:
-    if segment is None or not segment.active:
-        return _CALL_COST
-    speed = abs(segment.exchange)
-    for side, drive, shift in zip(experiment.sides, segment.drive, segment.shift, strict=True):
-        felt = (drive != 0) | (segment.exchange != 0)
-        speed = speed + abs(drive) * segment.peak + felt * (abs(shift - side.offset) + side.spread)
-    if not experiment.rwa and segment.carrier is not None:
-        speed = speed + 2 * segment.carrier
-    return _CALL_COST + _RADIAN_COST * greatest(speed * _span(segment, latest))
-
-
-def workload(experiment: Experiment, latest: float) -> tuple[float, float]:
-    """Return rough seconds and carrier cycles for the hardest member, up to the time `latest`."""
-    pieces = experiment.pieces
-    seconds = sum(_seconds(experiment, piece, latest) for piece in [*pieces, None])
-    cycles = sum(
-        greatest(piece.carrier * _span(piece, latest)) / (2 * math.pi)
-        for piece in pieces
-        if piece.carrier is not None and not experiment.rwa
-    )
-    return seconds + 10 * _CALL_COST * experiment.released, cycles
+    return run(replace(experiment, schedule=Schedule((), [], [])), np.array([late]), {})[
+        8:10, 8:10, 0
+    ]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .._experiment import basis, envelopes, pauli
+from .._experiment import basis, pauli
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.sides import is_noisy
@@ -18,12 +18,35 @@ from .._experiment.states import StateLike
 from .._experiment.steps import Steps
 from .._support import checks
 from . import operators
-from .operators import Jump, Product, Stretch, Wave
+from .model_options import solver_options
+from .operators import Jump, Product, Wave
 
 # QuTiP drops matrix entries below 1e-14, so a slower rate than this stays a separate coefficient.
 _SMALLEST_ENTRY = 1e-9
-# A pulse that turns less than this may be stepped over, since resolving it would take for ever.
-_NEGLIGIBLE_AREA = 1e-8
+
+
+class _Operators:
+    """A field that refuses to be read where a `Rotation` would be missing from it."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if instance is None:
+            # That tells `dataclass` that the field has no default.
+            raise AttributeError(self._name)
+        value = vars(instance)[self._name]
+        if value is None:
+            raise ValueError(
+                f"there is no {self._name} for a Rotation, which takes no time and so is no "
+                "Hamiltonian. Go through the model's segments: where s.unitary is not None, apply "
+                "it as s.unitary @ rho @ s.unitary.dag(), and elsewhere run s.H and s.c_ops from "
+                "s.start to s.stop. Or use a Pulse in its place"
+            )
+        return value
+
+    def __set__(self, instance: object, value: Any) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,14 +61,20 @@ class ModelSegment:
         A ``Qobj`` wherever it is constant.
     c_ops : list
         The collapse operators.
+    unitary : Qobj or None
+        For a `Rotation`, the operator to apply. Such a segment takes no time, and asking for its
+        `H` or `c_ops` is an error.
     """
 
     start: float
     stop: float
-    H: qutip.Qobj | qutip.QobjEvo
-    c_ops: list[qutip.Qobj | qutip.QobjEvo]
+    H: _Operators = _Operators()
+    c_ops: _Operators = _Operators()
+    unitary: qutip.Qobj | None = None
 
     def __repr__(self) -> str:
+        if self.unitary is not None:
+            return f"<ModelSegment: a rotation at {self.start:.6g}>"
         return f"<ModelSegment: {self.start:.6g} to {self.stop:.6g}, {len(self.c_ops)} c_ops>"
 
 
@@ -56,7 +85,8 @@ class Model:
     Attributes
     ----------
     H, c_ops
-        The Hamiltonian and the collapse operators of the whole protocol, switched in time.
+        The Hamiltonian and the collapse operators of the whole protocol, switched in time. With
+        a `Rotation` among the steps there are none, and asking for them is an error.
     rho0 : Qobj
         The density matrix at time 0, where ``tlist`` must begin.
     psi0 : Qobj or None
@@ -72,16 +102,17 @@ class Model:
         The same operators, one stretch at a time.
     """
 
-    H: qutip.Qobj | qutip.QobjEvo
-    c_ops: list[qutip.Qobj | qutip.QobjEvo]
-    rho0: qutip.Qobj
-    psi0: qutip.Qobj | None
-    options: dict[str, Any]
-    mc_options: dict[str, Any]
-    segments: list[ModelSegment]
+    H: _Operators = _Operators()
+    c_ops: _Operators = _Operators()
+    rho0: qutip.Qobj  # type: ignore[misc]
+    psi0: qutip.Qobj | None  # type: ignore[misc]
+    options: dict[str, Any]  # type: ignore[misc]
+    mc_options: dict[str, Any]  # type: ignore[misc]
+    segments: list[ModelSegment]  # type: ignore[misc]
 
     def __repr__(self) -> str:
-        return f"<Model: 36 levels, {len(self.c_ops)} c_ops, {len(self.segments)} segments>"
+        count = len(self.segments[-1].c_ops)
+        return f"<Model: 36 levels, {count} c_ops, {len(self.segments)} segments>"
 
 
 def build(
@@ -119,7 +150,7 @@ def build(
     sides: Any = experiment.sides
     shifts = (-sides[0].larmor, -sides[1].larmor) if frame == "lab" else (0.0, 0.0)
     stretches = operators.stretches(experiment)
-    terms = [operators.hamiltonian(experiment, stretch.segment, shifts) for stretch in stretches]
+    terms = [operators.hamiltonian(experiment, stretch.piece, shifts) for stretch in stretches]
     stops = [stretch.start for stretch in stretches[1:]] + [math.inf]
     zeeman = terms[-1]
     switched = [
@@ -128,26 +159,18 @@ def build(
         for product, wave in own[len(zeeman) :]
     ]
     rho0, psi0 = _initial_states(experiment)
-    options = _options(stretches, terms)
-    return Model(
-        H=_hamiltonian(zeeman + switched),
-        c_ops=[_collapse(jump, float(experiment.end)) for jump in stretches[-1].jumps],
-        rho0=rho0,
-        psi0=psi0,
-        options=options,
-        mc_options=options
-        | {
-            # Trajectories carry sampling noise, so they need no tighter tolerances than these.
-            "atol": max(options["atol"], 1e-10),
-            "rtol": 1e-8,
-            "norm_t_tol": 1e-6 / (sum(jump.rate for jump in stretches[-1].jumps) or 1.0),
-            "norm_steps": 100,
-        },
-        segments=[
-            ModelSegment(s.start, stop, _hamiltonian(own), [_collapse(jump) for jump in s.jumps])
-            for s, own, stop in zip(stretches, terms, stops, strict=True)
-        ],
-    )
+    options, mc_options = solver_options(stretches, terms)
+    segments = [
+        ModelSegment(s.start, stop, None, None, qutip.qeye(9) & operators.rotation(s.piece, shifts))
+        if s.rotates
+        else ModelSegment(s.start, stop, _hamiltonian(own), [_collapse(jump) for jump in s.jumps])
+        for s, own, stop in zip(stretches, terms, stops, strict=True)
+    ]
+    H = c_ops = None
+    if not any(stretch.rotates for stretch in stretches):
+        H = _hamiltonian(zeeman + switched)
+        c_ops = [_collapse(jump, float(experiment.end)) for jump in stretches[-1].jumps]
+    return Model(H, c_ops, rho0, psi0, options, mc_options, segments)
 
 
 def _hamiltonian(terms: Iterable[tuple[Product, Wave]]) -> qutip.Qobj | qutip.QobjEvo:
@@ -176,29 +199,3 @@ def _initial_states(experiment: Experiment) -> tuple[qutip.Qobj, qutip.Qobj | No
     weights, vectors = np.linalg.eigh(rho[:4, :4])
     ket = qutip.Qobj(np.pad(vectors[:, -1], (0, 32)), dims=[basis.DIMS, [1, 1, 1]])
     return qutip.Qobj(rho, dims=[basis.DIMS] * 2), ket if weights[-2] < 1e-12 else None
-
-
-def _options(stretches: list[Stretch], terms: list[list[tuple[Product, Wave]]]) -> dict[str, Any]:
-    """Limit the step to a part of every pulse, and of every period of a coefficient."""
-    limits = []
-    for stretch, own in zip(stretches, terms, strict=True):
-        for _, wave in own[len(terms[-1]) :]:
-            if wave.amplitude * stretch.duration < _NEGLIGIBLE_AREA:
-                continue
-            limits.append(stretch.duration / (2 if wave.envelope is None else envelopes.RESOLUTION))
-            if wave.frequency:
-                limits.append(math.pi / wave.frequency)
-    # A switch cannot be located more finely than the clock's rounding, and asking for that stalls.
-    blur = 0.0
-    for stretch, own, earlier in zip(stretches[1:], terms[1:], terms, strict=False):
-        rates = [wave.amplitude for _, wave in own + earlier if wave.stop < math.inf]
-        rates += [jump.rate for jump in stretch.jumps if jump.opens is not None]
-        blur = max(blur, 2 * math.ulp(stretch.start) * max(rates, default=0.0))
-    return {
-        # The Runge–Kutta integrators give up at a switching time when the unit is the second.
-        "method": "adams",
-        "atol": max(blur, 1e-14),
-        "rtol": 1e-12,
-        "nsteps": 2**31 - 1,
-        "max_step": min(limits, default=0),
-    }

@@ -4,19 +4,20 @@ Each is a unit operator and a separate coefficient, so that no rate is lost to Q
 whatever the unit of time.
 """
 
+import cmath
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import qutip
 
 from .._experiment.basis import PLACES
-from .._experiment.envelopes import Function
+from .._experiment.envelopes import RESOLUTION, Function
 from .._experiment.experiment import Experiment
+from .._experiment.pieces import PerSpin, Pieces, Smooth, Tone
 from .._experiment.sides import COHERENT_PLACES, uniform_decay
-from .._experiment.timeline import Segment
 
 _SPIN = {
     "1": qutip.qeye(2),
@@ -47,9 +48,9 @@ class Product(NamedTuple):
 
 @dataclass(frozen=True)
 class Wave:
-    """The coefficient envelope · Σ amplitude · cos(frequency · t + phase).
+    """The coefficient Re(envelope · Σ amplitude · exp(i (frequency · t + phase))).
 
-    The envelope spans `start` to `stop`. If `gated`, the coefficient is zero at all other times.
+    If `gated`, it is zero outside the time from `start` to `stop`.
     """
 
     tones: tuple[tuple[float, float, float], ...]
@@ -57,18 +58,25 @@ class Wave:
     start: float = 0.0
     stop: float = math.inf
     gated: bool = False
-    #: The envelope's largest magnitude.
+    #: The envelope's largest magnitude, and the size of its own rounding errors.
     peak: float = 1.0
+    jitter: float = 0.0
+    #: When the envelope begins and how long it lasts; by default, from `start` to `stop`.
+    span: tuple[float, float] | None = None
 
     def __call__(self, t: float) -> float:
         if self.gated and not self.start <= t < self.stop:
             return 0.0
         value = 0.0
+        if self.envelope is None:
+            for amplitude, frequency, phase in self.tones:
+                value += amplitude * math.cos(frequency * t + phase)
+            return value
+        begin, length = self.span or (self.start, self.stop - self.start)
+        # An integrator may look a little past either end.
+        height = complex(self.envelope(min(max((t - begin) / length, 0.0), 1.0)))
         for amplitude, frequency, phase in self.tones:
-            value += amplitude * math.cos(frequency * t + phase)
-        if self.envelope is not None:
-            # An integrator may look a little past either end.
-            value *= self.envelope(min(max((t - self.start) / (self.stop - self.start), 0.0), 1.0))
+            value += (height * cmath.rect(amplitude, frequency * t + phase)).real
         return value
 
     @property
@@ -78,6 +86,12 @@ class Wave:
     @property
     def amplitude(self) -> float:
         return self.peak * sum(abs(tone[0]) for tone in self.tones)
+
+    @property
+    def blur(self) -> float:
+        """The error that the envelope's own rounding leaves in one step of an integrator."""
+        step = self.span[1] / RESOLUTION if self.span else 0.0
+        return self.jitter / self.peak * self.amplitude * step
 
     @property
     def constant(self) -> bool:
@@ -110,46 +124,76 @@ def _moving(side: int, source: str, target: str) -> tuple[tuple[str, str], ...]:
 
 
 def hamiltonian(
-    experiment: Experiment, segment: Segment | None, frame: tuple[Any, Any]
+    experiment: Experiment, piece: Pieces | None, frame: PerSpin
 ) -> list[tuple[Product, Wave]]:
-    """Return the terms of H in a segment, or after the last one.
+    """Return the terms of H in one piece, or after the last one. The Zeeman terms come first.
 
     In the `frame`, each spin turns at its `larmor` plus the given amount.
     """
+    offsets = piece.offset if piece else [side.offset for side in experiment.sides]
     terms = [
-        (Product(_staying(PLACES), _on(k, "z")), steady(float(frame[k] - side.offset) / 2))
-        for k, side in enumerate(experiment.sides)
+        (Product(_staying(PLACES), _on(k, "z")), steady(float(frame[k] - offsets[k]) / 2))
+        for k in (0, 1)
     ]
-    if segment is not None:
-        terms += _drive(segment, frame, experiment.rwa)
-        terms += _exchange(segment, frame)
+    if piece is not None:
+        terms += _drive(piece, frame)
+        terms += _exchange(piece, frame)
     return [(product, wave) for product, wave in terms if wave.amplitude]
 
 
-def _drive(segment: Any, frame: tuple[float, float], rwa: bool) -> Iterator[tuple[Product, Wave]]:
-    """Yield cos(ωt − phase) σx as a co-rotating and, without the RWA, a counter-rotating field."""
+def _wave(piece: Any, tones: list[tuple[float, float, float]], smooth: Smooth | None) -> Wave:
+    wave = Wave(tuple(tones), None, piece.start, piece.stop)
+    if smooth is None:
+        return wave
+    shape, span = smooth.envelope, (float(smooth.start), float(smooth.duration))
+    return replace(
+        wave, envelope=shape.function, peak=shape.peak or 1.0, jitter=shape.jitter, span=span
+    )
+
+
+def _drive(piece: Any, frame: PerSpin) -> Iterator[tuple[Product, Wave]]:
+    """Yield (Re D σx + Im D σy)/2 for each spin, with D turned from the piece's frame to ours."""
     for k in (0, 1):
-        slow = frame[k] - segment.shift[k]
-        fields = [(slow, segment.phase)]
-        if not rwa and segment.carrier is not None:
-            fields.append((slow + 2 * segment.carrier, -segment.phase))
         for axis, lag in (("x", 0.0), ("y", math.pi / 2)):
-            tones = tuple((segment.drive[k] / 2, speed, phase - lag) for speed, phase in fields)
-            wave = Wave(
-                tones, segment.envelope, segment.start, segment.stop, peak=segment.peak or 1.0
-            )
-            yield Product(_staying(["DD"]), _on(k, axis)), wave
+            by_envelope: dict[Smooth | None, list[tuple[float, float, float]]] = {}
+            for tone in (Tone(piece.drive, 0.0), *piece.tones):
+                amplitude, angle = cmath.polar(tone.drive[k])
+                speed = frame[k] - piece.shift[k] + tone.frequency
+                angle += piece.phase + tone.angle(piece.phase) - lag
+                # Re(f* exp(iθ)) is Re(f exp(−iθ)).
+                sense = -1 if tone.counter_rotating else 1
+                if amplitude:
+                    term = amplitude / 2, sense * float(speed), sense * angle
+                    by_envelope.setdefault(tone.smooth, []).append(term)
+            for smooth, tones in by_envelope.items():
+                yield Product(_staying(["DD"]), _on(k, axis)), _wave(piece, tones, smooth)
 
 
-def _exchange(segment: Any, frame: tuple[float, float]) -> Iterator[tuple[Product, Wave]]:
+def _exchange(piece: Any, frame: PerSpin) -> Iterator[tuple[Product, Wave]]:
     """Yield J (σ_L·σ_R − 1)/4, whose flip-flop part turns as the two frames drift apart."""
-    drift = (frame[0] - segment.shift[0]) - (frame[1] - segment.shift[1])
+    drift = (frame[0] - piece.shift[0]) - (frame[1] - piece.shift[1])
     cos, sin, fixed = (drift, 0.0), (drift, -math.pi / 2), (0.0, 0.0)
     tones = {"11": fixed, "zz": fixed, "xx": cos, "yy": cos, "yx": sin, "xy": sin}
-    for spins, tone in tones.items():
-        sign = -1 if spins in ("11", "xy") else 1
-        wave = Wave(((sign * segment.exchange / 4, *tone),), None, segment.start, segment.stop)
-        yield Product(_staying(["DD"]), spins), wave
+    for exchange, smooth in ((piece.exchange, None), *piece.ramps):
+        for spins, tone in tones.items() if exchange else ():
+            sign = -1 if spins in ("11", "xy") else 1
+            wave = _wave(piece, [(sign * exchange / 4, *tone)], smooth)
+            yield Product(_staying(["DD"]), spins), wave
+
+
+def rotation(piece: Any, frame: PerSpin) -> qutip.Qobj:
+    """Return the unitary of an ideal rotation, on the two spins and in `frame`."""
+    factors = []
+    for k in (0, 1):
+        azimuth = piece.phase + frame[k] * piece.start
+        axis = math.cos(azimuth) * _SPIN["x"] + math.sin(azimuth) * _SPIN["y"]
+        angle, axis = (
+            (piece.rotation_x[k], axis)
+            if piece.rotation_x[k]
+            else (piece.rotation_z[k], _SPIN["z"])
+        )
+        factors.append(math.cos(angle / 2) * _SPIN["1"] - 1j * math.sin(angle / 2) * axis)
+    return qutip.tensor(factors)
 
 
 def jumps(experiment: Experiment) -> list[Jump]:
@@ -199,16 +243,24 @@ class Stretch(NamedTuple):
     start: float
     duration: float
     #: None after the last timed step.
-    segment: Segment | None
+    piece: Pieces | None
     jumps: list[Jump]
+
+    @property
+    def rotates(self) -> bool:
+        """Whether it is an ideal rotation, which takes no time."""
+        return self.piece is not None and self.piece.rotates
 
 
 def stretches(experiment: Experiment) -> list[Stretch]:
     """Return the stretches of an experiment. The last one lasts for ever."""
     every = jumps(experiment)
     baths = [jump for jump in every if jump.opens is None]
-    pieces: list[Any] = experiment.pieces
-    found = [Stretch(p.start, p.duration, p, baths) for p in pieces if p.duration]
+    found = [
+        Stretch(float(piece.start), float(piece.duration), piece, baths)
+        for piece in experiment.timeline.rows()
+        if piece.duration or piece.rotates
+    ]
     gates = sorted({0.0, *[jump.opens for jump in every if jump.opens is not None]})
     for gate, following in zip(gates, [*gates[1:], math.inf], strict=True):
         acting = [jump for jump in every if jump.opens is None or jump.opens <= gate]

@@ -1,116 +1,114 @@
-"""The engine of the analytic and Floquet paths."""
+"""The analytic and Floquet paths, which differ only in whether a pulse has a tone."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .._exact import dots, floquet, transport
+from .._exact import compiled, dots, planning, transport
+from .._exact.history import history
 from .._experiment import pauli
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.steps import Step
-from .._support import resources
+from .._support import arrays, progress, resources
 from .._support.arrays import Array, Shape, Tile, components_last, greatest
 from .._support.values import Stored
-from .method import Engine, matrices, readout, write_clipped
+from .method import Method, matrices, readout, write_clipped
 from .result import Blocks
-from .static_noise import Average
 
-# Seconds for each run of a step in the noise average, with and without the RWA. They only decide
-# warnings.
-_RUN_COST = {True: 3e-7, False: 2e-5}
+# The most numbers in a tile's output. It bounds the working memory to some tens of MB a thread.
+_NUMBERS = 2**20
 
 
-@dataclass
-class FastEngine(Engine):
-    """The analytic and Floquet paths, which differ only in how they cross a pulse."""
+class FastPath(Method):
+    """Exact solutions, with no time stepping."""
+
+    AVERAGES_TRANSPORT = False
+
+    def __init__(self, experiment: Experiment, coherences: bool, vectors: int = 1) -> None:
+        """Each member has so many `vectors`: 1 for a state, and 16 for a propagator."""
+        super().__init__(experiment, coherences)
+        work = planning.exponentials(experiment, vectors) * (
+            self.average.runs if self.average else 1
+        )
+        # One spin's exponential is a few times cheaper than the pair's.
+        self.on_kernel = work > compiled.LARGE * (3 if self.spin_by_spin else 1)
+        if self.on_kernel and not self.average and 16 * work >= math.prod(experiment.shape):
+            # In a map of far more members than exponentials, the pair's propagators are shared.
+            self.spin_by_spin = self._independent()
 
     @property
-    def _evolve(self) -> dots.Evolve:
-        return floquet.evolve if self.name == "floquet" else dots.evolve_rwa
+    def name(self) -> str:
+        return "analytic" if self.experiment.rwa else "floquet"
 
-    def _map_tiles(
-        self, function: Callable[[Tile], Any], experiment: Experiment, width: int = 32
-    ) -> Iterator[tuple[Tile, Any]]:
-        tiles = experiment.tiles(width)
-        return zip(tiles, resources.parallel_map(function, tiles), strict=True)
+    def _announce(self) -> None:
+        super()._announce()
+        if self.on_kernel:
+            compiled.load()
 
-    def _plan(self, experiment: Experiment, coherences: bool) -> Average | None:
-        average = Average.plan(experiment, coherences, in_flight=False)
-        if average:
-            average.require_feasible()
-            runs = average.runs * math.prod(experiment.shape)
-            samples: float = sum(
-                len(e) if isinstance(e, np.ndarray) else 1 for e in experiment.envelopes
-            )
-            if experiment.time is not None:
-                samples = samples / len(experiment.time) + 0.3
-            seconds = runs * max(samples, 1) * _RUN_COST[experiment.rwa]
-            if seconds > resources.PATIENCE:
-                resources.warn(
-                    f"T2_star needs {average.runs} runs for each output, {runs:.2g} in all, "
-                    f"which may take {seconds:.2g} s. A shorter protocol, a smaller batch or "
-                    "independent spins (decoherence='local', no exchange) need fewer"
-                )
-        return average
+    def _tiles(self, width: int) -> list[Tile]:
+        shape = self.experiment.shape
+        if not shape:
+            return [()]
+        limits = planning.tile_limits(self.experiment)
+        if width:
+            limits.append((shape, _NUMBERS // width))
+        if self.average or self.spin_by_spin:
+            limits.append((shape, arrays.TILE))
+        return list(arrays.tiles(shape, limits))
 
     def _final(self, experiment: Experiment) -> Array:
-        return dots.final(experiment, self._evolve)
+        return dots.final(experiment, self.on_kernel, self.coherences)
 
-    def _readings(
-        self, experiment: Experiment, average: Average | None
-    ) -> Iterable[tuple[Tile, Array]]:
+    def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
         ndim = len(experiment.shape)
         left, right = (
             readout(side, *(transport.final_map(side) if experiment.released else (1.0, 1.0)), ndim)
             for side in experiment.sides
         )
-        if average:
-            state = self._averaged(self._final, experiment, average)
-            return [((), pauli.per_spin(left, right, state))]
-        return dots.readings(experiment, self._evolve, left, right)
+        if self.average or self.spin_by_spin:
+            return [((), pauli.per_spin(left, right, self._mean(self._final, experiment)))]
+        return dots.readings(experiment, self.on_kernel, left, right)
 
-    def _in_dots(self, experiment: Experiment, coherences: bool, average: Average | None) -> Array:
+    def _in_dots(self, experiment: Experiment) -> Array:
         def evaluate(members: Experiment) -> Array:
-            return dots.history(members, self._evolve, coherences)
+            return history(members, self.on_kernel, self.coherences)
 
-        if coherences or not average:
-            return self._averaged(evaluate, experiment, average)
+        if self.coherences or not self.average:
+            return self._mean(evaluate, experiment)
         # The populations that enter transport are the same for all times after t_ESR.
         assert experiment.time is not None
         capped = np.minimum(experiment.time, greatest(experiment.end))
         times, position = np.unique(capped, return_inverse=True)
         fewer = replace(experiment, time=times, shape=(*experiment.shape[:-1], len(times)))
-        return self._averaged(evaluate, fewer, average)[..., position]
+        return self._mean(evaluate, fewer)[..., position]
 
-    def history(self, experiment: Experiment, times: Array, frame: str) -> tuple[Array, Blocks]:
-        timed = experiment.at(times)
-        out = np.empty((*timed.shape, 36))
-        average = self._plan(timed, coherences=False)
+    def history(self, frame: str) -> tuple[Array, Blocks]:
+        experiment = self.experiment
+        out = np.empty((*experiment.shape, 36))
 
-        def write(members: Experiment, target: Array) -> None:
-            populations = transport.populations(members, self._in_dots(members, False, average))
-            write_clipped(components_last(populations, 1), target)
+        def write(members: Experiment, tile: Tile) -> None:
+            populations = transport.populations(members, self._in_dots(members))
+            write_clipped(components_last(populations, 1), out[tile])
 
-        self._fill(out, write, timed, progress=self.progress)
-        device, steps, state = experiment.request
-        return out, DeferredBlocks(device, steps, state, experiment.rwa, frame, times)
+        assert experiment.time is not None
+        blocks = DeferredBlocks(*experiment.request, experiment.rwa, frame, experiment.time)
+        return self._fill(out, write, 36), blocks
 
-    def blocks(self, experiment: Experiment, frame: str, traced: bool) -> Array:
-        """Return (..., T, places, 4, 4), with one place if `traced`."""
+    def blocks(self, frame: str, traced: bool) -> Array:
+        """Return (..., T, 9, 4, 4), or if `traced` the sum over places (..., T, 4, 4)."""
         tail: Shape = (4, 4) if traced else (9, 4, 4)
-        out = resources.allocate("spins" if traced else "blocks", experiment.shape + tail, complex)
-        average = self._plan(experiment, coherences=True)
+        name = "spins" if traced else "blocks"
+        out = resources.allocate(name, self.experiment.shape + tail, complex)
 
-        def write(members: Experiment, target: Array) -> None:
-            components = transport.blocks(members, self._in_dots(members, True, average), traced)
-            target[...] = matrices(members, components, frame).reshape(target.shape)
+        def write(members: Experiment, tile: Tile) -> None:
+            components = transport.blocks(members, self._in_dots(members), traced)
+            out[tile] = matrices(members, components, frame).reshape(out[tile].shape)
 
-        self._fill(out, write, experiment)
-        return out
+        with progress.watched(f"Result.{name}"):
+            return self._fill(out, write, 2 * math.prod(tail))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +131,7 @@ class DeferredBlocks(Stored):
         experiment = prepare(self.device, self.steps, self.state, rwa=self.rwa)
         if self.members is not None:
             experiment = experiment.take(self.members)
-        engine = FastEngine("analytic" if self.rwa else "floquet")
-        return engine.blocks(experiment.at(self.times), self.frame, traced)
+        return FastPath(experiment.at(self.times), coherences=True).blocks(self.frame, traced)
 
     def take(self, members: Array) -> "DeferredBlocks":
         kept = members if self.members is None else np.asarray(self.members.flat[members])

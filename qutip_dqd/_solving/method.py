@@ -1,20 +1,19 @@
-"""What every engine does alike."""
+"""What every method does alike: go tile by tile, average over noise, and fill users' arrays."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._experiment import basis, pauli
 from .._experiment.experiment import Experiment
-from .._experiment.sides import Side
+from .._experiment.sides import Side, is_noisy
+from .._support import progress, resources
 from .._support.arrays import Array, Real, Tile, components_last, stack
-from .._support.resources import Progress
 from .result import Blocks
-from .static_noise import Average, Evaluate
+from .static_noise import Evaluate, StaticAverage
 
 
 def readout(side: Side, arrives: Real, kept: Real, ndim: int) -> Array:
@@ -49,81 +48,110 @@ def write_clipped(probabilities: Array, out: Array) -> None:
     np.clip(probabilities, 0.0, 1.0, out=out)
 
 
-@dataclass
-class Engine(ABC):
-    """A method, ready to answer the three kinds of request."""
+def spin_by_spin(evaluate: Evaluate, experiment: Experiment) -> Array:
+    """Return `evaluate` of independent spins, from the map of each on its own."""
+    left, right = (evaluate(experiment.alone(side)) for side in progress.each((0, 1)))
+    # Each partner has stayed in its dot, so its first four components are all that there is.
+    return pauli.per_spin(left[:, :4], right[:4].swapaxes(0, 1), experiment.state)
 
-    name: str
-    progress: Progress = field(default_factory=Progress, kw_only=True)
+
+class Method(ABC):
+    """A way to solve, planned for one request."""
+
+    #: Whether what is averaged over noise includes transport.
+    AVERAGES_TRANSPORT: ClassVar[bool]
+
+    def __init__(self, experiment: Experiment, coherences: bool) -> None:
+        """Plan the work. `coherences` says whether they are wanted, or only populations."""
+        self.experiment, self.coherences = experiment, coherences
+        self.average = None
+        if is_noisy(experiment.sides):
+            self.average = StaticAverage.plan(experiment, coherences, self._independent())
+        self.spin_by_spin = bool(self.average and self.average.spin_by_spin)
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The value of ``method`` that asks for this."""
 
     @abstractmethod
-    def history(self, experiment: Experiment, times: Array, frame: str) -> tuple[Array, Blocks]:
-        """Return the populations (..., T, 36) and the blocks."""
+    def history(self, frame: str) -> tuple[Array, Blocks]:
+        """Return the populations (..., T, 36) and the blocks, at the experiment's times."""
 
     @abstractmethod
     def _final(self, experiment: Experiment) -> Array:
         """Return one tile's state (4, 4, ...) at t_ESR, without noise."""
 
     @abstractmethod
-    def _readings(
-        self, experiment: Experiment, average: Average | None
-    ) -> Iterable[tuple[Tile, Array]]:
+    def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
         """Return one tile's outcomes (2, 2, ...), in one or more parts."""
 
     @abstractmethod
-    def _map_tiles(
-        self, function: Callable[[Tile], Any], experiment: Experiment, width: int = 32
-    ) -> Iterator[tuple[Tile, Any]]:
-        """Yield each tile of an experiment with `function` of it."""
+    def _tiles(self, width: int) -> list[Tile]:
+        """Cut the batch into tiles of bounded memory, for `width` numbers of output a member."""
 
-    @abstractmethod
-    def _plan(self, experiment: Experiment, coherences: bool) -> Average | None:
-        """Size the noise average, and warn if the work will be long."""
+    def refusal(self) -> str | None:
+        """Return why the work is too long to attempt, if it is."""
+        return self.average.refusal() if self.average else None
 
-    def _averaged(
-        self, evaluate: Evaluate, experiment: Experiment, average: Average | None
-    ) -> Array:
-        return average(evaluate, self._map_tiles, experiment) if average else evaluate(experiment)
+    def _announce(self) -> None:
+        """Refuse work that is too long, or say what is known of its length."""
+        if refusal := self.refusal():
+            raise ValueError(refusal)
+        if self.average:
+            progress.advise(
+                f"T2_star needs {self.average.runs:,} runs for each output; a shorter protocol or "
+                "independent spins (decoherence='local', no exchange) need fewer"
+            )
 
-    def _fill(
-        self,
-        out: Array,
-        write: Callable[[Experiment, Array], None],
-        experiment: Experiment,
-        width: int | None = None,
-        progress: Progress | None = None,
-    ) -> None:
-        """Have `write` fill each tile of `out`. `width` is as for `Experiment.tiles`."""
-        if width is None:
-            width = out.nbytes // 8 // math.prod(experiment.shape)
+    def _independent(self) -> bool:
+        in_flight = self.AVERAGES_TRANSPORT and self.experiment.time is not None
+        return self.experiment.are_spins_independent(in_flight)
 
-        def work(tile: Tile) -> None:
-            write(experiment.cut(tile), out[tile])
+    def _mean(self, evaluate: Evaluate, experiment: Experiment) -> Array:
+        """Return `evaluate` of one tile, averaged over noise."""
+        mean = partial(self.average, evaluate) if self.average else evaluate
+        return spin_by_spin(mean, experiment) if self.spin_by_spin else mean(experiment)
 
-        for tile, _ in self._map_tiles(work, experiment, width):
-            if progress:
-                progress.advance(out[tile].size / out.size)
+    def _fill(self, out: Array, write: Callable[[Experiment, Tile], None], width: int) -> Array:
+        """Have `write` fill each tile of `out`, from the experiment cut to it."""
+        self._announce()
+        for _ in progress.in_parallel(
+            lambda t: write(self.experiment.cut(t), t), self._tiles(width)
+        ):
+            pass
+        return out
 
-    def spin_state(self, experiment: Experiment) -> Array:
+    def spin_state(self) -> Array:
         """Return the density matrices (..., 4, 4) at t_ESR."""
-        out = np.empty((*experiment.shape, 4, 4), complex)
-        average = self._plan(experiment, coherences=True)
+        out = resources.allocate("spin_state", (*self.experiment.shape, 4, 4), complex)
 
-        def write(members: Experiment, target: Array) -> None:
-            target[...] = pauli.to_matrix(self._averaged(self._final, members, average))
+        def write(members: Experiment, tile: Tile) -> None:
+            out[tile] = pauli.to_matrix(self._mean(self._final, members))
 
-        self._fill(out, write, experiment)
-        return out
+        return self._fill(out, write, 32)
 
-    def outcomes(self, experiment: Experiment) -> Array:
+    def outcomes(self) -> Array:
         """Return the probabilities (..., 4) of the readings."""
-        out = np.empty((*experiment.shape, 4))
-        average = self._plan(experiment, coherences=False)
+        out = resources.allocate("outcomes", (*self.experiment.shape, 4))
+        by_spin = out.reshape(*self.experiment.shape, 2, 2)
 
-        def write(members: Experiment, target: Array) -> None:
-            for tile, readings in self._readings(members, average):
-                write_clipped(components_last(readings, 2), target[tile])
+        def write(members: Experiment, tile: Tile) -> None:
+            for inner, readings in self._readings(members):
+                write_clipped(components_last(readings, 2), by_spin[tile][inner])
 
-        width = 0 if experiment.rwa and not average else 16
-        self._fill(out.reshape(*experiment.shape, 2, 2), write, experiment, width)
-        return out
+        return self._fill(out, write, 0)
+
+    def of_propagators(self, out: Array, function: Callable[[Array, Tile], Array]) -> Array:
+        """Fill each tile of `out` with `function` of its propagators, and of the tile.
+
+        A propagator (..., 16, 16) has, in each row, what one Pauli component has become at t_ESR.
+        """
+
+        def write(members: Experiment, tile: Tile) -> None:
+            images = self._mean(self._final, members.on_every_component())
+            out[tile] = function(
+                np.moveaxis(images.reshape(16, *images.shape[2:]), (1, 0), (-2, -1)), tile
+            )
+
+        return self._fill(out, write, 2048)

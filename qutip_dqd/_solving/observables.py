@@ -10,7 +10,7 @@ import qutip
 from .._experiment import basis
 from .._support import checks, resources, units
 from .._support.arrays import Array, Tile
-from .result import Result, as_qobj
+from .result import Result, density_matrix
 
 _DIMS = (basis.DIMS, [36], [2, 2], [4])
 # A time-dependent operator is held for this many times at once.
@@ -118,7 +118,7 @@ class _Calls:
         blocks = part.blocks.reshape(*values.shape, 9, 4, 4)
         try:
             for member, column in np.ndindex(values.shape):
-                state = as_qobj(blocks[member, column])
+                state = density_matrix(blocks[member, column])
                 values[member, column] = self.function(part.times[column], state)
         except Exception as error:
             error.add_note(

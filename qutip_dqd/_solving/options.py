@@ -7,7 +7,7 @@ from typing import Any
 import qutip
 
 from .._support import checks
-from .._support.resources import Progress
+from .._support.progress import Progress
 
 # QuTiP's other integrators cannot follow a drive that depends on time.
 _INTEGRATORS = ("adams", "bdf", "dop853", "lsoda", "tsit5", "vern7", "vern9")

@@ -205,13 +205,13 @@ class Result(Stored, qutip.Result):
         """The density matrix at each time, with dims ``[9, 2, 2]``. Built on first use."""
         self._require_single("states")
         resources.require_memory("states", (len(self.times), 36, 36), 16)
-        return [as_qobj(blocks) for blocks in self.blocks]
+        return [density_matrix(blocks) for blocks in self.blocks]
 
     @cached_property
     def final_state(self) -> qutip.Qobj:
         """The density matrix at the last entry of `times`."""
         self._require_single("final_state")
-        return as_qobj(self._blocks.during(slice(-1, None)).array(traced=False)[0])
+        return density_matrix(self._blocks.during(slice(-1, None)).array(traced=False)[0])
 
     def _require_single(self, name: str) -> None:
         first = ", ".join("0" * len(self.shape))
@@ -310,7 +310,7 @@ def _value(operator: Any, t: float, state: qutip.Qobj) -> Any:
     return qutip.expect(qutip.Qobj(matrix, dims=[state.dims[0]] * 2), state)
 
 
-def as_qobj(blocks: Array) -> qutip.Qobj:
+def density_matrix(blocks: Array) -> qutip.Qobj:
     """Return the 36-level density matrix with the diagonal `blocks` (9, 4, 4)."""
     rho = np.zeros((9, 4, 9, 4), complex)
     rho[np.arange(9), :, np.arange(9)] = blocks

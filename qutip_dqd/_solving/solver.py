@@ -6,73 +6,49 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._exact import floquet
+from .._exact import planning
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps
-from .._support import checks
+from .._support import checks, progress
 from .._support.arrays import Array
-from .._support.resources import Progress, require_memory
+from .._support.progress import Bar
+from .._support.resources import require_memory
 from . import observables
-from .fast import FastEngine
-from .method import Engine
+from .fast import FastPath
+from .method import Method
 from .options import integrator_options
 from .result import Result
-from .stepping import MesolveEngine
+from .stepping import Mesolve
 
 METHODS = ("analytic", "floquet", "mesolve")
 
 
-def choose_method(experiment: Experiment, method: str | None) -> str:
+def choose(
+    experiment: Experiment,
+    method: str | None,
+    *,
+    coherences: bool,
+    vectors: int = 1,
+    options: Mapping[str, Any] | None = None,
+) -> Method:
     """Return `method` if it can do what is asked, or for None the fastest that can."""
-    if method is not None and checks.choice("method", method, METHODS) == "mesolve":
-        return method
-    fast = "analytic" if experiment.rwa else "floquet"
-    obstacle = _obstacle(experiment)
-    if method is None:
-        return "mesolve" if obstacle else fast
-    if obstacle:
-        raise ValueError(f"method={method!r} cannot solve {obstacle}; method='mesolve' can")
-    if method != fast:
-        raise ValueError(
-            f"method={method!r} needs rwa={not experiment.rwa}, got rwa={experiment.rwa}; "
-            f"method={fast!r} and method='mesolve' can do that"
-        )
-    return method
-
-
-def _obstacle(experiment: Experiment) -> str | None:
-    if any(map(callable, experiment.envelopes)):
-        return "an envelope that is a function and not a sequence of held samples"
-    if not experiment.rwa:
-        strength = max(floquet.strength(experiment.cut(tile)) for tile in experiment.tiles(1))
-        if strength > floquet.MOST_SLICES:
-            return (
-                f"a pulse whose rates add up to {strength / np.pi:.3g} times its carrier "
-                f"(the limit is {floquet.MOST_SLICES / np.pi:.0f})"
+    integrator = integrator_options(options)
+    if method is None or checks.choice("method", method, METHODS) != "mesolve":
+        fast, obstacle = "analytic" if experiment.rwa else "floquet", planning.obstacle(experiment)
+        if method and obstacle:
+            raise ValueError(f"method={method!r} cannot solve {obstacle}; method='mesolve' can")
+        if method and method != fast:
+            raise ValueError(
+                f"method={method!r} needs rwa={not experiment.rwa}, got rwa={experiment.rwa}; "
+                f"method={fast!r} and method='mesolve' can do that"
             )
-    return None
-
-
-def forecast(
-    device: Device, steps: Steps, tlist: ArrayLike, state: StateLike, rwa: bool
-) -> tuple[str | None, float, float]:
-    """Return what stops the fast path, if anything, and ``mesolve``'s rough seconds and cycles."""
-    experiment = prepare(device, steps, state, rwa=rwa)
-    timed = experiment.at(checks.times(tlist))
-    require_memory("spins", (*timed.shape, 4, 4), 16)
-    return _obstacle(experiment), *MesolveEngine.workload(timed, coherences=True)[2:]
-
-
-def _engine(
-    experiment: Experiment, method: str | None, options: Mapping[str, Any] | None = None
-) -> Engine:
-    name, integrator = choose_method(experiment, method), integrator_options(options)
-    return MesolveEngine(name, integrator) if name == "mesolve" else FastEngine(name)
+        if not obstacle:
+            return FastPath(experiment, coherences, vectors)
+    return Mesolve(experiment, coherences, vectors, integrator)
 
 
 def solve(
@@ -99,7 +75,8 @@ def solve(
         The spin pair in the dots at time 0; the singlet by default. A ket or a density matrix, as
         a ``Qobj`` with dims ``[2, 2]`` or ``[4]`` or as an array; density matrices (..., 4, 4),
         which join the batch; or a label: ``"↑↓"``, ``"ud"`` and the like, ``"singlet"``,
-        ``"triplet"``, ``"phi+"``, ``"phi-"``, ``"psi+"`` or ``"psi-"``.
+        ``"triplet"``, ``"phi+"``, ``"phi-"``, ``"psi+"`` or ``"psi-"``. It starts a new
+        experiment, with a new clock and new noise, even if it is the result of another.
     method
         ``"analytic"`` (RWA), ``"floquet"`` (no RWA) or ``"mesolve"`` (either). None takes the
         fastest that is exact for the request.
@@ -125,23 +102,22 @@ def solve(
     experiment = prepare(device, steps, state, rwa=rwa, frame=frame)
     times, operators = checks.times(tlist), observables.checked(e_ops)
     require_memory("populations", (*experiment.shape, len(times), 36))
-    engine = _engine(experiment, method, options)
-    if options:
-        engine.progress = Progress(options.get("progress_bar"), options.get("progress_kwargs"))
-    populations, blocks = engine.history(experiment, times, frame)
-    engine.progress.finish()
-    end = experiment.end
+    chosen = choose(experiment.at(times), method, coherences=False, options=options)
+    bar = {} if options is None else options
+    with progress.watched("solve", bar.get("progress_bar"), bar.get("progress_kwargs")):
+        populations, blocks = chosen.history(frame)
+    end = experiment.evaluate("esr_time", lambda members: members.end)
     result = Result(
         times=times.copy(),
-        method=engine.name,
+        method=chosen.name,
         rwa=experiment.rwa,
         frame=frame,
-        esr_time=np.broadcast_to(end, experiment.shape) if experiment.shape else end,
+        esr_time=end,
         released=experiment.released,
         populations=populations,
         blocks=blocks,
         e_data={},
-        stats={"solver": engine.name},
+        stats={"solver": chosen.name},
         e_ops=operators,
         options=options,
     )
@@ -157,13 +133,18 @@ def spin_state(
     *,
     method: str | None = None,
     rwa: bool = True,
+    progress_bar: Bar = None,
 ) -> Array:
     """Return the spin pair in the dots at t_ESR, in the rotating frame.
 
+    Handing it to another call as `state` does not continue the experiment: there the clock starts
+    again at 0, and the noise is drawn anew, so an echo that is cut in two does not refocus. Put all
+    steps in one list instead.
+
     Parameters
     ----------
-    device, steps, state, method, rwa
-        As for `solve`.
+    device, steps, state, method, rwa, progress_bar
+        As for `outcomes`.
 
     Returns
     -------
@@ -178,7 +159,8 @@ def spin_state(
     """
     experiment = prepare(device, steps, state, rwa=rwa)
     require_memory("spin_state", (*experiment.shape, 4, 4), 16)
-    return _engine(experiment, method).spin_state(experiment)
+    with progress.watched("spin_state", progress_bar):
+        return choose(experiment, method, coherences=True).spin_state()
 
 
 def outcomes(
@@ -188,6 +170,7 @@ def outcomes(
     *,
     method: str | None = None,
     rwa: bool = True,
+    progress_bar: Bar = None,
 ) -> Array:
     """Return the probabilities of reading ↑↑, ↑↓, ↓↑ and ↓↓, readout errors included.
 
@@ -198,6 +181,8 @@ def outcomes(
     ----------
     device, steps, state, method, rwa
         As for `solve`.
+    progress_bar
+        As in QuTiP: True, ``"text"``, ``"enhanced"`` or ``"tqdm"``.
 
     Returns
     -------
@@ -215,4 +200,5 @@ def outcomes(
     """
     experiment = prepare(device, steps, state, rwa=rwa)
     require_memory("outcomes", (*experiment.shape, 4))
-    return _engine(experiment, method).outcomes(experiment)
+    with progress.watched("outcomes", progress_bar):
+        return choose(experiment, method, coherences=False).outcomes()

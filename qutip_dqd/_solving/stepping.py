@@ -1,93 +1,107 @@
-"""The engine of the ``mesolve`` path."""
+"""The ``mesolve`` path: QuTiP's integrator, for one member at a time."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._exact import planning
 from .._experiment import pauli
 from .._experiment.experiment import Experiment
-from .._qutip import integration
-from .._support import arrays, resources
+from .._qutip import cost, integration
+from .._support import arrays, progress, resources
 from .._support.arrays import Array, Tile, greatest
-from .method import Engine, matrices, readout, write_clipped
+from .method import Method, matrices, readout, write_clipped
 from .result import Blocks, KnownBlocks
-from .static_noise import Average
 
 
-@dataclass
-class MesolveEngine(Engine):
-    """``qutip.mesolve``, one member at a time."""
+class Mesolve(Method):
+    """``qutip.mesolve``, on the 36-level operators."""
 
-    options: Mapping[str, Any] = field(default_factory=dict)
-    _runs: int = 1
+    AVERAGES_TRANSPORT = True
+    name = "mesolve"
 
-    def _map_tiles(
-        self, function: Callable[[Tile], Any], experiment: Experiment, width: int = 32
-    ) -> Iterator[tuple[Tile, Any]]:
-        members = experiment.shape if experiment.time is None else (*experiment.shape[:-1], 1)
-        return ((tile, function(tile)) for tile in arrays.tiles(experiment.shape, [(members, 1)]))
+    def __init__(
+        self,
+        experiment: Experiment,
+        coherences: bool,
+        vectors: int = 1,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Each member has so many `vectors`. The `options` are the integrator's."""
+        # A history keeps its states, and so needs their coherences.
+        super().__init__(experiment, coherences or experiment.time is not None)
+        self.options = options or {}
+        members = math.prod(self._members(experiment))
+        self.runs = members * (self.average.runs if self.average else 1)
+        self.runs *= 1 if self.spin_by_spin else vectors
+        latest = math.inf if experiment.time is None else greatest(experiment.time)
+        # The first tile stands for all: this is only a warning.
+        seconds, self.cycles = cost.workload(experiment.cut(experiment.tiles()[0]), latest)
+        #: A rough estimate for the whole request.
+        self.seconds = self.runs * seconds
 
     @staticmethod
-    def workload(
-        experiment: Experiment, coherences: bool
-    ) -> tuple[Average | None, int, float, float]:
-        """Return the noise average, the number of runs, their rough seconds, and one's cycles."""
-        average = Average.plan(experiment, coherences, in_flight=experiment.time is not None)
-        members = experiment.shape if experiment.time is None else experiment.shape[:-1]
-        runs = math.prod(members) * (average.runs if average else 1)
-        latest = math.inf if experiment.time is None else greatest(experiment.time)
-        seconds, cycles = integration.workload(experiment, latest)
-        return average, runs, runs * seconds, cycles
+    def _members(experiment: Experiment) -> tuple[int, ...]:
+        """Return the batch shape, with the times of one member counted as one."""
+        return experiment.shape if experiment.time is None else (*experiment.shape[:-1], 1)
 
-    def _plan(self, experiment: Experiment, coherences: bool) -> Average | None:
-        average, self._runs, seconds, cycles = self.workload(experiment, coherences)
-        if average:
-            average.require_feasible()
-        if seconds > resources.PATIENCE:
-            work = f"{cycles:.3g} carrier cycles" if cycles else "this protocol"
-            work += f", {self._runs} times over" * (self._runs > 1) + " for T2_star" * bool(average)
-            fast = f"method='{'analytic' if experiment.rwa else 'floquet'}' is exact and far faster"
-            if any(map(callable, experiment.envelopes)):
-                fast += ", once the envelope is given as samples"
-            resources.warn(
-                f"mesolve must step through {work}, which may take {seconds:.2g} s; {fast}"
+    def _announce(self) -> None:
+        super()._announce()
+        experiment = self.experiment
+        advice = f"method='{'analytic' if experiment.rwa else 'floquet'}' is exact and far faster"
+        if obstacle := planning.obstacle(experiment):
+            advice = f"the fast paths cannot solve {obstacle}"
+            if "function" in obstacle:
+                advice = "the fast paths are exact and far faster, once it is given as samples"
+        progress.advise(advice[0].upper() + advice[1:] if obstacle else advice)
+        if self.seconds > progress.PATIENCE:
+            work = f"{self.cycles:.3g} carrier cycles" if self.cycles else "this protocol"
+            if self.runs > 1:
+                work += f", {self.runs:,} times over" + (" for T2_star" if self.average else "")
+            progress.warn(
+                f"mesolve must step through {work}, which may take "
+                f"{progress.duration(self.seconds)}; {advice}"
             )
-        return average
+
+    def _tiles(self, width: int) -> list[Tile]:
+        return list(arrays.tiles(self.experiment.shape, [(self._members(self.experiment), 1)]))
+
+    def _fill(self, *arguments: Any) -> Array:
+        # The integrators hold the GIL, so more threads would only get in each other's way.
+        with resources.limits(threads=1):
+            return super()._fill(*arguments)
 
     def _run(self, experiment: Experiment) -> Array:
-        def advance(fraction: float) -> None:
-            self.progress.advance(fraction / self._runs)
-
-        member = experiment.take(np.array(0))
-        shown = advance if self.progress.shown else None
-        components = integration.run(member, experiment.time, self.options, shown)
-        return components.reshape(12, 12, *experiment.shape)
+        """Return the components in every place, (12, 12, ...)."""
+        times = 1 if experiment.time is None else len(experiment.time)
+        out = np.empty((12, 12, math.prod(experiment.shape)))
+        for first in progress.each(range(0, out.shape[-1], times)):
+            member = experiment.take(np.array(first))
+            out[..., first : first + times] = integration.run(member, experiment.time, self.options)
+        return out.reshape(12, 12, *experiment.shape)
 
     def _final(self, experiment: Experiment) -> Array:
         return self._run(experiment)[:4, :4]
 
-    def _readings(
-        self, experiment: Experiment, average: Average | None
-    ) -> Iterable[tuple[Tile, Array]]:
-        state = self._averaged(self._final, experiment, average)
+    def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
+        state = self._mean(self._final, experiment)
         if experiment.released:
             state = integration.exits(replace(experiment, state=state).take(np.array(0)))
             state = state.reshape(2, 2, *experiment.shape)
         left, right = (readout(side, 1.0, 1.0, state.ndim - 2) for side in experiment.sides)
         return [((), pauli.per_spin(left, right, state))]
 
-    def history(self, experiment: Experiment, times: Array, frame: str) -> tuple[Array, Blocks]:
-        timed = experiment.at(times)
-        out = resources.allocate("blocks", (*timed.shape, 9, 4, 4), complex)
-        average = self._plan(timed, coherences=True)
+    def history(self, frame: str) -> tuple[Array, Blocks]:
+        shape = self.experiment.shape
+        out = resources.allocate("blocks", (*shape, 9, 4, 4), complex)
 
-        def write(member: Experiment, target: Array) -> None:
-            target[...] = matrices(member, self._averaged(self._run, member, average), frame)
+        def write(member: Experiment, tile: Tile) -> None:
+            out[tile] = matrices(member, self._mean(self._run, member), frame)
 
-        self._fill(out, write, timed)
-        populations = np.empty((*timed.shape, 36))
+        self._fill(out, write, 0)
+        populations = np.empty((*shape, 36))
         write_clipped(np.einsum("...ii->...i", out).real.reshape(populations.shape), populations)
         return populations, KnownBlocks(out)

@@ -1,4 +1,4 @@
-"""Broadcast batches: their types, how to cut them into tiles, and how to fold them for BLAS.
+"""Broadcast batches: their types, and how to cut them into tiles of bounded memory.
 
 Inside the package an array has its component axes first and its batch axes last, so that plain
 numbers and parameter arrays broadcast against it. A batch axis has length 1 wherever the array does
@@ -7,8 +7,8 @@ not depend on it.
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,12 @@ Array: TypeAlias = NDArray[Any]
 Real: TypeAlias = float | Array
 Shape: TypeAlias = tuple[int, ...]
 Tile: TypeAlias = tuple[slice, ...]
+Number: TypeAlias = complex | Array
+Tree = TypeVar("Tree")
+
+#: Members in a tile: enough to hide Python's overhead, few enough to stay in the processor's cache.
+TILE = 8192
+_BRANCHES = (tuple, np.ndarray)
 
 
 def shape_of(*values: object) -> Shape:
@@ -74,9 +80,34 @@ def greatest(value: Real) -> float:
     return float(value.max()) if isinstance(value, np.ndarray) else value
 
 
-def nonzero(value: Real) -> bool:
+def nonzero(value: Number) -> bool:
     """Return whether any entry differs from zero."""
     return bool(value.any() if isinstance(value, np.ndarray) else value)
+
+
+def is_equal(first: Real, second: Real) -> bool:
+    """Return whether two numbers are equal for every member."""
+    same = first is second or first == second
+    return bool(same.all() if isinstance(same, np.ndarray) else same)
+
+
+def map_arrays(function: Callable[[Array], Any], tree: Tree) -> Tree:
+    """Return nested tuples, named or not, with `function` applied to each array in them."""
+    if isinstance(tree, np.ndarray):
+        return function(tree)
+    if not isinstance(tree, tuple):
+        return tree
+    mapped = [map_arrays(function, x) if isinstance(x, _BRANCHES) else x for x in tree]
+    return tuple.__new__(type(tree), mapped)
+
+
+def arrays_in(tree: tuple[Any, ...]) -> list[Array]:
+    """Return the arrays in nested tuples."""
+    found = []
+    for item in tree:
+        if isinstance(item, _BRANCHES):
+            found += arrays_in(item) if isinstance(item, tuple) else [item]
+    return found
 
 
 def tiles(shape: Shape, limits: Sequence[tuple[Shape, int]]) -> Iterator[Tile]:
@@ -112,69 +143,3 @@ def part(value: Any, tile: Tile) -> Any:
 def components_last(array: Array, components: int) -> Array:
     """Move the first `components` axes behind the batch axes, where users expect them."""
     return array.transpose(*range(components, array.ndim), *range(components))
-
-
-class Folding:
-    """Sort the batch axes of an operator, a time and a state into four flat axes.
-
-    They are, in order: axes of the operator; other axes of both the time and the state; of the
-    time alone; and of the state alone. On these, a broadcast product is a stack of plain matrix
-    products, and nothing is computed on an axis that it does not depend on.
-    """
-
-    OPERATOR, SHARED, TIME, STATE = range(4)
-
-    def __init__(self, operator: Shape, time: Shape, state: Shape) -> None:
-        self.shape = joint(operator, time, state)
-        self.sizes = [1, 1, 1, 1]
-        ndim = len(self.shape)
-        if not ndim:
-            return
-        self._groups = [
-            self.OPERATOR
-            if o > 1
-            else self.STATE
-            if t == 1
-            else self.SHARED
-            if s > 1
-            else self.TIME
-            for o, t, s in zip(*(padded(x, ndim) for x in (operator, time, state)), strict=True)
-        ]
-        self._order = sorted(range(ndim), key=self._groups.__getitem__)
-        for group, n in zip(self._groups, self.shape, strict=True):
-            self.sizes[group] *= n
-
-    def fold(self, value: Real, components: int, *groups: int) -> Array:
-        """Return `value` with one axis for each of `groups`, and then its `components` axes."""
-        array = np.asarray(value)
-        lead, ndim = array.shape[:components], len(self.shape)
-        if not ndim:
-            return array.reshape((1,) * len(groups) + lead)
-        batch = tuple(
-            n if g in groups else 1 for g, n in zip(self._groups, self.shape, strict=True)
-        )
-        array = array.reshape(lead + padded(array.shape[components:], ndim))
-        if array.shape != lead + batch:
-            array = np.broadcast_to(array, lead + batch)
-        array = array.transpose(*[components + axis for axis in self._order], *range(components))
-        return array.reshape(*[self.sizes[group] for group in groups], *lead)
-
-    def unfold(self, array: Array, lead: Shape) -> Array:
-        """Undo `fold` for an array that spans all four axes and has components of shape `lead`."""
-        ndim = len(self.shape)
-        if not ndim:
-            return array.reshape(lead)
-        array = array.reshape(*[self.shape[axis] for axis in self._order], *lead)
-        return array.transpose(*range(ndim, array.ndim), *map(self._order.index, range(ndim)))
-
-
-def contract(matrix: Array, state: Array) -> Array:
-    """Apply `matrix` (m, n, 4, 4, ...) to `state` (4, 4, ...), as few, large matrix products."""
-    lead = matrix.shape[:2]
-    # With the state in the time's place, a map whose later step varies fastest needs no transpose.
-    folding = Folding((), state.shape[2:], matrix.shape[4:])
-    shared, states, matrices = folding.sizes[1:]
-    rows = folding.fold(state, 2, Folding.SHARED, Folding.TIME).reshape(shared, states, 16)
-    columns = folding.fold(matrix, 4, Folding.SHARED, Folding.STATE).reshape(shared, -1, 16)
-    product = np.ascontiguousarray(rows) @ np.ascontiguousarray(columns).transpose(0, 2, 1)
-    return folding.unfold(product.reshape(shared, states, matrices, -1), lead)

@@ -41,13 +41,14 @@ ANGLE = FINITE._replace(unit="rad")
 
 
 def freeze(array: Array) -> Array:
-    """Return `array` as floats that nobody can change; a frozen array is not copied again."""
+    """Return `array` in double precision and so that nobody can change it."""
     owner: object = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
-    if isinstance(owner, bytes) and array.dtype == float:
+    dtype = complex if array.dtype.kind == "c" else float
+    if isinstance(owner, bytes) and array.dtype == dtype:
         return array
-    return np.frombuffer(array.astype(float, copy=False).tobytes()).reshape(array.shape)
+    return np.frombuffer(array.astype(dtype, copy=False).tobytes(), dtype).reshape(array.shape)
 
 
 def bare(name: str, value: Any, allowed: Range) -> Any:

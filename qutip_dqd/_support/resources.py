@@ -1,27 +1,18 @@
-"""How many threads and how much memory a call may use, and how it reports its progress."""
+"""How many threads and how much memory a call may use."""
 
 import contextvars
 import math
 import multiprocessing
 import os
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from qutip.ui.progressbar import progress_bars
 
-from . import checks, machine, messages
+from . import checks, machine
 from .arrays import Array, Shape
-
-Item = TypeVar("Item")
-Value = TypeVar("Value")
-
-#: A call that is expected to take longer than this many seconds says so first.
-PATIENCE = 60.0
 
 _BYTES = checks.POSITIVE._replace(unit="byte")
 # Any process has room for this many bytes, and asking the system would slow small calls down.
@@ -29,10 +20,6 @@ _SURELY_FREE = 1e6
 
 _threads = contextvars.ContextVar[int | None]("threads", default=None)
 _memory = contextvars.ContextVar[float | None]("memory", default=None)
-
-
-class CostWarning(UserWarning):
-    """A request is valid, but is expected to take more than about a minute."""
 
 
 @contextmanager
@@ -137,67 +124,3 @@ def allocate(what: str, shape: Shape, dtype: Any = float) -> Array:
     """Return an empty result, if it is within the limit."""
     require_memory(what, shape, np.dtype(dtype).itemsize)
     return np.empty(shape, dtype)
-
-
-def parallel_map(function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
-    """Yield `function` of each item in order, computed on threads. Nested calls run serially."""
-    threads = 1
-    if len(items) > 1:
-        threads = min(thread_count(), len(items))
-        # Once glibc has freed a block this large, it keeps each tile's memory for the next one and
-        # does not fault it in again. That is a quarter of the time of a long batch.
-        np.empty(2**21)
-    if threads == 1:
-        yield from map(function, items)
-        return
-    memory = memory_limit()
-
-    def work(item: Item) -> Value:
-        with limits(threads=1, memory=memory):
-            return function(item)
-
-    pool = ThreadPoolExecutor(threads)
-    try:
-        yield from pool.map(work, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-class Progress:
-    """One of QuTiP's progress bars, moved by fractions of the whole run."""
-
-    STEPS = 100
-
-    def __init__(
-        self, kind: Any = None, keywords: dict[str, Any] | None = None, delay: float = 0.0
-    ) -> None:
-        """Nothing is drawn for a run that ends within `delay` seconds."""
-        self.shown = bool(kind)
-        self._bar = progress_bars[kind](self.STEPS, **(keywords or {})) if kind else None
-        self._done, self._drawn, self._quiet_until = 0.0, 0, time.monotonic() + delay
-
-    @staticmethod
-    def check(name: str, kind: Any) -> None:
-        """Refuse a kind of bar that QuTiP does not have."""
-        if kind is not None and not isinstance(kind, bool | np.bool_):
-            checks.choice(name, kind, [key for key in progress_bars if isinstance(key, str)])
-
-    def advance(self, fraction: float) -> None:
-        """Count `fraction` of the run as done."""
-        self._done += fraction
-        if not self._bar or time.monotonic() < self._quiet_until:
-            return
-        while self._drawn < min(self._done, 1.0) * self.STEPS - 0.5:
-            self._drawn += 1
-            self._bar.update()
-
-    def finish(self) -> None:
-        """Fill and close the bar."""
-        self.advance(1.0)
-        if self._bar and self._drawn:
-            self._bar.finished()
-
-
-def warn(message: str, category: type[Warning] = CostWarning) -> None:
-    """Warn from the line of the user's code that called into the package."""
-    messages.warn(message, category)

@@ -14,7 +14,7 @@ from .._experiment.device import Device
 from .._experiment.states import StateLike
 from .._experiment.steps import Pulse, Release, Step
 from .._solving.solver import outcomes
-from .._support import checks
+from .._support import checks, progress
 from .._support.arrays import Array, Real, plain, shape_of
 from . import separable
 
@@ -50,7 +50,7 @@ def _settings(device: Device, left: Any, right: Any) -> tuple[list[list[Pulse]],
 def _signed_chsh(device: Device, pulses: list[list[Pulse]], state: StateLike, **how: Any) -> Any:
     return sum(
         _SIGNS[i, j] * _correlation(device, pulses[0][i], pulses[1][j], state, **how)
-        for i, j in np.ndindex(2, 2)
+        for i, j in progress.each(list(np.ndindex(2, 2)))
     )
 
 
@@ -62,6 +62,7 @@ def chsh(
     *,
     method: str | None = None,
     rwa: bool = True,
+    progress_bar: progress.Bar = None,
 ) -> Real:
     """Return the CHSH value abs(E(a, b) + E(a, b') + E(a', b) − E(a', b')).
 
@@ -70,8 +71,8 @@ def chsh(
 
     Parameters
     ----------
-    device, state, method, rwa
-        As for `solve`.
+    device, state, method, rwa, progress_bar
+        As for `outcomes`.
     left, right
         The angles (a, a') and (b, b'), in radians. Each angle may be an array.
 
@@ -86,7 +87,8 @@ def chsh(
     array([2.828427, 2.803716])
     """
     pulses, _ = _settings(device, left, right)
-    return plain(abs(_signed_chsh(device, pulses, state, method=method, rwa=rwa)))
+    with progress.watched("chsh", progress_bar):
+        return plain(abs(_signed_chsh(device, pulses, state, method=method, rwa=rwa)))
 
 
 def classical_bound(
@@ -96,6 +98,7 @@ def classical_bound(
     *,
     method: str | None = None,
     rwa: bool = True,
+    progress_bar: progress.Bar = None,
 ) -> Real:
     """Return the largest `chsh` of an unentangled state, on this device and with these angles.
 
@@ -104,7 +107,7 @@ def classical_bound(
 
     Parameters
     ----------
-    device, left, right, method, rwa
+    device, left, right, method, rwa, progress_bar
         As for `chsh`.
 
     Examples
@@ -115,16 +118,22 @@ def classical_bound(
     pulses, ndim = _settings(device, left, right)
     # The signed value is linear in the state, so sixteen product states fix it for all.
     probes = pauli.to_matrix(np.einsum("ap,bq->abpq", pauli.PROBES, pauli.PROBES))
-    values = _signed_chsh(
-        device, pulses, probes.reshape(4, 4, *[1] * ndim, 4, 4), method=method, rwa=rwa
-    )
+    with progress.watched("classical_bound", progress_bar):
+        values = _signed_chsh(
+            device, pulses, probes.reshape(4, 4, *[1] * ndim, 4, 4), method=method, rwa=rwa
+        )
     inverse = np.linalg.inv(pauli.PROBES)
     weights = np.einsum("pq...,pa,qb->...ab", values, inverse, inverse)
     return plain(separable.largest_value(np.array([weights, -weights])).max(axis=0))
 
 
 def witness(
-    device: Device, state: StateLike = None, *, method: str | None = None, rwa: bool = True
+    device: Device,
+    state: StateLike = None,
+    *,
+    method: str | None = None,
+    rwa: bool = True,
+    progress_bar: progress.Bar = None,
 ) -> Real:
     """Return (1 + ⟨xx⟩ + ⟨yy⟩ + ⟨zz⟩)/4, as measured with three settings of the two pulses.
 
@@ -133,8 +142,8 @@ def witness(
 
     Parameters
     ----------
-    device, state, method, rwa
-        As for `solve`.
+    device, state, method, rwa, progress_bar
+        As for `outcomes`.
 
     Returns
     -------
@@ -147,9 +156,11 @@ def witness(
     -0.5
     """
     total: Any = 1.0
-    for angle, phase in ((math.pi / 2, -math.pi / 2), (math.pi / 2, 0.0), (0.0, 0.0)):
-        left, right = (Pulse(side, angle=angle, phase=phase) for side in ("left", "right"))
-        total = total + _correlation(device, left, right, state, method=method, rwa=rwa)
+    settings = (math.pi / 2, -math.pi / 2), (math.pi / 2, 0.0), (0.0, 0.0)
+    with progress.watched("witness", progress_bar):
+        for angle, phase in progress.each(settings):
+            left, right = (Pulse(side, angle=angle, phase=phase) for side in ("left", "right"))
+            total = total + _correlation(device, left, right, state, method=method, rwa=rwa)
     return plain(total / 4)
 
 

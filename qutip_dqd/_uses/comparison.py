@@ -8,12 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._exact import planning
 from .._experiment.device import Device
+from .._experiment.experiment import prepare
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps, checked_steps
 from .._solving.result import Result
-from .._solving.solver import forecast, solve
-from .._support import checks, resources
+from .._solving.solver import solve
+from .._solving.stepping import Mesolve
+from .._support import checks, progress, resources
 from .._support.arrays import Array, Real, greatest, plain
 from .._support.values import Stored, html_table
 
@@ -130,19 +133,27 @@ def compare(
     steps = checked_steps(steps)
     if mesolve is not None:
         checks.flag("mesolve", mesolve)
-    resources.Progress.check("progress_bar", progress_bar)
+    progress.Progress.check("progress_bar", progress_bar)
     skipped, bars = {}, {}
     for rwa, slow in ((False, "mesolve_full"), (True, "mesolve_rwa")):
-        obstacle, seconds, cycles = forecast(device, steps, tlist, state, rwa)
-        bars[slow] = seconds > 10 if progress_bar is None else progress_bar
-        if obstacle:
+        experiment = prepare(device, steps, state, rwa=rwa).at(checks.times(tlist))
+        resources.require_memory("spins", (*experiment.shape, 4, 4), 16)
+        if obstacle := planning.obstacle(experiment):
             skipped[_FAST_TWIN[slow]] = f"it cannot solve {obstacle}"
         if mesolve is not None and not mesolve:
             skipped[slow] = "mesolve=False"
-        elif mesolve is None and seconds > resources.PATIENCE:
-            work = f" for {cycles:.3g} carrier cycles" * bool(cycles)
+            continue
+        run = Mesolve(experiment, coherences=True)
+        bars[slow] = run.seconds > 10 if progress_bar is None else progress_bar
+        if refusal := run.refusal():
+            if mesolve:
+                raise ValueError(refusal)
+            skipped[slow] = refusal
+        elif mesolve is None and run.seconds > progress.PATIENCE:
+            work = f" for {run.cycles:.3g} carrier cycles" if run.cycles else ""
             skipped[slow] = (
-                f"it would take about {seconds:.2g} s{work}; mesolve=True runs it anyway"
+                f"it would take about {progress.duration(run.seconds)}{work}; "
+                "mesolve=True runs it anyway"
             )
 
     results = {

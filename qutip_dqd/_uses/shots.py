@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from .._experiment.sides import Side
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps, checked_steps, timed_steps
 from .._solving.solver import outcomes
-from .._support import checks, resources
+from .._support import checks, progress, resources
 from .._support.arrays import Array, least, tiles
 from .._support.values import Stored
 
@@ -52,6 +53,7 @@ def sample(
     seed: int | np.random.Generator | None = None,
     method: str | None = None,
     rwa: bool = True,
+    progress_bar: progress.Bar = None,
 ) -> Shots:
     """Simulate single shots of an experiment.
 
@@ -59,8 +61,8 @@ def sample(
 
     Parameters
     ----------
-    device, steps, state, method, rwa
-        As for `solve`.
+    device, steps, state, method, rwa, progress_bar
+        As for `outcomes`.
     shots
         The number of shots for each member of the batch.
     seed
@@ -89,20 +91,22 @@ def sample(
     shape = (*experiment.shape, shots)
     resources.require_memory("shots", (*shape, 2), 9 if released else 1)
 
-    faithful = device.replace(readout_error_up=0, readout_error_down=0)
-    in_dots = outcomes(faithful, timed_steps(steps), state, method=method, rwa=rwa)
-    edges = np.cumsum(in_dots, axis=-1)
-    edges = np.broadcast_to(edges[..., :3] / edges[..., 3:], (*experiment.shape, 3))
-
     record = Shots(
         np.zeros((*experiment.shape, 4), int),
         np.empty((*shape, 2), np.int8),
         np.empty((*shape, 2)) if released else None,
     )
+    faithful = device.replace(readout_error_up=0, readout_error_down=0)
     # The shots take the place of output times, as the last batch axis.
     repeated = experiment.at(np.broadcast_to(0.0, shots))
-    for tile in tiles(shape, [(shape, _CHUNK)]):
-        _draw(repeated.cut(tile), edges[(*tile[:-1], None)], rng, record, tile)
+    with progress.watched("sample", progress_bar):
+        # Solving may take any time, and drawing a billion shots takes about a minute.
+        with progress.portion(1 / (1 + math.prod(shape) / 1e9)):
+            in_dots = outcomes(faithful, timed_steps(steps), state, method=method, rwa=rwa)
+        edges = np.cumsum(in_dots, axis=-1)
+        edges = np.broadcast_to(edges[..., :3] / edges[..., 3:], (*experiment.shape, 3))
+        for tile in progress.each(list(tiles(shape, [(shape, _CHUNK)]))):
+            _draw(repeated.cut(tile), edges[(*tile[:-1], None)], rng, record, tile)
     return record
 
 

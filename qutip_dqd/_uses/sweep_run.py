@@ -14,6 +14,7 @@ import numpy as np
 
 from .._support import resources
 from .._support.arrays import Array, Tile, part
+from .._support.progress import Progress
 from .sweep_table import Chunk, Table
 from .sweep_workers import Workers
 
@@ -54,7 +55,7 @@ def _failure(arguments: dict[str, Array], error: Exception) -> SweepError:
 class Run:
     """One sweep: the arguments of each chunk, and what becomes of its value."""
 
-    def __init__(self, axes: dict[str, Array], table: Table, progress: resources.Progress) -> None:
+    def __init__(self, axes: dict[str, Array], table: Table, progress: Progress) -> None:
         self.table, self._progress = table, progress
         self._mesh = dict(zip(axes, np.ix_(*axes.values()), strict=True))
         self._size = math.prod(map(len, axes.values()))

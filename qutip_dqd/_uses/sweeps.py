@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._support import checks, resources
 from .._support.arrays import Array, Shape, Tile, tiles
+from .._support.progress import Progress
 from .sweep_run import Queue, Run
 from .sweep_run import SweepError as SweepError
 from .sweep_table import Axes, Table
@@ -80,7 +81,7 @@ def sweep(
     if not callable(function):
         raise TypeError(f"function must be callable, got {checks.brief(function)}")
     axes, given = _checked_grid(grid), _checked_dims(dims, grid)
-    resources.Progress.check("progress_bar", progress_bar)
+    Progress.check("progress_bar", progress_bar)
     shape = tuple(len(values) for values in axes.values())
     resources.require_memory("a sweep", shape)
     size = math.prod(shape)
@@ -88,9 +89,9 @@ def sweep(
     most = default if chunk_size is None else checks.count("chunk_size", chunk_size)
 
     if progress_bar is None:
-        progress = resources.Progress("text", delay=_QUIET_SECONDS)
+        progress = Progress("text", delay=_QUIET_SECONDS)
     else:
-        progress = resources.Progress(progress_bar)
+        progress = Progress(progress_bar)
     run = Run(axes, Table(axes, given), progress)
     workers = None if executor is None else workers_of(executor, function)
     try:

@@ -267,8 +267,10 @@ def _propagator(target: str, drive: Expr, decay: Expr, time: Expr) -> Expr:
 
     def numeric(rabi: float, T2: float) -> Expr:
         experiment = prepare(Device(rabi=rabi, T2=T2), [Pulse(target, duration=1)])
-        rates = generator(experiment, experiment.segments[0])
-        return np.tensordot(np.array(rates.weights), rates.table, 1).round().astype(int)
+        terms = generator(experiment, next(experiment.timeline.rows()))
+        return (
+            np.tensordot(np.array([*terms.rates.values()]), terms.matrices, 1).round().astype(int)
+        )
 
     # The generator is linear in Δ and Γ, with whole coefficients, and splits into 2 × 2 blocks.
     turning, damping = numeric(1, np.inf), numeric(0, 1)

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._experiment import envelopes
 from .._experiment.device import Device
 from .._experiment.experiment import prepare
 from .._experiment.steps import Steps
@@ -122,15 +121,16 @@ def comparison(
     return fig, ax
 
 
-def _outline(segment: Any) -> tuple[Array, Array]:
+def _outline(start: float, burst: Any) -> tuple[Array, Array]:
     """Return the times and heights of a step's envelope."""
-    if callable(segment.envelope):
-        heights = envelopes.probe(segment.envelope)
-        fractions = np.linspace(0, 1, len(heights))
+    shape = burst.envelope
+    if shape is None:
+        fractions, heights = np.array([0.0, 1.0]), np.ones(2)
+    elif shape.function:
+        fractions, heights = shape.edges, shape.values
     else:
-        heights = np.repeat(1.0 if segment.envelope is None else segment.envelope, 2)
-        fractions = np.repeat(np.linspace(0, 1, len(heights) // 2 + 1), 2)[1:-1]
-    return segment.start + segment.duration * fractions, heights
+        fractions, heights = np.repeat(shape.edges, 2)[1:-1], np.repeat(shape.values, 2)
+    return start + burst.duration * fractions, heights.real
 
 
 def pulses(
@@ -150,17 +150,20 @@ def pulses(
     experiment = prepare(device, steps)
     checks.unbatched("plot.pulses", experiment.shape)
     check_unit(device_unit)
-    segments: list[Any] = experiment.segments
+    bursts: list[Any] = [(t, b) for segment, t, _ in experiment.timeline for b in segment.bursts]
+    segments = [burst for _, burst in bursts]
     end = float(experiment.end)
     last = (end * 1.3 if experiment.released else end) or 1.0
-    outlines = [_outline(segment) for segment in segments]
+    outlines = [_outline(*burst) for burst in bursts]
     lanes: dict[str, list[tuple[Array, Array]]] = {
-        f"{name} drive": [(t, h * s.drive[k]) for (t, h), s in zip(outlines, segments, strict=True)]
+        f"{name} drive": [
+            (t, h * abs(s.drive[k])) for (t, h), s in zip(outlines, segments, strict=True)
+        ]
         for k, name in enumerate(("left", "right"))
     }
     if any(segment.exchange for segment in segments):
         lanes["exchange"] = [
-            (np.array([s.start, s.stop]), np.full(2, s.exchange)) for s in segments
+            (np.array([t, t + s.duration]), np.full(2, s.exchange)) for t, s in bursts
         ]
     if experiment.released:
         lanes["gates open"] = [(np.array([end, last]), np.ones(2))]

@@ -65,11 +65,20 @@ def test_dissipation_faster_than_the_carrier():
     assert_close(dqd.solve(*experiment, method="floquet", rwa=False).blocks, slow.blocks, 1e-9)
 
 
-def test_past_its_limit_mesolve_takes_over():
-    result = dqd.solve(dqd.Device(rabi=1, larmor=1e-4), dqd.rabi("left", 1), [1], "uu", rwa=False)
-    assert result.method == "mesolve"
+@pytest.mark.parametrize("larmor", [1e-4, 1e-30])
+def test_a_carrier_far_slower_than_the_pulse(larmor):
+    result = dqd.solve(dqd.Device(rabi=1, larmor=larmor), dqd.rabi("left", 1), [1], "uu", rwa=False)
+    assert result.method == "floquet"
     # So slow a carrier is a static field, of twice the rotating one's strength.
     assert_close(result.population("DdDu"), np.sin(1) ** 2, 1e-7)
+
+
+def test_stiff_decay_within_a_period_goes_to_mesolve():
+    device = dqd.Device(rabi=1, larmor=3, T2=1e-6)
+    result = dqd.solve(device, dqd.rabi("left", np.pi), [np.pi], "uu", rwa=False)
+    assert result.method == "mesolve"
+    # Dephasing this quick leaves flips at 2 T2 (rabi cos ωt)², whose mean is T2.
+    assert result.population("DdDu")[0] == pytest.approx(1e-6 * np.pi, rel=1e-3)
 
 
 def test_the_rwa_error_falls_as_rabi_over_larmor():
@@ -124,7 +133,10 @@ def test_compare_leaves_out_a_long_mesolve_unless_asked():
 def test_compare_leaves_out_an_average_that_only_mesolve_would_refuse():
     device = dqd.Device(rabi=100, larmor=1e4, T2_star=1, tunnel_rate=1, exit_rate=1)
     arguments = device, [dqd.Wait(1000), *dqd.turnstile(1, 2)], [1001]
-    assert set(dqd.compare(*arguments).results) == {"analytic", "floquet"}
+    comparison = dqd.compare(*arguments)
+    assert set(comparison.results) == {"analytic", "floquet"}
+    assert "over the limit" in comparison.skipped["mesolve_rwa"]
+    assert "mesolve=True" not in str(comparison)
     with pytest.raises(ValueError, match=r"T2_star needs .* over the limit"):
         dqd.solve(*arguments, method="mesolve")
 

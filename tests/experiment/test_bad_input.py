@@ -87,7 +87,7 @@ CASES = [
     (lambda: solve(method="analytic", rwa=False), "'analytic'|'floquet'|'mesolve'"),
     (lambda: solve(method="floquet"), "'floquet'|rwa=False|'analytic'"),
     (lambda: solve(steps=[Pulse("left", angle=1, envelope=abs)], method="analytic"), "'mesolve'"),
-    (lambda: solve(DEVICE.replace(rabi=1e5), rwa=False, method="floquet"), "limit|'mesolve'"),
+    (lambda: solve(DEVICE.replace(T2=1e-9), rwa=False, method="floquet"), "limit|'mesolve'"),
     (lambda: solve(rwa="no"), "rwa|True or False|'no'"),
     (lambda: solve(frame="rot"), "frame|'lab'|'rot'"),
     (lambda: solve(options={"atoll": 1}), "options|'atoll'|mean 'atol'"),

@@ -21,6 +21,15 @@ def test_reference_cases(case, method, tolerance):
     assert_close(dqd.outcomes(device, steps, case["state"], **how), case["outcomes"], tolerance)
 
 
+@pytest.mark.usefixtures("each_engine")
+@pytest.mark.parametrize("case", CASES, ids=range(len(CASES)))
+def test_reference_cases_on_each_engine(case):
+    arguments = case["device"], case["steps"]
+    result = dqd.solve(*arguments, case["tlist"], case["state"], rwa=case["rwa"])
+    assert_close(result.spins, case["spins"], 1e-10)
+    assert_close(dqd.outcomes(*arguments, case["state"], rwa=case["rwa"]), case["outcomes"], 1e-10)
+
+
 @pytest.mark.parametrize("rwa", [True, False])
 @pytest.mark.parametrize("seed", range(40))
 def test_fast_paths_agree_with_mesolve(seed, rwa):

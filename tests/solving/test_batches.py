@@ -7,6 +7,7 @@ import pytest
 from common import assert_close, random_state
 
 import qutip_dqd as dqd
+from qutip_dqd._exact import compiled
 from qutip_dqd._support import resources
 
 RANGES = {
@@ -69,6 +70,7 @@ def test_each_number_may_be_an_array(name, rwa):
     check_members({name: (30,)}, rwa, seed=len(name))
 
 
+@pytest.mark.usefixtures("each_engine")
 @pytest.mark.parametrize("rwa", [True, False])
 @pytest.mark.parametrize("seed", range(20))
 def test_random_layouts(seed, rwa):
@@ -104,6 +106,7 @@ def test_a_large_angle_map_matches_the_closed_form():
     assert probabilities.min() >= 0
 
 
+@pytest.mark.usefixtures("each_engine")
 def test_a_stiff_member_disturbs_no_other():
     T2 = np.linspace(5, 50, 100)
     T2[7] = 1e-30
@@ -138,9 +141,30 @@ def test_working_memory_is_bounded(layout):
     axis = np.linspace(1, 5, 400_000 if layout == "devices" else 1500)
     device = dqd.Device(rabi=1, T2=axis if layout == "devices" else 5)
     steps = dqd.turnstile(*((1, 2) if layout == "devices" else (axis[:, None], axis)))[:2]
+    compiled.load()
     tracemalloc.start()
     with dqd.limits(threads=1):
         size = dqd.outcomes(device, steps).nbytes
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak - size < 30e6
+
+
+@pytest.mark.parametrize("call", [dqd.outcomes, lambda *a: dqd.solve(*a, [40]).populations])
+@pytest.mark.parametrize("layout", ["samples", "steps", "simultaneous"])
+def test_working_memory_does_not_grow_with_the_protocol(layout, call):
+    shaped = dqd.Pulse("left", angle=1, envelope=dqd.gaussian(samples=2000))
+    steps = {
+        "samples": [shaped],
+        "steps": [dqd.Pulse("left", angle=0.01), dqd.Pulse("right", angle=0.02)] * 1000,
+        "simultaneous": [dqd.Simultaneous(shaped, dqd.Wait(1, exchange=1, envelope=[1, 2]))],
+    }[layout]
+    device = dqd.Device(rabi=np.linspace(1, 2, 4000), T2=9)
+    compiled.load()
+    tracemalloc.start()
+    with dqd.limits(threads=1):
+        call(device, steps)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # One number for each member and piece would be 64 MB.
+    assert peak < 45e6

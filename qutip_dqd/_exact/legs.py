@@ -1,0 +1,130 @@
+"""Cut the timeline into legs, each of which is crossed in the way that suits it.
+
+- A single step is crossed in its own frame, where it depends on neither the clock nor the
+  carrier's phase. So it is computed only on the batch axes that it depends on.
+- Many steps of a small batch are joined in tables of pieces, so that no Python runs for each.
+- Steps that recur are solved once for each kind; see `trains`.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._experiment.experiment import Experiment
+from .._experiment.pieces import NEITHER, PerSpin, Pieces, frame_angles
+from .._support import progress
+from .._support.arrays import Array, Real, Shape, joint, nonzero, shape_of
+from . import constant, crossing, trains
+
+# Up to this many steps, joining them costs more than it saves.
+_FEW_STEPS = 4
+# With more members than this, the kernel's time for one step hides Python's.
+_MANY_MEMBERS = 1024
+
+
+class Leg(NamedTuple):
+    """A linear map of the state, between two frames."""
+
+    #: How far each spin is turned about z from the rotating frame, before and after.
+    enter: PerSpin
+    leave: PerSpin
+    #: The batch axes that the map depends on.
+    shape: Shape
+    cross: Callable[[Array], Array]
+    stop: Real
+    #: Whether it ends at t_ESR.
+    is_last: bool
+
+
+def legs(
+    experiment: Experiment, steps: range, start: Real, on_kernel: bool
+) -> Iterator[tuple[float, Leg]]:
+    """Yield the legs of `steps`, each with its share of their work."""
+    timeline = experiment.timeline
+    for run, shape in _runs(experiment, steps):
+        members, share = math.prod(shape), len(run) / len(steps)
+        joinable = members < constant.FEW_MEMBERS or (on_kernel and members <= _MANY_MEMBERS)
+        if len(run) > _FEW_STEPS and trains.recur(experiment.schedule, run, on_kernel):
+            cross = partial(trains.cross, experiment, run, start, on_kernel)
+        elif len(run) > _FEW_STEPS and joinable:
+            cross = partial(_cross_tables, experiment, run, start, members, on_kernel)
+        else:
+            for index in run:
+                leg = _step(experiment, index, start, on_kernel)
+                yield 1 / len(steps), leg
+                start = leg.stop
+            continue
+        kinds = [timeline.segments[k] for k in set(timeline.order[run.start : run.stop])]
+        if any(segment.follows_clock for segment in kinds):
+            shape = joint(shape, shape_of(start))
+        start = timeline.stop(run, start)
+        yield share, Leg(NEITHER, NEITHER, shape, cross, start, run.stop == len(timeline.steps))
+
+
+def _runs(experiment: Experiment, steps: range) -> Iterator[tuple[range, Shape]]:
+    """Cut `steps` where one brings in a new batch axis, and yield each run with its own axes."""
+    if not experiment.shape or len(steps) <= _FEW_STEPS:
+        yield from [(steps, ())] if steps else []
+        return
+    order, shapes = experiment.schedule.order, [s.shape for s in experiment.timeline.segments]
+    reached: Shape = ()
+    cuts = {steps.start, steps.stop}
+    for kind in dict.fromkeys(order[steps.start : steps.stop]):
+        if math.prod(joint(reached, shapes[kind])) > math.prod(reached):
+            cuts.add(order.index(kind, steps.start))
+            reached = joint(reached, shapes[kind])
+    for first, stop in pairwise(sorted(cuts)):
+        yield range(first, stop), joint(*[shapes[k] for k in set(order[first:stop])])
+
+
+def _step(experiment: Experiment, index: int, start: Real, on_kernel: bool) -> Leg:
+    timeline = experiment.timeline
+    segment, phase = timeline.segments[timeline.order[index]], timeline.phases[index]
+    stop, azimuth = start + segment.duration, phase + segment.kind.phase
+    shape = (
+        joint(segment.shape, shape_of(start) if segment.frequencies else ())
+        if experiment.shape
+        else ()
+    )
+
+    def cross(state: Array) -> Array:
+        state = crossing.turn(experiment, state, (azimuth, azimuth), NEITHER)
+        return crossing.segment(experiment, segment, start, phase, state, on_kernel)
+
+    enter, leave = (
+        frame_angles(segment.shift, start, 0.0),
+        frame_angles(segment.shift, stop, azimuth),
+    )
+    return Leg(enter, leave, shape, cross, stop, index + 1 == len(timeline.steps))
+
+
+def _cross_tables(
+    experiment: Experiment, steps: range, start: Real, members: int, on_kernel: bool, state: Array
+) -> Array:
+    timeline = experiment.timeline
+    total = sum(timeline.segments[kind].length for kind in timeline.order[steps.start : steps.stop])
+    tables = timeline.tables(steps, start, crossing.pieces_at_once(members, state, on_kernel))
+    for pieces in progress.weighted((table.length / total, table) for table in tables):
+        state = cross_table(experiment, pieces, state, on_kernel)
+    return state
+
+
+def cross_table(experiment: Experiment, pieces: Pieces, state: Array, on_kernel: bool) -> Array:
+    """Take `state` through any `pieces`, from the rotating frame to the rotating frame."""
+    first, last = (pieces.row(index) for index in (0, pieces.length - 1))
+    state = crossing.turn(experiment, state, NEITHER, first.frame_angles(first.start))
+
+    def from_previous(value: Real) -> Real:
+        if np.ndim(value) <= pieces.ndim:
+            return 0.0
+        return np.diff(value, axis=0, prepend=np.asarray(value)[:1])
+
+    # From differences of the frames, which are exactly zero between the pieces of one step.
+    shifts, phase = map(from_previous, pieces.shift), from_previous(pieces.phase)
+    left, right = ((s * pieces.start if nonzero(s) else 0.0) - phase for s in shifts)
+    state = crossing.pieces(experiment, pieces, state, on_kernel, (left, right))
+    return crossing.turn(experiment, state, last.frame_angles(last.stop), NEITHER)

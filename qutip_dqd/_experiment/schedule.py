@@ -1,0 +1,109 @@
+"""Users' steps as plain numbers, with each kind of step held once however often it recurs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.arrays import Real, Shape
+from .envelopes import Envelope
+from .steps import TARGETS, Pulse, Rotation, Simultaneous, TimedStep, Wait
+
+
+class Part(NamedTuple):
+    """The numbers of a `Pulse`, or of a `Wait`, which drives no side."""
+
+    driven: tuple[int, ...]
+    angle: Real | None
+    duration: Real | None
+    exchange: Real
+    envelope: Envelope | None
+    phase: Real = 0.0
+    detuning: Real = 0.0
+    amplitude: Real = 0.0
+
+
+class Turn(NamedTuple):
+    """The numbers of a `Rotation`: about z, or else about the axis that its phase gives."""
+
+    sides: tuple[int, ...]
+    angle: Real
+    about_z: bool
+
+
+class Kind(NamedTuple):
+    """A step up to its phase: parts that start together, or a rotation."""
+
+    parts: tuple[Part, ...] = ()
+    rotation: Turn | None = None
+    #: A phase that is an array is part of the kind.
+    phase: Real = 0.0
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The timed steps. Step i is ``kinds[order[i]]`` with the phase ``phases[i]``."""
+
+    kinds: tuple[Kind, ...]
+    order: list[int]
+    phases: list[float]
+
+
+def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:
+    """Return the schedule of checked steps, and the shapes of their arrays by name."""
+    identities = list(map(id, steps))
+    # Read backwards, so that each object keeps the index of its first use.
+    first_use = dict(zip(reversed(identities), range(len(steps) - 1, -1, -1), strict=True))
+
+    kinds: list[Kind] = []
+    known: dict[Kind, int] = {}
+    shapes: dict[str, Shape] = {}
+    kind_of, phase_of = {}, {}
+    for index in sorted(first_use.values()):
+        kind, phase_of[identities[index]] = _read(steps[index])
+        try:
+            number = known.setdefault(kind, len(kinds))
+        except TypeError:
+            # It holds arrays, which have no hash. Such a step recurs only as the same object.
+            number = len(kinds)
+            shapes |= {f"steps[{index}].{name}": s for name, s in steps[index]._shapes.items()}
+        if number == len(kinds):
+            kinds.append(kind)
+        kind_of[identities[index]] = number
+    order = list(map(kind_of.__getitem__, identities))
+    phases = list(map(phase_of.__getitem__, identities))
+    return Schedule(tuple(kinds), order, phases), shapes
+
+
+def _read(step: Any) -> tuple[Kind, float]:
+    """Return a step's kind and its phase."""
+    if isinstance(step, Simultaneous):
+        return Kind(tuple(_part(part, getattr(part, "phase", 0.0)) for part in step.steps)), 0.0
+    phase: Any
+    if isinstance(step, Rotation):
+        axis = step.axis if isinstance(step.axis, str) else None
+        phase = step.axis if axis is None else math.pi / 2 if axis == "y" else 0.0
+        angle: Any = step.angle
+        kind = Kind(rotation=Turn(TARGETS[step.target], angle, about_z=axis == "z"))
+    else:
+        kind, phase = Kind((_part(step, 0.0),)), 0.0 if isinstance(step, Wait) else step.phase
+    return (kind._replace(phase=phase), 0.0) if isinstance(phase, np.ndarray) else (kind, phase)
+
+
+def _part(step: Any, phase: Real) -> Part:
+    envelope = step._measured_envelope()
+    if not isinstance(step, Pulse):
+        return Part((), None, step.duration, step.exchange, envelope)
+    pulse: Any = step
+    return Part(
+        TARGETS[pulse.target],
+        pulse.angle,
+        pulse.duration,
+        pulse.exchange,
+        envelope,
+        phase,
+        pulse.detuning,
+        pulse.amplitude,
+    )

@@ -1,0 +1,300 @@
+"""Resolve one kind of step on a device: its duration, its frame, and its pieces."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.arrays import (
+    Array,
+    Number,
+    Real,
+    Shape,
+    arrays_in,
+    is_equal,
+    least,
+    magnitude,
+    nonzero,
+    padded,
+    shape_of,
+    stack,
+)
+from .envelopes import Envelope
+from .pieces import NEITHER, Drive, PerSpin, Pieces, Ramp, Smooth, Tone
+from .schedule import Kind, Part
+from .sides import Sides
+
+
+class Carrier(NamedTuple):
+    """The frequency of a pulse."""
+
+    #: ω, or None where the device has no ``larmor``.
+    frequency: Real | None
+    #: ω minus each spin's ``larmor``.
+    detuning: PerSpin
+
+
+class Burst(NamedTuple):
+    """A pulse or a wait on a device, before its envelope is applied."""
+
+    duration: Real
+    #: The Rabi frequency at each spin, crosstalk included, times exp(i · its own phase).
+    drive: Drive
+    #: None in a wait.
+    carrier: Carrier | None
+    exchange: Real
+    #: It shapes the drive of a pulse, and the exchange of a wait.
+    envelope: Envelope | None
+
+
+def mean_over(values: Sequence[Any], driven: Sequence[int]) -> Real:
+    """Return the mean of a per-side quantity over the `driven` sides."""
+    return values[driven[0]] if len(driven) == 1 else (values[0] + values[1]) / 2
+
+
+def carrier(sides: Sides, driven: Sequence[int], detuning: Real) -> Carrier:
+    """Return the carrier that lies `detuning` above the mean ``larmor`` of the `driven` sides."""
+    left, right = sides[0].larmor, sides[1].larmor
+    if left is None or right is None:
+        return Carrier(None, (detuning, detuning))
+    frequency = mean_over([left, right], driven) + detuning
+    if is_equal(left, right):
+        return Carrier(frequency, (detuning, detuning))
+    # From the gap, since ω itself has rounded away a small detuning's last digits.
+    share = mean_over([0.0, 1.0], driven)
+    to_left, to_right = (
+        detuning + x * (right - left) if x else detuning for x in (share, share - 1)
+    )
+    return Carrier(frequency, (to_left, to_right))
+
+
+def _burst(sides: Sides, part: Part, spins: tuple[int, ...]) -> Burst:
+    if part.duration is not None and not part.driven:
+        return Burst(part.duration, NEITHER, None, part.exchange, part.envelope)
+    duration: Any = part.duration
+    amplitude: Number = part.amplitude
+    if part.angle is not None:
+        rabi = mean_over([sides[0].rabi, sides[1].rabi], part.driven)
+        area = 1.0 if part.envelope is None else part.envelope.mean
+        duration = magnitude(part.angle) / (part.amplitude * rabi * area)
+        if least(part.angle) < 0:
+            amplitude = amplitude * (1.0 - 2.0 * (part.angle < 0))
+    if nonzero(part.phase):
+        amplitude = amplitude * np.exp(1j * part.phase)
+
+    drive: list[Number] = [0.0, 0.0]
+    for side in part.driven:
+        own, other = amplitude * sides[side].rabi, 1 - side
+        if side in spins:
+            drive[side] = drive[side] + own
+        if other in spins and nonzero(sides[side].crosstalk):
+            drive[other] = drive[other] + own * sides[side].crosstalk
+    wave = carrier(sides, part.driven, part.detuning)
+    return Burst(duration, (drive[0], drive[1]), wave, part.exchange, part.envelope)
+
+
+class Segment:
+    """A kind of step on a device, starting at time 0.
+
+    Its frame is chosen so that as much as possible stands still. A spin follows the carrier that
+    reaches it. Under exchange both follow the same one, or with no pulse the mean ``larmor``. A
+    spin that nothing acts on stays in the rotating frame.
+    """
+
+    def __init__(
+        self, sides: Sides, kind: Kind, rwa: bool, ndim: int, spins: tuple[int, ...]
+    ) -> None:
+        """Only the sides in `spins` are acted on. The batch has `ndim` axes."""
+        self.kind, self.rwa, self._sides, self._ndim = kind, rwa, sides, ndim
+        self._offset = sides[0].offset, sides[1].offset
+        self.bursts = [_burst(sides, part, spins) for part in kind.parts]
+        self.duration: Real = reduce(np.maximum, [b.duration for b in self.bursts] or [0.0])
+        self._rotation = {}
+        if turn := kind.rotation:
+            left, right = (turn.angle if k in turn.sides and k in spins else 0.0 for k in (0, 1))
+            self._rotation["rotation_z" if turn.about_z else "rotation_x"] = left, right
+
+        # The carriers that reach each spin, each named by the first burst that has it.
+        self._names = [self._first_with(burst.carrier) for burst in self.bursts]
+        reaching: tuple[list[int], list[int]] = [], []
+        self.has_exchange = False
+        for name, burst in zip(self._names, self.bursts, strict=True):
+            self.has_exchange = self.has_exchange or nonzero(burst.exchange)
+            for k in (0, 1):
+                if nonzero(burst.drive[k]):
+                    reaching[k].append(name)
+        self._follows = [min(names, default=None) for names in reaching]
+        if self.has_exchange or not rwa:
+            common = min(reaching[0] + reaching[1], default=None)
+            self._follows = [common if self.has_exchange or names else None for names in reaching]
+
+        resting = carrier(sides, (0, 1), 0.0).detuning if self.has_exchange else NEITHER
+        left, right = (
+            resting[k] if name is None else self._carrier(name).detuning[k]
+            for k, name in enumerate(self._follows)
+        )
+        self.shift = left, right
+
+        #: How many frequencies turn in the frame. With none it is constant, and with one periodic.
+        beats = {(name, self._follows[k]) for k in (0, 1) for name in reaching[k]}
+        self.frequencies = sum(name != frame for name, frame in beats) + (0 if rwa else len(beats))
+        #: Whether an envelope is a function.
+        self.is_smooth = any(b.envelope and b.envelope.function for b in self.bursts)
+
+    def _carrier(self, name: int) -> Any:
+        return self.bursts[name].carrier
+
+    def _first_with(self, wave: Carrier | None) -> int:
+        if wave is None or len(self.bursts) == 1:
+            return 0
+        return next(
+            index
+            for index, other in enumerate(self.bursts)
+            if other.carrier and is_equal(other.carrier.detuning[0], wave.detuning[0])
+        )
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether each piece has a constant generator."""
+        return not (self.frequencies or self.is_smooth)
+
+    @property
+    def follows_clock(self) -> bool:
+        """Whether, seen from the rotating frame, the step depends on when it starts."""
+        return bool(self.frequencies) or any(map(nonzero, self.shift))
+
+    @cached_property
+    def shape(self) -> Shape:
+        """The batch axes that the step's propagator may depend on, apart from its start."""
+        decay = [(side.T1, side.T2, side.polarization) for side in self._sides]
+        terms = self.kind.phase, self.shift, self._offset, *self._rotation.values(), *decay
+        # Under the RWA the carrier itself matters only through the shift, or a second carrier.
+        bursts = [b if self.frequencies else b._replace(carrier=None) for b in self.bursts]
+        return shape_of(*arrays_in((*terms, *bursts)))
+
+    def steers(self, side: int) -> Any:
+        """Return, for each member, whether anything but its offset acts on a spin."""
+        acts: Any = self._rotation.get("rotation_x", NEITHER)[side] != 0
+        for burst in self.bursts:
+            acts = acts | (burst.drive[side] != 0) | (burst.exchange != 0)
+        return acts
+
+    @property
+    def length(self) -> int:
+        """The number of pieces, or for several bursts at most that."""
+        return piece_count(self.kind)
+
+    @cached_property
+    def _edges(self) -> Array:
+        """The times (pieces + 1, ...) at which any of several bursts changes, in order."""
+        ends = stack([burst.duration for burst in self.bursts], self._ndim)
+        edges = [np.zeros((1, *ends.shape[1:]))]
+        for burst, end in zip(self.bursts, ends, strict=True):
+            held = _held(burst.envelope)
+            edges.append(np.multiply.outer(held.edges[1:] if held else [1.0], end))
+        ordered = np.sort(np.concatenate(edges), axis=0)
+        apart = np.diff(ordered, axis=0).reshape(len(ordered) - 1, -1).any(axis=1)
+        return ordered[np.append(True, apart)] if apart.any() else ordered[:2]
+
+    def pieces(self, most: int | None = None) -> Iterator[Pieces]:
+        """Yield the pieces, at most `most` at a time."""
+        length = len(self._edges) - 1 if len(self.bursts) > 1 else self.length
+        if (
+            length == 1
+            and len(self.bursts) <= 1
+            and not any(_held(b.envelope) for b in self.bursts)
+        ):
+            yield self._terms(1, 0.0, self.duration, [(1.0, 1.0)] * len(self.bursts))
+            return
+        for first in range(0, length, most or length):
+            stop = min(first + (most or length), length)
+            pieces = self._terms(stop - first, *self._cut(first, stop))
+            yield pieces.row(0) if pieces.length == 1 else pieces
+
+    def _cut(self, first: int, stop: int) -> tuple[Array, Array, list[tuple[Real, Number]]]:
+        """Return some pieces' starts and durations, and for each burst its gate and its sample."""
+        column = (-1, *padded((), self._ndim))
+        if len(self.bursts) == 1:
+            held: Any = self.bursts[0].envelope
+            edges = held.edges[first : stop + 1].reshape(column)
+            durations = np.diff(edges, axis=0) * self.duration
+            return (
+                edges[:-1] * self.duration,
+                durations,
+                [(1.0, held.values[first:stop].reshape(column))],
+            )
+
+        edges = self._edges[first : stop + 1]
+        middles = (edges[:-1] + edges[1:]) / 2
+        heights: list[tuple[Real, Number]] = []
+        for burst in self.bursts:
+            sample: Number = 1.0
+            if held := _held(burst.envelope):
+                fractions = np.minimum(middles, burst.duration) / np.maximum(burst.duration, 1e-300)
+                sample = held.values[np.searchsorted(held.edges[1:-1], fractions)]
+            heights.append(((middles < burst.duration) * 1.0, sample))
+        return edges[:-1], np.diff(edges, axis=0), heights
+
+    def _terms(
+        self, length: int, start: Real, duration: Real, heights: list[tuple[Real, Number]]
+    ) -> Pieces:
+        """Add up the bursts. Each is on where its gate is 1, and held at its sample."""
+        still: list[Number] = [0.0, 0.0]
+        exchange: Any = 0.0
+        tones: dict[Any, Tone] = {}
+        ramps = []
+        for index, (burst, (gate, sample)) in enumerate(zip(self.bursts, heights, strict=True)):
+            smooth = None
+            if burst.envelope and burst.envelope.function:
+                smooth = Smooth(burst.envelope, 0.0, burst.duration)
+            if nonzero(burst.exchange):
+                if burst.carrier is None and smooth:
+                    ramps.append(Ramp(gate * burst.exchange, smooth))
+                else:
+                    exchange = exchange + gate * burst.exchange * (1.0 if burst.carrier else sample)
+
+            for k, frame in enumerate(self._follows):
+                if burst.carrier is None or frame is None or not nonzero(burst.drive[k]):
+                    continue
+                drive, name = gate * sample * burst.drive[k], self._names[index]
+                # Drives that turn alike are one tone, unless an envelope sets one apart.
+                key = name, frame, index if smooth else None
+                if name == frame and not smooth:
+                    still[k] = still[k] + drive
+                else:
+                    beat = self.shift[k] - burst.carrier.detuning[k] if name != frame else 0.0
+                    _add(tones, ("co", key), k, Tone(NEITHER, beat, smooth), drive)
+                if not self.rwa:
+                    twice = self._carrier(frame).frequency + burst.carrier.frequency
+                    tone = Tone(NEITHER, twice, smooth, counter_rotating=True)
+                    _add(tones, ("counter", key), k, tone, drive.conjugate())
+        return Pieces(
+            length,
+            self._ndim,
+            start,
+            duration,
+            self.shift,
+            self.kind.phase,
+            self._offset,
+            (still[0], still[1]),
+            exchange,
+            tones=tuple(tones.values()),
+            ramps=tuple(ramps),
+            **self._rotation,
+        )
+
+
+def _add(tones: dict[Any, Tone], key: Any, side: int, empty: Tone, drive: Number) -> None:
+    tone = tones.get(key, empty)
+    left, right = tone.drive
+    tones[key] = tone._replace(drive=(left, right + drive) if side else (left + drive, right))
+
+
+def _held(envelope: Envelope | None) -> Envelope | None:
+    return None if envelope is None or envelope.function else envelope
+
+
+def piece_count(kind: Kind) -> int:
+    """Return the number of a kind's pieces, or for several parts at most that."""
+    return sum(len(held.values) if (held := _held(p.envelope)) else 1 for p in kind.parts) or 1

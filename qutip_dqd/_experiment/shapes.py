@@ -1,0 +1,166 @@
+"""Ready-made envelopes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support import checks
+from .._support.arrays import Array
+from .._support.values import Value
+from .envelopes import RESOLUTION, Function
+
+_SIGMA = checks.Range(1 / RESOLUTION, checks.FINITE.high, "a finite number ≥ 0.005", unit="")
+_EDGE = checks.Range(checks.POSITIVE.low, 0.5, "a number > 0 and ≤ 0.5", unit="")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gaussian(Value):
+    """The function behind `gaussian`."""
+
+    sigma: float
+
+    def __call__(self, fraction: float) -> float:
+        return math.exp(-(((fraction - 0.5) / self.sigma) ** 2) / 2)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CosineEdges(Value):
+    """The function behind `cosine_edges`."""
+
+    edge: float
+
+    def __call__(self, fraction: float) -> float:
+        return math.sin(math.pi / 2 * min(fraction / self.edge, (1 - fraction) / self.edge, 1)) ** 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Drag(Value):
+    """The function behind `drag`."""
+
+    beta: float
+    sigma: float
+
+    def __call__(self, fraction: float) -> complex:
+        # In terms of the fall from the peak, which keeps its digits when sigma is large.
+        fall, at_ends = (-math.expm1(-((x / self.sigma) ** 2) / 2) for x in (fraction - 0.5, 0.5))
+        slope = (0.5 - fraction) / self.sigma**2 * (1 - fall)
+        return complex(at_ends - fall, -self.beta * slope) / at_ends
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Chirp(Value):
+    """The function behind `chirp`."""
+
+    sweep: float
+    edge: float
+
+    def __call__(self, fraction: float) -> complex:
+        height = CosineEdges(self.edge)(fraction) if self.edge else 1.0
+        phase = self.sweep * fraction * (1 - fraction) / 2
+        return height * complex(math.cos(phase), math.sin(phase))
+
+
+def _held(function: Function, samples: int | None) -> Array | Function:
+    if samples is None:
+        return function
+    count = checks.count("samples", samples)
+    return np.array([function((i + 0.5) / count) for i in range(count)])
+
+
+def gaussian(sigma: float = 1 / 6, *, samples: int | None = 64) -> Array | Function:
+    """Return a Gaussian envelope of height 1, centred in the pulse and cut off at its ends.
+
+    Parameters
+    ----------
+    sigma
+        The standard deviation, as a fraction of the pulse: at least 0.005.
+    samples
+        The number of samples. Each is taken mid-way through its share of the pulse and held for
+        all of it, which the fast paths solve exactly. None gives the smooth function, which needs
+        ``mesolve``.
+
+    Examples
+    --------
+    >>> pulse = dqd.Pulse("left", angle=np.pi, envelope=dqd.gaussian())
+    >>> dqd.outcomes(dqd.Device(rabi=1), [pulse], "uu").round(12)
+    array([0., 0., 1., 0.])
+    """
+    return _held(Gaussian(checks.scalar("sigma", sigma, _SIGMA)), samples)
+
+
+def cosine_edges(edge: float = 0.25, *, samples: int | None = 64) -> Array | Function:
+    """Return a flat-topped envelope of height 1 that rises and falls as half a cosine.
+
+    Parameters
+    ----------
+    edge
+        The length of each edge, as a fraction of the pulse. 0.5 leaves no flat top.
+    samples
+        As for `gaussian`.
+
+    Examples
+    --------
+    >>> dqd.cosine_edges(0.25, samples=6).round(2)
+    array([0.25, 1.  , 1.  , 1.  , 1.  , 0.25])
+    """
+    return _held(CosineEdges(checks.scalar("edge", edge, _EDGE)), samples)
+
+
+def drag(beta: float, sigma: float = 1 / 6, *, samples: int | None = 64) -> Array | Function:
+    """Return a DRAG envelope g − i·beta·g′, whose spectrum has a hole at one frequency.
+
+    g is a Gaussian of height 1, lowered and rescaled so that it starts and ends at 0. Its
+    derivative is taken by the fraction of the pulse.
+
+    Parameters
+    ----------
+    beta
+        A pure number. To spare a spin whose ``larmor`` lies δ above the carrier, take
+        ``1 / (δ * duration)``; δ is negative for one below it.
+    sigma, samples
+        As for `gaussian`.
+
+    Examples
+    --------
+    >>> device = dqd.Device(rabi=1, larmor=dqd.Pair(100, 101), crosstalk=0.2)
+    >>> for beta in (0, 1 / 6):
+    ...     steps = dqd.rabi("left", 6, envelope=dqd.drag(beta))
+    ...     print(f"{dqd.probability(device, steps, '*d', 'uu'):.4f}")
+    0.0232
+    0.0000
+    """
+    wide = _SIGMA._replace(high=1e6, words="a number from 0.005 to 1e6")
+    shape = Drag(checks.scalar("beta", beta, checks.NUMBER), checks.scalar("sigma", sigma, wide))
+    return _held(shape, samples)
+
+
+def chirp(sweep: float, *, edge: float = 0.0, samples: int | None = 1024) -> Array | Function:
+    """Return an envelope of height 1 whose frequency sweeps evenly through the carrier.
+
+    Its phase is −∫δ dt, where the extra detuning δ rises from −W/2 to +W/2. Give its pulse a
+    ``duration``: an adiabatic passage has no ``angle``.
+
+    Parameters
+    ----------
+    sweep
+        W · duration, in radians. A negative one sweeps downwards.
+    edge
+        As for `cosine_edges`. Soft edges remove the ringing from switching on and off; 0 has none.
+    samples
+        As for `gaussian`. There must be at least abs(`sweep`)/2, so that the phase moves by at most
+        a radian from one to the next.
+
+    Examples
+    --------
+    >>> steps = dqd.rabi("left", 20, envelope=dqd.chirp(20 * 20, edge=0.25))
+    >>> round(dqd.probability(dqd.Device(rabi=1), steps, "d*", "uu"), 2)  # 1 − exp(−π/2)
+    0.79
+    """
+    sweep = checks.scalar("sweep", sweep, checks.ANGLE)
+    edge = checks.scalar("edge", edge, _EDGE._replace(low=0.0, words="a number from 0 to 0.5"))
+    if samples is not None:
+        checks.count(f"samples, for a sweep of {sweep:g} rad,", samples, math.ceil(abs(sweep) / 2))
+    return _held(Chirp(sweep, edge), samples)

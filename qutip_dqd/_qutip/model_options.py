@@ -1,0 +1,91 @@
+"""Options under which QuTiP's own solvers get a built model right."""
+
+import inspect
+import math
+from typing import Any
+
+import qutip
+
+from .._experiment import envelopes
+from .._support import messages
+from .operators import Product, Stretch, Wave
+
+# A pulse that turns less than this may be stepped over, since resolving it would take for ever.
+_NEGLIGIBLE_AREA = 1e-8
+
+
+class _NotForMcsolve(dict[str, Any]):
+    """Options of ``mesolve`` that warn when ``mcsolve`` reads them.
+
+    They cannot serve both, as ``mesolve`` refuses the key that ``mcsolve`` needs. QuTiP has no hook
+    for this, so they look at who is reading.
+    """
+
+    def items(self) -> Any:
+        reader = getattr(inspect.currentframe(), "f_back", None)
+        while reader and not isinstance(reader.f_locals.get("self"), qutip.MCSolver):
+            in_qutip = reader.f_globals.get("__name__", "").startswith("qutip.")
+            reader = reader.f_back if in_qutip else None
+        if reader and "norm_t_tol" not in self:
+            messages.warn(
+                "with the model's options, mcsolve places jumps only to 1e-6 of the unit of time, "
+                "which is too coarse for these rates and delays the clicks; pass its mc_options",
+                UserWarning,
+            )
+        return super().items()
+
+    def __or__(self, other: Any) -> Any:
+        return type(self)({**self, **other})
+
+    def copy(self) -> "_NotForMcsolve":
+        return type(self)(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+def solver_options(
+    stretches: list[Stretch], terms: list[list[tuple[Product, Wave]]]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the options for ``mesolve`` and for ``mcsolve``."""
+    options, rate = _for_mesolve(stretches, terms), sum(jump.rate for jump in stretches[-1].jumps)
+    for_mcsolve = options | {
+        # Trajectories carry sampling noise, so they need no tighter tolerances than these.
+        "atol": max(options["atol"], 1e-10),
+        "rtol": 1e-8,
+        "norm_t_tol": 1e-6 / (rate or 1.0),
+        "norm_steps": 100,
+    }
+    is_biased = qutip.MCSolver.solver_options["norm_t_tol"] * rate > 1e-3
+    return _NotForMcsolve(options) if is_biased else options, for_mcsolve
+
+
+def _for_mesolve(
+    stretches: list[Stretch], terms: list[list[tuple[Product, Wave]]]
+) -> dict[str, Any]:
+    """Limit the step to a part of every pulse, and of every period of a coefficient."""
+    limits = []
+    for stretch, own in zip(stretches, terms, strict=True):
+        for _, wave in own[len(terms[-1]) :]:
+            if wave.amplitude * stretch.duration < _NEGLIGIBLE_AREA:
+                continue
+            limits.append(stretch.duration / (2 if wave.envelope is None else envelopes.RESOLUTION))
+            if wave.frequency:
+                limits.append(math.pi / wave.frequency)
+    # A switch cannot be located more finely than the clock's rounding, and asking for that stalls.
+    blur = 0.0
+    for stretch, own, earlier in zip(stretches[1:], terms[1:], terms, strict=False):
+        rates = [wave.amplitude for _, wave in own + earlier if wave.stop < math.inf]
+        rates += [jump.rate for jump in stretch.jumps if jump.opens is not None]
+        blur = max(blur, 2 * math.ulp(stretch.start) * max(rates, default=0.0))
+    # Nor can an envelope be integrated more finely than its own rounding.
+    waves = (wave for own in terms for _, wave in own if wave.jitter)
+    blur = max([blur, *[wave.blur for wave in waves]])
+    return {
+        # The Runge–Kutta integrators give up at a switching time when the unit is the second.
+        "method": "adams",
+        "atol": max(blur, 1e-14),
+        "rtol": 1e-12,
+        "nsteps": 2**31 - 1,
+        "max_step": min(limits, default=0),
+    }

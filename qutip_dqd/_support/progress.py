@@ -1,0 +1,247 @@
+"""Watch long work: share it among threads, show its progress, warn of its length, and stop it.
+
+An entry point runs inside `watched`. Its loops go through `each` or `in_parallel`, which split the
+current share of the work among their items, so nested loops add up to one fraction done. The end
+of every item is a moment at which the work can stop.
+"""
+
+import contextvars
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from qutip.ui.progressbar import progress_bars
+
+from . import checks, messages, resources
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+#: A kind of progress bar, as QuTiP names them.
+Bar: TypeAlias = bool | str | None
+
+#: A call that is expected to take longer than this many seconds says so.
+PATIENCE = 60.0
+#: The expectation comes from timing the first seconds of the work.
+TRIAL = 1.5
+
+
+class CostWarning(UserWarning):
+    """A request is valid, but is expected to take more than about a minute."""
+
+
+class Progress:
+    """One of QuTiP's progress bars, moved by fractions of the whole run."""
+
+    STEPS = 100
+
+    def __init__(
+        self, kind: Bar = None, keywords: dict[str, Any] | None = None, delay: float = 0.0
+    ) -> None:
+        """Nothing is drawn for a run that ends within `delay` seconds."""
+        self._bar = progress_bars[kind](self.STEPS, **(keywords or {})) if kind else None
+        self.done, self._drawn, self._quiet_until = 0.0, 0, time.monotonic() + delay
+
+    @staticmethod
+    def check(name: str, kind: Any) -> None:
+        """Refuse a kind of bar that QuTiP does not have."""
+        if kind is not None and not isinstance(kind, bool | np.bool_):
+            checks.choice(name, kind, [key for key in progress_bars if isinstance(key, str)])
+
+    def advance(self, fraction: float) -> None:
+        """Count `fraction` of the run as done."""
+        self.done += fraction
+        if not self._bar or time.monotonic() < self._quiet_until:
+            return
+        while self._drawn < min(self.done, 1.0) * self.STEPS - 0.5:
+            self._drawn += 1
+            self._bar.update()
+
+    def finish(self) -> None:
+        """Fill and close the bar."""
+        self.advance(1.0)
+        if self._bar and self._drawn:
+            self._bar.finished()
+
+
+class _Job:
+    """One call's progress. Any thread may report to it; only the caller's draws and warns."""
+
+    def __init__(self, name: str, bar: Progress) -> None:
+        self.name, self.bar = name, bar
+        self.advice, self.warned, self.cancelled = "", False, False
+        self.began, self._thread = time.monotonic(), threading.get_ident()
+        self._reports = deque[float]()
+
+    def report(self, fraction: float) -> None:
+        if self.cancelled:
+            raise CancelledError
+        self._reports.append(fraction)
+        if threading.get_ident() != self._thread:
+            return
+        while self._reports:
+            self.bar.advance(self._reports.popleft())
+        elapsed, done = time.monotonic() - self.began, self.bar.done
+        if elapsed > TRIAL and 0 < done < min(elapsed / PATIENCE, 0.5):
+            self.warn(
+                f"{self.name} will take about {duration(elapsed / done)}, judging by its start. "
+                f"{self.advice}Ctrl-C stops it, and the option progress_bar shows how far it is"
+            )
+
+    def warn(self, message: str) -> None:
+        if not self.warned:
+            self.warned = True
+            messages.warn(message, CostWarning)
+
+
+@dataclass(slots=True)
+class _Share:
+    """The fraction of a job that the running code has still to report."""
+
+    job: _Job
+    left: float
+
+    def split(self, fraction: float) -> "_Share":
+        fraction = min(fraction, self.left)
+        self.left -= fraction
+        return _Share(self.job, fraction)
+
+
+_share = contextvars.ContextVar[_Share | None]("share", default=None)
+
+
+def duration(seconds: float) -> str:
+    """Return a rough length of time in words."""
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:.0f} seconds"
+
+
+@contextmanager
+def watched(name: str, bar: Bar = None, keywords: dict[str, Any] | None = None) -> Iterator[None]:
+    """Watch the call `name`. Inside another call, and with no `bar` of its own, it joins that."""
+    Progress.check("progress_bar", bar)
+    share = _share.get()
+    job = None
+    if share is None or bar:
+        job = _Job(name, Progress(bar, keywords))
+        share = _Share(job, 1.0)
+    token = _share.set(share)
+    try:
+        yield
+    finally:
+        _share.reset(token)
+    if job:
+        job.bar.finish()
+
+
+@contextmanager
+def untimed() -> Iterator[None]:
+    """Leave a cost that is paid only once out of the estimate of the whole."""
+    began = time.monotonic()
+    yield
+    if share := _share.get():
+        share.job.began += time.monotonic() - began
+
+
+def advise(advice: str) -> None:
+    """Give a sentence on how to make this call quicker, in case it turns out to be long."""
+    if share := _share.get():
+        share.job.advice = f"{advice}. "
+
+
+def warn(message: str) -> None:
+    """Say at once that this call will be long. It is said only once."""
+    if share := _share.get():
+        share.job.warn(message)
+    else:
+        messages.warn(message, CostWarning)
+
+
+def check() -> None:
+    """Give the work a chance to stop."""
+    if share := _share.get():
+        share.job.report(0.0)
+
+
+def weighted(items: Iterable[tuple[float, Item]]) -> Iterator[Item]:
+    """Yield items that come with their fractions of the current share of the work."""
+    parent = _share.get()
+    if parent is None:
+        yield from (item for _, item in items)
+        return
+    whole = parent.left
+    for fraction, item in items:
+        share = parent.split(whole * fraction)
+        _share.set(share)
+        yield item
+        _share.set(parent)
+        parent.job.report(share.left)
+
+
+@contextmanager
+def portion(fraction: float) -> Iterator[None]:
+    """Count a block as `fraction` of what is left of the current share of the work."""
+    for _ in weighted([(fraction, None)]):
+        yield
+
+
+def each(items: Sequence[Item]) -> Iterable[Item]:
+    """Yield items that take equal parts of the current share of the work."""
+    if len(items) <= 1:
+        return items
+    return weighted((1 / len(items), item) for item in items)
+
+
+def in_parallel(function: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[Answer]:
+    """Yield `function` of each item in order, computed on threads. Nested calls run serially."""
+    threads = 1
+    if len(items) > 1:
+        threads = min(resources.thread_count(), len(items))
+        # Once glibc has freed a block this large, it keeps each tile's memory for the next one and
+        # does not fault it in again. That is a quarter of the time of a long batch.
+        np.empty(2**21)
+    if threads == 1:
+        return map(function, each(items))
+    return _on_threads(function, items, threads)
+
+
+def _on_threads(
+    function: Callable[[Item], Answer], items: Sequence[Item], threads: int
+) -> Iterator[Answer]:
+    parent = _share.get() or _Share(_Job("this call", Progress()), 1.0)
+    job, fraction = parent.job, parent.left / len(items)
+
+    def work(item: Item, share: _Share) -> Answer:
+        _share.set(share)
+        with resources.limits(threads=1):
+            answer = function(item)
+        job.report(share.left)
+        return answer
+
+    waiting, rest = deque[Future[Answer]](), iter(items)
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            while True:
+                # Only a few answers wait at a time, which bounds their memory.
+                for item in islice(rest, 3 * threads - len(waiting)):
+                    context = contextvars.copy_context()
+                    waiting.append(pool.submit(context.run, work, item, parent.split(fraction)))
+                if not waiting:
+                    return
+                while wait([waiting[0]], timeout=0.1).not_done:
+                    job.report(0.0)
+                job.report(0.0)
+                yield waiting.popleft().result()
+        except BaseException:
+            job.cancelled = True
+            pool.shutdown(cancel_futures=True)
+            job.cancelled = False
+            raise
