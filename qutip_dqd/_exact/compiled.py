@@ -12,7 +12,7 @@ import numpy as np
 
 from .._experiment.pieces import PerSpin, Pieces
 from .._support import progress
-from .._support.arrays import Array, Real, Shape, joint, padded
+from .._support.arrays import Array, Real, Shape, joint_shape, padded
 from .generator import Generator, Space, Term, matrices
 
 #: A request of more exponentials of the pair than this runs on the kernel. NumPy takes some tens
@@ -98,7 +98,7 @@ class _Members:
     """
 
     def __init__(self, vectors: Array, shape: Shape) -> None:
-        whole = joint(vectors.shape[2:], shape)
+        whole = joint_shape(vectors.shape[2:], shape)
         varies = [n > 1 for n in padded(shape, len(whole))]
         own, others = ([2 + i for i, v in enumerate(varies) if v == want] for want in (True, False))
         self._axes = [*others, 0, 1, *own]
@@ -119,7 +119,7 @@ def cross(rates: Generator, pieces: Pieces, turns: PerSpin, vectors: Array) -> A
     """Do as `constant.cross` does, for `vectors` (count, size, ...)."""
     space = rates.space
     rows = [*_turn_rows(space, turns), rates.norm, rates.time, *rates.rates.values()]
-    shape = joint(*map(pieces.batch_shape, rows))
+    shape = joint_shape(*map(pieces.batch_shape, rows))
     members, pattern = _Members(vectors, shape), _pattern(space, tuple(rates.rates))
     numbers, layout = _packed(rows, shape, pieces.ndim)
     load().cross(
@@ -133,7 +133,7 @@ def multiply(
 ) -> Array:
     """Do as `constant.multiply` does."""
     rows = _turn_rows(space, turns)
-    shape = joint(bank.shape[3:], *[np.shape(row)[1:] for row in rows])
+    shape = joint_shape(bank.shape[3:], *[np.shape(row)[1:] for row in rows])
     members = _Members(vectors, shape)
     numbers, layout = _packed(rows, shape, bank.ndim - 3)
     flat = np.array(np.broadcast_to(bank, bank.shape[:3] + shape), order="C").reshape(-1)

@@ -11,7 +11,7 @@ from .._experiment.pauli import ONE, X, Y, Z
 from .._experiment.pieces import NEITHER, PerSpin, Pieces
 from .._experiment.sides import dot_decays
 from .._support import progress
-from .._support.arrays import Array, Real, joint, nonzero, padded, shape_of, stack, tiles
+from .._support.arrays import Array, Real, joint_shape, nonzero, padded, shape_of, stack, tiles
 from . import compiled, exponential
 from .folding import Folding, flatten_columns
 from .generator import Generator, Space, generator
@@ -39,7 +39,7 @@ def cross(
         return space.state(_advance(rates, space.vectors(pauli.turn(state, *turns))))
 
     def members(*values: Real) -> int:
-        return math.prod(joint(*[pieces.batch_shape(value) for value in values]))
+        return math.prod(joint_shape(*[pieces.batch_shape(value) for value in values]))
 
     generators = members(*rates.rates.values())
     exponentials = members(*rates.rates.values(), rates.time, *turns)
@@ -65,7 +65,7 @@ def idle(experiment: Experiment, piece: Pieces, state: Array) -> Array:
     if not any(map(nonzero, (*flips, *decays))):
         return state
 
-    shape = joint(
+    shape = joint_shape(
         state.shape[2:], shape_of(time, *flips, *decays, *[s.polarization for s in sides])
     )
     out = np.array(np.broadcast_to(state, (4, 4, *shape)))

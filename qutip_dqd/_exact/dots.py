@@ -13,7 +13,7 @@ from .._experiment import pauli
 from .._experiment.experiment import Experiment
 from .._experiment.pieces import NEITHER, PerSpin
 from .._support import progress
-from .._support.arrays import Array, Real, Shape, Tile, joint, part, tiles
+from .._support.arrays import Array, Real, Shape, Tile, in_tile, joint_shape, tiles
 from . import crossing
 from .folding import contract
 from .legs import Leg, legs
@@ -58,8 +58,8 @@ class Walk:
         """
         if self.state.size <= 16 * _REUSE:
             return None
-        own = joint(leg.shape, others)
-        if math.prod(joint(own, self.state.shape[2:])) <= _REUSE * math.prod(own):
+        own = joint_shape(leg.shape, others)
+        if math.prod(joint_shape(own, self.state.shape[2:])) <= _REUSE * math.prod(own):
             return None
         matrix = leg.cross(np.eye(16).reshape(4, 4, 16, *[1] * (self.state.ndim - 2)))
         return matrix.reshape(4, 4, 4, 4, *matrix.shape[3:])
@@ -83,7 +83,7 @@ def readings(
     walk, matrix = Walk(experiment, on_kernel), None
     for leg in walk.legs(experiment.timeline.steps):
         if leg.is_last:
-            matrix = walk.shared_propagator(leg, joint(left.shape[2:], right.shape[2:]))
+            matrix = walk.shared_propagator(leg, joint_shape(left.shape[2:], right.shape[2:]))
         if matrix is None:
             walk.cross(leg)
     if matrix is None:
@@ -91,5 +91,5 @@ def readings(
         return
     matrix = pauli.per_spin(left, right, matrix)
     for tile in tiles(experiment.shape, [(experiment.shape, _PRODUCT_CHUNK)]):
-        yield tile, contract(part(matrix, tile), part(walk.state, tile))
+        yield tile, contract(in_tile(matrix, tile), in_tile(walk.state, tile))
         progress.check()

@@ -13,7 +13,7 @@ import numpy as np
 from .._experiment.experiment import Experiment
 from .._experiment.pieces import Pieces
 from .._support import progress
-from .._support.arrays import Array, joint, magnitude, shape_of, stack, tiles
+from .._support.arrays import Array, joint_shape, magnitude, shape_of, stack, tiles
 from .exponential import apply_powers
 from .folding import Folding, flatten_columns
 from .generator import drive_rates, generator, matrices
@@ -62,7 +62,7 @@ def cross(experiment: Experiment, piece: Pieces, state: Array) -> Array:
     folding = Folding(
         shape_of(frequency, norm, *[rate for rates in terms for rate in rates.values()]),
         shape_of(steady.time, begin),
-        joint(vectors.shape[2:], shape_of(begin)),
+        joint_shape(vectors.shape[2:], shape_of(begin)),
     )
     ndim, own = len(folding.shape), Folding.OPERATOR
     weights = [folding.fold(stack(list(rates.values()), ndim), 1, own) for rates in terms]

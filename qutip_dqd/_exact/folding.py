@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support.arrays import Array, Number, Real, Shape, joint, padded
+from .._support.arrays import Array, Number, Real, Shape, joint_shape, padded
 
 
 class Folding:
@@ -16,7 +16,7 @@ class Folding:
     OPERATOR, SHARED, TIME, STATE = range(4)
 
     def __init__(self, operator: Shape, time: Shape, state: Shape) -> None:
-        self.shape = joint(operator, time, state)
+        self.shape = joint_shape(operator, time, state)
         self.sizes = [1, 1, 1, 1]
         ndim = len(self.shape)
         if not ndim:

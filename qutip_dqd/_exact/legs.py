@@ -17,7 +17,7 @@ import numpy as np
 from .._experiment.experiment import Experiment
 from .._experiment.pieces import NEITHER, PerSpin, Pieces, frame_angles
 from .._support import progress
-from .._support.arrays import Array, Real, Shape, joint, nonzero, shape_of
+from .._support.arrays import Array, Real, Shape, joint_shape, nonzero, shape_of
 from . import constant, crossing, trains
 
 # Up to this many steps, joining them costs more than it saves.
@@ -60,7 +60,7 @@ def legs(
             continue
         kinds = [timeline.segments[k] for k in set(timeline.order[run.start : run.stop])]
         if any(segment.follows_clock for segment in kinds):
-            shape = joint(shape, shape_of(start))
+            shape = joint_shape(shape, shape_of(start))
         start = timeline.stop(run, start)
         yield share, Leg(NEITHER, NEITHER, shape, cross, start, run.stop == len(timeline.steps))
 
@@ -74,11 +74,11 @@ def _runs(experiment: Experiment, steps: range) -> Iterator[tuple[range, Shape]]
     reached: Shape = ()
     cuts = {steps.start, steps.stop}
     for kind in dict.fromkeys(order[steps.start : steps.stop]):
-        if math.prod(joint(reached, shapes[kind])) > math.prod(reached):
+        if math.prod(joint_shape(reached, shapes[kind])) > math.prod(reached):
             cuts.add(order.index(kind, steps.start))
-            reached = joint(reached, shapes[kind])
+            reached = joint_shape(reached, shapes[kind])
     for first, stop in pairwise(sorted(cuts)):
-        yield range(first, stop), joint(*[shapes[k] for k in set(order[first:stop])])
+        yield range(first, stop), joint_shape(*[shapes[k] for k in set(order[first:stop])])
 
 
 def _step(experiment: Experiment, index: int, start: Real, on_kernel: bool) -> Leg:
@@ -86,7 +86,7 @@ def _step(experiment: Experiment, index: int, start: Real, on_kernel: bool) -> L
     segment, phase = timeline.segments[timeline.order[index]], timeline.phases[index]
     stop, azimuth = start + segment.duration, phase + segment.kind.phase
     shape = (
-        joint(segment.shape, shape_of(start) if segment.frequencies else ())
+        joint_shape(segment.shape, shape_of(start) if segment.frequencies else ())
         if experiment.shape
         else ()
     )

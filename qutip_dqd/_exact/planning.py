@@ -12,7 +12,7 @@ from .._experiment.experiment import Experiment
 from .._experiment.schedule import Kind
 from .._experiment.segments import piece_count
 from .._experiment.sides import dot_decays
-from .._support.arrays import TILE, Shape, arrays_in, greatest, joint, magnitude, shape_of
+from .._support.arrays import TILE, Shape, arrays_in, greatest, joint_shape, magnitude, shape_of
 from . import trains
 from .generator import decay_norm
 
@@ -76,7 +76,7 @@ def exponentials(experiment: Experiment, vectors: int) -> float:
         if not experiment.rwa and any(part.driven for part in kind.parts):
             continue
         generators = _generators(experiment, kind) if experiment.shape else ()
-        members = math.prod(joint(generators, shape_of(*arrays_in(kind))))
+        members = math.prod(joint_shape(generators, shape_of(*arrays_in(kind))))
         # Another time for the same generator, or a product in a train, is far cheaper.
         each = math.prod(generators) + members * vectors / 32
         if (
@@ -92,13 +92,13 @@ def tile_limits(experiment: Experiment) -> list[tuple[Shape, int]]:
     """Return shapes, each with the most members of it that a tile may hold."""
     kinds, order = experiment.schedule.kinds, experiment.schedule.order
     device = shape_of(*experiment.sides[0], *experiment.sides[1])
-    reached = joint(device, experiment.state.shape[2:])
+    reached = joint_shape(device, experiment.state.shape[2:])
     limits = [(device, TILE)]
     for kind in kinds:
-        own = joint(device, shape_of(*arrays_in(kind)))
+        own = joint_shape(device, shape_of(*arrays_in(kind)))
         edges = piece_count(kind) if len(kind.parts) > 1 else 1
         limits += [(reached, _STATES), (own, min(TILE, _EDGES // edges))]
-        reached = joint(reached, own)
+        reached = joint_shape(reached, own)
     # A last step that is constant and new can be read out without forming its states.
     is_new = bool(kinds) and order.index(len(kinds) - 1) == len(order) - 1
     if not (is_new and experiment.rwa and len(kinds[-1].parts) <= 1):

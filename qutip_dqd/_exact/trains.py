@@ -20,10 +20,10 @@ from .._support.arrays import (
     TILE,
     Array,
     Real,
-    joint,
+    in_tile,
+    joint_shape,
     nonzero,
     padded,
-    part,
     shape_of,
     stack,
     tiles,
@@ -53,23 +53,23 @@ def cross(
     timeline = experiment.timeline
     kinds = sorted(set(timeline.order[steps.start : steps.stop]))
     segments = [timeline.segments[kind] for kind in kinds]
-    shape = joint((1,) * timeline.ndim, *[segment.shape for segment in segments])
+    shape = joint_shape((1,) * timeline.ndim, *[segment.shape for segment in segments])
     if any(segment.follows_clock for segment in segments):
-        shape = joint(shape, shape_of(start))
+        shape = joint_shape(shape, shape_of(start))
     else:
         start = 0.0
 
     # A tile holds as many propagators as it would otherwise hold members.
     has_tones = any(segment.frequencies for segment in segments)
     kept = min(len(steps), TILE // 2) if has_tones else len(kinds)
-    out = np.empty((4, 4, *joint(state.shape[2:], shape)))
+    out = np.empty((4, 4, *joint_shape(state.shape[2:], shape)))
     for box in progress.each(list(tiles(shape, [(shape, TILE // kept)]))):
         tile = tuple(cut if n > 1 else slice(None) for cut, n in zip(box, shape, strict=True))
         members = experiment.cut(tile)
         most = kept if has_tones else max(_CHUNK // max(math.prod(members.shape), 16), 1)
         train = _Train(members, on_kernel, has_tones)
         out[(slice(None),) * (out.ndim - len(tile)) + tile] = train.cross(
-            steps, part(start, tile), most, part(state, tile)
+            steps, in_tile(start, tile), most, in_tile(state, tile)
         )
     return out
 
@@ -122,7 +122,7 @@ class _Train:
             chosen = order == kind
             matrices = self._propagator(segments[kind], starts[chosen], phases[chosen])
             found[kind] = np.moveaxis(matrices, 2, 0)
-        shape = joint(*[matrices.shape[1:] for matrices in found.values()])
+        shape = joint_shape(*[matrices.shape[1:] for matrices in found.values()])
         bank = np.empty((len(order), *shape))
         for kind, matrices in found.items():
             bank[order == kind] = matrices

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import constants
 
 from .._support import checks, units
-from .._support.arrays import Real, Shape, greatest, least, magnitude, part, shape_of, tiles
+from .._support.arrays import Real, Shape, greatest, in_tile, least, magnitude, shape_of, tiles
 from .._support.values import Value, html_table, short
 from .sides import COHERENT_PLACES, Side, Sides, least_uniform_decay
 
@@ -344,7 +344,9 @@ def _check_coherence_time(name: str, sides: Sides, uniform: bool) -> None:
     used = ("T1", "T1_channel", "polarization", name)
     shape = shape_of(*[getattr(side, field) for side in sides for field in used])
     for tile in tiles(shape, [(shape, 2**16)]):
-        cut = [Side(*[part(value, tile) for value in side]) for side in sides] if shape else sides
+        cut = (
+            [Side(*[in_tile(value, tile) for value in side]) for side in sides] if shape else sides
+        )
         for side in (0,) if uniform else (0, 1):
             time = getattr(cut[side], name)
             if time is None:

@@ -15,11 +15,11 @@ from .._support.arrays import (
     Shape,
     Tile,
     greatest,
+    in_tile,
     least,
     magnitude,
     map_arrays,
     padded,
-    part,
 )
 from . import pauli, states
 from .device import Device
@@ -111,8 +111,8 @@ class Experiment:
         shape = tuple(len(range(n)[cut]) for n, cut in zip(self.shape, tile, strict=True))
         if shape == self.shape:
             return self
-        state, time = part(self.state, tile), part(self.time, tile)
-        return self._map(lambda a: part(a, tile), state=state, shape=shape, time=time)
+        state, time = in_tile(self.state, tile), in_tile(self.time, tile)
+        return self._map(lambda a: in_tile(a, tile), state=state, shape=shape, time=time)
 
     def take(self, members: Array) -> Self:
         """Return the members with these flat indices, in their shape and without output times."""

@@ -6,7 +6,7 @@ With places, component 4·place + a of each side gives the nine blocks as one 12
 
 import numpy as np
 
-from .._support.arrays import Array, Real, components_last, joint, nonzero, shape_of
+from .._support.arrays import Array, Real, components_last, joint_shape, nonzero, shape_of
 
 ONE, Z, Y, X = range(4)
 SINGLE = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]], [[0, 1], [1, 0]]])
@@ -39,7 +39,7 @@ def turn(state: Array, left: Real, right: Real) -> Array:
     """Rotate each spin of `state` (4, 4, ...) about z by its angle."""
     for axis, angle in enumerate((left, right)):
         if nonzero(angle):
-            out = np.empty((4, 4, *joint(state.shape[2:], shape_of(angle))))
+            out = np.empty((4, 4, *joint_shape(state.shape[2:], shape_of(angle))))
             old, new = state.swapaxes(0, axis), out.swapaxes(0, axis)
             cos, sin = np.cos(angle), np.sin(angle)
             new[:Y] = old[:Y]

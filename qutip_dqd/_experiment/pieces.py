@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._support.arrays import Number, Real, Shape, joint, map_arrays, nonzero
+from .._support.arrays import Number, Real, Shape, joint_shape, map_arrays, nonzero
 from .envelopes import Envelope
 
 #: One value for the left spin and one for the right.
@@ -157,7 +157,7 @@ def concatenate(tables: Sequence[Pieces]) -> Pieces:
             return np.repeat(values, lengths).reshape(-1, *[1] * ndim)
         if arrays[0].ndim <= ndim and all(value is arrays[0] for value in values):
             return arrays[0]
-        shape = joint((1,) * ndim, *map(tables[0].batch_shape, arrays))
+        shape = joint_shape((1,) * ndim, *map(tables[0].batch_shape, arrays))
         is_complex = any(map(np.iscomplexobj, values))
         out, row = np.empty((sum(lengths), *shape), complex if is_complex else float), 0
         for value, length in zip(values, lengths, strict=True):

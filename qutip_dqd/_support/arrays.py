@@ -30,11 +30,11 @@ def shape_of(*values: object) -> Shape:
     shape: Shape = ()
     for value in values:
         if type(value) is np.ndarray and value.shape != shape:
-            shape = joint(shape, value.shape)
+            shape = joint_shape(shape, value.shape)
     return shape
 
 
-def joint(*shapes: Shape) -> Shape:
+def joint_shape(*shapes: Shape) -> Shape:
     """Broadcast shapes that are known to fit, several times quicker than NumPy does."""
     result: Shape = ()
     for shape in shapes:
@@ -103,7 +103,7 @@ def map_arrays(function: Callable[[Array], Any], tree: Tree) -> Tree:
 
 def arrays_in(tree: tuple[Any, ...]) -> list[Array]:
     """Return the arrays in nested tuples."""
-    found = []
+    found: list[Array] = []
     for item in tree:
         if isinstance(item, _BRANCHES):
             found += arrays_in(item) if isinstance(item, tuple) else [item]
@@ -131,7 +131,7 @@ def tiles(shape: Shape, limits: Sequence[tuple[Shape, int]]) -> Iterator[Tile]:
         yield tuple(slice(i, i + edge) for i, edge in zip(corner, edges, strict=True))
 
 
-def part(value: Any, tile: Tile) -> Any:
+def in_tile(value: Any, tile: Tile) -> Any:
     """Return the share of `value` in `tile`, which indexes its last axes, without broadcasting."""
     if not isinstance(value, np.ndarray):
         return value

@@ -16,7 +16,7 @@ from .._experiment.experiment import prepare
 from .._experiment.steps import Steps
 from .._solving.solver import choose
 from .._support import checks, progress, resources
-from .._support.arrays import Array, Real, Tile, padded, part, plain
+from .._support.arrays import Array, Real, Tile, in_tile, padded, plain
 
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
 #: In the order ↑↑, ↑↓, ↓↑, ↓↓.
@@ -115,7 +115,7 @@ def gate_fidelity(
     experiment = replace(experiment, shape=shape, state=state)
 
     def fidelity(images: Array, tile: Tile) -> Array:
-        ideal = _images(part(unitary, (*tile, slice(None), slice(None))))
+        ideal = _images(in_tile(unitary, (*tile, slice(None), slice(None))))
         if not free_z:
             return (4 * np.einsum("...ij,...ij->...", ideal, images) / 16 + 1) / 5
         return (4 * _best_trace(ideal.swapaxes(-1, -2) @ images) / 16 + 1) / 5

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._support import resources
-from .._support.arrays import Array, Tile, part
+from .._support.arrays import Array, Tile, in_tile
 from .._support.progress import Progress
 from .sweep_table import Chunk, Table
 from .sweep_workers import Workers
@@ -62,7 +62,7 @@ class Run:
 
     def arguments(self, tile: Tile) -> dict[str, Array]:
         # Copies, so that a function which changes its arguments cannot change the grid.
-        return {name: part(values, tile).copy() for name, values in self._mesh.items()}
+        return {name: in_tile(values, tile).copy() for name, values in self._mesh.items()}
 
     def keep(self, tile: Tile, fetch: Callable[[], Chunk]) -> None:
         try:
