@@ -14,7 +14,16 @@ from numpy.typing import ArrayLike
 from scipy import constants
 
 from .._support import checks, units
-from .._support.arrays import Real, Shape, greatest, in_tile, least, magnitude, shape_of, tiles
+from .._support.arrays import (
+    Real,
+    Shape,
+    greatest,
+    in_tile,
+    least,
+    magnitude,
+    shape_of,
+    tiles,
+)
 from .._support.values import Value, html_table, short
 from .sides import COHERENT_PLACES, Side, Sides, least_uniform_decay
 
