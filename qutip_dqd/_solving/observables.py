@@ -8,7 +8,7 @@ import numpy as np
 import qutip
 
 from .._experiment import basis
-from .._support import checks, resources, units
+from .._support import checks, progress, resources, units
 from .._support.arrays import Array, Tile
 from .result import Result, density_matrix
 
@@ -53,9 +53,10 @@ def evaluate(operators: Mapping[Any, Any], result: Result) -> dict[Any, Array]:
         for key, operator in operators.items()
     }
     traced = all(record.spins_alone for record in records.values())
-    for tile, part in result._parts(traced):
-        for record in records.values():
-            record.add(tile, part)
+    with progress.watched("evaluating e_ops"):
+        for tile, part in result._parts(traced):
+            for record in records.values():
+                record.add(tile, part)
     values = {key: records.pop(key).finished() for key in operators}
     return {key: array.reshape(result.shape + array.shape[1:]) for key, array in values.items()}
 

@@ -10,7 +10,7 @@ import qutip
 from qutip.solver.result import ExpectOp
 
 from .._experiment import basis
-from .._support import checks, resources
+from .._support import checks, progress, resources
 from .._support.arrays import Array, Real, Shape, Tile, tiles
 from .._support.values import Stored
 
@@ -158,9 +158,10 @@ class Result(Stored, qutip.Result):
         if not basis.is_bell_label(which):
             return self.populations[..., basis.levels(which)].sum(axis=-1)
         out = np.empty((math.prod(self.shape), len(self.times)))
-        for tile, part in self._parts(traced=True):
-            values = np.einsum("ij,...ji", basis.SPIN_PROJECTORS[str(which)], part.spins).real
-            out[tile] = values.clip(0, 1).reshape(out[tile].shape)
+        with progress.watched("population"):
+            for tile, part in self._parts(traced=True):
+                values = np.einsum("ij,...ji", basis.SPIN_PROJECTORS[str(which)], part.spins).real
+                out[tile] = values.clip(0, 1).reshape(out[tile].shape)
         return out.reshape(self.populations.shape[:-1])
 
     def _parts(self, traced: bool) -> Iterator[tuple[Tile, "Result"]]:
@@ -172,7 +173,7 @@ class Result(Stored, qutip.Result):
             yield (slice(None), slice(None)), self
             return
         populations = self.populations.reshape(*shape, 36)
-        for rows, columns in tiles(shape, [(shape, most)]):
+        for rows, columns in progress.each(list(tiles(shape, [(shape, most)]))):
             members, blocks = np.arange(*rows.indices(shape[0])), self._blocks.during(columns)
             if len(members) < shape[0]:
                 blocks, kept = blocks.take(members), populations[rows, columns]

@@ -8,8 +8,8 @@ from typing import TextIO
 
 import numpy as np
 
-# These stand between the package's own frames, as in Device.replace.
-_GO_BETWEENS = ("contextlib", "dataclasses", "functools")
+# The package, and those that stand between its own frames, as in Device.replace.
+_NOT_THE_USER = ("qutip_dqd", "qutip", "contextlib", "dataclasses", "functools")
 _SPELLED_OUT = {
     "↑": "u",
     "↓": "d",
@@ -58,8 +58,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back:
         # Code run by exec() may have no module name.
-        module = str(frame.f_globals.get("__name__"))
-        if not module.startswith("qutip_dqd.") and module not in _GO_BETWEENS:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _NOT_THE_USER:
             break
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message, sys.stderr), category, stacklevel=level)

@@ -80,7 +80,8 @@ class _Job:
         self._reports = deque[float]()
 
     def report(self, fraction: float) -> None:
-        if self.cancelled:
+        stop = _stop.get()
+        if self.cancelled or (stop and stop.is_set()):
             raise CancelledError
         self._reports.append(fraction)
         if threading.get_ident() != self._thread:
@@ -114,6 +115,7 @@ class _Share:
 
 
 _share = contextvars.ContextVar[_Share | None]("share", default=None)
+_stop = contextvars.ContextVar[threading.Event | None]("stop", default=None)
 
 
 def duration(seconds: float) -> str:
@@ -140,6 +142,16 @@ def watched(name: str, bar: Bar = None, keywords: dict[str, Any] | None = None) 
         _share.reset(token)
     if job:
         job.bar.finish()
+
+
+@contextmanager
+def until(stop: threading.Event) -> Iterator[None]:
+    """End the calls in a block once `stop` is set. Ctrl-C itself reaches only the main thread."""
+    token = _stop.set(stop)
+    try:
+        yield
+    finally:
+        _stop.reset(token)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._support import resources
+from .._support import messages, progress, resources
 from .._support.arrays import Array, Tile, in_tile
 from .._support.progress import Progress
 from .sweep_table import Chunk, Table
@@ -55,10 +56,14 @@ def _failure(arguments: dict[str, Array], error: Exception) -> SweepError:
 class Run:
     """One sweep: the arguments of each chunk, and what becomes of its value."""
 
-    def __init__(self, axes: dict[str, Array], table: Table, progress: Progress) -> None:
-        self.table, self._progress = table, progress
+    def __init__(
+        self, axes: dict[str, Array], chunk_size: int, table: Table, bar: Progress
+    ) -> None:
+        self.table, self._bar = table, bar
         self._mesh = dict(zip(axes, np.ix_(*axes.values()), strict=True))
         self._size = math.prod(map(len, axes.values()))
+        self._least_chunks, self._kept = self._size / chunk_size, 0
+        self._began, self._warned = math.inf, False
 
     def arguments(self, tile: Tile) -> dict[str, Array]:
         # Copies, so that a function which changes its arguments cannot change the grid.
@@ -71,7 +76,25 @@ class Run:
         except Exception as error:
             raise _failure(self.arguments(tile), error) from error
         self.table.add(tile, chunk)
-        self._progress.advance(self.table.points(tile) / self._size)
+        self._bar.advance(self.table.points(tile) / self._size)
+        # The clock starts after the first point, which pays for imports and for starting workers.
+        self._began, self._kept = min(self._began, time.monotonic()), self._kept + 1
+
+    def warn_if_long(self, running: int = 0) -> None:
+        """Judge by the chunks so far, as if those that are `running` were just about to end."""
+        elapsed = time.monotonic() - self._began
+        seconds = elapsed * self._least_chunks / max(self._kept - 1 + running, 1)
+        if (
+            not self._warned
+            and progress.TRIAL < elapsed < seconds / 2
+            and seconds > progress.PATIENCE
+        ):
+            self._warned = True
+            messages.warn(
+                f"sweep will take {progress.duration(seconds)} or more, judging by its start. "
+                "Ctrl-C stops it, and leaves what is finished in the exception's `partial`",
+                progress.CostWarning,
+            )
 
     def here(self, function: Callable[..., Any], chunks: Iterator[Tile]) -> None:
         def evaluate(tile: Tile) -> Chunk:
@@ -79,6 +102,7 @@ class Run:
 
         for tile in chunks:
             self.keep(tile, partial(evaluate, tile))
+            self.warn_if_long()
 
 
 class Queue:
@@ -130,6 +154,8 @@ class Queue:
 
     def _receive(self) -> None:
         """Deal with one chunk that has come back, if one does soon."""
+        if not self._failure:
+            self._run.warn_if_long(running=len(self._out))
         try:
             # An endless wait would not notice Ctrl-C on every system.
             future = self._back.get(timeout=0.1)

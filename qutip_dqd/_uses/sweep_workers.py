@@ -6,14 +6,14 @@ import threading
 import time
 import uuid
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
-from .._support import checks, resources
+from .._support import checks, progress, resources
 from .._support.arrays import Array
 from .sweep_table import Chunk
 
@@ -67,6 +67,24 @@ class Workers:
 
     def close(self) -> None:
         """Let go of what the workers hold."""
+
+
+class _Threads(Workers):
+    """A thread pool, in which even the chunks that have started can be stopped."""
+
+    def __init__(self, executor: Executor, task: Task) -> None:
+        super().__init__(executor, task)
+        self._stop = threading.Event()
+
+    def _run(self, arrays: dict[str, Array]) -> Chunk:
+        with progress.until(self._stop):
+            return self._task.run(arrays)
+
+    def submit(self, arrays: dict[str, Array], again: bool = False) -> Future[Any]:
+        return self._executor.submit(self._run, arrays)
+
+    def close(self) -> None:
+        self._stop.set()
 
 
 #: In a pool's process: the task of the latest sweep, by its key.
@@ -133,6 +151,8 @@ def _is_heavy(task: Task) -> bool:
 def workers_of(executor: Any, function: Callable[..., Any]) -> Workers:
     """Return the workers behind the ``executor`` argument of `sweep`."""
     task = Task(function, resources.limits_for_workers())
+    if isinstance(executor, ThreadPoolExecutor):
+        return _Threads(executor, task)
     if isinstance(executor, ProcessPoolExecutor):
         return _Processes(executor, task)
     if hasattr(executor, "get_executor"):

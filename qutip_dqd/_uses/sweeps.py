@@ -92,7 +92,7 @@ def sweep(
         progress = Progress("text", delay=_QUIET_SECONDS)
     else:
         progress = Progress(progress_bar)
-    run = Run(axes, Table(axes, given), progress)
+    run = Run(axes, most, Table(axes, given), progress)
     workers = None if executor is None else workers_of(executor, function)
     try:
         if workers is None:

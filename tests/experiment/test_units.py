@@ -9,7 +9,7 @@ from common import assert_close
 
 import qutip_dqd as dqd
 from qutip_dqd import Device, Pair, Pulse, Wait
-from qutip_dqd._support import checks, resources
+from qutip_dqd._support import resources
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DEVICE = Device(rabi=1, tunnel_rate=2, exit_rate=3)
@@ -70,9 +70,13 @@ def test_an_angular_frequency_in_hertz_is_pointed_out(quantity):
 
 def test_angles_are_converted(quantity):
     mixed = [quantity(180, "deg"), quantity(500, "mrad"), 0.25]
-    assert_close(checks.real("angle", mixed, checks.ANGLE), [np.pi, 0.5, 0.25], 1e-15)
+    pulse = Pulse("left", angle=mixed, phase=quantity(90, "deg"), amplitude=quantity(50, "%"))
+    assert_close(
+        [*pulse.angle, pulse.phase, pulse.amplitude], [np.pi, 0.5, 0.25, np.pi / 2, 0.5], 1e-15
+    )
+    assert dqd.turnstile(quantity(180, "deg"), 0)[0].angle == pytest.approx(np.pi)
     product = quantity(2, "1/us") * quantity(100, "ns")
-    assert checks.real("angle", product, checks.ANGLE) == pytest.approx(0.2)
+    assert Pulse("left", angle=product).angle == pytest.approx(0.2)
     value = dqd.chsh(Device(rabi=1), quantity([0, 90], "deg"), quantity([45, -45], "deg"))
     assert value == pytest.approx(8**0.5)
 
@@ -147,7 +151,7 @@ def test_quantities_inside_tables_and_labelled_arrays():
     column = pytest.importorskip("astropy.table").Column([90.0], unit="deg")
     degrees = pytest.importorskip("pint").Quantity(np.array([90.0]), "deg")
     for wrapped in (column, pytest.importorskip("xarray").DataArray(degrees)):
-        assert_close(checks.real("angle", wrapped, checks.ANGLE), [np.pi / 2], 1e-15)
+        assert_close(Pulse("left", angle=wrapped).angle, [np.pi / 2], 1e-15)
 
 
 HIDDEN = np.ma.array([1.0, 0, 0, 0], mask=[0, 1, 0, 0])

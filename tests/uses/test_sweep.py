@@ -14,7 +14,7 @@ import pytest
 from common import assert_close
 
 import qutip_dqd as dqd
-from qutip_dqd._support import resources
+from qutip_dqd._support import progress, resources
 from qutip_dqd._uses import sweeps
 
 xarray = pytest.importorskip("xarray")
@@ -320,6 +320,41 @@ def test_a_sweep_that_cannot_succeed_ends_at_its_first_point(error, how, shape):
     assert len(executor.futures) == 1
     assert caught.value.partial.shape == shape
     assert (caught.value.partial.sel(x=0) == 1).all()
+
+
+def test_ctrl_c_stops_the_chunks_that_run_on_threads(press_ctrl_c):
+    ended = []
+
+    def endless(x):
+        press_ctrl_c()
+        for _ in range(1000):
+            time.sleep(0.01)
+            dqd.outcomes(dqd.Device(rabi=[1, 2]), dqd.rabi("left", 1), method="mesolve")
+        ended.append(x)
+
+    with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(1) as pool:
+        dqd.sweep(endless, {"x": [1]}, executor=pool)
+    assert not ended
+
+
+@pytest.mark.parametrize("executor", [None, Manual(lambda n: True)])
+def test_a_long_sweep_says_so_early(executor, monkeypatch):
+    calls = []
+
+    def slow(x, seconds):
+        calls.append(x)
+        clock[0] += seconds if len(calls) > 1 else 100
+        return x
+
+    clock = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    how = {"grid": {"x": range(6400)}, "executor": executor, "progress_bar": False}
+    dqd.sweep(partial(slow, seconds=0.9 * progress.PATIENCE / 64), **how)
+    calls.clear()
+    # The tests turn this warning into an error.
+    with pytest.raises(dqd.CostWarning, match="sweep will take 4 minutes or more"):
+        dqd.sweep(partial(slow, seconds=4), **how)
+    assert len(calls) == 2
 
 
 def test_the_chunks_in_flight_fit_the_limit(press_ctrl_c):
