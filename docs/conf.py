@@ -1,8 +1,11 @@
 """Sphinx settings."""
 
-import inspect
+import sys
+from pathlib import Path
 
 import qutip_dqd
+
+sys.path.insert(0, str(Path(__file__).parent / "_extensions"))
 
 project = "qutip-dqd"
 author = "The qutip-dqd developers"
@@ -12,36 +15,39 @@ release = qutip_dqd.__version__
 extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
     "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
+    # Copies MathJax into the site, so that math needs no network.
+    "sphinx-mathjax-offline",
     "sphinx_gallery.gen_gallery",
+    # Ours, in _extensions/.
+    "page_outputs",
+    "reference",
 ]
-html_theme = "furo"
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "_generated", "_templates"]
+templates_path = ["_templates"]
 default_role = "py:obj"
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+
 myst_enable_extensions = ["dollarmath"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
+
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_attr_annotations = False
 napoleon_use_ivar = True
 napoleon_use_param = False
 napoleon_use_rtype = False
+
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py",
     "within_subsection_order": "FileNameSortKey",
 }
-
-
-def _class_signature(app, what, name, cls, options, signature, returns):
-    """Show the fields of the classes that users construct, and none for those they only receive."""
-    if what != "class":
-        return None
-    fields = list(inspect.signature(cls.__init__).parameters.values())[1:]
-    bare = inspect.Signature([field.replace(annotation=field.empty) for field in fields])
-    return str(bare) if hasattr(cls, "replace") else "", None
-
-
-def setup(app):
-    app.connect("autodoc-process-signature", _class_signature)

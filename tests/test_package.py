@@ -73,10 +73,12 @@ def test_exports_exist_and_shadow_no_module():
 
 
 def test_every_export_is_in_the_reference():
-    listed = re.findall(
-        r"::\s(?:qutip_dqd\.)?(\w+)", (ROOT / "docs" / "api.rst").read_text("utf-8")
-    )
-    assert set(dqd.__all__) - set(listed) == {"__version__"}
+    text = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8")
+    listed = set(re.findall(r"(?m)(?:^   |:: )(?:qutip_dqd\.)?([\w.]+)$", text))
+    exports = set(dqd.__all__) - {"__version__"}
+    for face in exports - {"stored"}:
+        exports |= {f"{face}.{name}" for name in getattr(getattr(dqd, face), "__all__", ())}
+    assert exports - listed == set()
 
 
 def test_extras_are_not_needed_and_say_how_to_install():
