@@ -50,7 +50,7 @@ def schematic():
         "D": "Each dot holds one electron, and microwave (ESR) pulses turn its spin.",
         "C": "After the release, each electron tunnels into its channel, and keeps its spin.",
         "X": "It leaves by the exit for its spin, where a detector counts it.",
-        "X↑X↓": "States name the left electron first: it was detected as ↑, and the right as ↓.",
+        "X↑X↓": "A state names the left electron first. This is left ↑ and right ↓, both detected.",
     }
     for row, (name, text) in enumerate(places.items()):
         ax.text(-4.1, -1.75 - 0.38 * row, name, ha="right", va="center", weight="bold")

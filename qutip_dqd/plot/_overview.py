@@ -77,7 +77,7 @@ def overview(
     unit = unit_or_guess(device_unit, min((time for time in durations if time), default=0))
 
     if fig is None:
-        fig = pyplot.figure(figsize=(1.55 * sum(panels.values()), 4.6), layout="constrained")
+        fig = pyplot.figure(figsize=(10, 4.6), layout="constrained")
     mosaic: Any = [["pulses" if name == "spins" else name for name in panels], list(panels)]
     axes = fig.subplot_mosaic(
         mosaic,
@@ -98,6 +98,10 @@ def overview(
         time_axis(axes["places"], 0, leaving.times[-1], None, unit, "time after the release")
         axes["places"].set_title("2. The electrons leave")
     _draw_outcomes(axes["outcomes"], read, colours)
+    if any(
+        side.readout_error_up or side.readout_error_down for side in (device.left, device.right)
+    ):
+        axes["outcomes"].set_ylabel("probability of the reading, with readout errors")
     axes["outcomes"].set_title(f"{len(panels)}. The spins are read")
     if state is None or isinstance(state, str):
         fig.suptitle(f"Two electron spins in a double quantum dot, starting {_start(state)}")
