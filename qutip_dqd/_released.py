@@ -37,7 +37,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "options": ("_solving.options",),
     "pauli": ("_experiment.pauli",),
     "plot.axes": ("plot._axes",),
-    "plot.curves": ("plot._curves",),
+    "plot.curves": ("plot._curves", "plot._pulses"),
     "plot.maps": ("plot._maps",),
     "project": ("_uses.project",),
     "protocol": ("_experiment.steps",),

@@ -11,9 +11,10 @@ from types import ModuleType
 
 from .. import _released
 from .._support.public import publish
-from ._curves import comparison, populations, pulses
+from ._curves import comparison, populations
 from ._maps import density_matrix, parameter_map
 from ._overview import overview
+from ._pulses import pulses
 
 __all__ = ["comparison", "density_matrix", "overview", "parameter_map", "populations", "pulses"]
 

@@ -8,14 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._experiment.device import Device
-from .._experiment.experiment import prepare
-from .._experiment.steps import Steps
 from .._solving.result import Result
 from .._support import checks
 from .._support.arrays import Array
 from .._uses.comparison import Comparison
-from ._axes import COLOURS, check_unit, figure, legend, new_styles, time_axis
+from ._axes import check_unit, figure, legend, new_styles, time_axis
 from ._populations import QutipRun, chosen_curves, key
 
 
@@ -118,71 +115,4 @@ def comparison(
     ax.set(ylabel="trace distance between the states", yscale="log")
     time_axis(ax, result.times.min(), result.times.max(), _release_time(result), device_unit)
     legend(ax)
-    return fig, ax
-
-
-def _outline(start: float, burst: Any) -> tuple[Array, Array]:
-    """Return the times and heights of a step's envelope."""
-    shape = burst.envelope
-    if shape is None:
-        fractions, heights = np.array([0.0, 1.0]), np.ones(2)
-    elif shape.function:
-        fractions, heights = shape.edges, shape.values
-    else:
-        fractions, heights = np.repeat(shape.edges, 2)[1:-1], np.repeat(shape.values, 2)
-    return start + burst.duration * fractions, heights.real
-
-
-def pulses(
-    device: Device, steps: Steps, *, device_unit: str | None = None, ax: Axes | None = None
-) -> tuple[Figure, Axes]:
-    """Draw the sequence: the drive at each spin, crosstalk included, the exchange and the gates.
-
-    Both drives share one scale. The exchange has its own.
-
-    Parameters
-    ----------
-    device, steps
-        One unbatched experiment.
-    device_unit, ax
-        The unit that the device's times are in, and the axes to draw on.
-    """
-    experiment = prepare(device, steps)
-    checks.unbatched("plot.pulses", experiment.shape)
-    check_unit(device_unit)
-    bursts: list[Any] = [(t, b) for segment, t, _ in experiment.timeline for b in segment.bursts]
-    segments = [burst for _, burst in bursts]
-    end = float(experiment.end)
-    last = (end * 1.3 if experiment.released else end) or 1.0
-    outlines = [_outline(*burst) for burst in bursts]
-    lanes: dict[str, list[tuple[Array, Array]]] = {
-        f"{name} drive": [
-            (t, h * abs(s.drive[k])) for (t, h), s in zip(outlines, segments, strict=True)
-        ]
-        for k, name in enumerate(("left", "right"))
-    }
-    if any(segment.exchange for segment in segments):
-        lanes["exchange"] = [
-            (np.array([t, t + s.duration]), np.full(2, s.exchange)) for t, s in bursts
-        ]
-    if experiment.released:
-        lanes["gates open"] = [(np.array([end, last]), np.ones(2))]
-    peaks = [max((np.abs(h).max() for _, h in lane), default=0.0) for lane in lanes.values()]
-    peaks[0] = peaks[1] = max(peaks[:2])
-    signed = any(h.min() < 0 for lane in lanes.values() for _, h in lane)
-
-    fig, ax = figure(ax, (7.0, 0.9 + 0.6 * len(lanes)))
-    for row, (lane, peak) in enumerate(zip(lanes.values(), peaks, strict=True)):
-        ax.axhline(-row, color="0.6", linewidth=0.8)
-        for times, heights in lane:
-            if heights.any():
-                top = -row + (0.45 if signed else 0.8) * heights / peak
-                # The edge keeps a pulse visible that is shorter than a pixel.
-                ax.fill_between(
-                    times, -row, top, facecolor=COLOURS[row] + "b0", edgecolor=COLOURS[row]
-                )
-    ax.set_yticks(-np.arange(len(lanes)), list(lanes))
-    ax.set_ylim(-len(lanes) + (0.5 if signed else 0.8), 0.6 if signed else 1)
-    # The margin keeps a short pulse at either end off the frame.
-    time_axis(ax, -0.02 * last, 1.02 * last, None, device_unit)
     return fig, ax

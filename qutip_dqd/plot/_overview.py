@@ -18,8 +18,8 @@ from .._solving.solver import outcomes, solve
 from .._support import checks
 from .._support.arrays import Array
 from ._axes import COLOURS, check_unit, time_axis, unit_or_guess
-from ._curves import pulses
 from ._populations import spin_curves
+from ._pulses import pulses
 
 # Curves that are nowhere further apart than this cannot be told apart on paper.
 _COINCIDE = 0.005
@@ -82,7 +82,7 @@ def overview(
     axes = fig.subplot_mosaic(
         mosaic,
         width_ratios=list(panels.values()),
-        height_ratios=[1, 2.2],
+        height_ratios=[1, 1.9],
         gridspec_kw={"wspace": 0.06},
     )
     pulses(device, in_dots, device_unit=unit, ax=axes["pulses"])

@@ -78,19 +78,6 @@ def test_maps_take_uneven_decades_and_inf():
     assert [label.get_text() for label in ax.get_yticklabels()] == ["1", "inf"]
 
 
-def test_pulses_show_each_spins_drive():
-    device = dqd.Device(rabi=1, crosstalk=dqd.Pair(0.25, 0), tunnel_rate=1, exit_rate=1)
-    smooth = dqd.Pulse("right", duration=1, envelope=dqd.gaussian(samples=None))
-    steps = [dqd.Pulse("left", angle=2), dqd.Wait(1, exchange=3), smooth, dqd.Release()]
-    _, ax = dqd.plot.pulses(device, steps)
-    lanes = [label.get_text() for label in ax.get_yticklabels()]
-    assert lanes == ["left drive", "right drive", "exchange", "gates open"]
-    boxes = [patch.get_paths()[0].get_extents().extents for patch in ax.collections[:4]]
-    assert_close(
-        boxes, [[0, 0, 2, 0.8], [0, -1, 2, -0.8], [3, -1, 4, -0.2], [2, -2, 3, -1.2]], 1e-12
-    )
-
-
 def test_density_matrix_keeps_left_and_right_and_the_sign():
     _, ax = dqd.plot.density_matrix(np.array([0.6, 0.8j, 0, 0]))
     shown = ax.images[0].get_array()

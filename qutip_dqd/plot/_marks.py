@@ -1,0 +1,110 @@
+"""A protocol as the marks of a pulse diagram, each with the words that say what it does."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._experiment.envelopes import Envelope
+from .._experiment.experiment import Experiment
+from .._experiment.segments import Segment, mean_over
+from .._support.arrays import Array
+
+DRIVES = ("left drive", "right drive")
+EXCHANGE, RELEASE = "exchange", "release"
+_AXES = {"0": "x", "π/2": "y", "π": "−x", "−π": "−x", "−π/2": "−y"}
+
+
+class Mark(NamedTuple):
+    """What one step does in one lane."""
+
+    lane: str
+    label: str
+    #: The outline, from the baseline and back to it; a single time for an ideal rotation.
+    times: Array
+    #: I + iQ, relative to the pulse's own phase.
+    heights: Array
+    #: Whether it is the share of the other spin's pulse that reaches this one.
+    crosstalk: bool = False
+    #: The index of its step.
+    step: int = 0
+
+    @property
+    def ideal(self) -> bool:
+        return len(self.times) == 1
+
+
+def in_pi(angle: float) -> str:
+    """Return an angle as 3π/8 if it is such a fraction, and else as 0.41π."""
+    multiple = angle / math.pi
+    near = Fraction(multiple).limit_denominator(32)
+    if abs(multiple - near) > 1e-9 or abs(near.numerator) > 99:
+        return f"{multiple:.3g}π".replace("-", "−")
+    top = {0: "0", 1: "π", -1: "-π"}.get(near.numerator, f"{near.numerator}π")
+    return (top if near.denominator == 1 else f"{top}/{near.denominator}").replace("-", "−")
+
+
+def _about(phase: float) -> str:
+    text = in_pi(math.remainder(phase, math.tau))
+    return f"about {_AXES[text]}" if text in _AXES else f"at phase {text}"
+
+
+def _outline(envelope: Envelope | None, duration: float) -> tuple[Array, Array]:
+    if envelope is None:
+        fractions, heights = np.array([0.0, 1.0]), np.ones(2)
+    elif envelope.function:
+        fractions, heights = envelope.edges, envelope.values
+    else:
+        fractions, heights = np.repeat(envelope.edges, 2)[1:-1], np.repeat(envelope.values, 2)
+    return duration * np.pad(fractions, 1, "edge"), np.pad(heights, 1)
+
+
+def _step_marks(experiment: Experiment, segment: Segment, phase: float) -> Iterator[Mark]:
+    """Yield the marks of one step that starts at time 0."""
+    if turn := segment.kind.rotation:
+        label = f"ideal {in_pi(float(turn.angle))} {'about z' if turn.about_z else _about(phase)}"
+        yield from (Mark(DRIVES[side], label, np.zeros(1), np.zeros(1)) for side in turn.sides)
+    for part, burst in zip(segment.kind.parts, segment.bursts, strict=True):
+        duration = float(burst.duration)
+        if not duration:
+            continue
+        if burst.exchange:
+            # A pulse's envelope shapes only its drive.
+            shape = None if part.driven else burst.envelope
+            times, heights = _outline(shape, duration)
+            area = float(burst.exchange) * duration * (shape.mean if shape else 1)
+            yield Mark(EXCHANGE, f"∫J dt = {in_pi(area)}", times, burst.exchange * heights)
+        if part.driven:
+            times, heights = _outline(burst.envelope, duration)
+            label = _pulse_label(experiment, part, duration, phase)
+            for side, drive in enumerate(burst.drive):
+                if drive:
+                    stray = side not in part.driven
+                    yield Mark(DRIVES[side], label, times, abs(drive) * heights, stray)
+
+
+def _pulse_label(experiment: Experiment, part: Any, duration: float, phase: float) -> str:
+    rabi = mean_over([side.rabi for side in experiment.sides], part.driven)
+    area = part.amplitude * rabi * duration * (part.envelope.mean if part.envelope else 1)
+    label = f"{in_pi(area if part.angle is None else part.angle)} {_about(phase + part.phase)}"
+    if part.angle is None and part.envelope and part.envelope.values.imag.any():
+        # As in a chirp, the area of I need not be anything like the angle that the spin turns by.
+        label = f"area of I: {label}"
+    return f"{label}, detuned" if part.detuning else label
+
+
+def marks(experiment: Experiment) -> list[Mark]:
+    """Return the marks of all timed steps of one unbatched experiment, in order of their starts."""
+
+    @cache
+    def at_zero(segment: Segment, phase: float) -> list[Mark]:
+        return list(_step_marks(experiment, segment, phase))
+
+    return [
+        mark._replace(times=start + mark.times, step=index)
+        for index, (segment, start, phase) in enumerate(experiment.timeline)
+        for mark in at_zero(segment, phase)
+    ]
