@@ -27,8 +27,7 @@ def flipped(bursts, rabi, T2, crosstalk):
     """Return the probability of reading each spin as down, (sides, bursts)."""
     device = dqd.Device(rabi=rabi, T2=T2, crosstalk=crosstalk, **READOUT)
     steps = dqd.rabi("left", bursts)
-    _, ud, du, dd = dqd.outcomes(device, steps, "uu").T
-    return np.array([du + dd, ud + dd])
+    return np.array([dqd.probability(device, steps, event, "uu") for event in ("d*", "*d")])
 
 
 def shot_noise(p):
