@@ -8,6 +8,9 @@ import pytest
 from matplotlib import pyplot
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+FIT = EXAMPLES / "1_first_steps/04_fit_rabi.py"
+BLOCH_SIEGERT = EXAMPLES / "3_beyond_the_rwa/03_bloch_siegert.py"
+OTHERS = sorted(set(EXAMPLES.glob("*/*.py")) - {FIT, BLOCH_SIEGERT})
 
 
 @pytest.fixture(autouse=True)
@@ -18,21 +21,27 @@ def _scratch(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*/*.py")), ids=lambda path: path.stem)
-def test_examples_print_ascii_and_draw_labelled_figures(script, capsys):
+def run(script, capsys):
+    """Return the names of a script, which must print only ASCII and draw labelled figures."""
     if "dqd.sweep(" in script.read_text(encoding="utf-8"):
         pytest.importorskip("xarray")
-    runpy.run_path(script)
+    names = runpy.run_path(script)
     assert capsys.readouterr().out.isascii()
     assert pyplot.get_fignums()
     for figure in map(pyplot.figure, pyplot.get_fignums()):
         figure.canvas.draw()
         assert any(ax.get_xlabel() for ax in figure.axes)
         assert any(ax.get_ylabel() for ax in figure.axes)
+    return names
 
 
-def test_the_fit_example_recovers_its_parameters_in_any_unit():
-    names = runpy.run_path(EXAMPLES / "1_first_steps/04_fit_rabi.py")
+@pytest.mark.parametrize("script", OTHERS, ids=lambda path: path.stem)
+def test_example(script, capsys):
+    run(script, capsys)
+
+
+def test_the_fit_example_recovers_its_parameters_in_any_unit(capsys):
+    names = run(FIT, capsys)
     truth, best, errors = np.array(list(names["truth"].values())), names["best"], names["errors"]
     assert names["bursts"].max() < 1e-5, "the example itself is in seconds"
     assert (np.abs(best - truth) < 2 * errors).all()
@@ -44,8 +53,8 @@ def test_the_fit_example_recovers_its_parameters_in_any_unit():
         np.testing.assert_allclose(again, [best * scale, errors * scale], rtol=1e-5)
 
 
-def test_the_bloch_siegert_example_finds_the_shift():
-    names = runpy.run_path(EXAMPLES / "3_beyond_the_rwa/03_bloch_siegert.py")
+def test_the_bloch_siegert_example_finds_the_shift(capsys):
+    names = run(BLOCH_SIEGERT, capsys)
     b = names["b"]
     series = b**2 + b**4 / 4 - 35 * b**6 / 32
     assert (np.abs(names["peaks"] - series) < 3e-7 + 2 * b**8).all()

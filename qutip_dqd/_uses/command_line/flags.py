@@ -78,6 +78,8 @@ def with_flags(message: object) -> str:
 
     text = re.sub(r"Pair\((\S+), (\S+)\)", r"\1 on the left and \2 on the right", str(message))
     text = re.sub(r"method='(\w+)'", r"the \1 run", text)
+    # No flag stands for this option: a terminal always gets a bar.
+    text = re.sub(r", and the option progress_bar[^.;]*", "", text)
     return _ARGUMENT.sub(rename, text)
 
 
