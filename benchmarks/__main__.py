@@ -5,7 +5,7 @@ import importlib.util
 
 import qutip_dqd as dqd
 
-from . import beyond_rwa, features, footprint, rwa, timing
+from . import beyond_rwa, features, footprint, gates, rwa, timing
 
 # In this order: the last prints a paragraph under the table.
 WORKLOADS = {
@@ -17,6 +17,7 @@ WORKLOADS = {
         beyond_rwa.one_pulse,
         beyond_rwa.batch,
         rwa.devices,
+        gates.cz_map,
         features.shots,
         footprint.import_time,
         footprint.ten_million,

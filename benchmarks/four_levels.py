@@ -55,19 +55,19 @@ def liouvillians(T1, T2, crosstalk, offset):
 
 # The Pauli basis makes the generators real, which is several times quicker to exponentiate.
 _PAULIS = [ONE, qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()]
-_BASIS = np.array([(a & b).full().ravel("F") / 2 for a in _PAULIS for b in _PAULIS]).T
+BASIS = np.array([(a & b).full().ravel("F") / 2 for a in _PAULIS for b in _PAULIS]).T
 _PARTS = [*map(qutip.liouvillian, [*SX, SZ]), *map(qutip.lindblad_dissipator, JUMPS)]
-_TABLE = np.array([(_BASIS.conj().T @ part.full() @ _BASIS).real.ravel() for part in _PARTS])
+_TABLE = np.array([(BASIS.conj().T @ part.full() @ BASIS).real.ravel() for part in _PARTS])
 
 
 def by_expm(T1, T2, crosstalk, offset, angles=ANGLES, expm=scipy.linalg.expm):
     """Return the populations (n, 4) for arrays (n,) of parameters."""
-    state = (_BASIS.conj().T @ SINGLET.full().ravel("F")).real[:, None]
+    state = (BASIS.conj().T @ SINGLET.full().ravel("F")).real[:, None]
     for k, angle in enumerate(angles):
         drives = [np.ones_like(crosstalk) / 2, crosstalk / 2][:: 1 - 2 * k]
         weights = np.array([*drives, -offset / 2, *rates(T1, T2)]) * angle
         state = expm((weights.T @ _TABLE).reshape(-1, 16, 16)) @ state
-    return (state[..., 0] @ _BASIS[::5].T).real.astype(float)
+    return (state[..., 0] @ BASIS[::5].T).real.astype(float)
 
 
 def long_expm(matrices):

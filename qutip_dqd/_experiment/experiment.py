@@ -90,11 +90,6 @@ class Experiment:
         unit = np.eye(4).reshape(4, 4, *padded((), len(self.shape)))
         return replace(self, sides=(left, right), uniform=False, state=unit, spins=(side,))
 
-    def on_every_component(self) -> Self:
-        """Start from each of the 16 Pauli components in turn, along a new first batch axis."""
-        units = np.eye(16).reshape(4, 4, 16, *padded((), len(self.shape)))
-        return replace(self, state=units, shape=(16, *self.shape))
-
     def _map(self, function: Callable[[Array], Any], **changes: Any) -> Self:
         sides, kinds = map_arrays(function, (self.sides, self.schedule.kinds))
         return replace(self, sides=sides, schedule=replace(self.schedule, kinds=kinds), **changes)

@@ -12,6 +12,7 @@ from .._experiment.experiment import Experiment
 from .._experiment.sides import Side, is_noisy
 from .._support import progress, resources
 from .._support.arrays import Array, Real, Tile, components_last, stack
+from .probes import Probes
 from .result import Blocks
 from .static_noise import Evaluate, StaticAverage
 
@@ -142,16 +143,32 @@ class Method(ABC):
 
         return self._fill(out, write, 0)
 
-    def of_propagators(self, out: Array, function: Callable[[Array, Tile], Array]) -> Array:
-        """Fill each tile of `out` with `function` of its propagators, and of the tile.
-
-        A propagator (..., 16, 16) has, in each row, what one Pauli component has become at t_ESR.
-        """
+    def reading(self, out: Array, weights: Array) -> Array:
+        """Fill `out` (...) with the sum of the outcomes, each times one of the `weights` (2, 2)."""
 
         def write(members: Experiment, tile: Tile) -> None:
-            images = self._mean(self._final, members.on_every_component())
-            out[tile] = function(
-                np.moveaxis(images.reshape(16, *images.shape[2:]), (1, 0), (-2, -1)), tile
-            )
+            own = out[(*tile, ...)]
+            for inner, readings in self._readings(members):
+                own[inner] = np.tensordot(weights, readings)
 
-        return self._fill(out, write, 2048)
+        return self._fill(out, write, 0)
+
+    def expectation(self, out: Array, operator: Array) -> Array:
+        """Fill `out` (...) with the mean at t_ESR of a Hermitian `operator` (4, 4) on the spins."""
+        weights = pauli.from_matrix(operator) / 4
+
+        def write(members: Experiment, tile: Tile) -> None:
+            out[tile] = np.tensordot(weights, self._mean(self._final, members))
+
+        return self._fill(out, write, 32)
+
+    def of_propagators(
+        self, out: Array, probes: Probes, write: Callable[[Array, Tile], None]
+    ) -> Array:
+        """Have `write` fill `out` from each tile's propagators, as `probes` gives them."""
+
+        def solve(members: Experiment, tile: Tile) -> None:
+            final = self._mean(self._final, probes.sent_through(members))
+            write(probes.propagators(final), tile)
+
+        return self._fill(out, solve, 2048)

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._experiment import basis, states
+from .._experiment import basis
 from .._experiment.device import Device
+from .._experiment.experiment import prepare
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps
-from .._solving.solver import outcomes, spin_state
-from .._support import checks, progress
+from .._solving.solver import choose
+from .._support import checks, progress, resources
 from .._support.arrays import Real, plain
 
 _ONE_SPIN = {"u": [1.0, 0], "d": [0.0, 1], "*": [1.0, 1]}
-#: Which of the outcomes ↑↑, ↑↓, ↓↑ and ↓↓ each reading takes in.
-_READINGS = {a + b: np.kron(_ONE_SPIN[a], _ONE_SPIN[b]) for a in _ONE_SPIN for b in _ONE_SPIN}
-_READINGS |= {text.translate(basis.ARROWS): weights for text, weights in _READINGS.items()}
-_READINGS |= {"even": np.array([1.0, 0, 0, 1]), "odd": np.array([0.0, 1, 1, 0])}
-_BELL_STATES = ("singlet", "triplet", "phi+", "phi-", "psi+", "psi-")
+#: Which outcomes each reading takes in, by the left and the right spin's value.
+_READINGS = {a + b: np.outer(_ONE_SPIN[a], _ONE_SPIN[b]) for a in _ONE_SPIN for b in _ONE_SPIN}
+_READINGS |= {"even": np.eye(2), "odd": 1 - np.eye(2)}
+_BELL_STATES = [label for label in basis.SPIN_KETS if basis.is_bell_label(label)]
+_LETTERS = str.maketrans("↑↓", "ud")
 
 
 def probability(
@@ -57,11 +58,14 @@ def probability(
     >>> dqd.probability(device, steps, "singlet").round(12)
     array([1. , 0.5, 0. ])
     """
-    checks.choice("event", event, [*_READINGS, *_BELL_STATES])
+    spelled = event.translate(_LETTERS) if isinstance(event, str) else event
+    event = checks.choice("event", spelled, [*_READINGS, *_BELL_STATES])
+    experiment = prepare(device, steps, state, rwa=rwa)
+    out = resources.allocate("probability", experiment.shape)
     with progress.watched("probability", progress_bar):
         if event in _READINGS:
-            value = outcomes(device, steps, state, method=method, rwa=rwa) @ _READINGS[event]
+            choose(experiment, method, coherences=False).reading(out, _READINGS[event])
         else:
-            rho = spin_state(device, steps, state, method=method, rwa=rwa)
-            value = np.einsum("...ij,ji->...", rho, states.density_matrices(event)).real
-    return plain(np.clip(value, 0.0, 1.0))
+            projector = basis.SPIN_PROJECTORS[event]
+            choose(experiment, method, coherences=True).expectation(out, projector)
+    return plain(np.clip(out, 0.0, 1.0, out=out))

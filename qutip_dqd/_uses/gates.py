@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,12 @@ from numpy.typing import ArrayLike
 
 from .._experiment import pauli
 from .._experiment.device import Device
-from .._experiment.experiment import prepare
+from .._experiment.experiment import Experiment, prepare
 from .._experiment.steps import Steps
+from .._solving.probes import Probes
 from .._solving.solver import choose
 from .._support import checks, progress, resources
-from .._support.arrays import Array, Real, Tile, in_tile, padded, plain
+from .._support.arrays import Array, Real, Tile, in_tile, padded, plain, tiles
 
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
 #: In the order ↑↑, ↑↓, ↓↑, ↓↓.
@@ -29,6 +32,8 @@ GATES = {
 }
 #: As columns, the Pauli products halved and column-stacked: a unitary change of basis.
 _STACKED = pauli.PRODUCTS.swapaxes(1, 2).reshape(16, 16).T / 2
+# Pairs of a gate and a propagator that are compared at once, at some kB each.
+_AT_ONCE = 512
 
 
 def propagator(
@@ -63,13 +68,21 @@ def propagator(
     """
     experiment = prepare(device, steps, rwa=rwa)
     out = resources.allocate("propagator", (*experiment.shape, 16, 16), complex)
+
+    def write(images: Array, tile: Tile) -> None:
+        out[tile] = _STACKED @ images.swapaxes(-1, -2) @ _STACKED.conj().T
+
     with progress.watched("propagator", progress_bar):
-        chosen = choose(experiment, method, coherences=True, vectors=16)
-        return chosen.of_propagators(out, lambda images, _: _superoperator(images))
+        return _fill(out, write, experiment, method)
 
 
-def _superoperator(images: Array) -> Array:
-    return _STACKED @ images.swapaxes(-1, -2) @ _STACKED.conj().T
+def _fill(
+    out: Array, write: Callable[[Array, Tile], None], experiment: Experiment, method: str | None
+) -> Array:
+    """Have `write` fill `out` from each tile's propagators, which are in the form of `_images`."""
+    probes = Probes(experiment)
+    chosen = choose(experiment, method, coherences=True, vectors=probes.count)
+    return chosen.of_propagators(out, probes, write)
 
 
 def gate_fidelity(
@@ -111,19 +124,33 @@ def gate_fidelity(
     experiment, unitary = prepare(device, steps, rwa=rwa), _checked_gate(gate)
     free_z = checks.flag("free_z", free_z)
     shape = checks.common_shape({"the experiment": experiment.shape, "gate": unitary.shape[:-2]})
-    state = experiment.state.reshape(4, 4, *padded((), len(shape)))
-    experiment = replace(experiment, shape=shape, state=state)
-
-    def fidelity(images: Array, tile: Tile) -> Array:
-        ideal = _images(in_tile(unitary, (*tile, slice(None), slice(None))))
-        if not free_z:
-            return (4 * np.einsum("...ij,...ij->...", ideal, images) / 16 + 1) / 5
-        return (4 * _best_trace(ideal.swapaxes(-1, -2) @ images) / 16 + 1) / 5
-
     out = resources.allocate("gate_fidelity", shape)
+    # Axes that only the gates have are no reason to solve the experiment again.
+    solved = padded(experiment.shape, len(shape))
+    state = experiment.state.reshape(4, 4, *padded((), len(shape)))
+    experiment = replace(experiment, shape=solved, state=state)
+
+    def write(images: Array, tile: Tile) -> None:
+        served = tuple(cut if n > 1 else slice(None) for cut, n in zip(tile, solved, strict=True))
+        own, gates = out[(*served, ...)], _matrices_in(unitary, served)
+        for inner in tiles(own.shape, [(own.shape, _AT_ONCE)]):
+            own[inner] = _fidelity(_matrices_in(images, inner), _matrices_in(gates, inner), free_z)
+            progress.check()
+
     with progress.watched("gate_fidelity", progress_bar):
-        choose(experiment, method, coherences=True, vectors=16).of_propagators(out, fidelity)
-    return plain(np.clip(out, 0.0, 1.0))
+        _fill(out, write, experiment, method)
+    return plain(np.clip(out, 0.0, 1.0, out=out))
+
+
+def _matrices_in(matrices: Array, tile: Tile) -> Array:
+    return in_tile(matrices, (*tile, slice(None), slice(None)))
+
+
+def _fidelity(images: Array, unitary: Array, free_z: bool) -> Array:
+    # What the ideal gate's inverse and then the real steps do.
+    error = _images(unitary).swapaxes(-1, -2) @ images
+    process_fidelity = (_best_trace(error) if free_z else np.einsum("...ii", error)) / 16
+    return (4 * process_fidelity + 1) / 5
 
 
 def _checked_gate(gate: Any) -> Array:
@@ -144,7 +171,7 @@ def _checked_gate(gate: Any) -> Array:
 def _numbers(name: str, value: Any) -> Array:
     """Return matrices as a complex array, from arrays, a ``Qobj`` or nested lists of those."""
     if isinstance(value, qutip.Qobj):
-        return value.full()
+        return (qutip.to_super(value) if value.issuper else value).full()
     try:
         if isinstance(value, list | tuple):
             return np.array([_numbers(name, item) for item in value])
@@ -163,29 +190,35 @@ def _images(unitary: Array) -> Array:
     return (_STACKED.conj().T @ superoperator @ _STACKED).real.swapaxes(-1, -2)
 
 
-def _best_trace(error: Array) -> Array:
-    """Return the largest trace of `error` (..., 16, 16) followed by a z rotation of each spin.
+@cache
+def _turn_parts() -> Array:
+    """Return (256, 9): the products of the parts of a z rotation of each spin.
 
-    A rotation by α is fixed + cos α · cosine + sin α · sine. For given α on the left, the trace is
-    therefore p + q cos β + r sin β in the right angle β, at best p + √(q² + r²). That leaves a
-    search over α: a grid, and then a climb from its three highest peaks.
+    One spin's rotation by α is fixed + cos α · cosine + sin α · sine.
     """
     fixed, cosine, sine = parts = np.zeros((3, 4, 4))
     fixed[pauli.ONE, pauli.ONE] = fixed[pauli.Z, pauli.Z] = 1
     cosine[pauli.X, pauli.X] = cosine[pauli.Y, pauli.Y] = 1
     sine[pauli.X, pauli.Y], sine[pauli.Y, pauli.X] = 1, -1
-    products = np.array([np.kron(left, right).ravel() for left in parts for right in parts])
-    weights = (error.reshape(-1, 256) @ products.T).reshape(-1, 3, 3)
+    return np.array([np.kron(left, right).ravel() for left in parts for right in parts]).T
+
+
+def _best_trace(error: Array) -> Array:
+    """Return the largest trace of `error` (..., 16, 16) followed by a z rotation of each spin.
+
+    For a given angle α on the left, the trace is p + q cos β + r sin β in the right angle β, at
+    best p + √(q² + r²). That leaves a search over α: a grid, and a climb from its highest peaks.
+    """
+    fixed, cosine, sine = (error.reshape(-1, 256) @ _turn_parts()).T.reshape(3, 3, 1, -1)
 
     def trace(alpha: Array) -> Array:
-        waves = np.stack([np.ones_like(alpha), np.cos(alpha), np.sin(alpha)], axis=-1)
-        p, q, r = np.moveaxis(waves @ weights, -1, 0)
+        p, q, r = fixed + cosine * np.cos(alpha) + sine * np.sin(alpha)
         return p + np.sqrt(q * q + r * r)
 
     grid = np.linspace(0, 2 * math.pi, 48, endpoint=False)
-    values = trace(grid[None])
-    is_peak = (values >= np.roll(values, 1, axis=1)) & (values >= np.roll(values, -1, axis=1))
-    alpha = grid[np.argsort(np.where(is_peak, -values, np.inf), axis=1)[:, :3]]
+    values = trace(grid[:, None])
+    is_peak = (values >= np.roll(values, 1, axis=0)) & (values >= np.roll(values, -1, axis=0))
+    alpha = grid[np.argsort(np.where(is_peak, -values, np.inf), axis=0)[:3]]
     best = trace(alpha)
     # A parabola through three points finds a smooth peak far more finely than their spacing.
     for spacing in (grid[1], 2e-2, 2e-3, 1e-4):
@@ -194,7 +227,7 @@ def _best_trace(error: Array) -> Array:
         trial = alpha + spacing * np.clip((above - below) / 2, -2 * bend, 2 * bend) / bend
         value = trace(trial)
         alpha, best = np.where(value > best, trial, alpha), np.maximum(value, best)
-    return best.max(axis=1).reshape(error.shape[:-2])
+    return best.max(axis=0).reshape(error.shape[:-2])
 
 
 def as_qobj(array: ArrayLike) -> Any:
