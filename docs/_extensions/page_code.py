@@ -23,6 +23,8 @@ class Output:
     end: int
     printed: str
     figures: list
+    #: The page's variables, as they are after the block.
+    names: dict
 
 
 def run(page, text):
@@ -46,7 +48,7 @@ def run(page, text):
                     printed = _run_script(script, names)
             figures = [pyplot.figure(number) for number in pyplot.get_fignums()]
             pyplot.close("all")
-            outputs.append(Output(block.end(), printed, figures))
+            outputs.append(Output(block.end(), printed, figures, dict(names)))
     return outputs
 
 

@@ -1,4 +1,4 @@
-"""Link the manual to the reference, and the reference to the source."""
+"""Link the manual to the reference and the reference to the source, and typeset its symbols."""
 
 import functools
 import inspect
@@ -16,28 +16,72 @@ import qutip_dqd
 NAME = re.compile(r"(?P<prefix>dqd\.|qutip_dqd\.)?(?P<name>[A-Za-z][\w.]*)(\(.*\))?")
 #: Exports that are also the names of arguments. They are linked only as `dqd.rabi`.
 AMBIGUOUS = {"rabi"}
+EXAMPLE = re.compile(r"examples/(?P<path>\w+/\w+)\.py")
+
+GREEK = {"ρ": r"\rho", "σ": r"\sigma", "θ": r"\theta", "μ": r"\mu", "Δ": r"\Delta"}
+#: One letter with a subscript: W_T, t_ESR, T_1,D and ρ_33; or with no underscore, ρ33, σx and μB.
+SYMBOL = re.compile(
+    r"(?<![A-Za-z_])([A-Za-zρσθμΔ])(?:_|(?<=[ρθ])(?=\d)|(?<=σ)(?=[xyz]\b)|(?<=[μk])(?=B ))"
+    r"(?!ops\b|data\b|factor\b)(\d,[A-Z]|[A-Za-z0-9]+)\b"
+)
 
 
 def link_names(app, doctree):
-    """Make each name of the package that a Markdown page puts in backticks a link."""
+    """Make a link of each public name and each example that a Markdown page puts in backticks."""
     if not str(doctree["source"]).endswith(".md"):
         return
     for literal in list(doctree.findall(nodes.literal)):
-        found = NAME.fullmatch(literal.astext())
-        linked_or_title = nodes.reference | addnodes.pending_xref | nodes.title
-        if not found or isinstance(literal.parent, linked_or_title):
-            continue
-        exported = found["name"].split(".")[0] in qutip_dqd.__all__
-        if found["prefix"] or (exported and found["name"] not in AMBIGUOUS):
-            link = addnodes.pending_xref(
-                refdomain="py",
-                reftype="obj",
-                reftarget=f"qutip_dqd.{found['name']}",
-                refwarn=bool(found["prefix"]),
-            )
+        if _may_link(literal) and (link := _link(literal.astext(), app.env.docname)) is not None:
             link.source, link.line = doctree["source"], literal.line
             literal.replace_self(link)
             link += literal
+
+
+def _may_link(node):
+    taken = nodes.reference | addnodes.pending_xref | nodes.title
+    return node is None or (not isinstance(node, taken) and _may_link(node.parent))
+
+
+def _link(text, page):
+    if example := EXAMPLE.fullmatch(text):
+        return addnodes.pending_xref(
+            refdomain="std",
+            reftype="doc",
+            reftarget=f"/gallery/{example['path']}",
+            refdoc=page,
+            refexplicit=True,
+            refwarn=True,
+        )
+    found = NAME.fullmatch(text)
+    if not found:
+        return None
+    exported = found["name"].split(".")[0] in qutip_dqd.__all__
+    if not found["prefix"] and (not exported or found["name"] in AMBIGUOUS):
+        return None
+    return addnodes.pending_xref(
+        refdomain="py",
+        reftype="obj",
+        reftarget=f"qutip_dqd.{found['name']}",
+        refwarn=bool(found["prefix"]),
+    )
+
+
+def typeset_symbols(app, doctree):
+    """Typeset the symbols that docstrings write as plain text, which suits ``help()``."""
+    if app.env.docname != "api" and not app.env.docname.startswith("reference/"):
+        return
+    for paragraph in list(doctree.findall(nodes.paragraph)):
+        for text in [child for child in paragraph.children if isinstance(child, nodes.Text)]:
+            # Splitting gives the text before a symbol, its letter, its subscript, and so on.
+            first, *rest = SYMBOL.split(text.astext())
+            parts = [nodes.Text(first)]
+            for letter, subscript, after in zip(rest[::3], rest[1::3], rest[2::3], strict=True):
+                upright = rf"\mathrm{{{subscript}}}" if len(subscript) > 1 else subscript
+                latex = f"{GREEK.get(letter, letter)}_{{{upright}}}"
+                parts += [nodes.math(latex, latex), nodes.Text(after)]
+            if rest:
+                position = next(i for i, child in enumerate(paragraph) if child is text)
+                paragraph[position : position + 1] = parts
 
 
 def defining_module(app, module, name):
@@ -72,5 +116,6 @@ def class_signature(app, what, name, cls, options, signature, returns):
 
 def setup(app):
     app.connect("doctree-read", link_names)
+    app.connect("doctree-read", typeset_symbols)
     app.connect("viewcode-follow-imported", defining_module)
     app.connect("autodoc-process-signature", class_signature)
