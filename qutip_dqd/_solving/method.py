@@ -147,7 +147,7 @@ class Method(ABC):
         """Fill `out` (...) with the sum of the outcomes, each times one of the `weights` (2, 2)."""
 
         def write(members: Experiment, tile: Tile) -> None:
-            own = out[(*tile, ...)]
+            own = out[tile] if tile else out
             for inner, readings in self._readings(members):
                 own[inner] = np.tensordot(weights, readings)
 

@@ -132,7 +132,7 @@ def gate_fidelity(
 
     def write(images: Array, tile: Tile) -> None:
         served = tuple(cut if n > 1 else slice(None) for cut, n in zip(tile, solved, strict=True))
-        own, gates = out[(*served, ...)], _matrices_in(unitary, served)
+        own, gates = out[served] if served else out, _matrices_in(unitary, served)
         for inner in tiles(own.shape, [(own.shape, _AT_ONCE)]):
             own[inner] = _fidelity(_matrices_in(images, inner), _matrices_in(gates, inner), free_z)
             progress.check()
