@@ -23,12 +23,20 @@ _ORDERS = np.arange(TERMS)
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS)])
 
 
+def product(first: Array, second: Array) -> Array:
+    """Return `first` @ `second`. A large one is taken in parts, between which Ctrl-C is heard."""
+    if second.shape[-1] < 1024:
+        return first @ second
+    rows = range(0, first.shape[-2], 256)
+    return np.concatenate([first[..., k : k + 256, :] @ second for k in rows], axis=-2)
+
+
 def compose(first: Array, second: Array) -> Array:
     """Return the change of two propagators in turn: (1 + first)(1 + second) − 1."""
-    product = first @ second
-    product += first
-    product += second
-    return product
+    change = product(first, second)
+    change += first
+    change += second
+    return change
 
 
 def expm1(exponent: Array, norm: float) -> Array:
@@ -39,11 +47,11 @@ def expm1(exponent: Array, norm: float) -> Array:
     powers = np.empty((4, *exponent.shape), exponent.dtype)
     powers[0] = exponent * 0.5**squarings
     for k in range(1, 4):
-        np.matmul(powers[k - 1], powers[0], out=powers[k])
+        powers[k] = product(powers[k - 1], powers[0])
     sums = (_INVERSE_FACTORIALS[1:17].reshape(4, 4) @ powers.reshape(4, -1)).reshape(powers.shape)
     change = sums[3]
     for k in (2, 1, 0):
-        change = change @ powers[3] + sums[k]
+        change = product(change, powers[3]) + sums[k]
 
     for _ in range(squarings):
         change = compose(change, change)
@@ -68,8 +76,8 @@ def apply_powers(change: Array, counts: Array, vectors: Array) -> Array:
 
 def times_matrix(vectors: Array, matrix: Array) -> Array:
     """Return `vectors` (..., T, V, n) @ `matrix` (..., n, n), as one product for each member."""
-    product = vectors.reshape(*vectors.shape[:-3], -1, vectors.shape[-1]) @ matrix
-    return product.reshape(*product.shape[:-2], *vectors.shape[-3:])
+    rows = product(vectors.reshape(*vectors.shape[:-3], -1, vectors.shape[-1]), matrix)
+    return rows.reshape(*rows.shape[:-2], *vectors.shape[-3:])
 
 
 def orbit(generator: Array, norm: Real, times: Array, vectors: Array) -> Array:
@@ -92,7 +100,7 @@ def orbit(generator: Array, norm: Real, times: Array, vectors: Array) -> Array:
         known *= 2
         if known == TERMS * count:
             break
-        power = power @ power
+        power = product(power, power)
 
     path = _taylor_factors(fractions) @ terms.reshape(*members, TERMS, count * size)
     path = path.reshape(*path.shape[:-1], count, size)
