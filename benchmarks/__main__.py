@@ -5,7 +5,7 @@ import importlib.util
 
 import qutip_dqd as dqd
 
-from . import beyond_rwa, features, footprint, gates, rwa, timing
+from . import any_system, beyond_rwa, features, footprint, gates, rwa, timing
 
 # In this order: the last prints a paragraph under the table.
 WORKLOADS = {
@@ -18,6 +18,7 @@ WORKLOADS = {
         beyond_rwa.batch,
         rwa.devices,
         gates.cz_map,
+        any_system.any_system,
         features.shots,
         footprint.import_time,
         footprint.ten_million,

@@ -1,4 +1,7 @@
-"""The fast path under the RWA: closed forms and exact exponentials, with no time stepping."""
+"""Closed forms and exact exponentials, with no time stepping.
+
+`solve` is the double dot under the RWA. `mesolve` applies the same method to any QuTiP system.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +12,16 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .. import _released
+from .._exact.any_system.solver import mesolve
+from .._exact.any_system.subsets import Subset, Subsets, subsets
 from .._experiment.device import Device
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps
 from .._solving import solver
 from .._solving.result import Result
+from .._support.public import publish
 
-__all__ = ["solve"]
+__all__ = ["Subset", "Subsets", "mesolve", "solve", "subsets"]
 
 
 def __getattr__(name: str) -> ModuleType:
@@ -43,3 +49,6 @@ def solve(
     return solver.solve(
         device, steps, tlist, state, method="analytic", frame=frame, e_ops=e_ops, options=options
     )
+
+
+publish(globals())

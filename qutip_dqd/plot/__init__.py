@@ -15,8 +15,17 @@ from ._curves import comparison, populations
 from ._maps import density_matrix, parameter_map
 from ._overview import overview
 from ._pulses import pulses
+from ._subsets import subsets
 
-__all__ = ["comparison", "density_matrix", "overview", "parameter_map", "populations", "pulses"]
+__all__ = [
+    "comparison",
+    "density_matrix",
+    "overview",
+    "parameter_map",
+    "populations",
+    "pulses",
+    "subsets",
+]
 
 publish(globals())
 
