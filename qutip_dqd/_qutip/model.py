@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import qutip
@@ -17,9 +17,9 @@ from .._experiment.sides import is_noisy
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps
 from .._support import checks
-from . import operators
+from . import operators, timing
 from .model_options import solver_options
-from .operators import Jump, Product, Wave
+from .operators import Jump, Product, Stretch, Wave
 
 # QuTiP drops matrix entries below 1e-14, so a slower rate than this stays a separate coefficient.
 _SMALLEST_ENTRY = 1e-9
@@ -80,7 +80,7 @@ class ModelSegment:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """What `build` returns. All operators have dims ``[9, 2, 2]``.
+    """What `build` returns. Operators have dims ``[9, 2, 2]``, or ``[2, 2]`` with ``dots_only``.
 
     Attributes
     ----------
@@ -109,10 +109,30 @@ class Model:
     options: dict[str, Any]  # type: ignore[misc]
     mc_options: dict[str, Any]  # type: ignore[misc]
     segments: list[ModelSegment]  # type: ignore[misc]
+    #: The period of each segment, or the reason why there is none. Older saved models lack it.
+    _periods: tuple[float | None, ...] | str = "this model holds no periods: build it again"
+
+    @property
+    def timing(self) -> dict[str, Any]:
+        """The arguments ``switches`` and ``period`` of `analytic.mesolve`, for `H` and `c_ops`.
+
+        A stretch with a smooth envelope counts as one period. If one is periodic only in the other
+        frame, as a detuned pulse without the RWA is, asking is an error that names that frame.
+
+        Examples
+        --------
+        >>> device = dqd.Device(rabi=1, larmor=np.pi)
+        >>> dqd.build(device, [dqd.Pulse("left", duration=50)], rwa=False).timing
+        {'switches': (50.0,), 'period': (1.0, None)}
+        """
+        if isinstance(self._periods, str):
+            raise ValueError(f"there is no timing, since {self._periods}")
+        switches = tuple(segment.start for segment in self.segments[1:])
+        return {"switches": switches, "period": self._periods}
 
     def __repr__(self) -> str:
-        count = len(self.segments[-1].c_ops)
-        return f"<Model: 36 levels, {count} c_ops, {len(self.segments)} segments>"
+        count, levels = len(self.segments[-1].c_ops), self.rho0.shape[0]
+        return f"<Model: {levels} levels, {count} c_ops, {len(self.segments)} segments>"
 
 
 def build(
@@ -122,6 +142,7 @@ def build(
     *,
     rwa: bool = True,
     frame: str = "rotating",
+    dots_only: bool = False,
 ) -> Model:
     """Return one unbatched experiment as QuTiP operators, in the device's unit of time.
 
@@ -130,6 +151,9 @@ def build(
     device, steps, state, rwa, frame
         As for `solve`. ``T2_star`` is an average over runs, which no one set of operators
         describes, so it is refused.
+    dots_only
+        Give operators on the two spins alone, for steps with no `Release`. QuTiP's ``steadystate``,
+        ``spectrum`` and ``propagator`` need that, since the other 32 levels are then cut off.
 
     Examples
     --------
@@ -147,55 +171,101 @@ def build(
             "not an operator. Use solve(..., method='mesolve'), or average your own runs over "
             "device.replace(T2_star=None, offset=...), with offsets of deviation √2/T2_star"
         )
-    sides: Any = experiment.sides
-    shifts = (-sides[0].larmor, -sides[1].larmor) if frame == "lab" else (0.0, 0.0)
-    stretches = operators.stretches(experiment)
-    terms = [operators.hamiltonian(experiment, stretch.piece, shifts) for stretch in stretches]
+    if checks.flag("dots_only", dots_only) and experiment.released:
+        raise ValueError(
+            "dots_only=True needs steps with no Release, after which the electrons leave the dots"
+        )
+    space = _Space(dots_only)
+    shifts = _frames(experiment)
+    stretches = [space.stretch(stretch) for stretch in operators.stretches(experiment)]
+    terms = [operators.hamiltonian(experiment, s.piece, shifts[frame]) for s in stretches]
     stops = [stretch.start for stretch in stretches[1:]] + [math.inf]
+    segments = [
+        ModelSegment(s.start, stop, None, None, space.rotation(s, shifts[frame]))
+        if s.rotates
+        else ModelSegment(s.start, stop, space.hamiltonian(own), space.collapses(s.jumps))
+        for s, own, stop in zip(stretches, terms, stops, strict=True)
+    ]
+    states, options = space.initial_states(experiment), solver_options(stretches, terms)
+    if any(stretch.rotates for stretch in stretches):
+        reason = "a Rotation is no Hamiltonian: go through the model's segments"
+        return Model(None, None, *states, *options, segments, reason)
+
+    def waves(number: int, name: str) -> list[Wave]:
+        own = terms[number]
+        if name != frame:
+            own = operators.hamiltonian(experiment, stretches[number].piece, shifts[name])
+        return [wave for _, wave in own]
+
+    other = next((name for name in shifts if name != frame), None)
+    periods = timing.periods([stretches[0].start, *stops], frame, other, waves)
     zeeman = terms[-1]
     switched = [
         (product, replace(wave, stop=stop, gated=True))
         for own, stop in zip(terms, stops, strict=True)
         for product, wave in own[len(zeeman) :]
     ]
-    rho0, psi0 = _initial_states(experiment)
-    options, mc_options = solver_options(stretches, terms)
-    segments = [
-        ModelSegment(s.start, stop, None, None, qutip.qeye(9) & operators.rotation(s.piece, shifts))
-        if s.rotates
-        else ModelSegment(s.start, stop, _hamiltonian(own), [_collapse(jump) for jump in s.jumps])
-        for s, own, stop in zip(stretches, terms, stops, strict=True)
-    ]
-    H = c_ops = None
-    if not any(stretch.rotates for stretch in stretches):
-        H = _hamiltonian(zeeman + switched)
-        c_ops = [_collapse(jump, float(experiment.end)) for jump in stretches[-1].jumps]
-    return Model(H, c_ops, rho0, psi0, options, mc_options, segments)
+    H = space.hamiltonian(zeeman + switched)
+    c_ops = space.collapses(stretches[-1].jumps, release=float(experiment.end))
+    return Model(H, c_ops, *states, *options, segments, periods)
 
 
-def _hamiltonian(terms: Iterable[tuple[Product, Wave]]) -> qutip.Qobj | qutip.QobjEvo:
-    constant, varying = qutip.qzero(basis.DIMS, dtype="csr"), []
-    for product, wave in terms:
-        if wave.constant and wave.amplitude > _SMALLEST_ENTRY:
-            constant += wave(0.0) * product.qobj()
-        else:
-            varying.append([product.qobj(), wave])
-    return qutip.QobjEvo([constant, *varying]) if varying else constant
+def _frames(experiment: Experiment) -> dict[str, tuple[float, float]]:
+    """Return by how much each frame's frequencies exceed the spins' `larmor`."""
+    left, right = (side.larmor for side in experiment.sides)
+    if left is None or right is None:
+        return {"rotating": (0.0, 0.0)}
+    return {"rotating": (0.0, 0.0), "lab": (-float(left), -float(right))}
 
 
-def _collapse(jump: Jump, release: float | None = None) -> qutip.Qobj | qutip.QobjEvo:
-    """Return a collapse operator: always on, or switched on in its time after `release`."""
-    wave = operators.steady(math.sqrt(jump.rate))
-    if release is not None and jump.opens is not None and release + jump.opens > 0:
-        wave = replace(wave, start=release + jump.opens, gated=True)
-    if wave.constant and jump.rate > _SMALLEST_ENTRY:
-        return wave(0.0) * jump.operator.qobj()
-    return qutip.QobjEvo([[jump.operator.qobj(), wave]])
+class _Space(NamedTuple):
+    """Makes QuTiP's objects on all 36 levels, or on the four in the dots."""
 
+    dots_only: bool
 
-def _initial_states(experiment: Experiment) -> tuple[qutip.Qobj, qutip.Qobj | None]:
-    rho = np.zeros((36, 36), complex)
-    rho[:4, :4] = pauli.to_matrix(experiment.state)
-    weights, vectors = np.linalg.eigh(rho[:4, :4])
-    ket = qutip.Qobj(np.pad(vectors[:, -1], (0, 32)), dims=[basis.DIMS, [1, 1, 1]])
-    return qutip.Qobj(rho, dims=[basis.DIMS] * 2), ket if weights[-2] < 1e-12 else None
+    @property
+    def dims(self) -> list[int]:
+        return [2, 2] if self.dots_only else basis.DIMS
+
+    def stretch(self, stretch: Stretch) -> Stretch:
+        """Leave out the jumps that do not act on these levels."""
+        if not self.dots_only:
+            return stretch
+        return stretch._replace(jumps=[jump for jump in stretch.jumps if jump.operator.in_dots])
+
+    def operator(self, product: Product) -> qutip.Qobj:
+        return product.on_spins() if self.dots_only else product.qobj()
+
+    def rotation(self, stretch: Stretch, frame: tuple[float, float]) -> qutip.Qobj:
+        unitary = operators.rotation(stretch.piece, frame)
+        return unitary if self.dots_only else qutip.qeye(9) & unitary
+
+    def hamiltonian(self, terms: Iterable[tuple[Product, Wave]]) -> qutip.Qobj | qutip.QobjEvo:
+        constant, varying = qutip.qzero(self.dims, dtype="csr"), []
+        for product, wave in terms:
+            if wave.constant and wave.amplitude > _SMALLEST_ENTRY:
+                constant += wave(0.0) * self.operator(product)
+            else:
+                varying.append([self.operator(product), wave])
+        return qutip.QobjEvo([constant, *varying]) if varying else constant
+
+    def collapses(
+        self, jumps: list[Jump], release: float | None = None
+    ) -> list[qutip.Qobj | qutip.QobjEvo]:
+        """Return collapse operators: always on, or switched on in their time after `release`."""
+        found = []
+        for jump in jumps:
+            wave, operator = operators.steady(math.sqrt(jump.rate)), self.operator(jump.operator)
+            if release is not None and jump.opens is not None and release + jump.opens > 0:
+                wave = replace(wave, start=release + jump.opens, gated=True)
+            plain = wave.constant and jump.rate > _SMALLEST_ENTRY
+            found.append(wave(0.0) * operator if plain else qutip.QobjEvo([[operator, wave]]))
+        return found
+
+    def initial_states(self, experiment: Experiment) -> tuple[qutip.Qobj, qutip.Qobj | None]:
+        """Return the density matrix, and the same as a ket if it is pure."""
+        rho, outside = pauli.to_matrix(experiment.state), (0, math.prod(self.dims) - 4)
+        weights, vectors = np.linalg.eigh(rho)
+        ket = qutip.Qobj(np.pad(vectors[:, -1], outside), dims=[self.dims, [1] * len(self.dims)])
+        matrix = qutip.Qobj(np.pad(rho, outside), dims=[self.dims] * 2)
+        return matrix, ket if weights[-2] < 1e-12 else None

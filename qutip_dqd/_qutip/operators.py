@@ -18,6 +18,7 @@ from .._experiment.envelopes import RESOLUTION, Function
 from .._experiment.experiment import Experiment
 from .._experiment.pieces import PerSpin, Pieces, Smooth, Tone
 from .._experiment.sides import COHERENT_PLACES, uniform_decay
+from .._support.arrays import Array
 
 _SPIN = {
     "1": qutip.qeye(2),
@@ -44,6 +45,15 @@ class Product(NamedTuple):
             places[PLACES.index(target), PLACES.index(source)] = 1
         factors = [qutip.Qobj(places), *[_SPIN[name] for name in self.spins]]
         return qutip.tensor([factor.to("csr") for factor in factors])
+
+    def on_spins(self) -> qutip.Qobj:
+        """Return the operator on the two spins alone."""
+        return qutip.tensor([_SPIN[name].to("csr") for name in self.spins])
+
+    @property
+    def in_dots(self) -> bool:
+        """Whether it acts while both electrons stay in the dots."""
+        return ("DD", "DD") in self.moves
 
 
 @dataclass(frozen=True)
@@ -78,6 +88,22 @@ class Wave:
         for amplitude, frequency, phase in self.tones:
             value += (height * cmath.rect(amplitude, frequency * t + phase)).real
         return value
+
+    @property
+    def qutip_dqd_window(self) -> tuple[float, float]:
+        """When it can be other than zero. By this name `analytic.mesolve` knows to use `sample`."""
+        return (self.start, self.stop) if self.gated else (-math.inf, math.inf)
+
+    def sample(self, times: Array) -> Array:
+        """Return the values at many times within the window."""
+        if self.envelope is not None:
+            return np.array([self(t) for t in times.tolist()])
+        values = np.zeros(len(times))
+        for amplitude, frequency, phase in self.tones:
+            values += amplitude * (
+                np.cos(frequency * times + phase) if frequency else math.cos(phase)
+            )
+        return values
 
     @property
     def frequency(self) -> float:
@@ -172,6 +198,8 @@ def _drive(piece: Any, frame: PerSpin) -> Iterator[tuple[Product, Wave]]:
 def _exchange(piece: Any, frame: PerSpin) -> Iterator[tuple[Product, Wave]]:
     """Yield J (σ_L·σ_R − 1)/4, whose flip-flop part turns as the two frames drift apart."""
     drift = (frame[0] - piece.shift[0]) - (frame[1] - piece.shift[1])
+    if abs(drift) <= 2 * math.ulp(max(abs(float(own)) for own in frame)):
+        drift = 0.0  # The frames turn together, and this is only the rounding of `larmor`.
     cos, sin, fixed = (drift, 0.0), (drift, -math.pi / 2), (0.0, 0.0)
     tones = {"11": fixed, "zz": fixed, "xx": cos, "yy": cos, "yx": sin, "xy": sin}
     for exchange, smooth in ((piece.exchange, None), *piece.ramps):
