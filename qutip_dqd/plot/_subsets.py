@@ -16,7 +16,7 @@ from .._support import checks
 from .._support.arrays import Array
 from ._axes import COLOURS, figure, literal
 
-_KINDS = ("populations", "coherences", "both")
+_KINDS = ("populations", "coherences", "populations and coherences")
 # Beyond these, there is no room for words, and a subset is a dot whose area grows with its size.
 _MOST_STAGES, _MOST_LINES = 10, 64
 
@@ -97,7 +97,7 @@ def _words(subset: Subset) -> list[str]:
 def _kind(subset: Subset) -> int:
     diagonal = {i == j for i, j in subset.elements}
     if len(diagonal) == 2:
-        return _KINDS.index("both")
+        return _KINDS.index("populations and coherences")
     return _KINDS.index("populations" if True in diagonal else "coherences")
 
 

@@ -201,7 +201,7 @@ def test_other_broken_claims():
     with pytest.raises(ValueError, match=r"c_ops\[1\] is not constant from t = 2 to 5"):
         mesolve(X, UP, [0, 5], [Z, [LOWER, lambda t: t > 2.001]], switches=[2])
     with pytest.raises(ValueError, match="H is not constant"):
-        mesolve(lambda t: Z + X if 3 < t < 3.1 else Z, UP, [0, 5])
+        mesolve(lambda t: Z + X if 3 < t < 3.000001 else Z, UP, [0, 5])
     hidden = [X, lambda t: 20 < math.sqrt(t) < 20.0005]
     with pytest.raises(ValueError, match="H is not constant"):
         mesolve(hidden, UP, [0, 1000], options={"max_step": 0.01})

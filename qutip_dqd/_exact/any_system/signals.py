@@ -63,7 +63,7 @@ class Factor:
 
     def landmarks(self) -> Array:
         """Return guesses at the times when it changes."""
-        return self._windows.ravel() if self._waves else _numbers_in(self.source)
+        return self._windows.ravel() if self._waves else _numbers_in(self.source, 2**18)
 
 
 class Matrix:
@@ -100,11 +100,11 @@ class Matrix:
 
     def landmarks(self) -> Array:
         """Return guesses at the times when it changes."""
-        return _numbers_in(self.source)
+        return _numbers_in(self.source, 2**10)
 
 
-def _numbers_in(source: object) -> Array:
-    """Return the numbers that a coefficient holds.
+def _numbers_in(source: object, most: int) -> Array:
+    """Return the numbers that a coefficient holds, and at `most` so many of each array.
 
     No sampling finds every brief pulse. But its time is nearly always written in the function, its
     arguments or its grid. A wrong guess only costs a sample.
@@ -119,8 +119,8 @@ def _numbers_in(source: object) -> Array:
         ):
             numbers.append(float(item))
         elif isinstance(item, np.ndarray):
-            if item.dtype.kind in "fi" and item.ndim <= 2 and item.size <= limits.NUMBERS:
-                arrays.append(np.asarray(item).ravel())
+            if item.dtype.kind in "fi" and item.ndim <= 2:
+                arrays.append(np.asarray(item).flat[:: item.size // most + 1])
         elif id(item) not in seen:
             # Holding the item keeps its id from being used again.
             seen[id(item)] = item
