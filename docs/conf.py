@@ -50,4 +50,6 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py",
     "within_subsection_order": "FileNameSortKey",
+    # Their page would load scripts from the network.
+    "write_computation_times": False,
 }
