@@ -33,7 +33,7 @@ def run(page, text):
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),
-        pyplot.rc_context(),
+        pyplot.style.context("default"),
         mock.patch.object(pyplot, "show"),
     ):
         for block in BLOCK.finditer(text):

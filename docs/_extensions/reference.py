@@ -9,11 +9,12 @@ import sys
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.pycode import ModuleAnalyzer
+from sphinx.util import logging
 
 import qutip_dqd
 
 #: A name in backticks, such as `solve`, `dqd.plot.pulses` or `outcomes(device, steps)`.
-NAME = re.compile(r"(?P<prefix>dqd\.|qutip_dqd\.)?(?P<name>[A-Za-z][\w.]*)(\(.*\))?")
+NAME = re.compile(r"(?P<prefix>dqd\.|qutip_dqd\.)?(?P<name>[A-Za-z][\w.]*)(\(.*)?")
 #: Exports that are also the names of arguments. They are linked only as `dqd.rabi`.
 AMBIGUOUS = {"rabi"}
 EXAMPLE = re.compile(r"examples/(?P<path>\w+/\w+)\.py")
@@ -84,23 +85,25 @@ def typeset_symbols(app, doctree):
                 paragraph[position : position + 1] = parts
 
 
-def defining_module(app, module, name):
-    """Find the file that holds a public object, since ``__module__`` is its public path."""
+def defining_module(app, face, name):
+    """Find the module that holds an export's source, since ``__module__`` is its public path."""
     outermost = name.split(".")[0]
-    value = getattr(pkgutil.resolve_name(module), outermost, None) if module else None
-    for candidate in [key for key in sys.modules if key.startswith("qutip_dqd.")]:
-        held = vars(sys.modules[candidate]).get(outermost)
-        real = sys.modules[candidate].__name__ == candidate
-        if value is not None and held is value and real and outermost in _defined_in(candidate):
-            return candidate
+    value = getattr(pkgutil.resolve_name(face), outermost, None)
+    if not callable(value):
+        return None
+    for path, module in list(sys.modules.items()):
+        is_ours = path.startswith("qutip_dqd.") and module.__name__ == path
+        if is_ours and vars(module).get(outermost) is value and outermost in _defined_in(path):
+            return path
+    logging.getLogger(__name__).warning("found no source for %s.%s", face, name)
     return None
 
 
 @functools.cache
-def _defined_in(module):
-    if not getattr(sys.modules[module], "__file__", None):
+def _defined_in(path):
+    if not getattr(sys.modules[path], "__file__", None):
         return {}
-    analyzer = ModuleAnalyzer.for_module(module)
+    analyzer = ModuleAnalyzer.for_module(path)
     analyzer.find_tags()
     return analyzer.tags
 
@@ -114,7 +117,21 @@ def class_signature(app, what, name, cls, options, signature, returns):
     return str(bare) if hasattr(cls, "replace") else "", None
 
 
+def keep_summary_whole(app, what, name, value, options, lines):
+    """Stop Napoleon from taking all before a colon in a property's summary for its type."""
+    if what in ("property", "attribute") and lines and ": " in lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
+def skip_foreign_member(app, what, name, member, skip, options):
+    """Leave out the methods that a class inherits from another library."""
+    is_foreign = inspect.isfunction(member) and not member.__module__.startswith("qutip_dqd")
+    return True if what == "class" and is_foreign else None
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", keep_summary_whole, priority=400)
+    app.connect("autodoc-skip-member", skip_foreign_member)
     app.connect("doctree-read", link_names)
     app.connect("doctree-read", typeset_symbols)
     app.connect("viewcode-follow-imported", defining_module)
