@@ -70,7 +70,7 @@ def subsets(found: Subsets, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
 
     reach = np.bincount(stages, heights, 1).max() / 2 + 0.5
     ax.set(xlim=(-0.5, count - 0.5), ylim=(reach, -reach), yticks=[])
-    ax.set_xlabel("stage: each subset is fed from the left")
+    ax.set(xlabel="stage: each subset is fed from the left", ylabel="closed subsets")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.spines[["left", "right", "top"]].set_visible(False)
     ax.set_title(found.summary, pad=24)
