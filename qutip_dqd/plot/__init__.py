@@ -11,6 +11,7 @@ from types import ModuleType
 
 from .. import _released
 from .._support.public import publish
+from ._bloch import bloch
 from ._curves import comparison, populations
 from ._maps import density_matrix, parameter_map
 from ._overview import overview
@@ -18,6 +19,7 @@ from ._pulses import pulses
 from ._subsets import subsets
 
 __all__ = [
+    "bloch",
     "comparison",
     "density_matrix",
     "overview",

@@ -33,6 +33,10 @@ class QutipRun:
             [qutip.ket2dm(s).diag() if s.isket else s.diag() for s in self._states]
         ).real
 
+    @property
+    def spins(self) -> Array:
+        return np.array([state.ptrace([1, 2]).full() for state in self._states])
+
     def population(self, which: Any) -> Array:
         return np.real(qutip.expect(basis.projector(which), self._states))
 
