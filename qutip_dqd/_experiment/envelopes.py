@@ -18,6 +18,7 @@ Function: TypeAlias = Callable[[float], complex]
 RESOLUTION = 200
 _GRID = np.linspace(0, 1, RESOLUTION + 1).tolist()
 _MOST_PANELS = 500_000
+_SAMPLE = checks.NUMBER._replace(words="a finite real or complex number")
 
 
 def checked(envelope: Any, real: bool) -> Array | Function | None:
@@ -39,16 +40,25 @@ def checked(envelope: Any, real: bool) -> Array | Function | None:
     return samples
 
 
+def height(function: Function, fraction: float) -> complex:
+    """Return a checked function's value as a plain number, whatever library's it is."""
+    value = function(fraction)
+    if not isinstance(value, int | float | complex | np.generic):
+        value = np.asarray(checks.bare("envelope", value, checks.NUMBER))
+    return complex(value)
+
+
 def _numbers(name: str, value: Any, real: bool) -> Array:
-    value = checks.bare(name, value, checks.NUMBER)
+    allowed = checks.NUMBER if real else _SAMPLE
+    value = checks.bare("envelope", value, allowed)
     try:
         is_complex = not real and np.iscomplexobj(value)
     except ValueError:
         is_complex = False
     if not is_complex:
-        return checks.real_array(name, value, checks.NUMBER)
-    array = value if hasattr(value, "imag") else np.array(value)
-    i, q = (checks.real_array(name, x, checks.NUMBER) for x in (array.real, array.imag))
+        return checks.real_array(name, value, allowed)
+    array = np.asarray(value)
+    i, q = (checks.real_array(name, x, allowed) for x in (array.real, array.imag))
     return checks.freeze(i + 1j * q)
 
 
@@ -114,10 +124,15 @@ class Envelope:
             return 0.0
         # Over so short a span, a smooth function's fourth difference is far below any rounding.
         points = np.array(_GRID[:-1])[:, None] + 0.618 / RESOLUTION + 1e-5 * np.arange(5)
-        values = np.array([[complex(self.function(x)) for x in row] for row in points.tolist()])
+        values = np.array([[height(self.function, x) for x in row] for row in points.tolist()])
         # The few largest may be true jumps or kinks.
         jitter = float(np.sort(np.abs(np.diff(values, 4)).ravel())[-4]) / 4
-        return jitter if 1e-13 * self.peak < jitter < 1e-5 * self.peak else 0.0
+        jitter = jitter if 1e-13 * self.peak < jitter < 1e-5 * self.peak else 0.0
+        # They may also be all that a narrow peak has. But single precision is known by sight,
+        # wherever the function has a slope.
+        has_slope = np.diff(values).all(axis=1).any()
+        is_single = has_slope and np.array_equal(values, values.astype(np.complex64))
+        return max(jitter, 2**-24 * self.peak) if is_single else jitter
 
     @cached_property
     def mean(self) -> float:
@@ -139,7 +154,7 @@ def _area(function: Function, tolerance: float, jitter: float) -> float:
         low, high = panels.pop()
         middle, width = (low + high) / 2, high - low
         points = low, (low + middle) / 2, middle, (middle + high) / 2, high
-        a, b, c, d, e = (complex(function(x)).real for x in points)
+        a, b, c, d, e = (height(function, x).real for x in points)
         coarse = width * (a + 4 * c + e) / 6
         fine = width * (a + 4 * b + 2 * c + 4 * d + e) / 12
         if abs(fine - coarse) <= tolerance + jitter * width or width < 1e-15:

@@ -49,6 +49,11 @@ def rabi(target: str, duration: ArrayLike, **pulse: Any) -> list[Step]:
 
 
 def _turn(target: str, angle: float, phase: ArrayLike, ideal: bool, pulse: dict[str, Any]) -> Step:
+    if fixed := sorted(pulse.keys() & {"angle", "duration"}):
+        raise TypeError(
+            f"a sequence sets the angle of each of its pulses, got {fixed[0]}=. For longer or "
+            "shorter pulses, give an amplitude"
+        )
     if not checks.flag("ideal", ideal):
         return Pulse(target, angle=angle, phase=phase, **pulse)
     if pulse:

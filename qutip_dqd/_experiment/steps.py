@@ -7,11 +7,12 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks, messages
 from .._support.arrays import least, shape_of
-from .._support.values import Value
+from .._support.values import Value, short
 from . import envelopes
 from .envelopes import Envelope
 
@@ -184,8 +185,14 @@ class Wait(_Shaped):
     _REAL_ENVELOPE = True
 
     def __post_init__(self) -> None:
+        is_exchange_given = self.exchange is not Wait.exchange
         self._check_numbers()
         self._check_envelope()
+        if self.envelope is not None and not is_exchange_given:
+            messages.warn(
+                "the envelope of a Wait multiplies its exchange, which was not given and so is 0. "
+                "For samples that are themselves the exchange, give exchange=1"
+            )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -221,6 +228,11 @@ class Rotation(_Checked):
             checks.choice("axis, unless it is a phase in radians,", self.axis, ("x", "y", "z"))
         else:
             self._set("axis", checks.real("axis", self.axis, checks.ANGLE))
+            if shape_of(self.axis) == (3,) and abs(np.linalg.norm(self.axis) - 1) < 1e-12:
+                messages.warn(
+                    f"axis={short(self.axis)} is taken as a batch of three phases, not as a "
+                    "vector. For one axis, give 'x', 'y', 'z' or one phase"
+                )
         self._check_numbers()
 
 
@@ -274,7 +286,8 @@ class Simultaneous(Value):
         """Return a copy with other ``steps``."""
         for name in changes:
             checks.choice("an argument of Simultaneous", name, ["steps"], TypeError)
-        return type(self)(*changes.get("steps", self.steps))
+        steps: list[Any] = checked_steps(changes.get("steps", self.steps))
+        return type(self)(*steps)
 
     def __repr__(self) -> str:
         return f"Simultaneous({', '.join(map(repr, self.steps))})"

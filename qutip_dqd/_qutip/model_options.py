@@ -18,7 +18,7 @@ class _NotForMcsolve(dict[str, Any]):
     """Options of ``mesolve`` that warn when ``mcsolve`` reads them.
 
     They cannot serve both, as ``mesolve`` refuses the key that ``mcsolve`` needs. QuTiP has no hook
-    for this, so they look at who is reading.
+    for this, so they look at who is reading. A plain dict made from them is beyond their reach.
     """
 
     def items(self) -> Any:
@@ -36,6 +36,9 @@ class _NotForMcsolve(dict[str, Any]):
 
     def __or__(self, other: Any) -> Any:
         return type(self)({**self, **other})
+
+    def __ror__(self, other: Any) -> Any:
+        return type(self)({**other, **self})
 
     def copy(self) -> "_NotForMcsolve":
         return type(self)(self)
@@ -78,9 +81,10 @@ def _for_mesolve(
         rates = [wave.amplitude for _, wave in own + earlier if wave.stop < math.inf]
         rates += [jump.rate for jump in stretch.jumps if jump.opens is not None]
         blur = max(blur, 2 * math.ulp(stretch.start) * max(rates, default=0.0))
-    # Nor can an envelope be integrated more finely than its own rounding.
+    # Nor can an envelope be integrated much more finely than its own rounding. Adams's errors add
+    # up to many times its tolerance, and it bears a tighter one at little cost.
     waves = (wave for own in terms for _, wave in own if wave.jitter)
-    blur = max([blur, *[wave.blur for wave in waves]])
+    blur = max([blur, *[wave.blur / 64 for wave in waves]])
     return {
         # The Runge–Kutta integrators give up at a switching time when the unit is the second.
         "method": "adams",

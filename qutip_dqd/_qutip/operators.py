@@ -14,7 +14,7 @@ import numpy as np
 import qutip
 
 from .._experiment.basis import PLACES
-from .._experiment.envelopes import RESOLUTION, Function
+from .._experiment.envelopes import RESOLUTION, Function, height
 from .._experiment.experiment import Experiment
 from .._experiment.pieces import PerSpin, Pieces, Smooth, Tone
 from .._experiment.sides import COHERENT_PLACES, uniform_decay
@@ -84,9 +84,9 @@ class Wave:
             return value
         begin, length = self.span or (self.start, self.stop - self.start)
         # An integrator may look a little past either end.
-        height = complex(self.envelope(min(max((t - begin) / length, 0.0), 1.0)))
+        factor = height(self.envelope, min(max((t - begin) / length, 0.0), 1.0))
         for amplitude, frequency, phase in self.tones:
-            value += (height * cmath.rect(amplitude, frequency * t + phase)).real
+            value += (factor * cmath.rect(amplitude, frequency * t + phase)).real
         return value
 
     @property

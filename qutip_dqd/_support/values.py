@@ -43,7 +43,7 @@ def short(value: object) -> str:
     """Return a field's value for display, with numbers to six digits."""
     if type(value) is np.ndarray and value.ndim > 0 and value.size <= 6:
         return f"[{', '.join(map(short, value))}]"
-    if isinstance(value, float):
+    if isinstance(value, float | complex):
         return f"{value:.6g}"
     return repr(value) if isinstance(value, Value) else checks.brief(value)
 

@@ -163,7 +163,7 @@ def _checked_gate(gate: Any) -> Array:
             f"{unitary.shape}. For a gate U on the left spin, give qutip.tensor(U, qutip.qeye(2))"
         )
     gap = np.abs(unitary @ unitary.conj().swapaxes(-1, -2) - np.eye(4)).max()
-    if not gap <= 1e-6:
+    if gap > 1e-6:
         raise ValueError(f"gate must be unitary, got one whose U U† is {gap:.3g} from 1")
     return unitary
 
@@ -179,7 +179,11 @@ def _numbers(name: str, value: Any) -> Array:
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "iufc":
-        raise TypeError(f"{name} must be a rectangular array of numbers, got {checks.brief(value)}")
+        raise TypeError(
+            f"{name} must be a Qobj or a rectangular array of numbers, got {checks.brief(value)}"
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got NaN or inf in it")
     return array.astype(complex)
 
 

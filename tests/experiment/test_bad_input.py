@@ -5,7 +5,7 @@ import pytest
 import qutip
 
 import qutip_dqd as dqd
-from qutip_dqd import Device, Pair, Pulse, Release, Wait
+from qutip_dqd import Device, Pair, Pulse, Release, Rotation, Simultaneous, Wait
 
 DEVICE = Device(rabi=1, larmor=20, tunnel_rate=1, exit_rate=2)
 STEPS = dqd.turnstile(1, 2)
@@ -32,6 +32,43 @@ def test_step_fields(name):
     for value in [*NOT_NUMBERS, np.inf, Pair(1, 2)]:
         with refused(name, "number"):
             Pulse("left", **({} if name == "angle" else {"duration": 1}) | {name: value})
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("angle", lambda x: Rotation("left", x)),
+        ("axis", lambda x: Rotation("left", 1, axis=x)),
+        ("exchange", lambda x: Wait(1, exchange=x)),
+        ("envelope", lambda x: Wait(1, exchange=1, envelope=[x, x])),
+        ("wait", lambda x: dqd.cpmg("left", x, 2)),
+        ("phase", lambda x: dqd.cpmg("left", 1, 2, phase=x, ideal=True)),
+        ("pulses", lambda x: dqd.cpmg("left", 1, x)),
+        ("beta", dqd.drag),
+        ("sweep", dqd.chirp),
+    ],
+)
+def test_the_numbers_of_other_steps_and_shapes(name, make):
+    for value in [*NOT_NUMBERS, np.inf, Pair(1, 2)]:
+        with refused(name):
+            make(value)
+
+
+def test_likely_slips_warn():
+    with pytest.warns(UserWarning, match="three phases, not as a vector"):
+        Rotation("left", 1, axis=(0, 0, 1))
+    with pytest.warns(UserWarning, match="multiplies its exchange.*exchange=1"):
+        Wait(1, envelope=[3, 4])
+
+
+@pytest.mark.filterwarnings("error")
+def test_their_neighbours_do_not():
+    assert Rotation("left", 1, axis=[0, 1, 2]).axis.shape == (3,)
+    assert Wait(1, exchange=0.0, envelope=[3, 4]).replace(duration=2).exchange == 0
+
+
+def fidelity(gate, steps=STEPS, **keywords):
+    return dqd.gate_fidelity(DEVICE, steps, gate, **keywords)
 
 
 def solve(device=DEVICE, steps=STEPS, tlist=(0, 1), **keywords):
@@ -69,6 +106,42 @@ CASES = [
     (lambda: Pulse("left", angle=1, envelope=lambda t, args: 1), "envelope|one number"),
     (lambda: Wait(-1), "duration|≥ 0|-1"),
     (lambda: Wait(None), "duration|None"),
+    (lambda: Pulse("left", duration=1, envelope=[1, np.nan * 1j]), "envelope|complex|nan"),
+    (lambda: Pulse("left", angle=1, envelope=[1j, 2j]), "envelope's real part|> 0|duration"),
+    (lambda: Wait(1, exchange=1, envelope=lambda x: 1j), "envelope|real|1j"),
+    (lambda: Rotation("lft", 1), "target|'lft'"),
+    (lambda: Rotation("left", 1, axis="X"), "axis|phase|'z'|'X'"),
+    (lambda: Rotation("left", 1, "x"), "'x'|axis="),
+    (lambda: Rotation("left", [1, 2], axis=[1, 2, 3]), r"angle \(2,\)|axis \(3,\)"),
+    (lambda: Simultaneous(), "at least one"),
+    (lambda: Simultaneous([Wait(1)]), r"steps\[0\]|unpack"),
+    (lambda: Simultaneous(Wait(1), Rotation("left", 1)), r"steps\[1\]|Pulse|Wait|Rotation"),
+    (lambda: Simultaneous(Release()), r"steps\[0\]|Release"),
+    (lambda: Simultaneous(Wait([1, 2]), Wait([1, 2, 3])), r"steps\[1\].duration \(3,\)"),
+    (lambda: Simultaneous(Wait(1)).replace(steps=None), "steps|list|None"),
+    (lambda: Simultaneous(Wait(1)).replace(duration=2), "'steps'|'duration'"),
+    (lambda: dqd.cpmg("left", 1, [1, 2]), "pulses|whole"),
+    (lambda: dqd.cpmg("left", 1, -1), "pulses|≥ 0|-1"),
+    (lambda: dqd.cpmg("left", 1, 2, duration=1), "duration=|amplitude"),
+    (lambda: dqd.ramsey("left", 1, ideal=1), "ideal|True or False"),
+    (lambda: dqd.ramsey("left", 1, ideal=True, detuning=1), "ideal|detuning|offset"),
+    (lambda: dqd.drag([1, 2]), "beta|single"),
+    (lambda: dqd.drag(1, 0), "sigma|0.005"),
+    (lambda: dqd.chirp(1e4), "samples|5000|1024"),
+    (lambda: dqd.chirp(1, edge=0.7), "edge|0.5|0.7"),
+    (lambda: dqd.probability(DEVICE, STEPS, "up"), "event|'even'|'singlet'|'up'"),
+    (lambda: dqd.probability(DEVICE, STEPS, ["ud"]), "event|one of"),
+    (lambda: dqd.propagator(DEVICE, STEPS, method="floquet"), "'floquet'|rwa=False"),
+    (lambda: fidelity("CZ"), "gate|unitary|'cz'|'CZ'"),
+    (lambda: fidelity(None), "gate|Qobj|None"),
+    (lambda: fidelity(qutip.sigmax()), r"gate|\(2, 2\)|tensor"),
+    (lambda: fidelity(np.ones((4, 4))), "gate|unitary"),
+    (lambda: fidelity(np.full((4, 4), np.inf)), "gate|finite"),
+    (lambda: fidelity([np.eye(4), np.eye(2)]), "gate|rectangular"),
+    (lambda: fidelity([np.eye(4)] * 3, Wait([1, 2])), r"experiment \(2,\)|gate \(3,\)"),
+    (lambda: fidelity("cz", free_z="yes"), "free_z|True or False"),
+    (lambda: dqd.as_qobj(np.ones(4)), r"array|16, 16|\(4,\)"),
+    (lambda: dqd.as_qobj("ud"), "array|numbers|'ud'"),
     (lambda: dqd.turnstile(1, "x"), "theta_right|'x'"),
     (lambda: dqd.hahn_echo("left", -1), "wait|-1"),
     (lambda: dqd.gaussian(0), "sigma|0.005"),

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import qutip
 from common import assert_close
 
 import qutip_dqd as dqd
@@ -66,3 +67,96 @@ def test_held_samples_are_exact():
 def test_a_tall_function_counts_in_the_cost():
     with pytest.raises(dqd.CostWarning, match="given as samples"):
         dqd.outcomes(IDEAL, dqd.rabi("left", 1, envelope=lambda x: 1e8))
+
+
+def flip_by_build(steps):
+    m = dqd.build(IDEAL, steps, "uu")
+    run = qutip.mesolve(m.H, m.rho0, [0, dqd.esr_time(IDEAL, steps)], options=m.options)
+    return qutip.expect(dqd.projector("du"), run.final_state)
+
+
+def flip(steps):
+    return dqd.probability(IDEAL, steps, "d*", "uu")
+
+
+@pytest.mark.filterwarnings("ignore:the envelope of")
+@pytest.mark.parametrize("solver", [flip, flip_by_build])
+def test_a_function_that_changes_keeps_its_angle(solver):
+    pulses = [
+        dqd.Pulse("left", angle=np.pi, envelope=lambda x: np.exp(-(((x - 0.5) / w) ** 2)))  # noqa: B023
+        for w in (0.1, 0.3)
+    ]
+    for step in (pulses[0], dqd.Simultaneous(pulses[0], dqd.Wait(1))):
+        with pytest.warns(UserWarning, match="has changed.*w=w"):
+            assert_close(solver(step), 1, 1e-8)
+    assert dqd.esr_time(IDEAL, pulses[0]) == dqd.esr_time(IDEAL, pulses[1])
+
+
+def test_a_function_is_checked_again_when_it_has_changed():
+    level = [1.0]
+    pulse = dqd.Pulse("left", angle=1, envelope=lambda x: level[0])
+    level[0] = np.nan
+    with pytest.raises(ValueError, match=r"envelope.*nan"):
+        flip(pulse)
+    level[0] = 0.0
+    with pytest.warns(UserWarning, match="has changed"), pytest.raises(ValueError, match="> 0"):
+        flip(pulse)
+
+
+class Counted:
+    def __init__(self, function):
+        self.function, self.calls = function, 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return self.function(x)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda x, kind: np.sin(kind(np.pi * x)),
+        lambda x, kind: float(np.sin(kind(np.pi * x))),
+        lambda x, kind: kind(np.exp(-(((x - 0.5) / 0.01) ** 2))),
+        lambda x, kind: kind(min(1e9, 1e11 * x)),
+        lambda x, kind: np.exp(1j * kind(x)),
+    ],
+    ids=["sine", "hidden", "narrow", "kink", "complex"],
+)
+def test_single_precision_takes_as_few_calls_as_double(shape):
+    calls, flips = [], []
+    for kind in (np.float64, np.float32):
+        envelope = Counted(lambda x, kind=kind: shape(x, kind))
+        pulse = dqd.Pulse("left", angle=2, envelope=envelope)
+        totals = [0, envelope.calls]
+        for solver in (flip, flip_by_build):
+            flips.append(solver(pulse))
+            totals.append(envelope.calls)
+        calls.append(np.diff(totals))
+    assert (calls[1] < 1.7 * calls[0]).all()
+    assert_close(flips, flips[0], 1e-6)
+
+
+class Foreign:
+    """A 0-d array of another library, which is no Python number."""
+
+    def __init__(self, value):
+        self.value = np.array(value)
+
+    def __array__(self, dtype=None, copy=None):
+        return self.value
+
+
+def in_xarray(value):
+    return pytest.importorskip("xarray").DataArray(value)
+
+
+def in_percent(value):
+    return 100 * value * pytest.importorskip("astropy.units").percent
+
+
+@pytest.mark.parametrize("dress", [np.array, Foreign, in_xarray, in_percent])
+@pytest.mark.parametrize("factor", [1.0, 0.6 + 0.8j])
+def test_a_function_may_return_any_librarys_number(dress, factor):
+    steps = dqd.rabi("left", 1, envelope=lambda x: dress(factor * x))
+    assert_close([flip(steps), flip_by_build(steps)], np.sin(0.5) ** 2, 1e-8)
