@@ -15,9 +15,9 @@ from .timing import error, race, row
 GAP, T1, T2 = 2 * np.pi * 100, 1000.0, 20.0
 SAMPLES = 1 - np.cos(2 * np.pi * (np.arange(100) + 0.5) / 100)
 EXCHANGE, DURATION = 2 * np.pi * np.linspace(2.5, 7.5, 100)[:, None], np.linspace(0.05, 0.15, 100)
-# Of QuTiP's integrators at their default tolerances, the quickest that gets within about 1e-6. One
-# call for each sample takes longer, and is less accurate.
-OPTIONS = {"method": "tsit5", "nsteps": 10**6}
+# At these tolerances, the default integrator is the quickest. One call for each sample takes about
+# as long, and is less accurate.
+OPTIONS = plain.OPTIONS | {"nsteps": 10**6}
 
 ZEEMAN = GAP / 4 * ((qutip.sigmaz() & plain.ONE) - (plain.ONE & qutip.sigmaz()))
 IDLE = qutip.liouvillian(ZEEMAN, plain.collapse_operators(T1, T2)).to("csr")

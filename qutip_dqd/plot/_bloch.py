@@ -99,6 +99,6 @@ def _draw_sphere(ax: Any) -> None:
     for text, place in ends.items():
         ax.text(*place, text, ha="center", va="center", size="large")
     ax.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1), xlabel="⟨σx⟩", ylabel="⟨σy⟩", zlabel="⟨σz⟩")
-    ax.set_box_aspect((1, 1, 1), zoom=1.4)
+    ax.set_box_aspect((1, 1, 1), zoom=1.28)
     ax.view_init(elev=20, azim=30)
     ax.set_axis_off()

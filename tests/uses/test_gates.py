@@ -1,6 +1,8 @@
 """Propagators, gate fidelities and the probabilities of events."""
 
+import runpy
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import qutip
 import scipy.optimize
 import scipy.stats
 from common import METHODS, assert_close, method_id, random_control, random_device, random_state
+from matplotlib import pyplot
 
 import qutip_dqd as dqd
 from qutip_dqd import Pair, Pulse, Rotation, Simultaneous, Wait
@@ -186,6 +189,14 @@ def test_free_z_cannot_undo_noise(method):
     process = np.prod((1 + np.exp(-((1.5 / np.array([2, 3])) ** 2))) / 2)
     found = dqd.gate_fidelity(device, Wait(1.5), "identity", free_z=True, method=method)
     assert_close(found, (4 * process + 1) / 5, 1e-7)
+
+
+def test_randomized_benchmarking_measures_the_fidelity(monkeypatch):
+    monkeypatch.setattr(pyplot, "show", lambda: None)
+    examples = Path(__file__).parents[2] / "examples"
+    with pyplot.rc_context():
+        found = runpy.run_path(examples / "4_gates_and_noise/13_randomized_benchmarking.py")
+    assert abs(found["measured"] - found["expected"]) < 3 * found["uncertainty"] < 2e-4
 
 
 def test_a_batch_becomes_nested_lists():
