@@ -172,6 +172,7 @@ def test_the_result_does_not_depend_on_the_working_memory(monkeypatch):
     timing = {"switches": [3], "period": [None, 2 * np.pi / 5]}
     e_ops = [A, lambda t, state: state.purity()]
     assert_same(hamiltonian, KET, np.linspace(1, 5, 41), [LOWER], e_ops=e_ops, timing=timing)
+    assert_same(hamiltonian, STATES["superoperator"], [1, 2, 4, 5], [LOWER], timing=timing)
 
 
 def test_results_pickle_and_nothing_given_is_changed():

@@ -1,5 +1,6 @@
 """Carry the state through the stretches, and hand over the wanted elements at the output times."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..._support import progress
 from ..._support.arrays import Array
-from . import constant, search, sparse
+from . import constant, limits, search, sparse
 from .batches import Batch, Split, split
 from .driven import Driven
 from .equation import Equation
@@ -100,6 +101,15 @@ class _StretchSolver:
             return Driven(batch, stretch.drive, stretch.duration, self._count, columns)
         return constant.route(batch, stretch.duration, self._count, columns)
 
+    def _columns(self, batch: Batch) -> list[slice]:
+        """Cut a superoperator's columns into parts, and leave out those that are zero here."""
+        if len(self._state) == 1:
+            return [slice(1)]
+        own = self._state[:, batch.places.ravel()]
+        length = max(limits.NUMBERS // (8 * batch.places.size), 1)
+        cuts = [slice(first, first + length) for first in range(0, len(self._state), length)]
+        return [cut for cut in cuts if own[cut].any()]
+
     def solve(self, times: Array, shown: Array, finish: bool) -> Array:
         """Return the `shown` elements at `times`, and set the `final` state if told to `finish`."""
         sets = self._sets
@@ -107,17 +117,19 @@ class _StretchSolver:
         values = np.zeros((len(shown), len(self._state), len(times)), complex).T
         for batch in progress.weighted(zip(self._shares, sets.batches, strict=True)):
             route = self._unused.pop(0) if self._unused else self._route(batch)
-            places, vectors = batch.places.ravel(), batch.unknowns(self._state)
-            columns, present = sparse.locate(shown, places)
+            places = batch.places.ravel()
+            where, present = sparse.locate(shown, places)
             jobs = []
             if len(times) and present.any():
-                jobs.append((times, values, np.flatnonzero(present), columns[present]))
+                jobs.append((times, values, np.flatnonzero(present), where[present]))
             if finish:
                 end = np.array([self._stretch.stop])
                 jobs.append((end, self.final[None], np.arange(len(places)), places))
-            for when, into, chosen, where in progress.each(jobs):
+            tasks = list(itertools.product(jobs, self._columns(batch)))
+            for (when, into, chosen, where), columns in progress.each(tasks):
+                vectors = batch.unknowns(self._state[columns])
                 for part, path in route.paths(when - self._stretch.start, vectors):
-                    into[part][..., where] = batch.read(path, chosen)
+                    into[part, columns][..., where] = batch.read(path, chosen)
 
         self.final[:, sets.mirrored] = self.final[:, sets.originals].conj()
         copies, present = sparse.locate(shown, sets.mirrored)

@@ -126,6 +126,8 @@ class Outputs:
         matrix = csr_array(
             (entry[present], (targets, places[present])), (len(label), len(elements))
         )
+        if 10 * matrix.nnz > len(label) * len(elements):
+            matrix = matrix.toarray()
         owner, function = np.divmod(self._sums[label], self._operators.width)
         firsts = np.flatnonzero(np.diff(owner, prepend=-1))
         for cut in constant.parts(len(values), len(label) + self._operators.width):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -87,8 +88,9 @@ def mesolve(
 
     store = settings["store_states"]
     store = bool(store or (store is None and not result.e_ops))
+    shape = len(given), len(equation.initial), equation.size
     if store:
-        resources.require_memory("states", (len(given), len(equation.initial), equation.size), 16)
+        resources.require_memory("states", shape, 16)
     if len(result.e_ops) * len(given) > limits.NUMBERS:
         # Each value ends up as a Python number in a list.
         resources.require_memory("e_ops", (len(result.e_ops), len(given)), 48)
@@ -108,7 +110,7 @@ def mesolve(
             # On its own, so that the other times still need only the elements that `e_ops` read.
             runs.append((Outputs(equation, {}, given[-1:], True, normalize), given[-1:]))
         # Stored states take this memory anyway, and each block repeats the exponentials.
-        block = max(4 * limits.NUMBERS, len(times) * equation.size // 4 if store else 0)
+        block = max(4 * limits.NUMBERS, math.prod(shape) // 4 if store else 0)
         solved = [
             evolve(equation, generators, Request(when, outputs.wanted, outputs.record, block))
             for outputs, when in progress.each(runs)
