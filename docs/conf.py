@@ -38,6 +38,8 @@ html_css_files = ["manual.css"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
+# Some file systems do not tell this class's page from that of the function `subsets`.
+autosummary_filename_map = {"qutip_dqd.analytic.Subsets": "qutip_dqd.analytic.Subsets-class"}
 autodoc_typehints = "none"
 napoleon_attr_annotations = False
 napoleon_custom_sections = [("Attributes", "params_style")]
