@@ -6,14 +6,15 @@ import sys
 from collections.abc import Sequence
 from functools import cache
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._experiment.pieces import PerSpin, Pieces
 from .._support import progress
 from .._support.arrays import Array, Real, Shape, joint_shape, padded
-from .generator import Generator, Space, Term, matrices
+from .equations import SpinRates
+from .generator import Generator, Space
 
 #: A request of more exponentials of the pair than this runs on the kernel. NumPy takes some tens
 #: of milliseconds for them, which is far less than loading Numba does.
@@ -45,49 +46,24 @@ def load() -> ModuleType:
             return importlib.import_module(f"{__package__}.kernel")
 
 
-class _Pattern(NamedTuple):
-    """Where a sum of terms has entries, as `kernel.cross` takes it."""
-
-    first: Array
-    sources: Array
-    shares: Array
-    factors: Array
-
-
-@cache
-def _pattern(space: Space, terms: tuple[Term, ...]) -> _Pattern:
-    table = matrices(space, terms)
-    targets, sources = np.nonzero(table.any(axis=0).T)
-    entry, term = np.nonzero(table[:, sources, targets].T)
-    return _Pattern(
-        np.searchsorted(targets, np.arange(space.size + 1)).astype(np.uint32),
-        sources.astype(np.uint32),
-        np.stack([entry, term], axis=1).astype(np.uint32, order="C"),
-        table[term, sources[entry], targets[entry]],
-    )
-
-
-@cache
-def _planes(space: Space) -> Array:
-    """Return (spins, planes, 2): the components x and y that a turn of each spin mixes."""
-    about_z = matrices(space, tuple(("z", side) for side in space.spins))
-    return np.array([np.argwhere(matrix > 0) for matrix in about_z], np.int64)
-
-
 def _packed(rows: Sequence[Real], shape: Shape, ndim: int) -> tuple[Array, Array]:
     """Return `rows` in one flat array, and each one's offset and strides for piece and member.
 
     A row is stored for each piece, or each member of `shape`, only if it differs between them.
     """
-    flat, layout, offset = [], [], 0
-    for row in map(np.asarray, rows):
-        pieces = len(row) if row.ndim > ndim else 1
-        members = math.prod(shape) if row.size > pieces else 1
-        if row.size < pieces * members:
-            row = np.broadcast_to(row, (pieces, *padded(shape, ndim)))
-        flat.append(row.ravel())
-        layout.append((offset, members if pieces > 1 else 0, int(members > 1)))
-        offset += row.size
+    flat, layout, offset, places = [], [], 0, {}
+    for row in rows:
+        # Equal sides share their arrays.
+        if id(row) not in places:
+            array = np.asarray(row)
+            pieces = len(array) if array.ndim > ndim else 1
+            members = math.prod(shape) if array.size > pieces else 1
+            if array.size < pieces * members:
+                array = np.broadcast_to(array, (pieces, *padded(shape, ndim)))
+            flat.append(array.ravel())
+            places[id(row)] = offset, members if pieces > 1 else 0, int(members > 1)
+            offset += array.size
+        layout.append(places[id(row)])
     return np.concatenate(flat, dtype=float), np.array(layout, np.int64)
 
 
@@ -112,19 +88,21 @@ class _Members:
 
 
 def _turn_rows(space: Space, turns: PerSpin) -> list[Real]:
-    return [turns[space.spins[0]], turns[space.spins[-1]]]
+    """Return the turns of the first and the second index. A spin alone is the second."""
+    return [turns[0] if space.size == 16 else 0.0, turns[space.spins[-1]]]
 
 
 def cross(rates: Generator, pieces: Pieces, turns: PerSpin, vectors: Array) -> Array:
     """Do as `constant.cross` does, for `vectors` (count, size, ...)."""
     space = rates.space
-    rows = [*_turn_rows(space, turns), rates.norm, rates.time, *rates.rates.values()]
+    spins = space.spins[0], space.spins[-1]
+    terms = [("exchange", None), *[(name, side) for side in spins for name in SpinRates._fields]]
+    rows = [*_turn_rows(space, turns), rates.norm, rates.time]
+    rows += [rates.rates.get(term, 0.0) for term in terms]
     shape = joint_shape(*map(pieces.batch_shape, rows))
-    members, pattern = _Members(vectors, shape), _pattern(space, tuple(rates.rates))
-    numbers, layout = _packed(rows, shape, pieces.ndim)
-    load().cross(
-        numbers, layout, pieces.length, _planes(space), *pattern, members.flat, math.prod(shape)
-    )
+    members, (numbers, layout) = _Members(vectors, shape), _packed(rows, shape, pieces.ndim)
+    is_pair, count = space.size == 16, math.prod(shape)
+    load().cross(numbers, layout, pieces.length, is_pair, space.uniform, members.flat, count)
     return members.vectors
 
 
@@ -141,7 +119,6 @@ def multiply(
         numbers,
         layout,
         np.array(order, np.int64),
-        _planes(space),
         flat,
         space.size,
         members.flat,

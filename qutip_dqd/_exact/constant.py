@@ -9,7 +9,6 @@ from .._experiment import pauli
 from .._experiment.experiment import Experiment
 from .._experiment.pauli import ONE, X, Y, Z
 from .._experiment.pieces import NEITHER, PerSpin, Pieces
-from .._experiment.sides import dot_decays
 from .._support import progress
 from .._support.arrays import Array, Real, joint_shape, nonzero, padded, shape_of, stack, tiles
 from . import compiled, exponential
@@ -57,28 +56,24 @@ def cross(
 
 def idle(experiment: Experiment, piece: Pieces, state: Array) -> Array:
     """Let the spins precess and decay, in closed form."""
-    sides, time = experiment.sides, piece.duration
+    time, decays = piece.duration, experiment.decays
     left, right = (-offset * time if nonzero(offset) else 0.0 for offset in piece.offset)
     state = pauli.turn(state, left, right)
-    flips = [side.relaxation("D") for side in sides]
-    decays = dot_decays(sides, experiment.uniform)
-    if not any(map(nonzero, (*flips, *decays))):
+    if not any(nonzero(rate) for decay in decays for rate in decay):
         return state
 
-    shape = joint_shape(
-        state.shape[2:], shape_of(time, *flips, *decays, *[s.polarization for s in sides])
-    )
+    shape = joint_shape(state.shape[2:], shape_of(time, *decays[0], *decays[1]))
     out = np.array(np.broadcast_to(state, (4, 4, *shape)))
     # Flips reach the partner's coherences only where the baths are independent.
     partner = slice(ONE, Z + 1) if experiment.uniform else slice(None)
     for k in experiment.spins:
-        spin, lost = out.swapaxes(0, k), -np.expm1(-flips[k] * time)
-        spin[Z, partner] *= np.exp(-flips[k] * time)
-        spin[Z, partner] += lost * sides[k].polarization * spin[ONE, partner]
+        spin, flips = out.swapaxes(0, k), decays[k].relaxation * time
+        spin[Z, partner] *= np.exp(-flips)
+        spin[Z, partner] -= np.expm1(-flips) * experiment.sides[k].polarization * spin[ONE, partner]
         if not experiment.uniform:
-            spin[Y : X + 1] *= np.exp(-decays[k] * time)
+            spin[Y : X + 1] *= np.exp(-decays[k].dephasing * time)
     if experiment.uniform:
-        out[pauli.COHERENT] *= np.exp(-decays[0] * time)
+        out[pauli.COHERENT] *= np.exp(-decays[0].dephasing * time)
     return out
 
 

@@ -1,23 +1,20 @@
-"""The master equation in the dots, as a real linear equation for the Pauli components.
+"""The generator of some pieces: a sum of named terms, each a rate times a constant matrix.
 
-It is written from the paper's equations, never from the collapse operators, so that agreement
-with ``mesolve`` is evidence. The generator is a sum of named terms, each a constant matrix times a
-rate. The matrices act on row vectors: d r/dt = r @ matrix.
+The names are those of `equations`. The matrices act on row vectors: d r/dt = r @ matrix.
 """
 
 import math
 from functools import cache
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._experiment import pauli
 from .._experiment.experiment import Experiment
-from .._experiment.pauli import ONE, X, Y, Z
 from .._experiment.pieces import Drive, Pieces
-from .._experiment.sides import dot_decays
 from .._support import messages
 from .._support.arrays import Array, Real, greatest, magnitude, nonzero
+from . import equations
+from .equations import SpinRates
 
 #: A term's name, and the side that it acts on; None for both.
 Term: TypeAlias = tuple[str, int | None]
@@ -54,35 +51,18 @@ class Space(NamedTuple):
         )
 
 
-def _commutator(hamiltonian: Array) -> Array:
-    """Return the matrix of ρ → −i[H, ρ]."""
-    change = -1j * (hamiltonian @ pauli.PRODUCTS - pauli.PRODUCTS @ hamiltonian)
-    return pauli.from_matrix(change).reshape(16, 16).T / 4
-
-
 def _pair_matrix(name: str, side: int | None, uniform: bool) -> Array:
-    def on_side(own: Array, partner: Array) -> Array:
-        return np.kron(partner, own) if side else np.kron(own, partner)
-
-    if name == "exchange":
-        return _commutator(sum(np.kron(s, s) for s in pauli.SINGLE[[X, Y, Z]]) / np.array(4))
-    if name in ("x", "y", "z"):
-        sigma = pauli.SINGLE[{"x": X, "y": Y, "z": Z}[name]]
-        return _commutator(on_side(sigma, np.eye(2)) / 2)
-    if name == "dephasing" and uniform:
-        # Every coherence decays at Γ, of which each side's term gives half.
-        return np.diag(pauli.COHERENT.ravel() / -2)
-
-    bloch = np.zeros((4, 4))
-    if name == "dephasing":
-        bloch[X, X] = bloch[Y, Y] = -1
-    elif name == "relaxation":
-        bloch[Z, Z] = -1
+    """Return a term's matrix, by applying the equations to each of the 16 components."""
+    units: Any = np.eye(16).reshape(4, 4, 16)
+    zeros: Any = np.zeros((4, 4, 16))
+    if side is None:
+        change = equations.exchange(0.5, units, zeros)
     else:
-        assert name == "polarization"
-        bloch[ONE, Z] = 1
-    # In the uniform model flips move populations only; their effect on coherences is part of Γ.
-    return on_side(bloch, np.diag([1.0, 1, 0, 0]) if uniform else np.eye(4))
+        rates = SpinRates(*[float(field == name) for field in SpinRates._fields])
+        beside = equations.beside_coherence(rates, 0.0, 0.5) if uniform else rates
+        spin = equations.second_spin if side else equations.first_spin
+        change = spin(rates, beside, units, zeros)
+    return np.reshape(change, (16, 16)).T
 
 
 @cache
@@ -123,15 +103,12 @@ def generator(experiment: Experiment, pieces: Pieces) -> Generator:
     rates, time = drive_rates(pieces.drive), pieces.duration
     rates["exchange", None] = pieces.exchange
     turning = magnitude(pieces.exchange)
-    dephasing = dot_decays(experiment.sides, experiment.uniform)
     for k in experiment.spins:
-        side, field = experiment.sides[k], pieces.shift[k] - pieces.offset[k]
-        rates["z", k] = field
-        rates["relaxation", k] = relaxation = side.relaxation("D")
-        rates["polarization", k] = relaxation * side.polarization
-        rates["dephasing", k] = dephasing[k]
+        field, decay = pieces.shift[k] - pieces.offset[k], experiment.decays[k]
+        rates["z", k], rates["dephasing", k] = field, decay.dephasing
+        rates["relaxation", k], rates["pumping", k] = decay.relaxation, decay.pumping
         turning = turning + (magnitude(pieces.drive[k]) ** 2 + field**2) ** 0.5
-    norm = turning + decay_norm(experiment, dephasing)
+    norm = turning + decay_norm(experiment)
     if not greatest(norm) * greatest(time) < _MOST_RADIANS:
         _check_precision(pieces, turning * time, norm * time)
 
@@ -147,11 +124,11 @@ def generator(experiment: Experiment, pieces: Pieces) -> Generator:
     return Generator(Space.of(experiment), rates or {("z", experiment.spins[0]): 0.0}, time, norm)
 
 
-def decay_norm(experiment: Experiment, dephasing: tuple[Real, Real]) -> Real:
+def decay_norm(experiment: Experiment) -> Real:
     """Return a bound on the 2-norm of the terms that are not coherent."""
-    left, right = experiment.sides
-    flips = 1.5 * (left.relaxation("D") + right.relaxation("D"))
-    return flips + (dephasing[0] if experiment.uniform else dephasing[0] + dephasing[1])
+    left, right = experiment.decays
+    dephasing = left.dephasing if experiment.uniform else left.dephasing + right.dephasing
+    return 1.5 * (left.relaxation + right.relaxation) + dephasing
 
 
 def _check_precision(pieces: Pieces, radians: Real, exponent: Real) -> None:

@@ -3,37 +3,50 @@
 Each algorithm is written for one member. Its numbers are `lanes`, which hold several members, and
 only `cross` and `multiply` at the end know about the batch. Importing this module loads Numba and
 compiles, or reads the cache, so only `compiled` does it.
-
-A generator is given by its entries: for component j of the result, the entries from ``first[j]``
-up to ``first[j + 1]``, each with the component ``sources[entry]`` that it multiplies.
 """
 
 import math
+import zlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
+from .._experiment.pauli import X, Y
 from .._support.arrays import Array
+from . import equations, exponential, lanes
+from .equations import Pair, Spin, SpinRates
 from .exponential import MATRIX_REACH, REACH, TERMS
 from .lanes import WIDTH, empty, get, put, read, same, write
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_RECIPROCALS = 1 / np.maximum(np.arange(TERMS + 2), 1)
-# The rows of the input that come before the rates of the terms.
-TURN_LEFT, TURN_RIGHT, NORM, TIME, RATES = range(5)
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)])
+# The rows of the input. Each spin's rates follow, in the order of `SpinRates`.
+_FIRST_TURN, _SECOND_TURN, _NORM, _TIME, _EXCHANGE, _RATES = range(6)
+_RATES_PER_SPIN = len(SpinRates._fields)
 
 
 def _inner(function: Function) -> Function:
-    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True)
+    # These allocate nothing, so they can do without Numba's reference counting.
+    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, _nrt=False)
+
+
+def _inlined(function: Function) -> Function:
+    """Let compiled code call a function, with its numbers kept in registers."""
+    return register_jitable(forceinline=True, _nrt=False, error_model="numpy")(function)
 
 
 def _entry(signature: str) -> Callable[[Function], Function]:
     """The policy for compiled code: it releases the GIL, and is cached where that is possible."""
 
     def compile_now(function: Function) -> Function:
+        # Numba's cache watches this file alone, so the others that it compiles go into the name.
+        files = (Path(str(module.__file__)) for module in (equations, exponential, lanes))
+        function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, files))):x}"
         try:
             return numba.njit(signature, nogil=True, error_model="numpy", cache=True)(function)
         except (RuntimeError, OSError):
@@ -43,116 +56,179 @@ def _entry(signature: str) -> Callable[[Function], Function]:
     return compile_now
 
 
+for _name in ("bloch", "beside_coherence", "second_spin", "swapped", "first_spin", "exchange"):
+    _inlined(getattr(equations, _name))
+
+
 # ---- One member
+#
+# Its vectors lie in blocks of 16 numbers: one state of the pair, or four of a spin alone.
+
+
+class _Exponent(NamedTuple):
+    """A generator times a time. A spin alone is the second."""
+
+    first: SpinRates
+    first_beside: SpinRates
+    second: SpinRates
+    second_beside: SpinRates
+    half_exchange: Any
+    is_pair: bool
+    has_exchange: bool
+
+
+@_inlined
+def _spin(numbers: Array, at: int, factor: Any) -> Spin:
+    one, z, y, x = (
+        get(numbers, at),
+        get(numbers, at + 1),
+        get(numbers, at + 2),
+        get(numbers, at + 3),
+    )
+    return factor * one, factor * z, factor * y, factor * x
+
+
+@_inlined
+def _block(numbers: Array, at: int, factor: Any) -> Pair:
+    """Return `factor` times the block at `at`."""
+    return (
+        _spin(numbers, at, factor),
+        _spin(numbers, at + 4, factor),
+        _spin(numbers, at + 8, factor),
+        _spin(numbers, at + 12, factor),
+    )
 
 
 @_inner
-def _terms_needed(norm: float) -> int:
-    """Return the last order of the exponential series that is above rounding."""
-    order, term = 1, norm * norm / 2
-    while term > 1e-16:
-        order += 1
-        term *= norm * _RECIPROCALS[order + 1]
-    return order
+def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: float) -> None:
+    """Multiply the block at `at` by one + A + A²/2! + …, by Horner's rule and to rounding."""
+    last, power = 1, norm * norm
+    while power * _INVERSE_FACTORIALS[last + 1] > 1e-16:
+        last, power = last + 1, power * norm
+
+    total = _block(vectors, at, same(_INVERSE_FACTORIALS[last]))
+    for order in range(last - 1, -1, -1):
+        out = _block(vectors, at, same(_INVERSE_FACTORIALS[order] if order else one))
+        out = equations.second_spin(exponent.second, exponent.second_beside, total, out)
+        if exponent.is_pair:
+            out = equations.first_spin(exponent.first, exponent.first_beside, total, out)
+        if exponent.has_exchange:
+            out = equations.exchange(exponent.half_exchange, total, out)
+        total = out
+    for a, row in enumerate(total):
+        for b, value in enumerate(row):
+            put(vectors, at + 4 * a + b, value)
 
 
 @_inner
-def _series(entries: Array, first: Array, sources: Array, work: Array, terms: int) -> int:
-    """Sum v (exp(A) − 1) by Horner's rule, as (v + (v + …) A/2) A.
-
-    `work` holds v and room for two more vectors. Returns where in it the sum is.
-    """
-    size = len(first) - 1
-    old, new = 0, size
-    for order in range(terms, 0, -1):
-        reciprocal, keep = same(_RECIPROCALS[order]), same(1.0 if order > 1 else 0.0)
-        for j in range(size):
-            total = same(0.0)
-            for entry in range(first[j], first[j + 1]):
-                total = total + get(entries, entry) * get(work, old + sources[entry])
-            put(work, new + j, keep * get(work, j) + reciprocal * total)
-        old, new = new, 3 * size - new
-    return old
+def _add_product(rows: Array, count: int, matrix: Array, at: int, size: int, out: Array) -> None:
+    """Add the first `count` vectors of `rows`, times the matrix at `at`, to those of `out`."""
+    # Two rows by four columns at a time stay in registers, and share their loads.
+    for row in range(0, count * size, 2 * size):
+        other = min(row + size, (count - 1) * size)
+        for j in range(0, size, 4):
+            upper, lower = _spin(out, row + j, same(1.0)), _spin(out, other + j, same(1.0))
+            for i in range(size):
+                entries = _spin(matrix, at + i * size + j, same(1.0))
+                upper = _plus_times(upper, get(rows, row + i), entries)
+                lower = _plus_times(lower, get(rows, other + i), entries)
+            for k in range(4):
+                put(out, row + j + k, upper[k])
+                put(out, other + j + k, lower[k])
 
 
-@_inner
-def _add_product(rows: Array, row: int, matrix: Array, at: int, size: int, out: Array) -> None:
-    """Add the vector at `row` of `rows`, times the matrix at `at`, to the same place in `out`."""
-    # Four sums at a time stay in registers, and share the loads of the vector.
-    for j in range(0, size, 4):
-        to = row + j
-        a, b, c, d = get(out, to), get(out, to + 1), get(out, to + 2), get(out, to + 3)
-        for i in range(size):
-            x, entry = get(rows, row + i), at + i * size + j
-            a, b = a + x * get(matrix, entry), b + x * get(matrix, entry + 1)
-            c, d = c + x * get(matrix, entry + 2), d + x * get(matrix, entry + 3)
-        put(out, to, a)
-        put(out, to + 1, b)
-        put(out, to + 2, c)
-        put(out, to + 3, d)
-
-
-@_inner
-def _by_series(
-    entries: Array, first: Array, sources: Array, norm: float, repeats: int, vectors: Array,
-    count: int, work: Array,
-) -> None:  # fmt: skip
-    """Multiply each of `count` vectors by exp(A), `repeats` times over."""
-    size, terms = len(first) - 1, _terms_needed(norm)
-    for row in range(0, count * size, size):
-        for _ in range(repeats):
-            for j in range(size):
-                put(work, j, get(vectors, row + j))
-            change = _series(entries, first, sources, work, terms)
-            for j in range(size):
-                put(vectors, row + j, get(work, j) + get(work, change + j))
+@_inlined
+def _plus_times(total: Spin, x: Any, row: Spin) -> Spin:
+    return (
+        total[0] + x * row[0],
+        total[1] + x * row[1],
+        total[2] + x * row[2],
+        total[3] + x * row[3],
+    )
 
 
 @_inner
 def _by_squaring(
-    entries: Array, first: Array, sources: Array, norm: float, squarings: int, vectors: Array,
-    count: int, work: Array, change: Array, spare: Array,
-) -> None:  # fmt: skip
-    """Multiply each of `count` vectors by exp(A) to the power 2^squarings."""
-    size, terms = len(first) - 1, _terms_needed(norm)
+    exponent: _Exponent, norm: float, squarings: int, vectors: Array, change: Array, spare: Array
+) -> None:
+    """Multiply `vectors` by exp(A) to the power 2^squarings."""
+    size = 16 if exponent.is_pair else 4
     for i in range(size):
         for j in range(size):
-            put(work, j, same(1.0 if i == j else 0.0))
-        found = _series(entries, first, sources, work, terms)
-        for j in range(size):
-            put(change, i * size + j, get(work, found + j))
+            put(change, i * size + j, same(1.0 if i == j else 0.0))
+    for at in range(0, size * size, 16):
+        _series(exponent, norm, change, at, 0.0)
 
     # The propagator is held as its change C, so its square has the change 2C + C².
     for _ in range(squarings):
         for entry in range(size * size):
             put(spare, entry, get(change, entry) + get(change, entry))
-        for row in range(0, size * size, size):
-            _add_product(change, row, change, 0, size, spare)
+        _add_product(change, size, change, 0, size, spare)
         change, spare = spare, change
 
-    for entry in range(count * size):
+    for entry in range(len(vectors) // WIDTH):
         put(spare, entry, get(vectors, entry))
-    for row in range(0, count * size, size):
-        _add_product(spare, row, change, 0, size, vectors)
+    _add_product(spare, len(vectors) // (WIDTH * size), change, 0, size, vectors)
 
 
 @_inner
-def _turn(
-    inputs: Array, side: int, planes: Array, size: int, vectors: Array, count: int, work: Array
-) -> None:
-    """Turn one spin about z by its angle in `inputs`. `planes` holds its pairs (x, y)."""
+def _turn(inputs: Array, row: int, vectors: Array, work: Array) -> None:
+    """Turn the spin of one index about z, by its angle in `row` of `inputs`."""
     angle, cos, sin, turned = 0.0, 1.0, 0.0, False
     for lane in range(WIDTH):
-        if inputs[side * WIDTH + lane] != angle:
-            angle, turned = inputs[side * WIDTH + lane], True
+        if inputs[row * WIDTH + lane] != angle:
+            angle, turned = inputs[row * WIDTH + lane], True
             cos, sin = math.cos(angle), math.sin(angle)
         work[lane], work[WIDTH + lane] = cos, sin
-    for row in range(0, count * size if turned else 0, size):
-        for plane in range(planes.shape[1]):
-            at_x, at_y = row + planes[side, plane, 0], row + planes[side, plane, 1]
-            x, y = get(vectors, at_x), get(vectors, at_y)
-            put(vectors, at_x, get(work, 0) * x - get(work, 1) * y)
-            put(vectors, at_y, get(work, 1) * x + get(work, 0) * y)
+    own, partner = (4, 1) if row == _FIRST_TURN else (1, 4)
+    for block in range(0, len(vectors) // WIDTH if turned else 0, 16):
+        for at in range(block, block + 4 * partner, partner):
+            x, y = get(vectors, at + X * own), get(vectors, at + Y * own)
+            put(vectors, at + X * own, get(work, 0) * x - get(work, 1) * y)
+            put(vectors, at + Y * own, get(work, 1) * x + get(work, 0) * y)
+
+
+@_inlined
+def _rates(inputs: Array, at: int, time: Any) -> SpinRates:
+    x, y, z, relaxation = _spin(inputs, at, time)
+    return SpinRates(x, y, z, relaxation, get(inputs, at + 4) * time, get(inputs, at + 5) * time)
+
+
+@_inner
+def _piece(
+    inputs: Array, is_pair: bool, uniform: bool, vectors: Array, change: Array, spare: Array
+) -> None:
+    """Take `vectors` through the piece that `inputs` describe."""
+    norm, has_exchange = 0.0, False
+    for lane in range(WIDTH):
+        norm = max(norm, inputs[_NORM * WIDTH + lane] * inputs[_TIME * WIDTH + lane])
+        has_exchange |= inputs[_EXCHANGE * WIDTH + lane] != 0
+
+    # The series is cheaper for few vectors and small angles, and squaring otherwise. The costs
+    # are in terms of the series, on one block.
+    blocks = len(vectors) // (16 * WIDTH)
+    repeats, squarings = max(np.ceil(norm / REACH), 1.0), max(math.frexp(norm / MATRIX_REACH)[1], 0)
+    series_cost = blocks * (10 * repeats + 5 * norm)
+    square_cost = 210 + 45 * squarings + 3 * blocks if is_pair else 14 + 2 * (squarings + blocks)
+    parts = repeats if series_cost < square_cost else math.ldexp(1.0, squarings)
+
+    time = get(inputs, _TIME) * same(1 / parts)
+    first, second = _rates(inputs, _RATES, time), _rates(inputs, _RATES + _RATES_PER_SPIN, time)
+    exponent = _Exponent(
+        first,
+        equations.beside_coherence(first, same(0.0), same(0.5)) if uniform else first,
+        second,
+        equations.beside_coherence(second, same(0.0), same(0.5)) if uniform else second,
+        get(inputs, _EXCHANGE) * time * same(0.5),
+        is_pair,
+        has_exchange,
+    )
+    if series_cost < square_cost:
+        for at in range(0, 16 * blocks, 16):
+            for _ in range(int(repeats)):
+                _series(exponent, norm / parts, vectors, at, 1.0)
+    else:
+        _by_squaring(exponent, norm / parts, squarings, vectors, change, spare)
 
 
 # ---- The batch
@@ -188,85 +264,58 @@ def _inputs(numbers: Array, layout: Array, piece: int, member: int, left: int, o
         _gather(numbers, at, left if layout[row, 2] else 1, out, row)
 
 
-@_entry(
-    "void(f8[::1], i8[:, ::1], i8, i8[:, :, ::1], "
-    "u4[::1], u4[::1], u4[:, ::1], f8[::1], f8[::1], i8)"
-)
+@_entry("void(f8[::1], i8[:, ::1], i8, b1, b1, f8[::1], i8)")
 def cross(
-    numbers: Array, layout: Array, pieces: int, planes: Array, first: Array, sources: Array,
-    shares: Array, factors: Array, state: Array, members: int,
-) -> None:  # fmt: skip
-    """Take `state` (count, size, members), flat and in place, through `pieces` exponentials.
-
-    Each row of `shares` is an entry and a term, whose rate adds to it with one of the `factors`.
-    """
-    size, filled = len(first) - 1, len(sources)
-    count = len(state) // (members * size)
-    inputs, entries, vectors = empty(len(layout)), empty(filled), empty(count * size)
-    work, room = empty(3 * size), max(count, size) * size
-    change, spare = empty(room), empty(room)
+    numbers: Array,
+    layout: Array,
+    pieces: int,
+    is_pair: bool,
+    uniform: bool,
+    state: Array,
+    members: int,
+) -> None:
+    """Take `state` (numbers of a member, members), flat and in place, through `pieces` pieces."""
+    length = len(state) // members
+    inputs, vectors, work = empty(len(layout)), empty(length), empty(2)
+    change, spare = empty(max(length, 256)), empty(max(length, 256))
 
     for member in range(0, members, WIDTH):
         left = members - member
-        for row in range(count * size):
+        for row in range(length):
             _gather(state, row * members + member, left, vectors, row)
         for piece in range(pieces):
             _inputs(numbers, layout, piece, member, left, inputs)
-            for side in range(len(planes)):
-                _turn(inputs, side, planes, size, vectors, count, work)
-
-            # The series is cheaper for few vectors and small angles, and squaring otherwise.
-            norm = 0.0
-            for lane in range(WIDTH):
-                norm = max(norm, inputs[NORM * WIDTH + lane] * inputs[TIME * WIDTH + lane])
-            repeats = max(np.ceil(norm / REACH), 1.0)
-            squarings = max(math.frexp(norm / MATRIX_REACH)[1], 0)
-            series_cost = count * repeats * (10 + 5 * norm / repeats) * (filled + size)
-            square_cost = size * (13 * (filled + size) + 0.5 * size * (squarings * size + count))
-            parts = repeats if series_cost < square_cost else 2.0**squarings
-
-            time = get(inputs, TIME) * same(1 / parts)
-            for entry in range(filled):
-                put(entries, entry, same(0.0))
-            for k in range(len(shares)):
-                rate = same(factors[k]) * get(inputs, RATES + shares[k, 1])
-                put(entries, shares[k, 0], get(entries, shares[k, 0]) + rate * time)
-
-            if series_cost < square_cost:
-                _by_series(entries, first, sources, norm / parts, int(parts), vectors, count, work)
-            else:
-                _by_squaring(
-                    entries, first, sources, norm / parts, squarings, vectors, count, work,
-                    change, spare,
-                )  # fmt: skip
-        for row in range(count * size):
+            _turn(inputs, _FIRST_TURN, vectors, work)
+            _turn(inputs, _SECOND_TURN, vectors, work)
+            _piece(inputs, is_pair, uniform, vectors, change, spare)
+        for row in range(length):
             _scatter(vectors, row, left, state, row * members + member)
 
 
-@_entry("void(f8[::1], i8[:, ::1], i8[::1], i8[:, :, ::1], f8[::1], i8, f8[::1], i8)")
+@_entry("void(f8[::1], i8[:, ::1], i8[::1], f8[::1], i8, f8[::1], i8)")
 def multiply(
-    numbers: Array, layout: Array, order: Array, planes: Array, bank: Array, size: int,
-    state: Array, members: int,
-) -> None:  # fmt: skip
+    numbers: Array, layout: Array, order: Array, bank: Array, size: int, state: Array, members: int
+) -> None:
     """Take `state` through the propagators `order` of `bank` (kinds, size, size, members)."""
-    count, stored = len(state) // (members * size), len(bank) // members
+    length, stored = len(state) // members, len(bank) // members
     inputs, matrices, work = empty(len(layout)), empty(stored), empty(2)
-    vectors, product = empty(count * size), empty(count * size)
+    vectors, product = empty(length), empty(length)
 
     for member in range(0, members, WIDTH):
         left = members - member
         for row in range(stored):
             _gather(bank, row * members + member, left, matrices, row)
-        for row in range(count * size):
+        for row in range(length):
             _gather(state, row * members + member, left, vectors, row)
         for step in range(len(order)):
             _inputs(numbers, layout, step, member, left, inputs)
-            for side in range(len(planes)):
-                _turn(inputs, side, planes, size, vectors, count, work)
-            for entry in range(count * size):
-                put(product, entry, same(0.0))
-            for row in range(0, count * size, size):
-                _add_product(vectors, row, matrices, order[step] * size * size, size, product)
+            _turn(inputs, _FIRST_TURN, vectors, work)
+            _turn(inputs, _SECOND_TURN, vectors, work)
+            for row in range(length):
+                put(product, row, same(0.0))
+            _add_product(
+                vectors, length // size, matrices, order[step] * size * size, size, product
+            )
             vectors, product = product, vectors
-        for row in range(count * size):
+        for row in range(length):
             _scatter(vectors, row, left, state, row * members + member)

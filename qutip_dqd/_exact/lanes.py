@@ -17,8 +17,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from .._support.arrays import Array
 
-#: Members in a number. Measured: several registers' worth hides the cost of the loops.
-WIDTH = 16
+#: Members in a number. Measured: with more, the pair's 16 components no longer fit in registers.
+WIDTH = 8
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 

@@ -11,7 +11,6 @@ import numpy as np
 from .._experiment.experiment import Experiment
 from .._experiment.schedule import Kind
 from .._experiment.segments import piece_count
-from .._experiment.sides import dot_decays
 from .._support.arrays import TILE, Shape, arrays_in, greatest, joint_shape, magnitude, shape_of
 from . import trains
 from .generator import decay_norm
@@ -30,7 +29,7 @@ def obstacle(experiment: Experiment) -> str | None:
     if experiment.rwa and all(len(kind.parts) <= 1 for kind in kinds):
         return None
     for members in map(experiment.cut, experiment.tiles()):
-        decay = decay_norm(members, dot_decays(members.sides, members.uniform))
+        decay = decay_norm(members)
         for segment in members.timeline.segments:
             if segment.frequencies > 1:
                 carriers = "three carriers" if experiment.rwa else "two carriers without the RWA"

@@ -25,7 +25,7 @@ from . import pauli, states
 from .device import Device
 from .schedule import Part, Schedule, schedule
 from .segments import mean_over
-from .sides import Sides, dot_decays
+from .sides import Decay, Sides, decays_in_dots, dot_decays
 from .steps import Step, Steps, checked_steps, timed_steps
 from .timeline import Timeline
 
@@ -64,6 +64,11 @@ class Experiment:
     def timeline(self) -> Timeline:
         """The steps on this device."""
         return Timeline(self.sides, self.schedule, self.rwa, len(self.shape), self.spins)
+
+    @cached_property
+    def decays(self) -> tuple[Decay, Decay]:
+        """The rates at which each spin decays in its dot."""
+        return decays_in_dots(self.sides, self.uniform)
 
     @property
     def end(self) -> Real:

@@ -87,6 +87,24 @@ def dot_decays(sides: Sides, uniform: bool) -> tuple[Real, Real]:
     return sides[0].local_decay("D"), sides[1].local_decay("D")
 
 
+class Decay(NamedTuple):
+    """The rates of one spin in its dot: 1/T1, that times the polarization, and 1/T2 or Γ."""
+
+    relaxation: Real
+    pumping: Real
+    dephasing: Real
+
+
+def decays_in_dots(sides: Sides, uniform: bool) -> tuple[Decay, Decay]:
+    """Return each spin's rates in its dot."""
+    left, right = sides[0].relaxation("D"), sides[1].relaxation("D")
+    dephasing = dot_decays(sides, uniform)
+    return (
+        Decay(left, left * sides[0].polarization, dephasing[0]),
+        Decay(right, right * sides[1].polarization, dephasing[1]),
+    )
+
+
 def is_noisy(sides: Sides) -> bool:
     """Return whether either offset varies from run to run."""
     return any(side.T2_star is not None and nonzero(np.isfinite(side.T2_star)) for side in sides)

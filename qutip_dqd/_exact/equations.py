@@ -1,0 +1,92 @@
+"""The master equation in the dots, for the Pauli components r[a][b] = ⟨σa ⊗ σb⟩ of one member.
+
+It is written from the paper's equations, never from the collapse operators, so that agreement
+with ``mesolve`` is evidence. The order of the components is 1, z, y, x.
+
+These functions use nothing but arithmetic and tuples. So `generator` can run them on arrays to get
+matrices, and `kernel` can compile them. Each adds the rate of change of `r` to a sum `out`.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+#: One spin's four components, and the pair's four rows of four.
+Spin: TypeAlias = tuple[Any, Any, Any, Any]
+Pair: TypeAlias = tuple[Spin, Spin, Spin, Spin]
+
+
+class SpinRates(NamedTuple):
+    """What acts on one spin."""
+
+    #: The angular velocity at which it turns.
+    x: Any
+    y: Any
+    z: Any
+    #: 1/T1, that times the polarization in equilibrium, and 1/T2.
+    relaxation: Any
+    pumping: Any
+    dephasing: Any
+
+
+def bloch(rates: SpinRates, r: Spin, out: Spin) -> Spin:
+    """Bloch's equations for one spin."""
+    one, z, y, x = r
+    return (
+        out[0],
+        out[1] + rates.x * y - rates.y * x - rates.relaxation * z + rates.pumping * one,
+        out[2] + rates.z * x - rates.x * z - rates.dephasing * y,
+        out[3] + rates.y * z - rates.z * y - rates.dephasing * x,
+    )
+
+
+def beside_coherence(rates: SpinRates, zero: Any, half: Any) -> SpinRates:
+    """Return the uniform model's rates for a spin whose partner is in a coherence.
+
+    Every coherence decays at the one rate Γ, flips included. Where both spins are in one, each
+    brings half of that.
+    """
+    return SpinRates(rates.x, rates.y, rates.z, zero, zero, half * rates.dephasing)
+
+
+def second_spin(rates: SpinRates, beside: SpinRates, r: Pair, out: Pair) -> Pair:
+    """The spin of the second index. It has the rates `beside` where the first is in a coherence."""
+    return (
+        bloch(rates, r[0], out[0]),
+        bloch(rates, r[1], out[1]),
+        bloch(beside, r[2], out[2]),
+        bloch(beside, r[3], out[3]),
+    )
+
+
+def swapped(r: Pair) -> Pair:
+    """Return `r` with its two indices exchanged."""
+    one, z, y, x = r
+    return (
+        (one[0], z[0], y[0], x[0]),
+        (one[1], z[1], y[1], x[1]),
+        (one[2], z[2], y[2], x[2]),
+        (one[3], z[3], y[3], x[3]),
+    )
+
+
+def first_spin(rates: SpinRates, beside: SpinRates, r: Pair, out: Pair) -> Pair:
+    """The same for the spin of the first index."""
+    return swapped(second_spin(rates, beside, swapped(r), swapped(out)))
+
+
+def exchange(half: Any, r: Pair, out: Pair) -> Pair:
+    """J σ_L·σ_R/4, with `half` = J/2. The spins' difference and cross product trade places."""
+    (
+        (_, right_z, right_y, right_x),
+        (left_z, _, zy, zx),
+        (left_y, yz, _, yx),
+        (left_x, xz, xy, _),
+    ) = r
+    cross_x, cross_y, cross_z = yz - zy, zx - xz, xy - yx
+    gap_x, gap_y, gap_z = left_x - right_x, left_y - right_y, left_z - right_z
+    one, z, y, x = out
+    return (
+        (one[0], one[1] + half * cross_z, one[2] + half * cross_y, one[3] + half * cross_x),
+        (z[0] - half * cross_z, z[1], z[2] - half * gap_x, z[3] + half * gap_y),
+        (y[0] - half * cross_y, y[1] + half * gap_x, y[2], y[3] - half * gap_z),
+        (x[0] - half * cross_x, x[1] - half * gap_y, x[2] + half * gap_z, x[3]),
+    )
