@@ -60,17 +60,18 @@ def expm1(exponent: Array, norm: float) -> Array:
 
 def apply_powers(change: Array, counts: Array, vectors: Array) -> Array:
     """Return `vectors` (..., T, V, n) @ (1 + `change`) to the whole powers `counts` (..., T)."""
-    while counts.any():
-        counts, odd = np.divmod(counts, 2)
-        if odd.any():
-            vectors = vectors + odd[..., None, None] * times_matrix(vectors, change)
-        unfinished = np.asarray(counts.any(axis=-1))
-        if not unfinished.all():
-            if not unfinished.any():
-                break
-            # Or else a finished member's rounding errors could be squared until they overflow.
-            change = change * unfinished[..., None, None]
-        change = compose(change, change)
+    # The binary digits of the counts, (digits, ..., T).
+    depth = math.frexp(counts.max())[1]
+    halved = np.floor(np.multiply.outer(0.5 ** np.arange(depth), counts))
+    digits = (halved % 2)[..., None, None]
+    used = digits.reshape(depth, -1).any(axis=1).tolist() if depth else []
+    for k, is_used in enumerate(used):
+        if k:
+            # Members that are long done are dropped, before their rounding errors overflow.
+            change = change * halved[k].any(axis=-1)[..., None, None] if k > 40 else change
+            change = compose(change, change)
+        if is_used:
+            vectors = vectors + digits[k] * times_matrix(vectors, change)
     return vectors
 
 

@@ -99,6 +99,13 @@ def _block(numbers: Array, at: int, factor: Any) -> Pair:
     )
 
 
+@_inlined
+def _put_block(numbers: Array, at: int, block: Pair) -> None:
+    for a in range(4):
+        for b in range(4):
+            put(numbers, at + 4 * a + b, block[a][b])
+
+
 @_inner
 def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: float) -> None:
     """Multiply the block at `at` by one + A + A²/2! + …, by Horner's rule and to rounding."""
@@ -115,9 +122,7 @@ def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: floa
         if exponent.has_exchange:
             out = equations.exchange(exponent.half_exchange, total, out)
         total = out
-    for a, row in enumerate(total):
-        for b, value in enumerate(row):
-            put(vectors, at + 4 * a + b, value)
+    _put_block(vectors, at, total)
 
 
 @_inner
@@ -147,6 +152,18 @@ def _plus_times(total: Spin, x: Any, row: Spin) -> Spin:
     )
 
 
+@_inlined
+def _squared(row: Spin, change: Pair) -> Spin:
+    """Return a row of 2C + C² for one spin, whose component 1 never changes."""
+    one, z, y, x = row
+    _, new_z, new_y, new_x = _plus_times(
+        _plus_times(_plus_times((one, z + z, y + y, x + x), z, change[1]), y, change[2]),
+        x,
+        change[3],
+    )
+    return one, new_z, new_y, new_x
+
+
 @_inner
 def _by_squaring(
     exponent: _Exponent, norm: float, squarings: int, vectors: Array, change: Array, spare: Array
@@ -160,11 +177,18 @@ def _by_squaring(
         _series(exponent, norm, change, at, 0.0)
 
     # The propagator is held as its change C, so its square has the change 2C + C².
-    for _ in range(squarings):
-        for entry in range(size * size):
-            put(spare, entry, get(change, entry) + get(change, entry))
-        _add_product(change, size, change, 0, size, spare)
-        change, spare = spare, change
+    if exponent.is_pair:
+        for _ in range(squarings):
+            for entry in range(size * size):
+                put(spare, entry, get(change, entry) + get(change, entry))
+            _add_product(change, size, change, 0, size, spare)
+            change, spare = spare, change
+    else:
+        # One spin's fits in registers.
+        c = _block(change, 0, same(1.0))
+        for _ in range(squarings):
+            c = _squared(c[0], c), _squared(c[1], c), _squared(c[2], c), _squared(c[3], c)
+        _put_block(change, 0, c)
 
     for entry in range(len(vectors) // WIDTH):
         put(spare, entry, get(vectors, entry))
@@ -209,7 +233,7 @@ def _piece(
     blocks = len(vectors) // (16 * WIDTH)
     repeats, squarings = max(np.ceil(norm / REACH), 1.0), max(math.frexp(norm / MATRIX_REACH)[1], 0)
     series_cost = blocks * (10 * repeats + 5 * norm)
-    square_cost = 210 + 45 * squarings + 3 * blocks if is_pair else 14 + 2 * (squarings + blocks)
+    square_cost = 210 + 45 * squarings + 3 * blocks if is_pair else 14 + squarings + 2 * blocks
     parts = repeats if series_cost < square_cost else math.ldexp(1.0, squarings)
 
     time = get(inputs, _TIME) * same(1 / parts)

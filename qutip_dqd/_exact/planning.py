@@ -18,7 +18,7 @@ from .generator import decay_norm
 #: More lifetimes than this in one period make a piece stiff, which an implicit integrator suits.
 MOST_LIFETIMES = 1e4
 # The most states in a tile, and the most edges of simultaneous samples in it.
-_STATES, _EDGES = 4 * TILE, 2**20
+_STATES, _EDGES = 2 * TILE, 2**20
 
 
 def obstacle(experiment: Experiment) -> str | None:

@@ -59,11 +59,11 @@ def cross(
     else:
         start = 0.0
 
-    # A tile holds as many propagators as it would otherwise hold members.
+    # A tile holds about as many propagators as it would otherwise hold members.
     has_tones = any(segment.frequencies for segment in segments)
-    kept = min(len(steps), TILE // 2) if has_tones else len(kinds)
+    kept = min(len(steps), TILE // 4) if has_tones else len(kinds)
     out = np.empty((4, 4, *joint_shape(state.shape[2:], shape)))
-    for box in progress.each(list(tiles(shape, [(shape, TILE // kept)]))):
+    for box in progress.each(list(tiles(shape, [(shape, TILE // (2 * kept))]))):
         tile = tuple(cut if n > 1 else slice(None) for cut, n in zip(box, shape, strict=True))
         members = experiment.cut(tile)
         most = kept if has_tones else max(_CHUNK // max(math.prod(members.shape), 16), 1)

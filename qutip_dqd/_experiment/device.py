@@ -6,7 +6,6 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -24,6 +23,7 @@ from .._support.arrays import (
     shape_of,
     tiles,
 )
+from .._support.lazy import lazy
 from .._support.values import Value, html_table, short
 from .sides import COHERENT_PLACES, Side, Sides, least_uniform_decay
 
@@ -207,7 +207,7 @@ class Device(Value):
         """Every field as it is on the right. See `left`."""
         return DeviceSide(self, "right")
 
-    @cached_property
+    @lazy
     def _shapes(self) -> dict[str, Shape]:
         shapes = {}
         for name in _RANGES:
@@ -220,7 +220,7 @@ class Device(Value):
                 }
         return shapes
 
-    @cached_property
+    @lazy
     def _sides(self) -> Sides:
         values = {name: getattr(self, name) for name in Side._fields}
         values |= {name: 0.0 for name in ("tunnel_rate", "exit_rate") if values[name] is None}

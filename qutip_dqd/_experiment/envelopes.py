@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._support import checks
 from .._support.arrays import Array
+from .._support.lazy import lazy
 
 Function: TypeAlias = Callable[[float], complex]
 
@@ -114,7 +114,7 @@ class Envelope:
     def __hash__(self) -> int:
         return hash(self._key)
 
-    @cached_property
+    @lazy
     def jitter(self) -> float:
         """The size of a function's own rounding errors, such as single precision leaves.
 
@@ -134,7 +134,7 @@ class Envelope:
         is_single = has_slope and np.array_equal(values, values.astype(np.complex64))
         return max(jitter, 2**-24 * self.peak) if is_single else jitter
 
-    @cached_property
+    @lazy
     def mean(self) -> float:
         """The average of the real part; 0 if it cancels to rounding."""
         if self.function is None:

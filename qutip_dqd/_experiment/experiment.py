@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,6 +20,7 @@ from .._support.arrays import (
     map_arrays,
     padded,
 )
+from .._support.lazy import lazy
 from . import pauli, states
 from .device import Device
 from .schedule import Part, Schedule, schedule
@@ -60,12 +60,12 @@ class Experiment:
     #: The sides whose spins evolve; see `alone`.
     spins: tuple[int, ...] = (0, 1)
 
-    @cached_property
+    @lazy
     def timeline(self) -> Timeline:
         """The steps on this device."""
         return Timeline(self.sides, self.schedule, self.rwa, len(self.shape), self.spins)
 
-    @cached_property
+    @lazy
     def decays(self) -> tuple[Decay, Decay]:
         """The rates at which each spin decays in its dot."""
         return decays_in_dots(self.sides, self.uniform)

@@ -1,7 +1,7 @@
 """Resolve one kind of step on a device: its duration, its frame, and its pieces."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from .._support.arrays import (
     shape_of,
     stack,
 )
+from .._support.lazy import lazy
 from .envelopes import Envelope
 from .pieces import NEITHER, Drive, PerSpin, Pieces, Ramp, Smooth, Tone
 from .schedule import Kind, Part
@@ -164,7 +165,7 @@ class Segment:
         """Whether, seen from the rotating frame, the step depends on when it starts."""
         return bool(self.frequencies) or any(map(nonzero, self.shift))
 
-    @cached_property
+    @lazy
     def shape(self) -> Shape:
         """The batch axes that the step's propagator may depend on, apart from its start."""
         decay = [(side.T1, side.T2, side.polarization) for side in self._sides]
@@ -185,7 +186,7 @@ class Segment:
         """The number of pieces, or for several bursts at most that."""
         return piece_count(self.kind)
 
-    @cached_property
+    @lazy
     def _edges(self) -> Array:
         """The times (pieces + 1, ...) at which any of several bursts changes, in order."""
         ends = stack([burst.duration for burst in self.bursts], self._ndim)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._support import checks, messages
 from .._support.arrays import least, shape_of
+from .._support.lazy import lazy
 from .._support.values import Value, short
 from . import envelopes
 from .envelopes import Envelope
@@ -60,7 +60,7 @@ class _Shaped(_Checked):
             self._set("envelope", checked)
             self._set("_as_made", Envelope(self.envelope, self._REAL_ENVELOPE))
 
-    @cached_property
+    @lazy
     def _as_made(self) -> Envelope:
         # Only a step that was loaded from a file gets here.
         return Envelope(self.envelope, self._REAL_ENVELOPE)

@@ -2,12 +2,12 @@
 
 from collections import deque
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import accumulate, islice
 
 import numpy as np
 
 from .._support.arrays import Real, padded, stack
+from .._support.lazy import lazy
 from .pieces import Pieces, concatenate
 from .schedule import Schedule
 from .segments import Segment
@@ -38,7 +38,7 @@ class Timeline:
         """Return the time at which the last of `steps` stops."""
         return deque(self.starts(steps, start), maxlen=1)[0]
 
-    @cached_property
+    @lazy
     def end(self) -> Real:
         """t_ESR."""
         return self.stop(self.steps, 0.0)

@@ -102,11 +102,16 @@ def solve(
     experiment = prepare(device, steps, state, rwa=rwa, frame=frame)
     times, operators = checks.times(tlist), observables.checked(e_ops)
     require_memory("populations", (*experiment.shape, len(times), 36))
-    chosen = choose(experiment.at(times), method, coherences=False, options=options)
+    timed = experiment.at(times)
+    chosen = choose(timed, method, coherences=False, options=options)
     bar = {} if options is None else options
     with progress.watched("solve", bar.get("progress_bar"), bar.get("progress_kwargs")):
         populations, blocks = chosen.history(frame)
-    end = experiment.evaluate("esr_time", lambda members: members.end)
+    end = (
+        experiment.evaluate("esr_time", lambda members: members.end)
+        if experiment.shape
+        else timed.end
+    )
     result = Result(
         times=times.copy(),
         method=chosen.name,

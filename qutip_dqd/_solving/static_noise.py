@@ -14,6 +14,7 @@ meet their own error bound. Three facts keep τ short:
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -53,14 +54,16 @@ class _Rule:
                 return cls(n)
         return even
 
-    def nodes(self) -> tuple[Array, Array]:
-        nodes: Array
-        if self.spacing is None:
-            nodes, weights = hermite_e.hermegauss(self.size)
-        else:
-            nodes = (np.arange(self.size) - self.size // 2) * self.spacing
-            weights = np.exp(-(nodes**2) / 2)
-        return nodes, weights / weights.sum()
+
+@cache
+def _nodes(rule: _Rule) -> tuple[Array, Array]:
+    nodes: Array
+    if rule.spacing is None:
+        nodes, weights = hermite_e.hermegauss(rule.size)
+    else:
+        nodes = (np.arange(rule.size) - rule.size // 2) * rule.spacing
+        weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()
 
 
 class _Horizons(NamedTuple):
@@ -137,8 +140,8 @@ class StaticAverage:
     def __call__(self, evaluate: Evaluate, experiment: Experiment) -> Array:
         """Return the average of `evaluate` over the offsets of the spins that evolve."""
         rules = [rule if k in experiment.spins else _Rule(1) for k, rule in enumerate(self.rules)]
-        (left, left_weights), (right, right_weights) = (rule.nodes() for rule in rules)
-        runs, at_once = len(left) * len(right), max(TILE // math.prod(experiment.shape), 1)
+        (left, left_weights), (right, right_weights) = map(_nodes, rules)
+        runs, at_once = len(left) * len(right), max(2 * TILE // math.prod(experiment.shape), 1)
 
         def weighted_sum(first: int) -> Array:
             i, j = np.divmod(np.arange(first, min(first + at_once, runs)), len(right))

@@ -21,7 +21,7 @@ Number: TypeAlias = complex | Array
 Tree = TypeVar("Tree")
 
 #: Members in a tile: enough to hide Python's overhead, few enough to stay in the processor's cache.
-TILE = 8192
+TILE = 16384
 _BRANCHES = (tuple, np.ndarray)
 
 
@@ -38,7 +38,9 @@ def joint_shape(*shapes: Shape) -> Shape:
     """Broadcast shapes that are known to fit, several times quicker than NumPy does."""
     result: Shape = ()
     for shape in shapes:
-        if shape and shape != result:
+        if not result:
+            result = shape
+        elif shape and shape != result:
             ndim = max(len(shape), len(result))
             result = tuple(map(max, padded(shape, ndim), padded(result, ndim)))
     return result
@@ -82,7 +84,9 @@ def greatest(value: Real) -> float:
 
 def nonzero(value: Number) -> bool:
     """Return whether any entry differs from zero."""
-    return bool(value.any() if isinstance(value, np.ndarray) else value)
+    if isinstance(value, np.ndarray):
+        return bool(value.item(0) or value.any())
+    return value != 0
 
 
 def is_equal(first: Real, second: Real) -> bool:
