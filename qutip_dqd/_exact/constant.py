@@ -80,29 +80,35 @@ def idle(experiment: Experiment, piece: Pieces, state: Array) -> Array:
 def _advance(rates: Generator, vectors: Array) -> Array:
     """Return `vectors` (count, size, ...) after one piece."""
     size, table = rates.space.size, rates.matrices.reshape(len(rates.rates), -1)
-    if vectors.ndim == 2:
+    own = shape_of(*rates.rates.values(), rates.norm)
+    if not own and vectors.size == size:
+        # One generator and one state, as in a fit, need no folding.
         matrix = np.array([*rates.rates.values()]).dot(table).reshape(size, size)
-        return exponential.orbit(matrix, rates.norm, np.array([rates.time]), vectors)[0]
+        if not isinstance(rates.time, np.ndarray):
+            after = exponential.propagate(matrix, float(rates.norm), rates.time, vectors.ravel())
+            return after.reshape(vectors.shape)
+        path = exponential.orbit(matrix, rates.norm, rates.time.ravel(), vectors.reshape(1, size))
+        return path[:, 0].T.reshape(1, size, *padded(rates.time.shape, vectors.ndim - 2))
 
-    folding = Folding(shape_of(*rates.rates.values()), shape_of(rates.time), vectors.shape[2:])
+    folding = Folding(own, shape_of(rates.time), vectors.shape[2:])
     ndim, (generators, shared, time_count, _) = len(folding.shape), folding.sizes
     weights = folding.fold(stack(list(rates.rates.values()), ndim), 1, Folding.OPERATOR)
-    norms = folding.fold(folding.largest(rates.norm, Folding.OPERATOR), 0, Folding.OPERATOR)
+    norms = folding.fold(rates.norm, 0, Folding.OPERATOR)
     times = folding.fold(rates.time, 0, Folding.OPERATOR, Folding.SHARED, Folding.TIME)
     rows = flatten_columns(
         folding.fold(vectors, 2, Folding.OPERATOR, Folding.SHARED, Folding.STATE)
     )
 
     out, outer = [], (generators, shared)
-    for own, both in tiles(outer, [(outer, _STACK * 16 // rows[0, 0].size)]):
-        matrix = (weights[own] @ table).reshape(-1, 1, size, size)
-        norm, time, start = norms[own, None], times[own, both], rows[own, both]
+    for members, both in tiles(outer, [(outer, _STACK * 16 // rows[0, 0].size)]):
+        matrix = (weights[members] @ table).reshape(-1, 1, size, size)
+        norm, time, start = norms[members, None], times[members, both], rows[members, both]
         if time_count == 1 and rows.shape[2] >= size:
             # One time and many vectors: the propagator itself is cheapest.
             change = exponential.expm1(matrix * time[..., None], (norm * time[..., 0]).max())
-            out.append(((own, both), (start + start @ change)[:, :, None]))
+            out.append(((members, both), (start + start @ change)[:, :, None]))
         else:
-            out.append(((own, both), exponential.orbit(matrix, norm, time, start)))
+            out.append(((members, both), exponential.orbit(matrix, norm, time, start)))
     return folding.unfold(_assemble(outer, out), vectors.shape[:2])
 
 

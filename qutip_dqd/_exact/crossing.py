@@ -17,6 +17,8 @@ _KERNEL_CHUNK, _NUMPY_CHUNK = 2**17, 512
 
 def turn(experiment: Experiment, state: Array, old: PerSpin, new: PerSpin) -> Array:
     """Take `state` from one frame to another. Each is given by its angles about z."""
+    if old is new:
+        return state
     left, right = (new[k] - old[k] if k in experiment.spins else 0.0 for k in (0, 1))
     return pauli.turn(state, left, right)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._experiment import pauli
 from .._experiment.experiment import Experiment
-from .._experiment.pieces import NEITHER, PerSpin
+from .._experiment.pieces import NEITHER, PerSpin, frame_angles
 from .._support import progress
 from .._support.arrays import Array, Real, Shape, Tile, in_tile, joint_shape, tiles
 from . import crossing
@@ -42,9 +42,10 @@ class Walk:
     def legs(self, steps: range) -> Iterator[Leg]:
         """Yield the legs of `steps`, which begin now, with the state ready to enter each."""
         for leg in progress.weighted(legs(self.experiment, steps, self.time, self.on_kernel)):
-            self.turn_to(leg.enter)
+            self.turn_to(frame_angles(leg.shift, self.time, 0.0))
             yield leg
-            self.frame, self.time = leg.leave, leg.stop
+            self.time = leg.stop()
+            self.frame = frame_angles(leg.shift, self.time, leg.phase)
 
     def cross(self, leg: Leg) -> None:
         """Take the state through a leg."""
@@ -84,8 +85,9 @@ def readings(
     for leg in walk.legs(experiment.timeline.steps):
         if leg.is_last:
             matrix = walk.shared_propagator(leg, joint_shape(left.shape[2:], right.shape[2:]))
-        if matrix is None:
-            walk.cross(leg)
+        if matrix is not None:
+            break
+        walk.cross(leg)
     if matrix is None:
         yield (), pauli.per_spin(left, right, walk.state)
         return

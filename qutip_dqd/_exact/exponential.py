@@ -81,6 +81,21 @@ def times_matrix(vectors: Array, matrix: Array) -> Array:
     return rows.reshape(*rows.shape[:-2], *vectors.shape[-3:])
 
 
+def propagate(generator: Array, norm: float, time: float, vector: Array) -> Array:
+    """Return one real `vector` (n,) after one `time`: `orbit` without its overhead, for fits."""
+    if norm * time > REACH:
+        return vector + vector.dot(expm1(generator * time, norm * time))
+    count = TERMS if norm * time > MATRIX_REACH else TERMS // 2
+    terms, power = np.empty((count, len(vector))), generator * time
+    terms[0], known = vector, 1
+    while True:
+        terms[:known].dot(power, terms[known : 2 * known])
+        known *= 2
+        if known == count:
+            return _INVERSE_FACTORIALS[:count].dot(terms)
+        power = power.dot(power)
+
+
 def orbit(generator: Array, norm: Real, times: Array, vectors: Array) -> Array:
     """Return `vectors` (..., V, n) at each of `times` (..., T), as (..., T, V, n).
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support.arrays import Array, Number, Real, Shape, joint_shape, padded
+from .._support.arrays import Array, Number, Shape, joint_shape, padded
 
 
 class Folding:
@@ -48,13 +48,6 @@ class Folding:
             array = np.broadcast_to(array, lead + batch)
         array = array.transpose(*[components + axis for axis in self._order], *range(components))
         return array.reshape(*[self.sizes[group] for group in groups], *lead)
-
-    def largest(self, value: Real, group: int) -> Real:
-        """Return the maximum of `value` over the batch axes that are not in `group`."""
-        if not isinstance(value, np.ndarray):
-            return value
-        value = value.reshape(padded(value.shape, len(self.shape)))
-        return value.max(tuple(i for i, g in enumerate(self._groups) if g != group), keepdims=True)
 
     def unfold(self, array: Array, lead: Shape) -> Array:
         """Undo `fold` for an array that spans all four axes and has components of shape `lead`."""

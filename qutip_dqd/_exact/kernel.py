@@ -156,12 +156,9 @@ def _plus_times(total: Spin, x: Any, row: Spin) -> Spin:
 def _squared(row: Spin, change: Pair) -> Spin:
     """Return a row of 2C + C² for one spin, whose component 1 never changes."""
     one, z, y, x = row
-    _, new_z, new_y, new_x = _plus_times(
-        _plus_times(_plus_times((one, z + z, y + y, x + x), z, change[1]), y, change[2]),
-        x,
-        change[3],
-    )
-    return one, new_z, new_y, new_x
+    total = _plus_times((one, z + z, y + y, x + x), z, change[1])
+    total = _plus_times(_plus_times(total, y, change[2]), x, change[3])
+    return one, total[1], total[2], total[3]
 
 
 @_inner

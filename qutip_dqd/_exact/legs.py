@@ -27,15 +27,18 @@ _MANY_MEMBERS = 1024
 
 
 class Leg(NamedTuple):
-    """A linear map of the state, between two frames."""
+    """A linear map of the state, in a frame that has the `shift` of `Pieces`.
 
-    #: How far each spin is turned about z from the rotating frame, before and after.
-    enter: PerSpin
-    leave: PerSpin
+    The state enters with the phase 0 and leaves with `phase`.
+    """
+
+    shift: PerSpin
+    phase: Real
     #: The batch axes that the map depends on.
     shape: Shape
     cross: Callable[[Array], Array]
-    stop: Real
+    #: Gives the time at which it ends. In a map that has an entry for every member.
+    stop: Callable[[], Real]
     #: Whether it ends at t_ESR.
     is_last: bool
 
@@ -56,13 +59,14 @@ def legs(
             for index in run:
                 leg = _step(experiment, index, start, on_kernel)
                 yield 1 / len(steps), leg
-                start = leg.stop
+                start = leg.stop()
             continue
         kinds = [timeline.segments[k] for k in set(timeline.order[run.start : run.stop])]
         if any(segment.follows_clock for segment in kinds):
             shape = joint_shape(shape, shape_of(start))
         start = timeline.stop(run, start)
-        yield share, Leg(NEITHER, NEITHER, shape, cross, start, run.stop == len(timeline.steps))
+        is_last = run.stop == len(timeline.steps)
+        yield share, Leg(NEITHER, 0.0, shape, cross, partial(lambda time: time, start), is_last)
 
 
 def _runs(experiment: Experiment, steps: range) -> Iterator[tuple[range, Shape]]:
@@ -84,22 +88,19 @@ def _runs(experiment: Experiment, steps: range) -> Iterator[tuple[range, Shape]]
 def _step(experiment: Experiment, index: int, start: Real, on_kernel: bool) -> Leg:
     timeline = experiment.timeline
     segment, phase = timeline.segments[timeline.order[index]], timeline.phases[index]
-    stop, azimuth = start + segment.duration, phase + segment.kind.phase
-    shape = (
-        joint_shape(segment.shape, shape_of(start) if segment.frequencies else ())
-        if experiment.shape
-        else ()
-    )
+    azimuth = phase + segment.kind.phase
+    shape = segment.shape if experiment.shape else ()
+    if segment.frequencies:
+        shape = joint_shape(shape, shape_of(start))
+    # The turn by the phase is part of the leg, so that it joins a shared propagator.
+    by_phase = frame_angles(NEITHER, 0.0, azimuth)
 
     def cross(state: Array) -> Array:
-        state = crossing.turn(experiment, state, (azimuth, azimuth), NEITHER)
+        state = crossing.turn(experiment, state, NEITHER, by_phase)
         return crossing.segment(experiment, segment, start, phase, state, on_kernel)
 
-    enter, leave = (
-        frame_angles(segment.shift, start, 0.0),
-        frame_angles(segment.shift, stop, azimuth),
-    )
-    return Leg(enter, leave, shape, cross, stop, index + 1 == len(timeline.steps))
+    is_last = index + 1 == len(timeline.steps)
+    return Leg(segment.shift, azimuth, shape, cross, lambda: start + segment.duration, is_last)
 
 
 def _cross_tables(

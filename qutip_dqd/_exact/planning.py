@@ -61,8 +61,8 @@ def exponentials(experiment: Experiment, vectors: int) -> float:
     """Return roughly how many exponentials of the pair NumPy would need, for one run."""
     schedule = experiment.schedule
     steps = range(len(schedule.order))
-    if not experiment.shape and len(steps) <= 4:
-        return sum(map(piece_count, schedule.kinds))
+    if math.prod(experiment.members) == 1 and len(steps) <= 4:
+        return sum(piece_count(schedule.kinds[kind]) for kind in schedule.order)
     is_train = trains.recur(schedule, steps, on_kernel=False)
     # In a train each kind is solved once, and again after each output.
     most_uses = (

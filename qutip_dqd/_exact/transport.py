@@ -12,7 +12,7 @@ from .._experiment import basis, pauli
 from .._experiment.experiment import Experiment
 from .._experiment.pauli import ONE, X, Y, Z
 from .._experiment.sides import COHERENT_PLACES, Side, uniform_decay
-from .._support.arrays import Array, Real, stack
+from .._support.arrays import Array, Real, is_equal, stack
 from .decays import TINY, three, two
 
 # The paper's order of the 36 states, in a matrix of each side's (position, spin).
@@ -62,24 +62,29 @@ def _population_map(experiment: Experiment, side: Side, time: Array) -> Array:
     return out
 
 
+def _population_maps(experiment: Experiment, time: Array) -> tuple[Array, Array]:
+    """Return that map for each side. Sides that are alike share one."""
+    left, right = experiment.sides
+    names = "T1", "T1_channel", "polarization", "tunnel_rate", "exit_rate", "travel_time"
+    first = _population_map(experiment, left, time)
+    if all(is_equal(getattr(left, name), getattr(right, name)) for name in names):
+        return first, first
+    return first, _population_map(experiment, right, time)
+
+
 def populations(experiment: Experiment, state: Array) -> Array:
-    """Return the 36 populations (36, ...), from the `state` that `dots.history` gives."""
-    time = _since(experiment)
-    left, right = (
-        np.einsum(
-            "sa,pab...->psb...", pauli.TO_POPULATIONS, _population_map(experiment, side, time)
-        )
-        for side in experiment.sides
-    )
-    flat = [side.reshape(6, 2, *side.shape[3:]) for side in (left, right)]
+    """Return the 36 populations (36, ...), from the `state` that `history` gives."""
+    flat = [
+        (pauli.TO_POPULATIONS @ moves.reshape(3, 2, -1)).reshape(6, 2, *moves.shape[3:])
+        for moves in _population_maps(experiment, _since(experiment))
+    ]
     return pauli.per_spin(flat[0], flat[1], state)[_ROWS, _COLUMNS]
 
 
 def blocks(experiment: Experiment, state: Array, traced: bool) -> Array:
     """Return the Pauli components in every place (12, 12, ...), or their sum (4, 4, ...)."""
     time, maps = _since(experiment), []
-    for side in experiment.sides:
-        diagonal = _population_map(experiment, side, time)
+    for side, diagonal in zip(experiment.sides, _population_maps(experiment, time), strict=True):
         coherence = np.zeros((3, *[1] * len(experiment.shape)))
         if not experiment.uniform:
             rates = stack([side.local_decay("D"), side.local_decay("C")], len(experiment.shape))

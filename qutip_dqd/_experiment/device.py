@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._support.arrays import (
     in_tile,
     least,
     magnitude,
+    map_arrays,
     shape_of,
     tiles,
 )
@@ -180,10 +182,10 @@ class Device(Value):
             if value is not self.__dataclass_fields__[name].default:
                 self._set(name, _checked(name, value, allowed))
         checks.choice("decoherence", self.decoherence, ("uniform", "local"))
-        checks.common_shape(self._shapes)
+        batched, uniform = bool(self.shape), self.decoherence == "uniform"
         for name in ("T2", "T2_channel"):
             if getattr(self, name) is not None:
-                _check_coherence_time(name, self._sides, self.decoherence == "uniform")
+                _check_coherence_time(name, self._sides, uniform, batched)
 
     @property
     def shape(self) -> Shape:
@@ -342,7 +344,7 @@ def _least_decay(name: str, sides: Sides, side: int, uniform: bool) -> Real:
     return np.maximum(np.maximum(first, second), third)
 
 
-def _check_coherence_time(name: str, sides: Sides, uniform: bool) -> None:
+def _check_coherence_time(name: str, sides: Sides, uniform: bool, batched: bool) -> None:
     """Refuse a T2 or T2_channel with which the state would not stay positive."""
     left, right = (getattr(side, name) for side in sides)
     if uniform and left is not right and not np.all(left == right):
@@ -351,16 +353,14 @@ def _check_coherence_time(name: str, sides: Sides, uniform: bool) -> None:
             f"{Pair(left, right)}; decoherence='local' takes one for each side"
         )
     used = ("T1", "T1_channel", "polarization", name)
-    shape = shape_of(*[getattr(side, field) for side in sides for field in used])
+    shape = shape_of(*[getattr(side, field) for side in sides for field in used]) if batched else ()
     for tile in tiles(shape, [(shape, 2**16)]):
-        cut = (
-            [Side(*[in_tile(value, tile) for value in side]) for side in sides] if shape else sides
-        )
+        cut = map_arrays(partial(in_tile, tile=tile), sides) if shape else sides
         for side in (0,) if uniform else (0, 1):
             time = getattr(cut[side], name)
             if time is None:
                 continue
-            floor = _least_decay(name, (cut[0], cut[1]), side, uniform)
+            floor = _least_decay(name, cut, side, uniform)
             if greatest(floor - _ROUNDING / time) > 0:
                 raise ValueError(_past_bound(name, time, floor, uniform))
 

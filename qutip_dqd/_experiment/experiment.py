@@ -71,6 +71,11 @@ class Experiment:
         return decays_in_dots(self.sides, self.uniform)
 
     @property
+    def members(self) -> Shape:
+        """The batch shape, with all output times of a member counted as one."""
+        return self.shape if self.time is None else (*self.shape[:-1], 1)
+
+    @property
     def end(self) -> Real:
         """t_ESR."""
         return self.timeline.end

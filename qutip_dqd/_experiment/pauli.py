@@ -21,12 +21,13 @@ PROBES = np.array([[1.0, 1, 1, 1], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 
 # Real and imaginary parts side by side, so that a real product gives the complex matrix.
 _TO_MATRIX = (PRODUCTS / 4).reshape(16, 16).view(float)
+_FROM_MATRIX = 4 * _TO_MATRIX
 
 
 def from_matrix(rho: Array) -> Array:
     """Return the components (4, 4, ...) of density matrices (..., 4, 4)."""
     flat = np.ascontiguousarray(rho, complex).reshape(-1, 16).view(float)
-    return (4 * _TO_MATRIX @ flat.T).reshape(4, 4, *rho.shape[:-2])
+    return _FROM_MATRIX.dot(flat.T).reshape(4, 4, *rho.shape[:-2])
 
 
 def to_matrix(state: Array) -> Array:
@@ -53,6 +54,8 @@ def turn(state: Array, left: Real, right: Real) -> Array:
 def per_spin(left: Array, right: Array, state: Array) -> Array:
     """Apply one map to each spin: `left` (m, k, ...) and `right` (n, k, ...) give (m, n, ...)."""
     size = left.shape[1]
+    if left.ndim == right.ndim == state.ndim == 2:
+        return left.dot(state[:size, :size]).dot(right.T)
     # With the batch axes innermost, einsum's loops are long.
     half = np.einsum("ai...,ij...->aj...", left, np.ascontiguousarray(state[:size, :size]))
     return np.einsum("aj...,bj...->ab...", half, right)

@@ -26,9 +26,14 @@ NEITHER: PerSpin = (0.0, 0.0)
 
 def frame_angles(shift: PerSpin, time: Real, phase: Real) -> PerSpin:
     """Return by how much each spin turns about z on going from the rotating frame to another."""
+    left, right = shift
+    if not (nonzero(left) or nonzero(right) or nonzero(phase)):
+        return NEITHER
     # With no shift the angle does not take on the batch axes of `time`.
-    left, right = (own * time - phase if nonzero(own) else -phase for own in shift)
-    return left, right
+    return (
+        left * time - phase if nonzero(left) else -phase,
+        right * time - phase if nonzero(right) else -phase,
+    )
 
 
 class Smooth(NamedTuple):
@@ -99,8 +104,9 @@ class Pieces(NamedTuple):
     @property
     def rotates(self) -> bool:
         """Whether there is an ideal rotation."""
-        angles = self.rotation_x, self.rotation_z
-        return any(pair is not NEITHER and any(map(nonzero, pair)) for pair in angles)
+        if self.rotation_x is self.rotation_z is NEITHER:
+            return False
+        return any(map(nonzero, (*self.rotation_x, *self.rotation_z)))
 
     @property
     def idle(self) -> bool:

@@ -1,7 +1,6 @@
 """Resolve one kind of step on a device: its duration, its frame, and its pieces."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,44 +109,55 @@ class Segment:
         self.kind, self.rwa, self._sides, self._ndim = kind, rwa, sides, ndim
         self._offset = sides[0].offset, sides[1].offset
         self.bursts = [_burst(sides, part, spins) for part in kind.parts]
-        self.duration: Real = reduce(np.maximum, [b.duration for b in self.bursts] or [0.0])
+        #: The number of pieces, or for several bursts at most that.
+        self.length = piece_count(kind)
         self._rotation = {}
         if turn := kind.rotation:
             left, right = (turn.angle if k in turn.sides and k in spins else 0.0 for k in (0, 1))
             self._rotation["rotation_z" if turn.about_z else "rotation_x"] = left, right
 
         # The carriers that reach each spin, each named by the first burst that has it.
-        self._names = [self._first_with(burst.carrier) for burst in self.bursts]
         reaching: tuple[list[int], list[int]] = [], []
-        self.has_exchange = False
-        for name, burst in zip(self._names, self.bursts, strict=True):
-            self.has_exchange = self.has_exchange or nonzero(burst.exchange)
+        self._names: list[int] = []
+        self.duration: Real = 0.0
+        self.has_exchange = self.is_smooth = False
+        for burst in self.bursts:
+            if self._names:
+                self.duration = np.maximum(self.duration, burst.duration)
+                self._names.append(self._first_with(burst.carrier))
+            else:
+                self.duration, self._names = burst.duration, [0]
+            self.has_exchange |= bool(nonzero(burst.exchange))
+            self.is_smooth |= bool(burst.envelope and burst.envelope.function)
             for k in (0, 1):
                 if nonzero(burst.drive[k]):
-                    reaching[k].append(name)
-        self._follows = [min(names, default=None) for names in reaching]
-        if self.has_exchange or not rwa:
-            common = min(reaching[0] + reaching[1], default=None)
-            self._follows = [common if self.has_exchange or names else None for names in reaching]
+                    reaching[k].append(self._names[-1])
 
-        resting = carrier(sides, (0, 1), 0.0).detuning if self.has_exchange else NEITHER
-        left, right = (
-            resting[k] if name is None else self._carrier(name).detuning[k]
-            for k, name in enumerate(self._follows)
-        )
-        self.shift = left, right
-
+        # The carrier that each spin follows, and the other frequencies that turn in that frame.
+        self._follows: list[int | None] = []
+        shift, beats = [], set()
+        for k, names in enumerate(reaching):
+            in_common = self.has_exchange or (names and not rwa)
+            frame = min(reaching[0] + reaching[1] if in_common else names, default=None)
+            if frame is not None:
+                shift.append(self._carrier(frame).detuning[k])
+            else:
+                shift.append(carrier(sides, (0, 1), 0.0).detuning[k] if self.has_exchange else 0.0)
+            self._follows.append(frame)
+            for name in names:
+                if name != frame:
+                    beats.add(("co", name, frame))
+                if not rwa:
+                    beats.add(("counter", name, frame))
+        self.shift = shift[0], shift[1]
         #: How many frequencies turn in the frame. With none it is constant, and with one periodic.
-        beats = {(name, self._follows[k]) for k in (0, 1) for name in reaching[k]}
-        self.frequencies = sum(name != frame for name, frame in beats) + (0 if rwa else len(beats))
-        #: Whether an envelope is a function.
-        self.is_smooth = any(b.envelope and b.envelope.function for b in self.bursts)
+        self.frequencies = len(beats)
 
     def _carrier(self, name: int) -> Any:
         return self.bursts[name].carrier
 
     def _first_with(self, wave: Carrier | None) -> int:
-        if wave is None or len(self.bursts) == 1:
+        if wave is None:
             return 0
         return next(
             index
@@ -181,11 +191,6 @@ class Segment:
             acts = acts | (burst.drive[side] != 0) | (burst.exchange != 0)
         return acts
 
-    @property
-    def length(self) -> int:
-        """The number of pieces, or for several bursts at most that."""
-        return piece_count(self.kind)
-
     @lazy
     def _edges(self) -> Array:
         """The times (pieces + 1, ...) at which any of several bursts changes, in order."""
@@ -200,14 +205,11 @@ class Segment:
 
     def pieces(self, most: int | None = None) -> Iterator[Pieces]:
         """Yield the pieces, at most `most` at a time."""
-        length = len(self._edges) - 1 if len(self.bursts) > 1 else self.length
-        if (
-            length == 1
-            and len(self.bursts) <= 1
-            and not any(_held(b.envelope) for b in self.bursts)
-        ):
-            yield self._terms(1, 0.0, self.duration, [(1.0, 1.0)] * len(self.bursts))
+        bursts = self.bursts
+        if not bursts or (len(bursts) == 1 and not _held(bursts[0].envelope)):
+            yield self._terms(1, 0.0, self.duration, [(1.0, 1.0)] * len(bursts))
             return
+        length = len(self._edges) - 1 if len(bursts) > 1 else self.length
         for first in range(0, length, most or length):
             stop = min(first + (most or length), length)
             pieces = self._terms(stop - first, *self._cut(first, stop))
@@ -298,4 +300,8 @@ def _held(envelope: Envelope | None) -> Envelope | None:
 
 def piece_count(kind: Kind) -> int:
     """Return the number of a kind's pieces, or for several parts at most that."""
-    return sum(len(held.values) if (held := _held(p.envelope)) else 1 for p in kind.parts) or 1
+    count = 0
+    for part in kind.parts:
+        held = _held(part.envelope)
+        count += len(held.values) if held else 1
+    return count or 1

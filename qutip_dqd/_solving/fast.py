@@ -50,8 +50,8 @@ class FastPath(Method):
 
     def _tiles(self, width: int) -> list[Tile]:
         shape = self.experiment.shape
-        if not shape:
-            return [()]
+        if math.prod(self.experiment.members) <= 64 and math.prod(shape) <= arrays.TILE // 8:
+            return [(slice(None),) * len(shape)]
         limits = planning.tile_limits(self.experiment)
         if width:
             limits.append((shape, _NUMBERS // width))

@@ -10,7 +10,7 @@ import numpy as np
 from .._experiment import basis, pauli
 from .._experiment.experiment import Experiment
 from .._experiment.sides import Side, is_noisy
-from .._support import progress, resources
+from .._support import progress
 from .._support.arrays import Array, Real, Tile, components_last, stack
 from .probes import Probes
 from .result import Blocks
@@ -46,7 +46,7 @@ def matrices(experiment: Experiment, components: Array, frame: str) -> Array:
 
 def write_clipped(probabilities: Array, out: Array) -> None:
     # Rounding can leave −1e-17, which a logarithm or a random draw would refuse.
-    np.clip(probabilities, 0.0, 1.0, out=out)
+    probabilities.clip(0.0, 1.0, out=out)
 
 
 def spin_by_spin(evaluate: Evaluate, experiment: Experiment) -> Array:
@@ -125,7 +125,7 @@ class Method(ABC):
 
     def spin_state(self) -> Array:
         """Return the density matrices (..., 4, 4) at t_ESR."""
-        out = resources.allocate("spin_state", (*self.experiment.shape, 4, 4), complex)
+        out = np.empty((*self.experiment.shape, 4, 4), complex)
 
         def write(members: Experiment, tile: Tile) -> None:
             out[tile] = pauli.to_matrix(self._mean(self._final, members))
@@ -134,7 +134,7 @@ class Method(ABC):
 
     def outcomes(self) -> Array:
         """Return the probabilities (..., 4) of the readings."""
-        out = resources.allocate("outcomes", (*self.experiment.shape, 4))
+        out = np.empty((*self.experiment.shape, 4))
         by_spin = out.reshape(*self.experiment.shape, 2, 2)
 
         def write(members: Experiment, tile: Tile) -> None:

@@ -107,11 +107,7 @@ def solve(
     bar = {} if options is None else options
     with progress.watched("solve", bar.get("progress_bar"), bar.get("progress_kwargs")):
         populations, blocks = chosen.history(frame)
-    end = (
-        experiment.evaluate("esr_time", lambda members: members.end)
-        if experiment.shape
-        else timed.end
-    )
+    end = experiment.evaluate("esr_time", lambda tile: tile.end) if experiment.shape else timed.end
     result = Result(
         times=times.copy(),
         method=chosen.name,

@@ -34,7 +34,7 @@ class Mesolve(Method):
         # A history keeps its states, and so needs their coherences.
         super().__init__(experiment, coherences or experiment.time is not None)
         self.options = options or {}
-        members = math.prod(self._members(experiment))
+        members = math.prod(experiment.members)
         self.runs = members * (self.average.runs if self.average else 1)
         self.runs *= 1 if self.spin_by_spin else vectors
         latest = math.inf if experiment.time is None else greatest(experiment.time)
@@ -42,11 +42,6 @@ class Mesolve(Method):
         seconds, self.cycles = cost.workload(experiment.cut(experiment.tiles()[0]), latest)
         #: A rough estimate for the whole request.
         self.seconds = self.runs * seconds
-
-    @staticmethod
-    def _members(experiment: Experiment) -> tuple[int, ...]:
-        """Return the batch shape, with the times of one member counted as one."""
-        return experiment.shape if experiment.time is None else (*experiment.shape[:-1], 1)
 
     def _announce(self) -> None:
         super()._announce()
@@ -67,7 +62,7 @@ class Mesolve(Method):
             )
 
     def _tiles(self, width: int) -> list[Tile]:
-        return list(arrays.tiles(self.experiment.shape, [(self._members(self.experiment), 1)]))
+        return list(arrays.tiles(self.experiment.shape, [(self.experiment.members, 1)]))
 
     def _fill(self, *arguments: Any) -> Array:
         # The integrators hold the GIL, so more threads would only get in each other's way.

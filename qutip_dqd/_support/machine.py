@@ -2,8 +2,10 @@
 
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
 _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
@@ -11,7 +13,13 @@ _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 
 def total_memory() -> float:
     """Return the least of the machine's memory, the cgroups' limits and ``ulimit``, in bytes."""
-    return min([_physical_memory(), *_cgroup_limits(), *[limit for _, limit in _ulimits()]])
+    return min(
+        [
+            _physical_memory(),
+            *_recent_cgroup_limits(int(time.monotonic()), _PROCESS, _CGROUPS),
+            *[limit for _, limit in _ulimits()],
+        ]
+    )
 
 
 def address_space_left() -> float:
@@ -31,6 +39,12 @@ def _lines(path: Path) -> list[str]:
     with suppress(OSError):
         return path.read_text(encoding="utf-8", errors="replace").splitlines()
     return []
+
+
+@lru_cache(maxsize=1)
+def _recent_cgroup_limits(*key: object) -> list[int]:
+    """Read the files at most once a second: that takes as long as a small call."""
+    return list(_cgroup_limits())
 
 
 def _cgroup_limits() -> Iterator[int]:
