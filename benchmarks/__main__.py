@@ -5,7 +5,7 @@ import importlib.util
 
 import qutip_dqd as dqd
 
-from . import any_system, beyond_rwa, features, footprint, gates, rwa, timing
+from . import any_system, beyond_rwa, features, footprint, gates, real_devices, rwa, timing, trains
 
 # In this order: the last prints a paragraph under the table.
 WORKLOADS = {
@@ -17,6 +17,9 @@ WORKLOADS = {
         beyond_rwa.one_pulse,
         beyond_rwa.batch,
         rwa.devices,
+        real_devices.silicon,
+        real_devices.chevron,
+        trains.random_gates,
         gates.cz_map,
         any_system.any_system,
         features.shots,

@@ -54,30 +54,45 @@ def liouvillians(T1, T2, crosstalk, offset):
 
 
 # The Pauli basis makes the generators real, which is several times quicker to exponentiate.
-_PAULIS = [ONE, qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()]
-BASIS = np.array([(a & b).full().ravel("F") / 2 for a in _PAULIS for b in _PAULIS]).T
-_PARTS = [*map(qutip.liouvillian, [*SX, SZ]), *map(qutip.lindblad_dissipator, JUMPS)]
-_TABLE = np.array([(BASIS.conj().T @ part.full() @ BASIS).real.ravel() for part in _PARTS])
+PAULIS = [ONE, qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()]
+BASIS = np.array([(a & b).full().ravel("F") / 2 for a in PAULIS for b in PAULIS]).T
+
+
+def real_table(superoperators):
+    """Return each superoperator in that basis, as a row of 256 numbers."""
+    return np.array([(BASIS.conj().T @ s.full() @ BASIS).real.ravel() for s in superoperators])
+
+
+def components(rho):
+    return (BASIS.conj().T @ rho.full().ravel("F")).real
+
+
+def populations(vectors):
+    return (vectors @ BASIS[::5].T).real.astype(float)
+
+
+_TABLE = real_table([*map(qutip.liouvillian, [*SX, SZ]), *map(qutip.lindblad_dissipator, JUMPS)])
 
 
 def by_expm(T1, T2, crosstalk, offset, angles=ANGLES, expm=scipy.linalg.expm):
     """Return the populations (n, 4) for arrays (n,) of parameters."""
-    state = (BASIS.conj().T @ SINGLET.full().ravel("F")).real[:, None]
+    state = components(SINGLET)[:, None]
     for k, angle in enumerate(angles):
         drives = [np.ones_like(crosstalk) / 2, crosstalk / 2][:: 1 - 2 * k]
         weights = np.array([*drives, -offset / 2, *rates(T1, T2)]) * angle
         state = expm((weights.T @ _TABLE).reshape(-1, 16, 16)) @ state
-    return (state[..., 0] @ BASIS[::5].T).real.astype(float)
+    return populations(state[..., 0])
 
 
 def long_expm(matrices):
     """The reference: a Taylor series in extended precision, where the platform has it."""
-    small = matrices.astype(np.longdouble) / 64
+    parts = 64 * 2 ** int(np.log2(1 + np.abs(matrices).max() / 8))
+    small = matrices.astype(np.longdouble) / parts
     total = term = np.eye(matrices.shape[-1], dtype=np.longdouble)
     for order in range(1, 20):
         term = term @ small / order
         total = total + term
-    return np.linalg.matrix_power(total, 64)
+    return np.linalg.matrix_power(total, parts)
 
 
 def random_devices(count):

@@ -118,17 +118,18 @@ def devices():
         ("4-level `mesolve` loop", 1000, lambda: [plain.from_operators(*m) for m in members]),
         ("the same, ready-made Liouvillians", None, lambda: list(map(plain.by_mesolve, ready))),
         ("batched `scipy.linalg.expm`, real", 6, by_expm),
-        ("ours on one thread", None, on_one_thread),
+        ("ours on one thread", 1.6, on_one_thread),
     ]
     if importlib.util.find_spec("dynamiqs"):
         method, run = _dynamiqs(many)
-        peers.insert(3, (f"dynamiqs, `{method}`", 50, run))
+        peers.insert(2, (f"dynamiqs, `{method}`", 50, run))
     ours, *theirs = (
         (run.seconds / len(run.value), error(run.value[:SAMPLE], reference))
         for run in race(lambda: two_pulses(**fields), *[peer[2] for peer in peers])
     )
     for index, ((name, target, _), result) in enumerate(zip(peers, theirs, strict=True)):
-        row("100,000 devices, two pulses, per device" * (not index), name, result, ours, target)
+        row("" if index else "100,000 devices, two pulses, per device", name, result, ours, target)
+    row("The same on one thread", "batched `scipy.linalg.expm`, real", *theirs[-2:], faster=120)
 
 
 def angle_map():

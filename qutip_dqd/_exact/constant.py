@@ -81,14 +81,17 @@ def _advance(rates: Generator, vectors: Array) -> Array:
     """Return `vectors` (count, size, ...) after one piece."""
     size, table = rates.space.size, rates.matrices.reshape(len(rates.rates), -1)
     own = shape_of(*rates.rates.values(), rates.norm)
-    if not own and vectors.size == size:
-        # One generator and one state, as in a fit, need no folding.
+    if not own and (vectors.size == size or not isinstance(rates.time, np.ndarray)):
+        # One generator, with one state or one time, needs no folding.
         matrix = np.array([*rates.rates.values()]).dot(table).reshape(size, size)
-        if not isinstance(rates.time, np.ndarray):
+        if isinstance(rates.time, np.ndarray):
+            path = exponential.orbit(matrix, rates.norm, rates.time.ravel(), vectors.reshape(1, -1))
+            return path[:, 0].T.reshape(1, size, *padded(rates.time.shape, vectors.ndim - 2))
+        if vectors.size == size:
             after = exponential.propagate(matrix, float(rates.norm), rates.time, vectors.ravel())
             return after.reshape(vectors.shape)
-        path = exponential.orbit(matrix, rates.norm, rates.time.ravel(), vectors.reshape(1, size))
-        return path[:, 0].T.reshape(1, size, *padded(rates.time.shape, vectors.ndim - 2))
+        change = exponential.expm1(matrix * rates.time, float(rates.norm * rates.time))
+        return vectors + (change.T @ vectors.reshape(len(vectors), size, -1)).reshape(vectors.shape)
 
     folding = Folding(own, shape_of(rates.time), vectors.shape[2:])
     ndim, (generators, shared, time_count, _) = len(folding.shape), folding.sizes
@@ -154,9 +157,11 @@ def multiply(
         phases = phases[..., :, None] * own[..., None, :]
         basis, phases = np.kron(basis, _CIRCULAR), phases.reshape(*phases.shape[:-2], -1)
     matrices, rows = list(basis.conj().T @ bank @ basis), rows @ basis
-    for phase, matrix in zip(phases[..., None, :], map(matrices.__getitem__, order), strict=True):
+    # NumPy is quickest on a plain vector, and in a long train its overhead is all that counts.
+    rows, phases = (rows[0], phases) if rows.shape == (1, 16) else (rows, phases[..., None, :])
+    for phase, matrix in zip(phases, map(matrices.__getitem__, order), strict=True):
         rows = product(rows * phase, matrix)
-    return np.moveaxis((rows @ basis.conj().T).real, (-2, -1), (0, 1))
+    return np.moveaxis((np.atleast_2d(rows) @ basis.conj().T).real, (-2, -1), (0, 1))
 
 
 _CIRCULAR = np.diag([1 + 0j, 1, 0, 0])

@@ -85,9 +85,10 @@ def readings(
     for leg in walk.legs(experiment.timeline.steps):
         if leg.is_last:
             matrix = walk.shared_propagator(leg, joint_shape(left.shape[2:], right.shape[2:]))
-        if matrix is not None:
+        if matrix is None:
+            walk.cross(leg)
+        if leg.is_last:
             break
-        walk.cross(leg)
     if matrix is None:
         yield (), pauli.per_spin(left, right, walk.state)
         return

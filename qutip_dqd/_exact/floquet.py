@@ -74,9 +74,9 @@ def cross(experiment: Experiment, piece: Pieces, state: Array) -> Array:
 
     out = np.empty((*times.shape, *rows.shape[-2:]))
     plans = _plans(norms, frequencies, times)
-    for plan in np.unique(plans).tolist():
+    for plan in sorted(set(plans.tolist())):
         alike, chunk = np.flatnonzero(plans == plan), max(_SLICE_CHUNK // int(abs(plan)), 1)
-        for members in np.split(alike, range(chunk, len(alike), chunk)):
+        for members in (alike[i : i + chunk] for i in range(0, len(alike), chunk)):
             parts = np.stack([w[members] @ t for w, t in zip(weights, tables, strict=True)], axis=1)
             parts = parts.reshape(-1, 3, space.size, space.size)
             wave = _Wave(parts, norms[members], frequencies[members])

@@ -59,14 +59,14 @@ def legs(
             for index in run:
                 leg = _step(experiment, index, start, on_kernel)
                 yield 1 / len(steps), leg
-                start = leg.stop()
+                start = start if leg.is_last else leg.stop()
             continue
-        kinds = [timeline.segments[k] for k in set(timeline.order[run.start : run.stop])]
+        kinds = [timeline.segments[k] for k in experiment.schedule.uses(run)]
         if any(segment.follows_clock for segment in kinds):
             shape = joint_shape(shape, shape_of(start))
-        start = timeline.stop(run, start)
-        is_last = run.stop == len(timeline.steps)
-        yield share, Leg(NEITHER, 0.0, shape, cross, partial(lambda time: time, start), is_last)
+        stop, is_last = partial(timeline.stop, run, start), run.stop == len(timeline.steps)
+        yield share, Leg(NEITHER, 0.0, shape, cross, stop, is_last)
+        start = start if is_last else stop()
 
 
 def _runs(experiment: Experiment, steps: range) -> Iterator[tuple[range, Shape]]:
@@ -107,7 +107,7 @@ def _cross_tables(
     experiment: Experiment, steps: range, start: Real, members: int, on_kernel: bool, state: Array
 ) -> Array:
     timeline = experiment.timeline
-    total = sum(timeline.segments[kind].length for kind in timeline.order[steps.start : steps.stop])
+    total = sum(timeline.segments[k].length * n for k, n in experiment.schedule.uses(steps).items())
     tables = timeline.tables(steps, start, crossing.pieces_at_once(members, state, on_kernel))
     for pieces in progress.weighted((table.length / total, table) for table in tables):
         state = cross_table(experiment, pieces, state, on_kernel)

@@ -130,9 +130,9 @@ class Period:
         """Return the changes (..., T, n, n) over the first `fraction` of the slices `index`."""
         polynomials = np.cos(np.arccos(2 * fraction - 1)[..., None] * np.arange(NODES + 1))
         weights = polynomials @ _collocation().series
-        first, *others = np.unique(index).astype(int).tolist()
+        first = int(index.min())
         changes = weights @ self._slopes[..., first, :, :]
-        if others:
+        if index.max() > first:
             # Each output needs one slice's slopes, so those in a slice are computed together.
             members = self._slopes.shape[:-3]
             owner = np.arange(math.prod(members)).reshape(*members, 1) * self._count + index

@@ -4,7 +4,6 @@ All of it follows from the request alone, and none of it forms an array of the w
 """
 
 import math
-from collections import Counter
 
 import numpy as np
 
@@ -57,12 +56,15 @@ def _generators(experiment: Experiment, kind: Kind) -> Shape:
     return shape_of(*arrays_in((*own, *device, kind if len(kind.parts) > 1 else kind.rotation)))
 
 
-def exponentials(experiment: Experiment, vectors: int) -> float:
-    """Return roughly how many exponentials of the pair NumPy would need, for one run."""
+def exponentials(experiment: Experiment, vectors: int, runs: int) -> float:
+    """Return roughly how many exponentials of the pair NumPy would need for so many `runs`."""
     schedule = experiment.schedule
     steps = range(len(schedule.order))
-    if math.prod(experiment.members) == 1 and len(steps) <= 4:
-        return sum(piece_count(schedule.kinds[kind]) for kind in schedule.order)
+    if len(steps) <= 4:
+        # For the smallest requests an upper bound will do, and is quicker.
+        pieces = sum(piece_count(schedule.kinds[kind]) for kind in schedule.order)
+        if (bound := pieces * math.prod(experiment.members) * runs) <= 1000:
+            return bound
     is_train = trains.recur(schedule, steps, on_kernel=False)
     # In a train each kind is solved once, and again after each output.
     most_uses = (
@@ -70,7 +72,7 @@ def exponentials(experiment: Experiment, vectors: int) -> float:
     )
 
     total = 0.0
-    for number, uses in Counter(schedule.order).items():
+    for number, uses in schedule.uses(steps).items():
         kind = schedule.kinds[number]
         if not experiment.rwa and any(part.driven for part in kind.parts):
             continue
@@ -84,7 +86,7 @@ def exponentials(experiment: Experiment, vectors: int) -> float:
         ):
             each /= 16
         total += min(uses, most_uses) * piece_count(kind) * each + is_train * uses * members / 16
-    return total
+    return total * runs
 
 
 def tile_limits(experiment: Experiment) -> list[tuple[Shape, int]]:

@@ -6,7 +6,6 @@ propagator for each occurrence.
 """
 
 import math
-from collections import Counter
 from itertools import islice
 
 import numpy as np
@@ -39,7 +38,7 @@ _CHUNK = 2**19
 
 def recur(schedule: Schedule, steps: range, on_kernel: bool) -> bool:
     """Return whether `steps` recur often enough to pay for their propagators."""
-    uses = Counter(schedule.order[steps.start : steps.stop])
+    uses = schedule.uses(steps)
     lengths = [piece_count(schedule.kinds[kind]) for kind in uses]
     pieces = sum(length * count for length, count in zip(lengths, uses.values(), strict=True))
     # On the kernel a vector costs far less than a propagator; in NumPy hardly less.
@@ -51,7 +50,7 @@ def cross(
 ) -> Array:
     """Take `state` (4, 4, ...) through `steps`, from the rotating frame to the rotating frame."""
     timeline = experiment.timeline
-    kinds = sorted(set(timeline.order[steps.start : steps.stop]))
+    kinds = experiment.schedule.uses(steps)
     segments = [timeline.segments[kind] for kind in kinds]
     shape = joint_shape((1,) * timeline.ndim, *[segment.shape for segment in segments])
     if any(segment.follows_clock for segment in segments):
@@ -85,7 +84,9 @@ class _Train:
     def cross(self, steps: range, start: Real, most: int, state: Array) -> Array:
         """Cross `steps`, `most` at a time."""
         timeline, ndim = self._timeline, self._timeline.ndim
-        kinds, order = np.unique(timeline.order[steps.start : steps.stop], return_inverse=True)
+        kinds, first_use, order = np.unique(
+            timeline.order[steps.start : steps.stop], return_index=True, return_inverse=True
+        )
         segments = [timeline.segments[kind] for kind in kinds]
         phases = np.array(timeline.phases[steps.start : steps.stop]).reshape(-1, *padded((), ndim))
         follows_clock = any(segment.follows_clock for segment in segments)
@@ -98,9 +99,12 @@ class _Train:
                 matrices = self._each_occurrence(segments, chunk, begins, phase)
                 state = self._apply(matrices, np.arange(len(chunk)), NEITHER, state)
                 continue
+            # Each kind is solved at time 0, with the phase of its first use.
             if bank is None:
-                bank = _stacked([self._propagator(segment, 0.0, 0.0) for segment in segments])
-            # The frame in which a step is its kind at time 0 and phase 0.
+                bank = _stacked(
+                    list(map(self._propagator, segments, phases[first_use].ravel().tolist()))
+                )
+            phase = phase - phases[first_use][chunk]
             shifts = (stack([s.shift[k] for s in segments], ndim)[chunk] for k in (0, 1))
             left, right = (shift * begins - phase if nonzero(shift) else -phase for shift in shifts)
             turns = np.diff(left, axis=0, prepend=0), np.diff(right, axis=0, prepend=0)
@@ -120,7 +124,7 @@ class _Train:
         for kind in progress.each(np.unique(order).tolist()):
             # The occurrences are one more batch axis, on which the generator does not depend.
             chosen = order == kind
-            matrices = self._propagator(segments[kind], starts[chosen], phases[chosen])
+            matrices = self._propagator(segments[kind], phases[chosen], starts[chosen])
             found[kind] = np.moveaxis(matrices, 2, 0)
         shape = joint_shape(*[matrices.shape[1:] for matrices in found.values()])
         bank = np.empty((len(order), *shape))
@@ -128,7 +132,7 @@ class _Train:
             bank[order == kind] = matrices
         return bank
 
-    def _propagator(self, segment: Segment, start: Real, phase: Real) -> Array:
+    def _propagator(self, segment: Segment, phase: Real, start: Real = 0.0) -> Array:
         """Return a step's propagator (size, size, ...) in the rotating frame."""
         experiment, space = self._experiment, self._space
         ones = padded((), max(self._timeline.ndim, np.ndim(start)))

@@ -1,6 +1,7 @@
 """Users' steps as plain numbers, with each kind of step held once however often it recurs."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.arrays import Real, Shape
+from .._support.lazy import lazy
 from .envelopes import Envelope
 from .steps import TARGETS, Pulse, Rotation, Simultaneous, TimedStep, Wait
 
@@ -49,6 +51,15 @@ class Schedule:
     kinds: tuple[Kind, ...]
     order: list[int]
     phases: list[float]
+
+    def uses(self, steps: range) -> Counter[int]:
+        """Return how often each kind occurs among `steps`."""
+        is_all = len(steps) == len(self.order)
+        return self._all_uses if is_all else Counter(self.order[steps.start : steps.stop])
+
+    @lazy
+    def _all_uses(self) -> Counter[int]:
+        return Counter(self.order)
 
 
 def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:

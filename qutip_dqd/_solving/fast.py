@@ -30,9 +30,8 @@ class FastPath(Method):
     def __init__(self, experiment: Experiment, coherences: bool, vectors: int = 1) -> None:
         """Each member has so many `vectors`: 1 for a state, and 16 for a propagator."""
         super().__init__(experiment, coherences)
-        work = planning.exponentials(experiment, vectors) * (
-            self.average.runs if self.average else 1
-        )
+        runs = self.average.runs if self.average else 1
+        work = planning.exponentials(experiment, vectors, runs)
         # One spin's exponential is a few times cheaper than the pair's.
         self.on_kernel = work > compiled.LARGE * (3 if self.spin_by_spin else 1)
         if self.on_kernel and not self.average and 16 * work >= math.prod(experiment.shape):

@@ -13,13 +13,8 @@ _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 
 def total_memory() -> float:
     """Return the least of the machine's memory, the cgroups' limits and ``ulimit``, in bytes."""
-    return min(
-        [
-            _physical_memory(),
-            *_recent_cgroup_limits(int(time.monotonic()), _PROCESS, _CGROUPS),
-            *[limit for _, limit in _ulimits()],
-        ]
-    )
+    cgroups = _cgroup_limits_during(int(time.monotonic()))
+    return min([_physical_memory(), *cgroups, *[limit for _, limit in _ulimits()]])
 
 
 def address_space_left() -> float:
@@ -42,7 +37,7 @@ def _lines(path: Path) -> list[str]:
 
 
 @lru_cache(maxsize=1)
-def _recent_cgroup_limits(*key: object) -> list[int]:
+def _cgroup_limits_during(second: int) -> list[int]:
     """Read the files at most once a second: that takes as long as a small call."""
     return list(_cgroup_limits())
 

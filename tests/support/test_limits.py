@@ -22,6 +22,7 @@ def system(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_ulimits", list)
     monkeypatch.setattr(machine, "_PROCESS", tmp_path)
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_cgroup_limits_during", machine._cgroup_limits_during.__wrapped__)
 
     def write(files):
         for name, text in files.items():
