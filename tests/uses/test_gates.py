@@ -135,6 +135,13 @@ def test_free_z_finds_the_highest_of_several_peaks():
     assert max(counts) > 1
 
 
+def test_free_z_tells_apart_peaks_of_nearly_one_height():
+    # Among so many gates some have a near tie, which a grid alone would settle by where it lies.
+    gates, turns = unitaries(4000), np.exp(1j * np.outer([0, 0.05, 0.09], [0, 0, 1, 1]))
+    found = dqd.gate_fidelity(IDEAL, DRIVEN, turns[:, None, :, None] * gates, free_z=True)
+    assert_close(found[1:] - found[0], 0, 1e-12)
+
+
 def test_free_z_is_taken_after_the_gate_and_not_before():
     z, x = Rotation("right", 1.1, axis="z"), Rotation("right", np.pi / 2)
     gate = qutip.qeye(2) & qutip.gates.rx(np.pi / 2)
