@@ -47,10 +47,10 @@ def cross(
     if pieces.length > 1 and exponentials < FEW_MEMBERS:
         bank = _propagators(rates, pieces)
         return space.state(multiply(space, bank, range(pieces.length), turns, space.vectors(state)))
-    for index, piece in enumerate(pieces.rows()):
+    for index in progress.each(range(pieces.length)):
+        piece = pieces.row(index) if pieces.length > 1 else pieces
         left, right = (pieces.entry(angle, index) for angle in turns)
         state = cross(experiment, piece, state, False, (left, right))
-        progress.check()
     return state
 
 

@@ -21,7 +21,7 @@ from .periodic import Period, sample_times, slice_counts
 
 # Slices of one member that are kept at once. It bounds the memory, to 30 MB.
 _MOST_SLICES = 256
-# Slices and output vectors at a time: few enough to stay in the cache.
+# The pair's slices and output vectors at a time: few enough to stay in the cache.
 _SLICE_CHUNK, _OUTPUT_CHUNK = 32, 4096
 
 
@@ -73,18 +73,12 @@ def cross(experiment: Experiment, piece: Pieces, state: Array) -> Array:
     rows = flatten_columns(folding.fold(vectors, 2, own, Folding.SHARED, Folding.STATE))[:, :, None]
 
     out = np.empty((*times.shape, *rows.shape[-2:]))
-    plans = _plans(norms, frequencies, times)
-    for plan in sorted(set(plans.tolist())):
-        alike, chunk = np.flatnonzero(plans == plan), max(_SLICE_CHUNK // int(abs(plan)), 1)
-        for members in (alike[i : i + chunk] for i in range(0, len(alike), chunk)):
-            parts = np.stack([w[members] @ t for w, t in zip(weights, tables, strict=True)], axis=1)
-            parts = parts.reshape(-1, 3, space.size, space.size)
-            wave = _Wave(parts, norms[members], frequencies[members])
-            solver = _by_period if plan > 0 else _by_stretches
-            out[members] = solver(
-                wave, int(abs(plan)), begins[members], times[members], rows[members]
-            )
-            progress.check()
+    for plan, members in progress.each(_chunks(_plans(norms, frequencies, times), space.size)):
+        parts = np.stack([w[members] @ t for w, t in zip(weights, tables, strict=True)], axis=1)
+        parts = parts.reshape(-1, 3, space.size, space.size)
+        wave = _Wave(parts, norms[members], frequencies[members])
+        solver = _by_period if plan > 0 else _by_stretches
+        out[members] = solver(wave, abs(plan), begins[members], times[members], rows[members])
     return space.state(folding.unfold(out, vectors.shape[:2]))
 
 
@@ -103,15 +97,24 @@ def _plans(norms: Array, frequencies: Array, times: Array) -> Array:
     return np.where(repeats, in_period, -slice_counts(norms * length, cycles))
 
 
+def _chunks(plans: Array, size: int) -> list[tuple[int, Array]]:
+    """Return each plan with some of the members that have it, few enough to solve together."""
+    chunks = []
+    for plan in sorted(set(map(int, plans.tolist()))):
+        alike = np.flatnonzero(plans == plan)
+        most = max(_SLICE_CHUNK * (16 // size) ** 2 // abs(plan), 1)
+        chunks += [(plan, alike[i : i + most]) for i in range(0, len(alike), most)]
+    return chunks
+
+
 def _by_period(wave: _Wave, slices: int, begins: Array, times: Array, vectors: Array) -> Array:
     """Take `vectors` (members, B, 1, V, size) from `begins` (members, B) on by `times`."""
     period = wave.solve(1 / wave.frequency, sample_times(slices)[None, None])
     spans = times * wave.frequency[:, None, None]
     out, inner = np.empty((*times.shape, *vectors.shape[-2:])), times.shape[1:]
     most = _OUTPUT_CHUNK // (len(times) * max(vectors.shape[-2] // 4, 1))
-    for b, t in tiles(inner, [(inner, most)]):
+    for b, t in progress.each(list(tiles(inner, [(inner, most)]))):
         out[:, b, t] = period.advance(begins[:, b], spans[:, b, t], vectors[:, b])
-        progress.check()
     return out
 
 
@@ -121,11 +124,13 @@ def _by_stretches(wave: _Wave, slices: int, begins: Array, times: Array, vectors
     periods = np.floor(times * wave.frequency[:, None, None])
     length = (1 / np.maximum(wave.frequency, 1e-200))[:, None, None]
     unit = np.eye(vectors.shape[-1])
-    for (b,) in tiles(begins.shape[1:], [(begins.shape[1:], _SLICE_CHUNK // (slices * len(out)))]):
+    most = max(_SLICE_CHUNK // (slices * len(out)), 1)
+    for b in progress.each([slice(i, i + most) for i in range(0, begins.shape[1], most)]):
         start, rest = vectors[:, b], times[:, b] - periods[:, b] * length
         if periods[:, b].any():
             one_period = np.where(periods.any(axis=(1, 2), keepdims=True), length, 0.0)
-            whole = _march(wave, slices, begins[:, b], one_period, unit[None])[:, :, 0]
+            with progress.portion(0.5):
+                whole = _march(wave, slices, begins[:, b], one_period, unit[None])[:, :, 0]
             start = apply_powers(whole - unit, periods[:, b], start)
         out[:, b] = _march(wave, slices, begins[:, b], np.maximum(rest, 0), start)
     return out
@@ -137,8 +142,7 @@ def _march(wave: _Wave, slices: int, begins: Array, times: Array, vectors: Array
     length = times.max(axis=(1, 2)) / stretches
     spans = times / np.maximum(length, 1e-300)[:, None, None]
     cycles = (wave.frequency * length)[:, None, None, None]
-    for k in range(stretches):
+    for k in progress.each(range(stretches)):
         stretch = wave.solve(length, begins[..., None, None] + cycles * (k + sample_times(slices)))
         vectors = stretch.advance(np.zeros(1), np.clip(spans - k, 0, 1), vectors)
-        progress.check()
     return vectors
