@@ -42,12 +42,12 @@ def stepped(H, times, c_ops, breaks=(), **keywords):
     return qutip.expect([X, Z], [states[k] for k in grid.searchsorted(times)])
 
 
-def rotating(strength, frequency, start=0.0):
-    """Return a circular drive from `start` on, which is constant in a turning frame."""
+def rotating(strength, frequency):
+    """Return a circular drive, which is constant in a turning frame."""
     return [
         frequency / 2 * Z,
-        [strength / 2 * X, lambda t: math.cos(frequency * t) * (t >= start)],
-        [strength / 2 * Y, lambda t: math.sin(frequency * t) * (t >= start)],
+        [strength / 2 * X, lambda t: math.cos(frequency * t)],
+        [strength / 2 * Y, lambda t: math.sin(frequency * t)],
     ]
 
 
@@ -66,13 +66,14 @@ def test_a_million_cycles(strength, rate):
 
 @pytest.mark.usefixtures("either_solver")
 def test_a_drive_that_starts_late():
-    start, times = 5e5, np.array([0, 7e5, 1.2e6])
-    timing = {"switches": [start], "period": [None, 2 * np.pi / 5.3]}
-    ours = mesolve(rotating(0.002, 5.3, start), UP, times, e_ops=Z, **timing)
-    expected = np.cos(0.002 * np.maximum(times - start, 0))
-    np.testing.assert_allclose(ours.expect[0], expected, rtol=0, atol=1e-8)
+    def run(strength, start):
+        H = [np.pi * Z, [strength * X, lambda t: math.cos(2 * np.pi * t) * (t >= start)]]
+        times = np.append(0, start + np.linspace(0, 5e5, 11))
+        return mesolve(H, UP, times, e_ops=Z, switches=[start], period=[None, 1]).expect
+
+    np.testing.assert_allclose(run(0.01, 777_777), run(0.01, 0), rtol=0, atol=1e-8)
     with pytest.warns(RuntimeWarning, match="may be off"):
-        mesolve(rotating(5, 5.3, start), UP, times, e_ops=Z, **timing)
+        run(3, 5e5)
 
 
 SHAPES = {

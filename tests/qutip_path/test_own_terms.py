@@ -68,6 +68,14 @@ def test_every_kind_of_stretch(pulse, frame):
     assert_close(run(m, tlist), expected, 1e-7 if pulse in ("smooth", "two tones") else 1e-10)
 
 
+def test_exchange_is_constant_in_the_lab_frame_though_larmor_is_rounded():
+    device = dqd.Device(rabi=1, larmor=dqd.Pair(0.7, 13.1))
+    assert dqd.build(device, [dqd.Wait(3, exchange=1)], frame="lab").timing["period"] == (
+        None,
+        None,
+    )
+
+
 def test_own_terms_agree_with_mesolve():
     device = dqd.Device(rabi=1, tunnel_rate=2, exit_rate=1, travel_time=0.4, decoherence="local")
     m, tlist = dqd.build(device, dqd.turnstile(1, 0.5)), [0, 1, 2, 3]

@@ -12,5 +12,7 @@ In the order in which `solver.mesolve` uses them:
 `outputs`      fills QuTiP's result
 =============  ==================================================================================
 
+`driven` solves one period by `period_slices` if the set is small, and by `period_series` if not.
+
 Element ρ[i, j] of N levels has the number i + N·j, as in QuTiP's superoperators.
 """

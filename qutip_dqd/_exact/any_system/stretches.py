@@ -20,6 +20,9 @@ _MATRIX_SHARE = 1 / 4
 _HARMLESS = 1e-12
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _NEAR_AN_END = 0.5 ** np.arange(8, 48, 3)
+# Rounding can look smooth at even steps.
+_UNEVEN = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1
+_BEYOND_A_CUBIC = np.linalg.svd(np.vander(_UNEVEN, 4))[0][:, 4:].T
 
 
 class Stretch(NamedTuple):
@@ -202,11 +205,12 @@ class _Probe:
         )
 
     def _noise(self) -> Array:
-        """Return the rounding in each signal, from fourth differences at a few places."""
-        phases = (np.arange(1, 8) * _GOLDEN % 1)[:, None] + 1e-7 * _GOLDEN * np.arange(5)
+        """Return the rounding in each signal: its scatter about a cubic, in a few short spans."""
+        phases = (np.arange(1, 8) * _GOLDEN % 1)[:, None] + 4e-7 * _UNEVEN
         values = self.equation.sample(self.start + self.period * phases.ravel())
-        differences = np.diff(values.reshape(*phases.shape, -1), 4, axis=1)[:, 0]
-        return np.sort(np.abs(differences), axis=0)[4] / 8
+        values = values.reshape(*phases.shape, -1)
+        scatter = np.abs(_BEYOND_A_CUBIC @ (values - values[:, :1])).mean(axis=1)
+        return np.sort(scatter, axis=0)[4]
 
     def _misfits(self, fitted: panels.Panels, times: Array, values: Array) -> Array:
         """Return which `values` (times, signals) differ from the fit by more than rounding."""
@@ -249,18 +253,21 @@ class _Probe:
         """
         phases = fitted.edges[:-1, None] + np.diff(fitted.edges)[:, None] * panels.NODES
         error = float((noise * self.effect).max()) / math.sqrt(phases.size)
-        periods = self.duration // self.period
-        count = int(min((error / 1e-9) ** 2, periods, 2**18 / phases.size / len(noise) * 2))
+        # Further periods than these would be rounded more coarsely than the first.
+        periods = min(self.duration, abs(self.start)) // self.period
+        count = int(
+            min((error / 1e-9) ** 2, periods, limits.NUMBERS / 2 / phases.size / len(noise))
+        )
         if count > 1:
-            shifts = np.floor(np.arange(count) * (periods / count)) * self.period
-            values = self.equation.sample(self.start + (shifts[:, None] + phases.ravel()).ravel())
-            values = values.reshape(count, *phases.shape, -1)
-            mean = values[0] + (values - values[0]).mean(axis=0)
-            fitted = fitted._replace(series=panels.series_of(mean))
+            times = self.start + np.add.outer(self.period * np.arange(count), phases).ravel()
+            # The fit is taken where the clock has put each sample, which is not quite at its node.
+            misfits = self.equation.sample(times) - fitted.at((times - self.start) % self.period)
+            mean = misfits.reshape(count, *phases.shape, -1).mean(axis=0)
+            fitted = fitted._replace(series=fitted.series + panels.series_of(mean))
         limits.doubt(
             error / math.sqrt(max(count, 1)),
             f"the coefficients are rounded near t = {self.start:.6g}, and that error recurs in "
-            "every period. A clock that starts nearer to 0 rounds less",
+            "every period",
         )
         return fitted
 
