@@ -7,16 +7,19 @@ electron spin pair in a double quantum dot nanostructure", which the docstrings 
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import _released, analytic, presets, stored
+from . import _released, analytic, presets, spectra, stored
 from ._exact.arrival import detection_time_cdf, detection_time_pdf, mean_detection_time
 from ._exact.lifetime import entanglement_lifetime
 from ._experiment.basis import LABELS, PLACES, SPINS, basis_state, projector
-from ._experiment.device import Device, Pair
+from ._experiment.device import Device
+from ._experiment.noise import Noise
+from ._experiment.pair import Pair
 from ._experiment.sequences import cpmg, hahn_echo, rabi, ramsey, turnstile
 from ._experiment.shapes import chirp, cosine_edges, drag, gaussian
 from ._experiment.steps import Pulse, Release, Rotation, Simultaneous, Wait
 from ._experiment.times import esr_time, time_grid
 from ._qutip.model import Model, build
+from ._solving.noise.average import SamplingWarning
 from ._solving.result import Result
 from ._solving.solver import outcomes, solve, spin_state
 from ._support.progress import CostWarning
@@ -27,6 +30,7 @@ from ._uses.bell import chsh, chsh_from_counts, classical_bound, witness
 from ._uses.comparison import Comparison, compare
 from ._uses.entanglement import concurrence, max_chsh
 from ._uses.events import probability
+from ._uses.filters import filter_function
 from ._uses.gates import as_qobj, gate_fidelity, propagator
 from ._uses.project import about, cite
 from ._uses.shots import Shots, sample
@@ -43,11 +47,13 @@ __all__ = [
     "CostWarning",
     "Device",
     "Model",
+    "Noise",
     "Pair",
     "Pulse",
     "Release",
     "Result",
     "Rotation",
+    "SamplingWarning",
     "Shots",
     "Simultaneous",
     "SweepError",
@@ -72,6 +78,7 @@ __all__ = [
     "drag",
     "entanglement_lifetime",
     "esr_time",
+    "filter_function",
     "gate_fidelity",
     "gaussian",
     "hahn_echo",
@@ -88,6 +95,7 @@ __all__ = [
     "ramsey",
     "sample",
     "solve",
+    "spectra",
     "spin_state",
     "stored",
     "sweep",

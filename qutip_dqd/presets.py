@@ -6,7 +6,8 @@ mention has its default. Change any of them with ``.replace(...)``.
 
 from math import pi
 
-from ._experiment.device import Device, Pair
+from ._experiment.device import Device
+from ._experiment.pair import Pair
 
 __all__ = ["gaas", "gaas_turnstile", "si_mos", "si_sige"]
 

@@ -8,6 +8,9 @@ keeps the signs of the eigenvalues, and stops small elements from being rounded 
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
 
 from .._experiment import pauli
@@ -28,7 +31,8 @@ def entanglement_lifetime(device: Device, state: StateLike = None) -> Real:
     Parameters
     ----------
     device
-        ``T1``, ``T2``, ``T2_star``, ``polarization`` and ``decoherence`` count.
+        ``T1``, ``T2``, ``T2_star``, ``polarization``, ``decoherence`` and the offsets of ``noise``
+        count. Noise in a narrow band can bring entanglement back; this is the first time it ends.
     state
         As for `solve`. Matrix elements below 1e-14 are taken as zero.
 
@@ -57,22 +61,66 @@ def _lifetime(experiment: Experiment) -> Array:
     fastest = np.broadcast_to(sum(rates), experiment.shape)
     centre = -np.log(np.where(fastest > 0, fastest, 1.0))
 
+    noise = _OffsetNoise(experiment)
+
     def separable(log_time: Array) -> Array:
-        idled = _idled(experiment, rho, np.exp(log_time))
+        time = np.exp(log_time)
+        idled = _idled(experiment, rho, time, noise.exponents(time))
         return _lowest_of_partial_transpose(idled, rescaled=True) > _MARGIN
 
+    def bisect(high: Array) -> Array:
+        low = centre - 46.0
+        for _ in range(58):
+            middle = (low + high) / 2
+            past = separable(middle)
+            low, high = np.where(past, low, middle), np.where(past, middle, high)
+        return high
+
     # From 1e-20 to 1e60 of the shortest decay time, down to rounding error.
-    low, high = centre - 46.0, centre + 138.0
-    ends = separable(high)
-    for _ in range(58):
-        middle = (low + high) / 2
-        past = separable(middle)
-        low, high = np.where(past, low, middle), np.where(past, middle, high)
-    return np.where(entangled, np.where(ends, np.exp(high), np.inf), 0.0)
+    ends, found = separable(centre + 138.0), bisect(centre + 138.0)
+    if noise.may_revive:
+        latest, first = np.where(ends, found, np.log(noise.slowest_periods)), found
+        for fraction in np.linspace(1, 0, 65)[1:-1]:
+            past = separable(latest + np.log(fraction))
+            first, ends = np.where(past, latest + np.log(fraction), first), ends | past
+        found = bisect(first) if np.any(first < found) else found
+    return np.where(entangled, np.where(ends, np.exp(found), np.inf), 0.0)
 
 
-def _idled(experiment: Experiment, rho: Array, time: Array) -> Array:
-    """Return the state after `time`, with each spin's ↓ divided by its chance of staying ↓."""
+class _OffsetNoise:
+    """The dephasing by the offsets' spectra, for each member of a batch."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._sources = []
+        for index in range(math.prod(experiment.shape) if experiment.noise else 0):
+            member: Any = experiment.take(np.array(index))
+            self._sources.append(member.noise._sources(member.sides))
+        edges = [
+            [f for own in s.shared for f in own.edges if 0 < f < math.inf] for s in self._sources
+        ]
+        self.may_revive = any(edges)
+        self.slowest_periods = np.resize([1 / min(f, default=1) for f in edges], experiment.shape)
+
+    def exponents(self, time: Array) -> Real:
+        """Return −log of what is left of each matrix element (..., 4, 4) after `time` (...)."""
+        if not self._sources:
+            return 0.0
+        covariance = np.zeros((len(self._sources), 2, 2))
+        for own, sources, span in zip(covariance, self._sources, time.flat, strict=True):
+            spans = [min(span, density.saturation) for density in sources.shared]
+            for k, density in enumerate(sources.shared):
+                own[k, k] = density.modes(spans[k]).variance(np.array([spans[k]]))[0]
+            if sources.correlation:
+                span = min(spans)
+                own[0, 1] = own[1, 0] = sources.cross_modes(span).variance(np.array([span]))[0]
+        return pauli.dephasing_exponents(covariance.reshape(*time.shape, 2, 2))
+
+
+def _idled(experiment: Experiment, rho: Array, time: Array, dephasing: Real) -> Array:
+    """Return the state after `time`, with each spin's ↓ divided by its chance of staying ↓.
+
+    `dephasing` (..., 4, 4) is what noise with a spectrum takes from each element's logarithm.
+    """
     decays = dot_decays(experiment.sides, experiment.uniform)
     flips, exponents = [], []
     for side, decay in zip(experiment.sides, decays, strict=True):
@@ -91,7 +139,7 @@ def _idled(experiment: Experiment, rho: Array, time: Array) -> Array:
         exponents.append(exponent - log_stay[..., None, None] / 2 * scaled)
 
     exponent = exponents[0][..., :, None, :, None] + exponents[1][..., None, :, None, :]
-    exponent = exponent.reshape(*time.shape, 4, 4)
+    exponent = exponent.reshape(*time.shape, 4, 4) - dephasing
     out = np.array(np.broadcast_to(rho, exponent.shape)).reshape(*time.shape, 2, 2, 2, 2)
     if experiment.uniform:
         exponent = (exponent - (decays[0] * time)[..., None, None]) * (1 - np.eye(4))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import constants
 
-from .._support import checks, units
+from .._support import checks
 from .._support.arrays import (
     Real,
     Shape,
@@ -27,33 +26,9 @@ from .._support.arrays import (
 )
 from .._support.lazy import lazy
 from .._support.values import Value, html_table, short
+from .noise import Noise
+from .pair import Pair
 from .sides import COHERENT_PLACES, Side, Sides, least_uniform_decay
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Pair(Value):
-    """Different values of a `Device` field for the left and the right side.
-
-    Examples
-    --------
-    >>> dqd.Device(rabi=dqd.Pair(1.0, 1.2)).rabi.right
-    1.2
-    """
-
-    left: Any
-    right: Any
-
-    def __post_init__(self) -> None:
-        for name, value in self._fields().items():
-            if units.first_unit(value) is not None:
-                # Only the field that it is given for can say what becomes of the unit.
-                self._set(name, copy.deepcopy(value))
-            elif isinstance(value, list | range | np.ndarray):
-                try:
-                    self._set(name, checks.real(name, value, checks.ANY))
-                except (TypeError, ValueError):
-                    # The Device reports it, and can name the field.
-                    continue
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,6 +41,8 @@ class DeviceSide:
     def __getattr__(self, name: str) -> Any:
         checks.choice("a field of a Device", name, Device.__dataclass_fields__, AttributeError)
         value = getattr(self._device, name)
+        if isinstance(value, Noise):
+            return value._on(self._side)
         return getattr(value, self._side) if isinstance(value, Pair) else value
 
     def __dir__(self) -> list[str]:
@@ -149,6 +126,9 @@ class Device(Value):
     decoherence
         ``"uniform"``, the paper's model, in which all coherences in a place decay at one rate; or
         ``"local"``, in which each spin has a bath of its own.
+    noise
+        A `Noise` with spectra, such as 1/f, on the offsets, the exchange or the drive. It acts on
+        top of ``T1``, ``T2`` and ``T2_star``.
 
     Examples
     --------
@@ -175,6 +155,7 @@ class Device(Value):
     readout_error_up: Parameter = 0.0
     readout_error_down: Parameter = 0.0
     decoherence: str = "uniform"
+    noise: Noise | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in _RANGES.items():
@@ -182,6 +163,11 @@ class Device(Value):
             if value is not self.__dataclass_fields__[name].default:
                 self._set(name, _checked(name, value, allowed))
         checks.choice("decoherence", self.decoherence, ("uniform", "local"))
+        if self.noise is not None and not isinstance(self.noise, Noise):
+            raise TypeError(
+                f"noise must be None or a Noise, such as Noise(offset=spectrum), got "
+                f"{short(self.noise)}. For different sides, give Noise(offset=Pair(left, right))"
+            )
         batched, uniform = bool(self.shape), self.decoherence == "uniform"
         for name in ("T2", "T2_channel"):
             if getattr(self, name) is not None:
@@ -220,6 +206,8 @@ class Device(Value):
                 shapes |= {
                     f"{name}.{k}": s for k, v in value._fields().items() if (s := shape_of(v))
                 }
+        if self.noise is not None:
+            shapes |= {f"noise.{name}": shape for name, shape in self.noise._shapes().items()}
         return shapes
 
     @lazy
@@ -233,7 +221,8 @@ class Device(Value):
         rows = [["Device", "left", "right"]]
         rows += [[k, *map(short, _both(v))] for k, v in self._changed().items() if k in _RANGES]
         batch = f", batch shape {self.shape}" if self.shape else ""
-        return html_table(rows, f"{self.decoherence} decoherence{batch}")
+        noise = f"\n{self.noise}" if self.noise else ""
+        return html_table(rows, f"{self.decoherence} decoherence{batch}{noise}")
 
     @classmethod
     def from_si(
@@ -260,7 +249,7 @@ class Device(Value):
         temperature
             In kelvin.
         **fields
-            Other fields of `Device`, in seconds and 1/s.
+            Other fields of `Device`, in seconds and 1/s. The spectra of ``noise`` are over Hz.
 
         Examples
         --------

@@ -23,6 +23,7 @@ from .._support.arrays import (
 from .._support.lazy import lazy
 from . import pauli, states
 from .device import Device
+from .noise import Noise
 from .schedule import Part, Schedule, schedule
 from .segments import mean_over
 from .sides import Decay, Sides, decays_in_dots, dot_decays
@@ -59,6 +60,8 @@ class Experiment:
     time: Array | None = None
     #: The sides whose spins evolve; see `alone`.
     spins: tuple[int, ...] = (0, 1)
+    #: None unless it has a spectrum.
+    noise: Noise | None = None
 
     @lazy
     def timeline(self) -> Timeline:
@@ -79,6 +82,12 @@ class Experiment:
     def end(self) -> Real:
         """t_ESR."""
         return self.timeline.end
+
+    @property
+    def own_shape(self) -> Shape:
+        """The batch axes of all but the initial state and the output times."""
+        shape = arrays.shape_of(*arrays.arrays_in((self.sides, self.schedule.kinds)))
+        return arrays.joint_shape(shape, self.noise.shape if self.noise else ())
 
     def are_spins_independent(self, in_flight: bool) -> bool:
         """Return whether each spin evolves on its own: in the dots, or also `in_flight`."""
@@ -102,7 +111,8 @@ class Experiment:
 
     def _map(self, function: Callable[[Array], Any], **changes: Any) -> Self:
         sides, kinds = map_arrays(function, (self.sides, self.schedule.kinds))
-        return replace(self, sides=sides, schedule=replace(self.schedule, kinds=kinds), **changes)
+        plan, noise = replace(self.schedule, kinds=kinds), self.noise and self.noise._map(function)
+        return replace(self, sides=sides, schedule=plan, noise=noise, **changes)
 
     def at(self, times: Array) -> Self:
         """Add output times as the last batch axis."""
@@ -187,6 +197,7 @@ def prepare(
         state=pauli.from_matrix(rho).reshape(4, 4, *padded(rho.shape[:-2], len(shape))),
         shape=shape,
         request=Request(device, steps, rho),
+        noise=device.noise if device.noise and device.noise._spectra() else None,
     )
 
 

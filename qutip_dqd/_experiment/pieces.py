@@ -109,6 +109,12 @@ class Pieces(NamedTuple):
         return any(map(nonzero, (*self.rotation_x, *self.rotation_z)))
 
     @property
+    def smooths(self) -> list[Smooth]:
+        """The envelopes that are functions."""
+        envelopes = [tone.smooth for tone in self.tones] + [ramp.smooth for ramp in self.ramps]
+        return [smooth for smooth in envelopes if smooth]
+
+    @property
     def idle(self) -> bool:
         """Whether the spins only precess and decay."""
         terms = *self.drive, self.exchange, *self.shift
@@ -129,6 +135,16 @@ class Pieces(NamedTuple):
     def row(self, index: int) -> Self:
         """Return one of the pieces."""
         return map_arrays(lambda array: self.entry(array, index), self)._replace(length=1)
+
+    def member(self, index: tuple[int, ...]) -> Self:
+        """Return the pieces of one member of the batch."""
+
+        def pick(array: Any) -> Any:
+            pairs = zip(self.batch_shape(array)[::-1], index[::-1], strict=False)
+            picked = array[(..., *[i if n > 1 else 0 for n, i in pairs][::-1])]
+            return picked if picked.ndim else picked.item()
+
+        return map_arrays(pick, self)._replace(ndim=0)
 
     def rows(self) -> Iterator[Self]:
         """Yield the pieces one by one."""

@@ -12,7 +12,7 @@ from .._support.arrays import TILE, Real, greatest, magnitude
 # An explicit method needs about one step for each lifetime of the fastest decay.
 _STIFF = 2000.0
 # Seconds for each call and each radian, measured on a 2026 server core. They only decide warnings.
-_CALL_COST, _RADIAN_COST = 2e-3, 2e-5
+CALL_COST, _RADIAN_COST = 2e-3, 2e-5
 
 
 def explicit_limit(radians: Real) -> Real:
@@ -35,7 +35,7 @@ def _total(pieces: Pieces, value: Real) -> float:
 def seconds(experiment: Experiment, pieces: Pieces | None, latest: float) -> float:
     """Return the rough time for `pieces`, up to the time `latest`."""
     if pieces is None:
-        return _CALL_COST
+        return CALL_COST
     terms = [Tone(pieces.drive, 0.0), *pieces.tones]
     exchange = magnitude(pieces.exchange) + sum(
         magnitude(r.exchange) * r.smooth.envelope.peak for r in pieces.ramps
@@ -50,15 +50,15 @@ def seconds(experiment: Experiment, pieces: Pieces | None, latest: float) -> flo
     span = _span(pieces, latest)
     decay = sum(dot_decays(experiment.sides, experiment.uniform)) * span
     work = speed * span + np.minimum(decay, explicit_limit(speed * span))
-    return _CALL_COST * pieces.length + _RADIAN_COST * _total(pieces, work)
+    return CALL_COST * pieces.length + _RADIAN_COST * _total(pieces, work)
 
 
 def workload(experiment: Experiment, latest: float) -> tuple[float, float]:
     """Return rough seconds and carrier cycles for the hardest member, up to the time `latest`."""
-    timeline, total, cycles = experiment.timeline, _CALL_COST, 0.0
+    timeline, total, cycles = experiment.timeline, CALL_COST, 0.0
     for pieces in timeline.tables(timeline.steps, 0.0, max(TILE // math.prod(experiment.shape), 1)):
         total += seconds(experiment, pieces, latest)
         counter = [tone.frequency for tone in pieces.tones if tone.counter_rotating]
         if counter:
             cycles += _total(pieces, counter[0] * _span(pieces, latest)) / (4 * math.pi)
-    return total + 10 * _CALL_COST * experiment.released, cycles
+    return total + 10 * CALL_COST * experiment.released, cycles

@@ -22,6 +22,7 @@ from scipy import sparse
 
 from .._experiment import basis, envelopes, pauli
 from .._experiment.experiment import Experiment
+from .._experiment.pieces import PerSpin, Pieces
 from .._experiment.schedule import Schedule
 from .._support import progress
 from .._support.arrays import Array
@@ -127,6 +128,7 @@ def _settings(
 def _integrate(
     experiment: Experiment,
     stretch: Stretch,
+    frame: PerSpin,
     vector: Array,
     elapsed: Array,
     options: Mapping[str, Any],
@@ -134,7 +136,6 @@ def _integrate(
     """Return the 144 elements at each of the `elapsed` times after the start of a stretch."""
     unit = float(elapsed.max())
     out = np.tile(vector, (len(elapsed), 1))
-    frame = (experiment.sides[0].offset, experiment.sides[1].offset)
     if stretch.rotates:
         unitary = operators.rotation(stretch.piece, frame).full()
         out[:, :16] = np.kron(unitary.conj(), unitary) @ vector[:16]
@@ -210,12 +211,13 @@ def run(
     )
 
     out = np.empty((len(clock), 144), complex)
+    frame = experiment.sides[0].offset, experiment.sides[1].offset
     for index, stretch in progress.weighted(
         zip(costs / costs.sum(), enumerate(stretches), strict=True)
     ):
         elapsed = np.minimum(clock[owner == index] - stretch.start, stretch.duration)
         elapsed = np.append(elapsed, stretch.duration if index < owner.max() else 0.0)
-        path = _integrate(experiment, stretch, vector, elapsed, options)
+        path = _integrate(experiment, stretch, frame, vector, elapsed, options)
         out[owner == index], vector = path[:-1], path[-1]
 
     blocks = pauli.from_matrix(out.reshape(-1, 9, 4, 4).transpose(1, 0, 3, 2))
@@ -223,6 +225,34 @@ def run(
     grid = np.empty((3, 4, 3, 4, len(clock)))
     grid[basis.POSITIONS[0], :, basis.POSITIONS[1]] = np.moveaxis(blocks, 2, 0)
     return grid.reshape(12, 12, -1)
+
+
+def cross(experiment: Experiment, table: Pieces, state: Array, options: Mapping[str, Any]) -> Array:
+    """Take one `state` (4, 4) through unbatched pieces, from the rotating frame to the same."""
+    baths = [jump for jump in operators.jumps(experiment) if jump.opens is None]
+    for piece in table.rows():
+        frame, vector = piece.offset, np.zeros(144, complex)
+        state = pauli.turn(state, *[offset * piece.start for offset in frame])
+        vector[:16] = pauli.to_matrix(state).ravel("F")
+        stretch = Stretch(float(piece.start), float(piece.duration), piece, baths)
+        (vector,) = _integrate(
+            experiment, stretch, frame, vector, np.array([piece.duration]), options
+        )
+        state = pauli.from_matrix(vector[:16].reshape(4, 4).T)
+        state = pauli.turn(state, *[-offset * piece.stop for offset in frame])
+        progress.check()
+    return state
+
+
+def transport(experiment: Experiment, times: Array, options: Mapping[str, Any]) -> Array:
+    """Return (12, 12, 16, T): what each Pauli component has become, `times` after t_ESR.
+
+    The offsets are left out.
+    """
+    left, right = (side._replace(offset=0.0) for side in experiment.sides)
+    still = replace(experiment, sides=(left, right), schedule=Schedule((), [], []))
+    units = progress.each(list(np.eye(16).reshape(16, 4, 4)))
+    return np.stack([run(replace(still, state=unit), times, options) for unit in units], axis=2)
 
 
 def exits(experiment: Experiment) -> Array:

@@ -149,7 +149,7 @@ def build(
     Parameters
     ----------
     device, steps, state, rwa, frame
-        As for `solve`. ``T2_star`` is an average over runs, which no one set of operators
+        As for `solve`. ``T2_star`` and ``noise`` are averages over runs, which no set of operators
         describes, so it is refused.
     dots_only
         Give operators on the two spins alone, for steps with no `Release`. QuTiP's ``steadystate``,
@@ -165,6 +165,11 @@ def build(
     """
     experiment = prepare(device, steps, state, rwa=rwa, frame=frame)
     checks.unbatched("build", experiment.shape)
+    if experiment.noise:
+        raise ValueError(
+            f"build needs noise=None, got {device.noise}: that is an average over runs, not an "
+            "operator. Use solve(..., method='mesolve'), or build device.replace(noise=None)"
+        )
     if is_noisy(experiment.sides):
         raise ValueError(
             f"build needs T2_star=None, got {device.T2_star}: that noise is an average over runs, "

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._exact import compiled, dots, planning, transport
+from .._exact import compiled, crossing, dots, legs, magnus, planning, transport
 from .._exact.history import history
 from .._experiment import pauli
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
+from .._experiment.pieces import Pieces
 from .._experiment.steps import Step
 from .._support import arrays, progress, resources
-from .._support.arrays import Array, Shape, Tile, components_last, greatest
+from .._support.arrays import Array, Shape, Tile, arrays_in, components_last, greatest, joint_shape
 from .._support.values import Stored
 from .method import Method, matrices, readout, write_clipped
 from .result import Blocks
@@ -30,6 +31,10 @@ class FastPath(Method):
     def __init__(self, experiment: Experiment, coherences: bool, vectors: int = 1) -> None:
         """Each member has so many `vectors`: 1 for a state, and 16 for a propagator."""
         super().__init__(experiment, coherences)
+        if self.sampling:
+            runs, slices = self.sampling.work()
+            self.on_kernel = runs * slices * math.prod(experiment.members) > compiled.LARGE
+            return
         runs = self.average.runs if self.average else 1
         work = planning.exponentials(experiment, vectors, runs)
         # One spin's exponential is a few times cheaper than the pair's.
@@ -51,6 +56,11 @@ class FastPath(Method):
         shape = self.experiment.shape
         if math.prod(self.experiment.members) <= 64 and math.prod(shape) <= arrays.TILE // 8:
             return [(slice(None),) * len(shape)]
+        if self.sampling:
+            # A member's runs serve all its times, so those stay together.
+            members = self.experiment.members
+            each = math.prod(shape) // math.prod(members) * max(width, 32)
+            return list(arrays.tiles(shape, [(members, _NUMBERS // each)]))
         limits = planning.tile_limits(self.experiment)
         if width:
             limits.append((shape, _NUMBERS // width))
@@ -61,13 +71,30 @@ class FastPath(Method):
     def _final(self, experiment: Experiment) -> Array:
         return dots.final(experiment, self.on_kernel, self.coherences)
 
+    def _cross(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+        members = math.prod(
+            joint_shape(state.shape[2:], *map(pieces.batch_shape, arrays_in(pieces)))
+        )
+        # The runs may have grown beyond what was planned.
+        on_kernel = self.on_kernel or members * pieces.length > 4 * compiled.LARGE
+        tables: Iterable[Pieces] = [pieces]
+        if pieces.tones and on_kernel:
+            counts = magnus.step_counts(experiment, pieces)
+            if counts.mean() <= magnus.MOST_STEPS:
+                most = crossing.pieces_at_once(members, state, on_kernel)
+                tables = magnus.constant_pieces(pieces, counts, most)
+        for table in tables:
+            state = legs.cross_table(experiment, table, state, on_kernel)
+            progress.check()
+        return state
+
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
         ndim = len(experiment.shape)
         left, right = (
             readout(side, *(transport.final_map(side) if experiment.released else (1.0, 1.0)), ndim)
             for side in experiment.sides
         )
-        if self.average or self.spin_by_spin:
+        if self.average or self.sampling or self.spin_by_spin:
             return [((), pauli.per_spin(left, right, self._mean(self._final, experiment)))]
         return dots.readings(experiment, self.on_kernel, left, right)
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from .._experiment import basis, pauli
 from .._experiment.experiment import Experiment
+from .._experiment.pieces import Pieces
 from .._experiment.sides import Side, is_noisy
 from .._support import progress
 from .._support.arrays import Array, Real, Tile, components_last, stack
+from .noise.average import SpectralAverage
 from .probes import Probes
 from .result import Blocks
 from .static_noise import Evaluate, StaticAverage
@@ -65,8 +67,11 @@ class Method(ABC):
     def __init__(self, experiment: Experiment, coherences: bool) -> None:
         """Plan the work. `coherences` says whether they are wanted, or only populations."""
         self.experiment, self.coherences = experiment, coherences
-        self.average = None
-        if is_noisy(experiment.sides):
+        self.average = self.sampling = None
+        if experiment.noise:
+            # It takes in T2_star, as one more static noise.
+            self.sampling = SpectralAverage(experiment, coherences)
+        elif is_noisy(experiment.sides):
             self.average = StaticAverage.plan(experiment, coherences, self._independent())
         self.spin_by_spin = bool(self.average and self.average.spin_by_spin)
 
@@ -84,6 +89,10 @@ class Method(ABC):
         """Return one tile's state (4, 4, ...) at t_ESR, without noise."""
 
     @abstractmethod
+    def _cross(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+        """Take `state` (4, 4, ...) through any `pieces`, on an unbatched experiment's device."""
+
+    @abstractmethod
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
         """Return one tile's outcomes (2, 2, ...), in one or more parts."""
 
@@ -99,6 +108,8 @@ class Method(ABC):
         """Refuse work that is too long, or say what is known of its length."""
         if refusal := self.refusal():
             raise ValueError(refusal)
+        if self.sampling:
+            progress.advise("Each member takes many runs of noise; Noise(runs=...) limits them")
         if self.average:
             progress.advise(
                 f"T2_star needs {self.average.runs:,} runs for each output; a shorter protocol or "
@@ -110,7 +121,12 @@ class Method(ABC):
         return self.experiment.are_spins_independent(in_flight)
 
     def _mean(self, evaluate: Evaluate, experiment: Experiment) -> Array:
-        """Return `evaluate` of one tile, averaged over noise."""
+        """Return `evaluate` of one tile, averaged over noise.
+
+        With a spectrum, that is always the state in the dots.
+        """
+        if self.sampling:
+            return self.sampling(self._cross, experiment)
         mean = partial(self.average, evaluate) if self.average else evaluate
         return spin_by_spin(mean, experiment) if self.spin_by_spin else mean(experiment)
 
@@ -121,7 +137,16 @@ class Method(ABC):
             lambda t: write(self.experiment.cut(t), t), self._tiles(width)
         ):
             pass
+        if self.sampling:
+            self.sampling.warn_if_poor()
         return out
+
+    def stats(self) -> dict[str, Any]:
+        """Return what is known of the work that has been done."""
+        if not self.sampling:
+            return {"solver": self.name}
+        quality = self.sampling.quality
+        return {"solver": self.name, "runs": quality.runs, "standard error": quality.error}
 
     def spin_state(self) -> Array:
         """Return the density matrices (..., 4, 4) at t_ESR."""

@@ -86,7 +86,8 @@ class Result(Stored, qutip.Result):
     options : dict
         The ``options`` that were given, and QuTiP's general ones as they hold here.
     stats : dict
-        The method and its ``"run time"`` in seconds.
+        The method and its ``"run time"`` in seconds. With a `Noise`, also the most ``"runs"`` that
+        a member took, and the largest ``"standard error"`` of a probability of the spins.
 
     Examples
     --------

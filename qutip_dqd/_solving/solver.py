@@ -118,7 +118,7 @@ def solve(
         populations=populations,
         blocks=blocks,
         e_data={},
-        stats={"solver": chosen.name},
+        stats=chosen.stats(),
         e_ops=operators,
         options=options,
     )

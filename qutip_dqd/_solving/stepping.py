@@ -10,9 +10,10 @@ import numpy as np
 from .._exact import planning
 from .._experiment import pauli
 from .._experiment.experiment import Experiment
+from .._experiment.pieces import Pieces
 from .._qutip import cost, integration
 from .._support import arrays, progress, resources
-from .._support.arrays import Array, Tile, greatest
+from .._support.arrays import Array, Tile, arrays_in, greatest, joint_shape
 from .method import Method, matrices, readout, write_clipped
 from .result import Blocks, KnownBlocks
 
@@ -40,6 +41,10 @@ class Mesolve(Method):
         latest = math.inf if experiment.time is None else greatest(experiment.time)
         # The first tile stands for all: this is only a warning.
         seconds, self.cycles = cost.workload(experiment.cut(experiment.tiles()[0]), latest)
+        if self.sampling:
+            runs, slices = self.sampling.work()
+            self.runs *= runs
+            seconds += cost.CALL_COST * slices
         #: A rough estimate for the whole request.
         self.seconds = self.runs * seconds
 
@@ -56,6 +61,7 @@ class Mesolve(Method):
             work = f"{self.cycles:.3g} carrier cycles" if self.cycles else "this protocol"
             if self.runs > 1:
                 work += f", {self.runs:,} times over" + (" for T2_star" if self.average else "")
+                work += " for the noise, which Noise(runs=...) limits" if self.sampling else ""
             progress.warn(
                 f"mesolve must step through {work}, which may take "
                 f"{progress.duration(self.seconds)}; {advice}"
@@ -81,6 +87,28 @@ class Mesolve(Method):
     def _final(self, experiment: Experiment) -> Array:
         return self._run(experiment)[:4, :4]
 
+    def _cross(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+        shape = joint_shape(state.shape[2:], *map(pieces.batch_shape, arrays_in(pieces)))
+        out = np.array(np.broadcast_to(state, (4, 4, *shape)))
+        for index in progress.each(list(np.ndindex(shape))):
+            own = (..., *index)
+            out[own] = integration.cross(experiment, pieces.member(index), out[own], self.options)
+        return out
+
+    def _in_every_place(self, member: Experiment) -> Array:
+        """Return the components (12, 12, ...) at one member's times, averaged over noise."""
+        mean = self._mean(self._run, member)
+        if not self.sampling:
+            return mean
+        assert member.time is not None
+        single = member.take(np.array(0))
+        images = integration.transport(
+            single, np.maximum(member.time - single.end, 0), self.options
+        )
+        return np.einsum("abkt,kt->abt", images, mean.reshape(16, -1)).reshape(
+            12, 12, *member.shape
+        )
+
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
         state = self._mean(self._final, experiment)
         if experiment.released:
@@ -94,7 +122,7 @@ class Mesolve(Method):
         out = resources.allocate("blocks", (*shape, 9, 4, 4), complex)
 
         def write(member: Experiment, tile: Tile) -> None:
-            out[tile] = matrices(member, self._mean(self._run, member), frame)
+            out[tile] = matrices(member, self._in_every_place(member), frame)
 
         self._fill(out, write, 0)
         populations = np.empty((*shape, 36))

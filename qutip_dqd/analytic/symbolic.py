@@ -27,8 +27,9 @@ from scipy.sparse.csgraph import connected_components
 
 from .._exact.generator import generator
 from .._experiment import basis, pauli, states
-from .._experiment.device import Device, Pair
+from .._experiment.device import Device
 from .._experiment.experiment import prepare
+from .._experiment.pair import Pair
 from .._experiment.steps import Pulse
 from .._support import checks
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..._experiment.device import Pair
+from ..._experiment.pair import Pair
 from ..._support.version import __version__
 from . import quantities
 from .quantities import FIELD, FRACTION, NUMBER, RATE, TEMPERATURE, TIME, Quantity

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._experiment import basis
-from ..._experiment.device import Device, Pair
+from ..._experiment.device import Device
+from ..._experiment.pair import Pair
 from ..._solving.solver import outcomes
 from ..._support.version import __version__
 from ..comparison import RUNS, Comparison

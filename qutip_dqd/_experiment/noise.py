@@ -1,0 +1,164 @@
+"""Which quantities of a device are noisy, and how the mean over their runs is taken."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._support import checks
+from .._support.arrays import Array, Shape
+from .._support.values import Value
+from .modes import Density, Line, Modes, geometric_mean
+from .pair import Pair
+from .sides import Sides
+from .spectra import Spectrum
+
+_CORRELATION = checks.Range(-1.0, 1.0, "a number from −1 to 1", unit="")
+_RUNS = checks.Range(1, 2**30, "None or a whole number from 1 to 2**30", unit="")
+_SEED = checks.Range(0, 2**53 - 1, "a whole number from 0 to 2**53 − 1", unit="")
+
+
+class Sources(NamedTuple):
+    """The spectra of one member of a batch, with ``T2_star`` as part of the offsets'."""
+
+    #: Under the names ``"left"`` and ``"right"`` for the offsets, ``"exchange"`` and ``"drive"``.
+    densities: dict[str, Density]
+    #: The parts of the two offsets that are correlated, and by how much.
+    shared: tuple[Density, Density]
+    correlation: float
+
+    def cross_modes(self, span: float) -> Modes:
+        """Return the covariance of the two offsets with each other, for times up to `span`."""
+        left, right = self.shared
+        mean = left.modes(span) if left == right else geometric_mean(left, right, span)
+        return Modes(self.correlation * mean.weights, mean.rates)
+
+
+#: The names of each side's offset as a source of noise.
+OFFSETS = ("left", "right")
+SOURCES = (*OFFSETS, "exchange", "drive")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Noise(Value):
+    """Noise with a spectrum, for `Device`. Results are then means over many runs.
+
+    Each source is a stationary Gaussian process with zero mean, drawn anew for each run. ``T1``,
+    ``T2`` and ``T2_star`` act on top. Every number, here and in the `spectra`, may be an array and
+    joins the batch.
+
+    Parameters
+    ----------
+    offset
+        The spectrum of what adds to the splitting, an angular frequency: one for both sides, or a
+        `Pair`, in which None is a quiet side. It follows an electron into its channel.
+    exchange, drive
+        The spectra of η in J → J (1 + η), and in every pulse's amplitude → amplitude · (1 + η).
+        A `Rotation` has no noise.
+    correlation
+        From −1 to 1. The cross spectrum of the two offsets is ``correlation`` · √(S_L S_R).
+    runs
+        How many runs are averaged. None takes as many as put probabilities within 2e-3, and small
+        infidelities within 3%. A `SamplingWarning` says when the runs fall short of that.
+    seed
+        Results repeat exactly for one seed, and are smooth in every parameter. An array of seeds
+        shows their scatter.
+
+    Examples
+    --------
+    >>> noise = dqd.Noise(offset=dqd.spectra.PowerLaw(0.1, low=1e-6, high=200))
+    >>> device, steps = dqd.Device(rabi=1, noise=noise), dqd.cpmg("left", 12, 8, ideal=True)
+    >>> round(2 * dqd.probability(device, steps, "u*", "uu") - 1, 2)  # the coherence that is left
+    0.47
+    """
+
+    offset: Spectrum | Pair | None = None
+    exchange: Spectrum | None = None
+    drive: Spectrum | None = None
+    correlation: ArrayLike = 0.0
+    runs: ArrayLike | None = None
+    seed: ArrayLike = 0
+
+    def __post_init__(self) -> None:
+        for name, spectrum in self._spectra().items():
+            if not isinstance(spectrum, Spectrum):
+                pair = ", a Pair of them" if name == "offset" else ""
+                raise TypeError(
+                    f"{name} must be a spectrum from qutip_dqd.spectra, such as "
+                    f"spectra.Static(0.1){pair} or None, got {checks.brief(spectrum)}"
+                )
+        self._set("correlation", checks.real("correlation", self.correlation, _CORRELATION))
+        self._set("seed", _whole("seed", self.seed, _SEED))
+        if self.runs is not None:
+            self._set("runs", _whole("runs", self.runs, _RUNS))
+        checks.common_shape(self._shapes())
+
+    @property
+    def shape(self) -> Shape:
+        """The batch shape; ``()`` for a single noise."""
+        return checks.common_shape(self._shapes())
+
+    def _spectra(self) -> dict[str, Any]:
+        """Return the spectra that are given, by name."""
+        offsets: dict[str, Any] = {"offset": self.offset}
+        if isinstance(self.offset, Pair):
+            offsets = {"offset.left": self.offset.left, "offset.right": self.offset.right}
+        given = offsets | {"exchange": self.exchange, "drive": self.drive}
+        return {name: spectrum for name, spectrum in given.items() if spectrum is not None}
+
+    def _shapes(self) -> dict[str, Shape]:
+        shapes = {name: v.shape for name, v in self._fields().items() if isinstance(v, np.ndarray)}
+        for name, spectrum in self._spectra().items():
+            shapes |= {f"{name}.{field}": shape for field, shape in spectrum._shapes().items()}
+        return shapes
+
+    def _map(self, function: Callable[[Array], Any]) -> Self:
+        """Return the noise with `function` applied to each array that joins the batch."""
+
+        def mapped(value: Any) -> Any:
+            if isinstance(value, Pair):
+                return Pair(mapped(value.left), mapped(value.right))
+            if isinstance(value, Spectrum):
+                return value._map(function)
+            return function(value) if isinstance(value, np.ndarray) else value
+
+        if not self._shapes():
+            return self
+        noise = copy.copy(self)
+        for name, value in self._fields().items():
+            noise._set(name, mapped(value))
+        return noise
+
+    def _on(self, side: str) -> Self:
+        """Return the noise with the offset of one side."""
+        pair = self.offset
+        return self.replace(offset=getattr(pair, side)) if isinstance(pair, Pair) else self
+
+    def _sources(self: Any, sides: Sides) -> Sources:
+        """Return a single noise as plain numbers."""
+        pair = self.offset if isinstance(self.offset, Pair) else Pair(self.offset, self.offset)
+        spectra = pair.left, pair.right, self.exchange, self.drive
+        densities = {
+            name: Density() if spectrum is None else spectrum._density()
+            for name, spectrum in zip(SOURCES, spectra, strict=True)
+        }
+        shared = densities["left"], densities["right"]
+        for name, side in zip(OFFSETS, sides, strict=True):
+            if side.spread:
+                static = Density(lines=(Line(float(side.spread) ** 2, 0.0),))
+                densities[name] = densities[name].plus(static)
+        is_shared = not any(density.is_quiet for density in shared)
+        return Sources(densities, shared, self.correlation if is_shared else 0.0)
+
+
+def _whole(name: str, value: Any, allowed: checks.Range) -> Any:
+    """Return a whole number as an int, or a batch of them as a frozen array."""
+    numbers = checks.real(name, value, allowed)
+    if np.any(numbers % 1):
+        raise ValueError(f"{name} must be {allowed.words}, got {checks.brief(value)}")
+    return numbers if np.ndim(numbers) else int(numbers)

@@ -1,0 +1,132 @@
+"""How long a slice may be, from an estimate of the error of holding the noise constant in it.
+
+Only the integral of a noise matters where it commutes with all else, as an offset does in a wait.
+Where a drive or an exchange g meets a detuning d, the spins turn at ν = √(g² + d²), and a part of
+the noise's effect oscillates at ν. That part adds weight · S(ν)/2 of variance to the spins' angles
+in a unit of time. Slices of length h get a fraction (νh)²/6 of it wrong, and at worst all.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._experiment.experiment import Experiment
+from ..._experiment.modes import Density
+from ..._experiment.noise import OFFSETS
+from ..._experiment.pieces import Pieces, Smooth, Tone
+from ..._experiment.sides import dot_decays
+from ..._support.arrays import Array, nonzero
+from .slices import Slices, has_exchange, is_driven
+
+# With slices of this many radians, no decay is wrong by more than 0.25% of its exponent.
+_FINEST = 0.12
+#: No piece is cut so finely that the whole protocol would have more slices than this.
+MOST_SLICES = 2**17
+# In cycles over the whole protocol, the frequencies at which a spectrum is looked at.
+_GRID = np.geomspace(1e-2, 1e12, 113)
+# An envelope that is a function counts as turning by this many radians over its length.
+_SMOOTH = 8 * math.pi
+
+
+class _Coupling(NamedTuple):
+    """What one source does through one term, in some pieces."""
+
+    pieces: slice
+    #: The variance that the oscillating part adds in a unit of time.
+    rate: Array
+    #: ν, at most.
+    speed: Array
+
+
+class _Felt:
+    """A bound on the density that acts at a frequency: slower and faster noise leak in."""
+
+    def __init__(self, density: Density, span: float) -> None:
+        edges = np.array([edge for edge in density.edges if 0 < edge < math.inf])
+        corners = [line.rate / (2 * math.pi) for line in density.lines if line.rate]
+        f = np.sort(np.concatenate([_GRID / span, edges, np.nextafter(edges, 0), corners]))
+        f = f[f >= _GRID[0] / span]
+        values = density.at(f)
+        slower = np.maximum.accumulate(f * values * np.minimum(2 * math.pi * f * span, 1) ** 2) / f
+        self._logarithms = np.log(2 * math.pi * f)
+        self._values = np.maximum(slower, np.maximum.accumulate(values[::-1])[::-1])
+        #: Two standard deviations of the noise's mean over the protocol.
+        self.reach = 2 * math.sqrt(abs(density.modes(span).variance(np.array([span]))[0])) / span
+
+    def __call__(self, speed: Array) -> Array:
+        return np.interp(np.log(speed + 1e-300), self._logarithms, self._values)
+
+
+class Resolution:
+    """The estimate for one member."""
+
+    def __init__(self, experiment: Experiment, pieces: Slices, densities: dict[str, Density]):
+        """`densities` holds the spectrum of each source that acts."""
+        self._durations = pieces.durations[:-1]
+        active = pieces.column(lambda table: is_driven(table) | has_exchange(table))
+        self._active_time = float(self._durations[active].sum())
+        self._couplings: list[_Coupling] = []
+        if self._active_time:
+            self._felt = {name: _Felt(own, pieces.free_from) for name, own in densities.items()}
+            self._decay = sum(dot_decays(experiment.sides, experiment.uniform))
+            for where, table in pieces.between(0, len(pieces)):
+                self._couplings += [_Coupling(where, *found) for found in self._in_table(table)]
+
+    def _in_table(self, table: Pieces) -> Iterator[tuple[Array, Array]]:
+        """Yield the rate and the speed of each coupling."""
+        fields = [table.shift[k] - table.offset[k] for k in (0, 1)]
+        tones = [Tone(table.drive, 0.0), *table.tones]
+        drives = [[np.abs(tone.drive[k]) * _peak(tone.smooth) for tone in tones] for k in (0, 1)]
+        exchange = np.abs(table.exchange) + sum(
+            np.abs(ramp.exchange) * _peak(ramp.smooth) for ramp in table.ramps
+        )
+        shaping = sum(_SMOOTH / smooth.duration for smooth in table.smooths if smooth.duration)
+        for k in (0, 1):
+            for tone, drive in zip(tones, drives[k], strict=True):
+                others = exchange + (sum(drives[k]) - drive) + shaping
+                detuning = fields[k] - tone.frequency
+                yield from self._of_term(drive, detuning, others, OFFSETS[k : k + 1], "drive")
+        driving = sum(drives[0]) + sum(drives[1]) + shaping
+        yield from self._of_term(exchange, fields[0] - fields[1], driving, OFFSETS, "exchange")
+
+    def _of_term(
+        self, strength: Any, detuning: Any, others: Any, offsets: tuple[str, ...], own: str
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield the couplings of the `offsets` that detune a term, and of its `own` noise."""
+        if not nonzero(strength):
+            return
+        felt = [self._felt[name] for name in offsets if name in self._felt]
+        blur = others + sum(source.reach for source in felt)
+        slowest = np.hypot(strength, np.maximum(np.abs(detuning) - blur, 0))
+        dephasing = sum(source(slowest) for source in felt) / 2
+        across = np.abs(detuning) + blur + dephasing + self._decay
+        fastest = np.hypot(strength, across) + 1e-300
+        if felt:
+            yield (strength / (slowest + 1e-300)) ** 2 * dephasing, fastest
+        if own in self._felt:
+            yield (strength * across / fastest) ** 2 * self._felt[own](slowest) / 2, fastest
+
+    def longest(self, tolerance: float) -> tuple[Array, float]:
+        """Return each piece's longest slice, for an error of `tolerance` in the angles' variance.
+
+        Also returns the further error that `MOST_SLICES` may cause.
+        """
+        longest = np.full(len(self._durations), math.inf)
+        shortest, excess = self._active_time / MOST_SLICES, 0.0
+        for pieces, rate, speed in self._couplings:
+            allowed = tolerance / self._active_time
+            # Where all of a coupling is within the tolerance, it needs no slices at all.
+            with np.errstate(divide="ignore", over="ignore"):
+                radians = np.sqrt(6 * allowed / np.maximum(rate - allowed, 0))
+                length = np.maximum(radians, _FINEST) / speed
+            longest[pieces] = np.minimum(longest[pieces], length)
+            if np.any(length < shortest):
+                wrong = np.minimum(speed * shortest / math.sqrt(6), 1) ** 2 * (length < shortest)
+                excess += float(np.sum(wrong * rate * self._durations[pieces]))
+        return np.maximum(longest, shortest), excess
+
+
+def _peak(smooth: Smooth | None) -> float:
+    return smooth.envelope.peak if smooth else 1.0
