@@ -12,13 +12,15 @@ import numpy as np
 
 from .._experiment.pieces import PerSpin, Pieces
 from .._support import progress
-from .._support.arrays import Array, Real, Shape, joint_shape, padded
+from .._support.arrays import Array, Real, Shape, greatest, joint_shape, padded
 from .equations import SpinRates
 from .generator import Generator, Space
 
 #: A request of more exponentials of the pair than this runs on the kernel. NumPy takes some tens
 #: of milliseconds for them, which is far less than loading Numba does.
 LARGE = 4096
+# A call of the kernel does not see Ctrl-C, so it is kept to a few tenths of a second.
+_SQUARINGS_A_CALL = 2**20
 
 
 @cache
@@ -102,7 +104,14 @@ def cross(rates: Generator, pieces: Pieces, turns: PerSpin, vectors: Array) -> A
     shape = joint_shape(*map(pieces.batch_shape, rows))
     members, (numbers, layout) = _Members(vectors, shape), _packed(rows, shape, pieces.ndim)
     is_pair, count = space.size == 16, math.prod(shape)
-    load().cross(numbers, layout, pieces.length, is_pair, space.uniform, members.flat, count)
+
+    # A stiff piece takes one squaring for each doubling of its norm.
+    cost = max(count, 8) * (8 + math.log2(1 + greatest(rates.norm) * greatest(rates.time)))
+    most = max(int(_SQUARINGS_A_CALL / min(cost, 1e300)), 1)
+    for first in progress.each(range(0, pieces.length, most)):
+        length = min(most, pieces.length - first)
+        load().cross(numbers, layout, length, is_pair, space.uniform, members.flat, count)
+        layout[:, 0] += length * layout[:, 1]
     return members.vectors
 
 

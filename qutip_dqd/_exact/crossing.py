@@ -10,8 +10,7 @@ from .._support import progress
 from .._support.arrays import Array, Real, nonzero
 from . import constant, floquet
 
-# Pieces times members in one call. On the kernel that is at most some tenths of a second, after
-# which Ctrl-C is seen; in NumPy it is what stays in the cache.
+# Pieces times members in one table. It bounds the memory, and in NumPy stays in the cache.
 _KERNEL_CHUNK, _NUMPY_CHUNK = 2**17, 512
 
 

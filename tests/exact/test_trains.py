@@ -7,7 +7,7 @@ from common import assert_close, random_control, random_device, random_state
 from scipy.linalg import expm
 
 import qutip_dqd as dqd
-from qutip_dqd._exact import constant, crossing, floquet, trains
+from qutip_dqd._exact import compiled, constant, crossing, floquet, trains
 
 pytestmark = pytest.mark.usefixtures("each_engine")
 
@@ -23,6 +23,7 @@ def train(rng, kinds, length):
 def test_against_mesolve(case, length, monkeypatch):
     monkeypatch.setattr(trains, "_CHUNK", 16 * 40)
     monkeypatch.setattr(crossing, "_KERNEL_CHUNK", 16 * 7)
+    monkeypatch.setattr(compiled, "_SQUARINGS_A_CALL", 300)
     rng = np.random.default_rng(length)
     fixed = {"decoherence": "local"} if case == "independent" else {}
     device = random_device(rng, larmor=dqd.Pair(9, 11), T1=dqd.Pair(300, 500), T2=90, **fixed)
