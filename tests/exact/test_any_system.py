@@ -226,6 +226,8 @@ def test_large_subsets_are_refused_with_their_size():
     for solve in (mesolve, lambda H, rho0, _, c_ops: dqd.analytic.subsets(H, rho0, c_ops)):
         with pytest.raises(ValueError, match=r"has 3,600 elements.*2,048.*qutip\.mesolve"):
             solve(x, state, TIMES, [a])
+    with pytest.raises(ValueError, match=r"has 40,000 elements"):
+        mesolve(qutip.position(200), qutip.basis(200, 0), TIMES, [qutip.destroy(200)])
     with pytest.raises(ValueError, match=r"has 3,600 elements"):
         mesolve(qutip.liouvillian(x, [a]), state, TIMES)
     with pytest.raises(ValueError, match=r"3,600 elements"):

@@ -235,7 +235,7 @@ class Equation(Operators):
         skew = np.abs(values - present * values[places].conj())
         return bool(skew.max(initial=0) <= 1e-14 * np.abs(values).max(initial=0))
 
-    @property
+    @cached_property
     def stays_hermitian(self) -> bool:
         """Whether ρ[j, i] is known to be the conjugate of ρ[i, j] at all times."""
         return self.starts_hermitian and SUPER not in self.kinds

@@ -91,7 +91,8 @@ def _refuse_at_once(generator: Generator, seeds: Array, goal: Array | None) -> N
     If K joins the levels of a set a, and those of a set b, all ρ[a, b] feed each other.
     """
     levels, K = generator.equation.levels, generator.K.entries
-    if generator.equation.size <= limits.SUBSET or not len(seeds):
+    # With few links the search itself is quick, and `batches` then gives the exact size.
+    if generator.equation.size <= limits.SUBSET or levels * len(K.value) < 2**16 or not len(seeds):
         return
     groups = sparse.components(K.column, K.row, levels, "strong")
     counts = np.bincount(groups)
