@@ -176,7 +176,8 @@ class _Member(NamedTuple):
         # After the slices no noise reaches the populations.
         asked = self.times if coherences else np.minimum(self.times, pieces.free_from)
         asked, position = np.unique(asked, return_inverse=True)
-        ensemble = Ensemble(experiment, pieces, self.sources, asked)
+        with progress.portion(0.3):
+            ensemble = Ensemble(experiment, pieces, self.sources, asked)
         found = sample(self.cross, ensemble, experiment.noise, Goal(self.are_probes, counted))
         mean, scatter = found.mean[:, :, :, position], found.scatter[:, :, :, position]
         # Decay commutes with the turns about z, so it is applied to their mean.

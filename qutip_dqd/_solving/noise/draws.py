@@ -20,9 +20,6 @@ from ..._support.arrays import Array
 REPLICAS = 8
 #: The directions that take Sobol points.
 DIRECTIONS = 24
-# Along the first directions the points are spread this much wider, and weighted to make up for it.
-# The integrand then fades at both ends of an even grid, whose error falls far faster.
-_WIDTHS = np.array([1.6, 1.4, 1.3])
 # After so many points the sequence starts again, with new shifts.
 _POINTS = 2**14
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -71,33 +68,22 @@ def _sobol() -> Array:
     return (qmc.Sobol(DIRECTIONS, scramble=False).random(_POINTS).T * 2.0**52).astype(np.uint64)
 
 
-def leading_directions(sums: Array) -> Array:
-    """Return orthonormal columns near the leading singular vectors of `sums` (numbers, sums).
-
-    Singular vectors themselves jump where two singular values cross. A few steps of subspace
-    iteration from a fixed start change smoothly with the parameters.
-    """
-    count = min(DIRECTIONS, len(sums))
-    mixture = normals(streams(0, np.arange(sums.shape[1])), 0, count)
-    for _ in range(3):
-        directions, sizes = np.linalg.qr(sums @ mixture)
-        directions *= np.where(sizes.diagonal() < 0, -1, 1)
-        mixture = sums.T @ directions
-    return directions
-
-
 class Draws:
     """The numbers for one seed."""
 
-    def __init__(self, seed: int, keys: Array, directions: Array, widened: bool) -> None:
+    def __init__(
+        self, seed: int, keys: Array, directions: Array, widths: Array, widened: bool
+    ) -> None:
         """Each number of a run has one of the `keys`, which are ≥ 0.
 
-        Weights bias a mean of very few runs, so those are not `widened`.
+        Along each of the `directions` the points are spread wider by one of the `widths`, and are
+        weighted to make up for it. The integrand then fades at both ends of an even grid, whose
+        error falls far faster. Weights bias a mean of very few runs, so those are not `widened`.
         """
         self._streams, self._directions = streams(seed, keys), directions
         # Independent spins have different keys, and so different shifts.
         self._shifts = streams(seed, -1 - np.arange(directions.shape[1]) - DIRECTIONS * keys[0])
-        self._widths = _WIDTHS[: directions.shape[1] * widened, None]
+        self._widths = widths[:, None] if widened else np.ones((len(widths), 1))
 
     def __call__(self, pairs: range) -> tuple[Array, Array]:
         """Return the numbers (keys, pairs) of the first run of some `pairs`, and their weights."""
@@ -106,9 +92,8 @@ class Draws:
         shifts = _bits(self._shifts, rounds * REPLICAS + replicas) >> np.uint64(12)
         even = special.ndtri(((_sobol()[: len(shifts), points] ^ shifts) + 0.5) * 2.0**-52)
 
-        wide = even[: len(self._widths)]
-        weights = np.exp(((1 - self._widths**2) * wide**2).sum(axis=0) / 2)
-        wide *= self._widths
+        weights = np.exp(((1 - self._widths**2) * even**2).sum(axis=0) / 2)
+        even *= self._widths
         if len(even) == len(self._streams):
             return self._directions @ even, weights
         numbers = normals(self._streams, pairs.start, len(pairs))

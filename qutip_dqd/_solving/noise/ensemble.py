@@ -17,7 +17,8 @@ from ..._experiment.noise import OFFSETS, SOURCES, Sources
 from ..._experiment.pieces import Pieces
 from ..._support import progress
 from ..._support.arrays import Array
-from . import draws
+from .directions import Gradients
+from .draws import Draws
 from .process import Draw, Process
 from .resolution import Resolution
 from .response import Response
@@ -28,7 +29,7 @@ Cross: TypeAlias = Callable[[Experiment, Pieces, Array], Array]
 
 #: The error that slicing may leave in the variance of the spins' angles. A probability takes at
 #: most a quarter of it. Where the variance itself is small, the error is at most a share of that.
-TOLERANCE, _SHARE = 2e-3, 0.015
+TOLERANCE, _SHARE = 1.5e-3, 0.012
 # Slices, or outputs, times runs in one call of a solver.
 _AT_ONCE = 2**17
 
@@ -106,17 +107,18 @@ class Ensemble:
         if not self.is_random:
             return math.inf
 
-        response, sums, keys = Response(slices, self._experiment.spins), [], []
+        response, parts, keys = Response(slices, self._experiment.spins), [], []
         for names, acts, process in self._sources:
             own = np.append(slices.keys, -1)[acts] + 2
             own = np.append(0, own)[: process.size // len(names), None]
             keys.append(own * len(SOURCES) + [SOURCES.index(name) for name in names])
             means = np.stack([response.means(name) for name in names], axis=1)
             means = np.concatenate([means, 0 * means[:1]])[acts]
-            sums.append(process.pull_back(self._weights(means, acts, keys[-1])))
-        self._keys, self._sums = np.concatenate([own.ravel() for own in keys]), np.vstack(sums)
-        self._angles = means.shape[-1]
-        return float((self._sums[:, : self._angles] ** 2).sum())
+            middles = (slices.starts + slices.durations / 2)[acts] / slices.free_from
+            parts.append(Gradients.of(process, means, middles))
+        self._keys = np.concatenate([own.ravel() for own in keys])
+        self._gradients = Gradients.joined(parts)
+        return self._gradients.variance
 
     def _source(self, names: tuple[str, ...]) -> _Source:
         slices, spectra = self.slices, self._spectra
@@ -139,35 +141,14 @@ class Ensemble:
         process = Process(modes, slices.starts[acts], slices.durations[acts], inside)
         return _Source(names, acts, process)
 
-    def _weights(self, means: Array, acts: Array, keys: Array) -> Array:
-        """Return the sums of integrals (slices, channels, sums) that matter to the spins.
-
-        First come their angles at the end, then the slowest waves in the angles' history, and then
-        arbitrary sums, so that there are always enough.
-        """
-        middles = (self.slices.starts + self.slices.durations / 2)[acts] / self.slices.free_from
-        orders = np.arange(8 if means.shape[-1] == 3 else 3) + 0.5
-        waves = np.cos(math.pi * middles[:, None] * orders) / orders
-        history = (means[:, :, None] * waves[:, None, :, None]).reshape(*means.shape[:2], -1)
-        phases = draws.normals(draws.streams(0, keys[0]), 0, 2 * draws.DIRECTIONS)
-        spare = np.cos(middles[:, None, None] * 30 * phases[:, ::2] + 30 * phases[:, 1::2])
-        size = np.sqrt((means**2).sum(axis=-1, keepdims=True))
-        return np.concatenate([means, history, spare * size], axis=-1)
-
-    def draws(self, seed: int, widened: bool) -> draws.Draws:
+    def draws(self, seed: int, widened: bool) -> Draws:
         """Return the numbers for the runs."""
-        groups = np.split(self._sums, [self._angles, -draws.DIRECTIONS], axis=1)
-        final, history, spare = (np.linalg.norm(group) + 1e-150 for group in groups)
-        # Each group only fills the directions that the one before it leaves over.
-        history_scale = 1e-2 / history
-        scales = 1 / (final + 1e-3 * history), history_scale, 1e-4 / spare
-        scaled = np.hstack([group * scale for group, scale in zip(groups, scales, strict=True)])
-        return draws.Draws(seed, self._keys, draws.leading_directions(scaled), widened)
+        return Draws(seed, self._keys, *self._gradients.leading(), widened)
 
     @property
     def pairs_at_once(self) -> int:
         """How many pairs of runs fit in a few tens of MB."""
-        return 2 ** int(math.log2(min(max(2**21 / (len(self.slices) + 1), 16), 2048)))
+        return 2 ** int(math.log2(min(max(2**21 / (len(self.slices) + 1), 16), 8192)))
 
     def run(self, cross: Cross, normals: Array, shares: Array, wanted: Array) -> Sums:
         """Solve the runs with the numbers `normals` (numbers, pairs), and with their opposites.

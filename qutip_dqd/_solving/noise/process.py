@@ -101,7 +101,7 @@ class Process:
         self._blocks, self.excess = [], 0.0
         # What each number of the memory adds to the conjugate amplitudes, at the block's start.
         amplitudes = np.zeros((0, modes), complex)
-        for first in range(0, len(gaps), length):
+        for first in progress.each(range(0, len(gaps), length)):
             own = slice(first, min(first + length, len(gaps)))
             decay, once, twice = integrals(self._rates, self._durations[own])
             lengths, position = np.unique(gaps[own], return_inverse=True)
@@ -131,7 +131,6 @@ class Process:
                     amplitudes = (keep @ _real(amplitudes)).view(complex)
                     block = block._replace(keep=keep)
             self._blocks.append(block)
-            progress.check()
 
     def _own(self, twice: Array) -> Array:
         """Return the covariance (slices, channels, channels) within each slice."""
