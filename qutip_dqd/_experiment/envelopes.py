@@ -16,6 +16,10 @@ Function: TypeAlias = Callable[[float], complex]
 
 #: A function is looked at in at least this many stretches, so narrower features can be missed.
 RESOLUTION = 200
+LOOP_ADVICE = (
+    "A lambda made in a loop sees the loop's last value: bind each one, as in lambda x, w=w: ..., "
+    "or give samples"
+)
 _GRID = np.linspace(0, 1, RESOLUTION + 1).tolist()
 _MOST_PANELS = 500_000
 _SAMPLE = checks.NUMBER._replace(words="a finite real or complex number")
@@ -113,6 +117,13 @@ class Envelope:
 
     def __hash__(self) -> int:
         return hash(self._key)
+
+    @lazy
+    def marks(self) -> tuple[tuple[float, complex], ...]:
+        """A few fractions and a function's values there, which show cheaply if it changes."""
+        steepest = int(np.abs(np.diff(self.values)).argmax())
+        places = steepest, steepest + 1, *range(7, RESOLUTION, 37)
+        return tuple((_GRID[k], complex(self.values[k])) for k in places)
 
     @lazy
     def jitter(self) -> float:

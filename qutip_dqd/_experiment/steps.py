@@ -74,8 +74,7 @@ class _Shaped(_Checked):
             if now != self._as_made:
                 messages.warn(
                     f"the envelope of {self} has changed since the step was made, and its new "
-                    "shape is used. A lambda made in a loop sees the loop's last value: bind each "
-                    "one, as in lambda x, w=w: ..., or give samples",
+                    f"shape is used. {envelopes.LOOP_ADVICE}",
                     UserWarning,
                 )
                 self._check_area(now)

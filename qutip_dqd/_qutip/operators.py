@@ -14,10 +14,11 @@ import numpy as np
 import qutip
 
 from .._experiment.basis import PLACES
-from .._experiment.envelopes import RESOLUTION, Function, height
+from .._experiment.envelopes import LOOP_ADVICE, RESOLUTION, Function, height
 from .._experiment.experiment import Experiment
 from .._experiment.pieces import PerSpin, Pieces, Smooth, Tone
 from .._experiment.sides import COHERENT_PLACES, uniform_decay
+from .._support import messages
 from .._support.arrays import Array
 
 _SPIN = {
@@ -73,6 +74,8 @@ class Wave:
     jitter: float = 0.0
     #: When the envelope begins and how long it lasts; by default, from `start` to `stop`.
     span: tuple[float, float] | None = None
+    #: Some fractions, and the envelope's values there when this was made.
+    marks: tuple[tuple[float, complex], ...] = ()
 
     def __call__(self, t: float) -> float:
         if self.gated and not self.start <= t < self.stop:
@@ -84,10 +87,22 @@ class Wave:
             return value
         begin, length = self.span or (self.start, self.stop - self.start)
         # An integrator may look a little past either end.
-        factor = height(self.envelope, min(max((t - begin) / length, 0.0), 1.0))
+        fraction = min(max((t - begin) / length, 0.0), 1.0)
+        # Every run passes the start, so looking there is enough, and cheap.
+        if fraction <= 1 / RESOLUTION:
+            self._warn_if_changed(self.envelope)
+        factor = height(self.envelope, fraction)
         for amplitude, frequency, phase in self.tones:
             value += (factor * cmath.rect(amplitude, frequency * t + phase)).real
         return value
+
+    def _warn_if_changed(self, envelope: Function) -> None:
+        if any(abs(height(envelope, x) - y) > 1e-6 * self.peak for x, y in self.marks):
+            messages.warn(
+                "an envelope has changed since the model was built. Its new shape is used, with "
+                f"the duration that the old one set. {LOOP_ADVICE}",
+                UserWarning,
+            )
 
     @property
     def qutip_dqd_window(self) -> tuple[float, float]:
@@ -172,9 +187,8 @@ def _wave(piece: Any, tones: list[tuple[float, float, float]], smooth: Smooth | 
     if smooth is None:
         return wave
     shape, span = smooth.envelope, (float(smooth.start), float(smooth.duration))
-    return replace(
-        wave, envelope=shape.function, peak=shape.peak or 1.0, jitter=shape.jitter, span=span
-    )
+    wave = replace(wave, envelope=shape.function, span=span, marks=shape.marks)
+    return replace(wave, peak=shape.peak or 1.0, jitter=shape.jitter)
 
 
 def _drive(piece: Any, frame: PerSpin) -> Iterator[tuple[Product, Wave]]:

@@ -1,6 +1,7 @@
 """Shaped pulses."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -90,6 +91,26 @@ def test_a_function_that_changes_keeps_its_angle(solver):
         with pytest.warns(UserWarning, match="has changed.*w=w"):
             assert_close(solver(step), 1, 1e-8)
     assert dqd.esr_time(IDEAL, pulses[0]) == dqd.esr_time(IDEAL, pulses[1])
+
+
+def test_models_made_in_a_loop_warn_when_they_are_run():
+    def pulse(shape):
+        return dqd.Pulse("left", angle=np.pi, envelope=shape)
+
+    def run(m):
+        times = [0, m.segments[0].stop]
+        return qutip.mesolve(m.H, m.rho0, times, options=m.options).final_state[2, 2].real
+
+    first, last = (
+        dqd.build(IDEAL, pulse(lambda x: math.exp(-(((x - 0.5) / w) ** 2))), "uu", dots_only=True)  # noqa: B023
+        for w in (0.1, 0.3)
+    )
+    with pytest.warns(UserWarning, match="changed since the model was built.*w=w"):
+        run(first)
+    with pytest.warns(UserWarning, match="changed since the model was built"):
+        dqd.analytic.mesolve(first.H, first.rho0, [0, 1], **first.timing)
+    with warnings.catch_warnings(action="error"):
+        assert_close(run(last), 1, 1e-8)
 
 
 def test_a_function_is_checked_again_when_it_has_changed():
