@@ -109,4 +109,4 @@ publish(globals())
 
 def __getattr__(name: str) -> ModuleType:
     # Matplotlib is imported only for plotting.
-    return _released.submodule(__name__, name, lazy=("plot",))
+    return _released.submodule(__name__, name, lazy=("plot", "family"))

@@ -65,6 +65,11 @@ def test_released_paths_hold_their_public_names():
         importlib.import_module("qutip_dqd.never_released")
 
 
+def test_the_family_module_needs_no_import_of_its_own(monkeypatch):
+    monkeypatch.delattr(dqd, "family", raising=False)
+    assert dqd.family.version() == ("qutip-dqd", dqd.__version__)
+
+
 def test_exports_exist_and_shadow_no_module():
     modules = {path.stem for path in SOURCE.iterdir()}
     for name in dqd.__all__:
