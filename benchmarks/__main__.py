@@ -5,7 +5,18 @@ import importlib.util
 
 import qutip_dqd as dqd
 
-from . import any_system, beyond_rwa, features, footprint, gates, real_devices, rwa, timing, trains
+from . import (
+    any_system,
+    beyond_rwa,
+    features,
+    footprint,
+    gates,
+    noise,
+    real_devices,
+    rwa,
+    timing,
+    trains,
+)
 
 # In this order: the last prints a paragraph under the table.
 WORKLOADS = {
@@ -21,6 +32,9 @@ WORKLOADS = {
         real_devices.chevron,
         trains.random_gates,
         gates.cz_map,
+        noise.noisy_cz,
+        noise.decoupling,
+        noise.long_trains,
         any_system.any_system,
         features.shots,
         footprint.import_time,

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import reduce
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, Self
 
 import numpy as np
@@ -61,12 +61,12 @@ class Spectrum(Value):
         """Return S at `frequencies` > 0, with the batch axes first. `Static` has none there."""
         where = checks.real_array("frequencies", frequencies, checks.POSITIVE)
         shape = self.shape
-        out = np.empty(shape + where.shape)
-        for index in np.ndindex(shape):
-            member = self._map(lambda a: float(np.broadcast_to(a, shape)[index]))  # noqa: B023
+        out = np.zeros(shape + where.shape)
+        for index, term in product(np.ndindex(shape), self._terms()):
+            member = term._map(lambda a: float(np.broadcast_to(a, shape)[index]))  # noqa: B023
             # An upper edge belongs to its band, unless the next one starts there.
             inside, below = map(member._density().at, (where, np.nextafter(where, 0)))
-            out[index] = np.where(inside > 0, inside, below)
+            out[index] += np.where(inside > 0, inside, below)
         return plain(out)
 
     def _shapes(self) -> dict[str, Shape]:

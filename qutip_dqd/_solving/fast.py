@@ -32,8 +32,8 @@ class FastPath(Method):
         """Each member has so many `vectors`: 1 for a state, and 16 for a propagator."""
         super().__init__(experiment, coherences)
         if self.sampling:
-            runs, slices = self.sampling.work()
-            self.on_kernel = runs * slices * math.prod(experiment.members) > compiled.LARGE
+            runs, slices = self.sampling.work
+            self.on_kernel = runs * slices * math.prod(experiment.members) > 2 * compiled.LARGE
             return
         runs = self.average.runs if self.average else 1
         work = planning.exponentials(experiment, vectors, runs)

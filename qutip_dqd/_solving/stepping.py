@@ -42,7 +42,7 @@ class Mesolve(Method):
         # The first tile stands for all: this is only a warning.
         seconds, self.cycles = cost.workload(experiment.cut(experiment.tiles()[0]), latest)
         if self.sampling:
-            runs, slices = self.sampling.work()
+            runs, slices = self.sampling.work
             self.runs *= runs
             seconds += cost.CALL_COST * slices
         #: A rough estimate for the whole request.

@@ -13,6 +13,7 @@ from .. import _released
 from .._support.public import publish
 from ._bloch import bloch
 from ._curves import comparison, populations
+from ._filters import filter_function
 from ._maps import density_matrix, parameter_map
 from ._overview import overview
 from ._pulses import pulses
@@ -22,6 +23,7 @@ __all__ = [
     "bloch",
     "comparison",
     "density_matrix",
+    "filter_function",
     "overview",
     "parameter_map",
     "populations",

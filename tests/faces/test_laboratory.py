@@ -1,6 +1,7 @@
 """Published devices, and fits to public data where that is at hand."""
 
 import csv
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -99,3 +100,29 @@ def test_fit_of_bell_state_decay(state, bound, T2_star):
 
     best, _ = curve_fit(model, waits, 2 * abs(states[chosen][element]), [20, 1])
     assert round(best[0], 1) == T2_star
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("distance", "level", "exponent", "rms"),
+    [(108, 0.053, 0.77, 0.0234), (151.2, 0.046, 0.51, 0.0149)],
+)
+def test_a_power_law_fits_echo_and_cpmg_at_once(distance, level, exponent, rms):
+    data = np.loadtxt(MEASURED / "decoupling.csv", delimiter=",", skiprows=1)
+    _, pulses, waits, measured = data[data[:, 0] == distance].T
+
+    @functools.cache
+    def coherences(level, exponent):
+        noise = dqd.Noise(offset=dqd.spectra.PowerLaw(level, exponent, low=1e-5))
+        device, out = dqd.Device(rabi=1, noise=noise), np.empty(len(waits))
+        for count in (1, 3):
+            steps = dqd.cpmg("left", waits[pulses == count], count, ideal=True)
+            out[pulses == count] = 2 * dqd.probability(device, steps, "u*", "uu") - 1
+        return out
+
+    def signal(_, level, exponent, echo, train):
+        return np.where(pulses == 1, echo, train) * coherences(level, exponent)
+
+    fit, _ = curve_fit(signal, waits, measured, [0.04, 0.9, 0.45, 0.45], ftol=1e-4)
+    assert_close(fit[:2] / [level, exponent], 1, 0.02)
+    assert np.sqrt(np.mean((signal(0, *fit) - measured) ** 2)) == pytest.approx(rms, abs=1e-4)

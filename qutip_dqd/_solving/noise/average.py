@@ -17,6 +17,7 @@ from ..._experiment.noise import Sources
 from ..._experiment.pieces import Pieces
 from ..._support import messages, progress
 from ..._support.arrays import Array, nonzero, padded
+from ..._support.lazy import lazy
 from .ensemble import TOLERANCE, Cross, Ensemble, acting
 from .estimate import AIM, FEWEST_RUNS, MOST_RUNS, RELATIVE_AIM, Estimate, Goal, errors, sample
 from .resolution import Resolution
@@ -26,6 +27,8 @@ from .slices import Slices
 _POOR, _RELATIVE_POOR = 1e-3, 0.02
 # Initial states of the pair that are solved at once: enough for the probes of a propagator.
 _STATES = 16
+# With fewer runs times slices, a member is mostly Python, and threads would only wait in turn.
+_HEAVY = 2**18
 
 
 class SamplingWarning(UserWarning):
@@ -50,8 +53,9 @@ class SpectralAverage:
         self._planned, self._coherences = experiment, coherences
         self._qualities = [Quality()]
 
+    @lazy
     def work(self) -> tuple[int, int]:
-        """Return roughly the runs and the slices of a member, judging by the first."""
+        """Roughly the runs and the slices of a member, judging by the first."""
         member = self._planned.take(np.array(0))
         noise: Any = member.noise
         pieces, sources = Slices.of(member), noise._sources(member.sides)
@@ -112,7 +116,11 @@ class SpectralAverage:
             return self._member(cross, member, experiment.time, are_probes)
 
         out, groups = np.empty((4, 4, members.size, times)), list(members)
-        for group, mean in zip(groups, progress.in_parallel(solve, groups), strict=True):
+        is_heavy = math.prod(self.work) >= _HEAVY
+        means = (
+            progress.in_parallel(solve, groups) if is_heavy else map(solve, progress.each(groups))
+        )
+        for group, mean in zip(groups, means, strict=True):
             out[:, :, group] = mean
         return out.reshape(4, 4, *experiment.shape)
 

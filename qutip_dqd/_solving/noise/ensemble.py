@@ -75,14 +75,14 @@ class Ensemble:
     ) -> None:
         """Cut the `pieces` finely enough, and prepare the draws. `times` are those of outputs."""
         self._experiment, self._spectra, self.times = experiment, sources, times
-        self._names = acting(experiment, pieces, sources)
-        self._span = max(pieces.free_from, times.max()) or 1.0
+        self._span = max(pieces.free_from, times.max())
+        self._names = acting(experiment, pieces, sources) if self._span else []
         densities = {name: sources.densities[name] for name in self._names}
         resolution = Resolution(experiment, pieces, densities)
 
         longest, excess = resolution.longest(TOLERANCE)
         variance = self._prepare(pieces.cut(longest))
-        if _SHARE * variance < TOLERANCE:
+        if _SHARE * variance < TOLERANCE and resolution.matters:
             finer, excess = resolution.longest(_SHARE * variance + 1e-12)
             if (finer < np.minimum(longest, pieces.durations[:-1])).any():
                 self._prepare(pieces.cut(finer))
@@ -101,7 +101,7 @@ class Ensemble:
         owners = np.searchsorted(slices.starts, self.times, "right") - 1
         self._elapsed = self.times - slices.starts[owners]
         self._outputs = {i: np.flatnonzero(owners == i) for i in np.unique(owners).tolist()}
-        is_joint = self._spectra.correlation and len(self._experiment.spins) == 2
+        is_joint = self._spectra.correlation and set(OFFSETS) <= set(self._names)
         groups = [(name,) for name in self._names if not (is_joint and name in OFFSETS)]
         self._sources = [self._source(names) for names in ([OFFSETS] if is_joint else []) + groups]
         if not self.is_random:

@@ -12,7 +12,7 @@ from .draws import REPLICAS
 from .ensemble import Cross, Ensemble, Sums
 
 #: With ``runs=None``, the runs double from the first of these up to the second.
-FEWEST_RUNS, MOST_RUNS = 512, 2**18
+FEWEST_RUNS, MOST_RUNS = 256, 2**18
 # They also stop doubling at this many slices times runs, which is some seconds of work.
 _MOST_WORK = 2**26
 #: The standard errors that are aimed at: of a probability, and relative to the infidelity.
@@ -61,7 +61,7 @@ def sample(cross: Cross, ensemble: Ensemble, noise: Any, goal: Goal) -> Estimate
 
     done, runs = 0, int(noise.runs or FEWEST_RUNS)
     most = int(noise.runs or min(MOST_RUNS, _MOST_WORK / len(ensemble.slices)))
-    draws = ensemble.draws(int(noise.seed), widened=runs >= FEWEST_RUNS // 2)
+    draws = ensemble.draws(int(noise.seed), widened=runs >= FEWEST_RUNS)
 
     def solve(pairs: range) -> Sums:
         normals, weights = draws(pairs)

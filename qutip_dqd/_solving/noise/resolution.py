@@ -74,6 +74,11 @@ class Resolution:
             for where, table in pieces.between(0, len(pieces)):
                 self._couplings += [_Coupling(where, *found) for found in self._in_table(table)]
 
+    @property
+    def matters(self) -> bool:
+        """Whether slices could make any error at all."""
+        return bool(self._couplings)
+
     def _in_table(self, table: Pieces) -> Iterator[tuple[Array, Array]]:
         """Yield the rate and the speed of each coupling."""
         fields = [table.shift[k] - table.offset[k] for k in (0, 1)]

@@ -1,0 +1,140 @@
+"""Spectra as values, their modes, and the covariance of what is drawn from them."""
+
+import pickle
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from common import assert_close
+from scipy import integrate
+
+import qutip_dqd as dqd
+from qutip_dqd import spectra
+from qutip_dqd._experiment.modes import geometric_mean
+from qutip_dqd._solving.noise.process import Process
+
+PINK = spectra.PowerLaw(0.1, low=1e-6, high=200)
+TABLE = spectra.Tabulated([0.1, 0.3, 0.31, 0.4, 2], [1, 0.2, 9, 0.1, 0.3])
+
+
+def phase_variance(density, time, edges):
+    """∫ S(f) |∫ exp(2πift) dt|² df on the real axis."""
+
+    def integrand(f):
+        return density(f) * (time * np.sinc(f * time)) ** 2
+
+    pieces = pairwise(edges)
+    return sum(integrate.quad(integrand, a, b, epsabs=0, epsrel=1e-11)[0] for a, b in pieces)
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "edges"),
+    [
+        (spectra.PowerLaw(0.1, 1.7, low=1e-4, high=2), np.geomspace(1e-4, 2, 30)),
+        (spectra.PowerLaw(0.1, -2, low=0, high=2), np.linspace(0, 2, 9)),
+        (TABLE, TABLE.frequencies),
+    ],
+)
+def test_modes_give_the_integral_over_real_frequencies(spectrum, edges):
+    times = np.array([1e-6, 0.3, 7.0])
+    expected = [phase_variance(spectrum.density, time, edges) for time in times]
+    np.testing.assert_allclose(spectrum._density().modes(7.0).variance(times), expected, 1e-9)
+
+
+def test_the_cross_spectrum_is_the_geometric_mean():
+    first = spectra.Lorentzian(0.5, 2) + spectra.PowerLaw(0.1, low=0.01, high=3) + spectra.Static(2)
+    second = TABLE + spectra.Static(0.1)
+    modes = geometric_mean(first._density(), second._density(), 5.0)
+    moving = phase_variance(
+        lambda f: np.sqrt(first.density(f) * second.density(f)), 5.0, TABLE.frequencies
+    )
+    assert modes.variance(np.array([5.0]))[0] == pytest.approx(moving + 0.2 * 25, rel=1e-9)
+
+
+@pytest.mark.parametrize("count", [5, 700])
+def test_draws_have_the_exact_covariance_across_blocks(count):
+    rng = np.random.default_rng(0)
+    durations = 10 ** rng.uniform(-3, 0, count)
+    starts = np.cumsum(durations + (rng.random(count) < 0.3)) - durations
+    spectrum = spectra.PowerLaw(0.1, low=1e-3, high=20) + spectra.Static(0.3) + TABLE
+    modes = spectrum._density().modes(starts[-1] + 1)
+    process = Process({(0, 0): modes}, starts, durations, {count - 2: durations[-2:-1] / 3})
+    draw = process.draw(np.eye(process.size))
+    factor = np.vstack([draw.whole[:, 0], draw.partial(count - 2, np.array([0]), True)[0]])
+
+    # The partial integral belongs with the earlier slices only.
+    starts, durations = np.append(starts, starts[-2]), np.append(durations, durations[-2] / 3)
+    for i, j in [(count, count), (count, 0), (count, count - 3), *rng.integers(0, count, (40, 2))]:
+        lags = starts[i] - starts[j] + np.array([durations[i], -durations[j], 0, 0])
+        lags[3] += durations[i] - durations[j]
+        expected = modes.variance(np.abs(lags)) @ [1, 1, -1, -1] / 2
+        assert factor[i] @ factor[j] == pytest.approx(expected, abs=1e-8)
+    weights = rng.normal(size=(count, 1, 2))
+    assert_close(process.pull_back(weights), factor[:-1].T @ weights[:, 0], 1e-9)
+
+
+def test_densities_add_and_batch():
+    total = spectra.Lorentzian([1, 2], 0.5) + PINK + spectra.Static(3)
+    expected = 2 * np.array([[1], [4]]) / (1 + (np.pi * np.array([1, 200])) ** 2) + [0.1, 0.0005]
+    assert_close(total.density([1, 200]), expected, 1e-14)
+    assert sum([PINK, TABLE]) == PINK + TABLE
+    assert_close(TABLE.density([0.05, 0.1, 0.31, 2, 3]), [0, 1, 9, 0.3, 0], 1e-12)
+
+
+def test_noise_is_a_value_like_any_other():
+    noise = dqd.Noise(offset=dqd.Pair(PINK + TABLE, None), drive=spectra.Static([0, 0.1]), seed=3)
+    device = dqd.Device(rabi=1, noise=noise)
+    loaded = pickle.loads(pickle.dumps(device))
+    assert (loaded, hash(loaded), loaded.shape) == (device, hash(device), (2,))
+    assert device != device.replace(noise=noise.replace(seed=4))
+    assert (device.left.noise.offset, device.right.noise.offset) == (PINK + TABLE, None)
+    assert "PowerLaw(0.1, low=1e-06, high=200) + Tabulated(" in repr(device)
+    assert "Static([0, 0.1])" in device._repr_html_()
+    assert dqd.Device.from_si(g_factor=2, B_z=1, B_x=1e-3, noise=noise).noise == noise
+
+
+def test_a_device_saved_before_noise_existed_has_none():
+    state = dqd.Device(rabi=2).__getstate__()
+    del state["fields"]["noise"]
+    loaded = dqd.Device.__new__(dqd.Device)
+    loaded.__setstate__(state | {"format": 1})
+    assert (loaded.noise, loaded) == (None, dqd.Device(rabi=2))
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: spectra.Static(-1), "deviation"),
+        (lambda: spectra.Lorentzian(1, 0), "correlation_time"),
+        (lambda: spectra.PowerLaw(-1, low=1), "level"),
+        (lambda: spectra.PowerLaw(1, low=0), "low.*diverges"),
+        (lambda: spectra.PowerLaw(1, [0, -1], low=1), "high.*diverges"),
+        (lambda: spectra.PowerLaw(1, low=[1, 3], high=2), "high must be above low"),
+        (lambda: spectra.PowerLaw([1, 2], low=[1, 2, 3]), "broadcast"),
+        (lambda: spectra.Tabulated([1, 3, 2], [1, 1, 1]), "increasing, got 2.0 after 3.0"),
+        (lambda: spectra.Tabulated([1, 2], [1, -1]), "densities"),
+        (lambda: spectra.Tabulated([1, 2], [[1, 1]] * 2), "never a batch"),
+        (lambda: spectra.PowerLaw.from_coherence_times(2, 1), "never shorter"),
+        (lambda: PINK + 1, "Spectrum"),
+        (lambda: dqd.Noise(correlation=1.1), "correlation"),
+        (lambda: dqd.Noise(offset=0.1), "offset must be a spectrum"),
+        (lambda: dqd.Noise(drive=dqd.Pair(PINK, PINK)), "drive must be a spectrum"),
+        (lambda: dqd.Noise(runs=0), "runs"),
+        (lambda: dqd.Noise(seed=0.5), "seed"),
+        (lambda: dqd.Device(rabi=1, noise=PINK), r"Noise\(offset="),
+        (lambda: dqd.Device(rabi=[1, 2], noise=dqd.Noise(seed=[1, 2, 3])), "noise.seed"),
+    ],
+)
+def test_bad_input(make, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        make()
+
+
+def test_a_power_law_from_coherence_times_gives_those_times():
+    echoes = np.array([1.0, 3, 19, 200])
+    spectrum = spectra.PowerLaw.from_coherence_times(1, echoes)
+    device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectrum))
+    for steps in (dqd.cpmg("left", 1, 0, ideal=True), dqd.cpmg("left", echoes, 1, ideal=True)):
+        assert_close(2 * dqd.probability(device, steps, "u*", "uu") - 1, np.exp(-1), 1e-3)
+    in_seconds = spectra.PowerLaw.from_coherence_times(1e-6, echoes * 1e-6)
+    np.testing.assert_allclose(in_seconds.density(1e6), 1e6 * spectrum.density(1), 1e-8)
