@@ -25,6 +25,11 @@ def assert_close(actual, expected, tolerance):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
 
 
+def one_sided(side, value, other):
+    """Return the pair that has `value` on one side and `other` on the other."""
+    return dqd.Pair(value, other) if side == "left" else dqd.Pair(other, value)
+
+
 def _decode(item):
     if item.keys() == {"left", "right"}:
         return dqd.Pair(**item)

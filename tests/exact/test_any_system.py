@@ -175,6 +175,15 @@ def test_the_result_does_not_depend_on_the_working_memory(monkeypatch):
     assert_same(hamiltonian, STATES["superoperator"], [1, 2, 4, 5], [LOWER], timing=timing)
 
 
+@pytest.mark.parametrize("timing", [{"switches": [1.73]}, {"period": 2 * np.pi / 5}])
+def test_many_times_are_taken_in_parts(timing, monkeypatch):
+    monkeypatch.setattr(limits, "NUMBERS", 512)
+    # After the switch, even times begin some way into their stretch.
+    hamiltonian = [H, [NUMBER, lambda t: np.cos(5 * t) if "period" in timing else 1]]
+    e_ops = [qutip.QobjEvo([H, [A, lambda t: 1j + t]])]
+    assert_same(hamiltonian, RHO, np.linspace(1, 5, 300), [B], e_ops=e_ops, timing=timing)
+
+
 def test_results_pickle_and_nothing_given_is_changed():
     before = H.full(), RHO.full(), TIMES.copy()
     result = mesolve(H, RHO, TIMES, [B], e_ops={"H": H}, options={"store_states": True})

@@ -31,7 +31,7 @@ def either_solver(request, monkeypatch):
 
 
 def stepped(H, times, c_ops, breaks=(), **keywords):
-    """Return ⟨σx⟩ and ⟨σz⟩ from QuTiP, started anew at each of the `breaks`."""
+    """Return the Bloch vector from QuTiP, started anew at each of the `breaks`."""
     grid = np.union1d(times, [t for t in breaks if times[0] < t < times[-1]])
     states = [UP.proj()]
     for start, stop in itertools.pairwise(grid):
@@ -39,7 +39,7 @@ def stepped(H, times, c_ops, breaks=(), **keywords):
         states.append(
             qutip.mesolve(H, states[-1], inside, c_ops, options=TIGHT, **keywords).final_state
         )
-    return qutip.expect([X, Z], [states[k] for k in grid.searchsorted(times)])
+    return qutip.expect([X, Y, Z], [states[k] for k in grid.searchsorted(times)])
 
 
 def rotating(strength, frequency):
@@ -93,7 +93,7 @@ SHAPES = {
 def test_any_periodic_shape(shape):
     function, breaks = SHAPES[shape]
     H, times = [1.1 * Z, [X + 0.3 * Y, function]], np.array([0.21, 0.5, 1.21, 2.4001, 3.3])
-    ours = mesolve(H, UP, times, [0.4 * LOWER], e_ops=[X, Z], period=1)
+    ours = mesolve(H, UP, times, [0.4 * LOWER], e_ops=[X, Y, Z], period=1)
     expected = stepped(H, times, [0.4 * LOWER], np.add.outer(range(4), breaks).ravel())
     np.testing.assert_allclose(ours.expect, expected, rtol=0, atol=1e-9)
 
@@ -115,7 +115,7 @@ FORMS = {
 @pytest.mark.usefixtures("either_solver")
 def test_forms_of_time_dependence(form):
     (H, c_ops), times, args = FORMS[form], np.linspace(0, 7, 9), {"w": 3.0}
-    ours = mesolve(H, UP, times, c_ops, e_ops=[X, Z], args=args, period=2 * np.pi / 3)
+    ours = mesolve(H, UP, times, c_ops, e_ops=[X, Y, Z], args=args, period=2 * np.pi / 3)
     np.testing.assert_allclose(ours.expect, stepped(H, times, c_ops, args=args), rtol=0, atol=1e-10)
 
 
@@ -124,11 +124,11 @@ def test_arrays_as_coefficients():
     times = np.linspace(0, 3, 7)
     values = np.cos(times**2)
     held = qutip.QobjEvo([Z, [X, values]], tlist=times, order=0)
-    ours = mesolve(held, UP, times, [LOWER], e_ops=[X, Z], switches=times)
+    ours = mesolve(held, UP, times, [LOWER], e_ops=[X, Y, Z], switches=times)
     np.testing.assert_allclose(ours.expect, stepped(held, times, [LOWER]), rtol=0, atol=1e-10)
 
     # One period that spans the run allows any shape.
-    ours = mesolve([Z, [X, values]], UP, times, [LOWER], e_ops=[X, Z], period=3)
+    ours = mesolve([Z, [X, values]], UP, times, [LOWER], e_ops=[X, Y, Z], period=3)
     splined = qutip.QobjEvo([Z, [X, values]], tlist=times)
     np.testing.assert_allclose(ours.expect, stepped(splined, times, [LOWER]), rtol=0, atol=1e-10)
 
@@ -137,7 +137,7 @@ def test_a_period_for_each_stretch():
     H = [Z, [X, lambda t: np.cos(7 * t) if t < 0.1 + 2.2 else 0.4 if t < 3 else np.sin(5 * t)]]
     c_ops, times = [[LOWER, lambda t: t > 3]], np.array([0, 2.3, 2.5, 3, 3.1, 6])
     periods = [2 * np.pi / 7, None, 2 * np.pi / 5]
-    ours = mesolve(H, UP, times, c_ops, e_ops=[X, Z], switches=[2.3, 3], period=periods)
+    ours = mesolve(H, UP, times, c_ops, e_ops=[X, Y, Z], switches=[2.3, 3], period=periods)
     np.testing.assert_allclose(ours.expect, stepped(H, times, c_ops), rtol=0, atol=1e-10)
 
 

@@ -5,9 +5,12 @@ import warnings
 import mpmath
 import numpy as np
 import pytest
-from common import assert_close, random_experiment
+import qutip
+from common import assert_close, one_sided, random_experiment
 
 import qutip_dqd as dqd
+from qutip_dqd._exact import planning
+from qutip_dqd._experiment.experiment import prepare
 
 
 def exact_bloch_vector(larmor, cycles, rest, T1, T2):
@@ -81,6 +84,29 @@ def test_stiff_decay_within_a_period_goes_to_mesolve():
     assert result.population("DdDu")[0] == pytest.approx(1e-6 * np.pi, rel=1e-3)
 
 
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("members", [1, 40_000])
+@pytest.mark.parametrize(
+    ("lifetimes", "periods", "stiff"), [(0.9e4, 50, False), (1.1e4, 50, True), (9e4, 0.1, False)]
+)
+def test_where_decay_becomes_stiff(lifetimes, periods, stiff, members, side):
+    # The period is 1, and only the last member decays quickly.
+    T2 = np.append(np.ones(members - 1), 1 / lifetimes)
+    device = dqd.Device(rabi=1, larmor=np.pi, T2=one_sided(side, T2, None), decoherence="local")
+    experiment = prepare(device, dqd.rabi("left", periods), rwa=False)
+    assert (planning.obstacle(experiment) is not None) == stiff
+
+
+@pytest.mark.parametrize("duration", [0.1, 9])
+def test_members_that_meet_the_carrier_at_different_phases(duration):
+    def state(wait, **how):
+        steps = [dqd.Wait(wait), dqd.Pulse("left", duration=duration)]
+        return dqd.spin_state(dqd.Device(rabi=3, larmor=0.5), steps, "ud", rwa=False, **how)
+
+    waits = np.linspace(0, 5, 40)
+    assert_close(state(waits)[::13], state(waits[::13], method="mesolve"), 1e-9)
+
+
 def test_the_rwa_error_falls_as_rabi_over_larmor():
     ratio = np.geomspace(1e-7, 1e-2, 6)
     tlist = np.sort(np.random.default_rng(0).uniform(0, np.pi, 2000))
@@ -116,6 +142,20 @@ def test_compare_reports_all_four_runs():
     assert comparison.rwa_error == pytest.approx(expected, abs=1e-7)
     assert 0 < comparison.solver_error < 1e-8
     assert f"rwa_error = {expected:.2e}" in str(comparison)
+
+
+def test_compare_starts_from_the_state_and_sums_over_all_places(monkeypatch):
+    # A loose integrator gives distances that are far above rounding.
+    def loose(*arguments, options, **how):
+        return dqd.solve(*arguments, options={"atol": 1e-3, "rtol": 1e-3}, **how)
+
+    monkeypatch.setattr("qutip_dqd._uses.comparison.solve", loose)
+    device = dqd.Device(rabi=1, larmor=9, tunnel_rate=dqd.Pair(1, 2), exit_rate=3)
+    comparison = dqd.compare(device, dqd.turnstile(1, 0.5), [0, 4], "du")
+    fast, slow = (comparison.results[name] for name in ("floquet", "mesolve_full"))
+    assert_close(fast.population("DdDu")[0], 1, 1e-14)
+    expected = qutip.tracedist(1e6 * fast.final_state, 1e6 * slow.final_state) / 1e6
+    assert comparison.solver_distances["mesolve_full"][1] == pytest.approx(expected, rel=1e-4)
 
 
 def test_compare_leaves_out_a_long_mesolve_unless_asked():

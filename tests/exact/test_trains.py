@@ -81,3 +81,38 @@ def test_far_detuned_spins_against_expm(decoherence, exchange):
         kept = np.add.outer(36 * np.arange(4), np.arange(4)).ravel()
         generator = qutip.liouvillian(s.H, s.c_ops).full()[kept][:, kept]
         assert_close(ours[index].ravel("F"), expm(2 * generator) @ state.ravel("F"), 1e-11)
+
+
+@pytest.mark.parametrize("repeats", [1, 9])
+@pytest.mark.parametrize("name", ["lead", "phase", "exchange", "detuning"])
+def test_a_number_within_a_long_protocol_may_be_an_array(name, repeats, monkeypatch):
+    monkeypatch.setattr(trains, "TILE", 16)
+    device = dqd.Device(rabi=1, larmor=dqd.Pair(9, 11), T2=40, readout_error_up=dqd.Pair(0, 0.1))
+
+    def steps(first, last, lead=0.3, phase=0.5, exchange=0.7, detuning=0.2):
+        kinds = [
+            dqd.Pulse("left", angle=1, phase=phase, detuning=detuning, exchange=exchange),
+            dqd.Pulse("right", angle=0.4, detuning=-0.3),
+            *[dqd.Pulse("left", angle=angle, detuning=0.5) for angle in (0.2, 0.3, 0.6)],
+        ]
+        # The first and the last step each bring a batch axis of their own.
+        before = [dqd.Pulse("right", angle=first), dqd.Wait(lead)]
+        return [*before, *kinds * repeats, dqd.Pulse("left", angle=last, detuning=0.4)]
+
+    first, last, values = np.array([0.4, 1.3]), np.array([0.9, 2]), np.array([0.8, 0.3, 0])
+    batch = steps(first[:, None, None], last[:, None], **{name: values})
+    states = np.array([random_state(np.random.default_rng(seed)) for seed in (0, 1)])
+    for function in (dqd.spin_state, dqd.outcomes):
+        found = function(device, batch, states[:, None, None, None])
+        for n, i, j, k in [(0, 0, 1, 0), (1, 1, 0, 2)]:
+            member = steps(first[i], last[j], **{name: values[k]})
+            assert_close(found[n, i, j, k], function(device, member, states[n]), 1e-12)
+
+
+def test_a_member_with_no_phase_beside_others_with_one():
+    def state(phase, **how):
+        steps = [dqd.Pulse("left", angle=0.1 * k, phase=phase * k) for k in range(1, 7)]
+        return dqd.spin_state(dqd.Device(rabi=1, T2=9), steps, "ud", **how)
+
+    phases = np.array([0.8, 0, 0.3])
+    assert_close(state(phases), state(phases, method="mesolve"), 1e-9)

@@ -121,3 +121,16 @@ def test_a_pulse_that_is_rounding_error_does_not_set_the_step():
 
 def test_a_mixed_state_has_no_ket():
     assert dqd.build(dqd.Device(rabi=1), [], np.eye(4) / 4).psi0 is None
+
+
+def test_the_ket_is_the_state_and_not_its_conjugate():
+    ket = np.array([1, 2j, -3, 1 + 1j]) / 4
+    psi0 = dqd.build(dqd.Device(rabi=1), [], ket).psi0
+    assert_close(psi0.proj().full()[:4, :4], np.outer(ket, ket.conj()), 1e-14)
+
+
+def test_a_switching_time_belongs_to_the_step_that_begins_there():
+    steps = [dqd.Pulse("left", duration=1), dqd.Pulse("right", duration=1)]
+    H, half_x = dqd.build(dqd.Device(rabi=1), steps, dots_only=True).H, qutip.sigmax() / 2
+    assert [H(0), H(1)] == [half_x & qutip.qeye(2), qutip.qeye(2) & half_x]
+    assert not H(2).norm()

@@ -168,3 +168,19 @@ def test_working_memory_does_not_grow_with_the_protocol(layout, call):
     tracemalloc.stop()
     # One number for each member and piece would be 64 MB.
     assert peak < 45e6
+
+
+def test_output_times_of_several_tiles():
+    tlist = np.linspace(0, 9, 40_000)
+    result = dqd.solve(dqd.Device(rabi=1), dqd.rabi("left", 9), tlist, "uu")
+    assert_close(result.population("DdDu"), np.sin(tlist / 2) ** 2, 1e-13)
+
+
+def test_outputs_on_and_beside_the_edges_between_samples():
+    samples, edges = np.linspace(0.2, 1, 1000), 0.01 + 0.7 * np.linspace(0, 1, 1001)
+    steps = [dqd.Wait(0.01), dqd.Pulse("left", duration=0.7, envelope=samples)]
+    # One sample's end and the next one's start are rounded differently, which once leaves a gap.
+    tlist = np.ravel([edges + k * np.spacing(edges) for k in (-1, 0, 1)])
+    flipped = dqd.solve(dqd.Device(rabi=1), steps, tlist, "uu").population("DdDu")
+    angles = np.interp(tlist, edges, np.append(0, np.cumsum(samples * np.diff(edges))))
+    assert_close(flipped, np.sin(angles / 2) ** 2, 1e-13)

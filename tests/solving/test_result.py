@@ -3,12 +3,14 @@
 import pickle
 import sys
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import qutip
 from common import assert_close, random_experiment, random_state
+from qutip.solver.integrator import IntegratorException
 
 import qutip_dqd as dqd
 
@@ -240,6 +242,18 @@ def test_users_integrator_options_reach_mesolve(integrator):
             np.abs(dqd.solve(*experiment, method="mesolve", options=options).blocks - exact).max()
         )
     assert errors[1] < min(1e-8, errors[0] / 10)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e3])
+def test_max_step_is_in_the_devices_unit_of_time(unit):
+    def run(steps):
+        options = {"method": "dop853", "max_step": unit / steps, "nsteps": 500}
+        device = dqd.Device(rabi=1, T1=unit)
+        return dqd.solve(device, [], [unit], "du", method="mesolve", options=options)
+
+    assert_close(run(100).population("DdDu"), np.exp(-1), 1e-9)
+    with pytest.raises(IntegratorException), warnings.catch_warnings(action="ignore"):
+        run(1000)
 
 
 def test_time_grid_resolves_every_stage():

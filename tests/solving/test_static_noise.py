@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from common import METHODS, assert_close, method_id, random_experiment
+from common import METHODS, assert_close, method_id, one_sided, random_experiment
 
 import qutip_dqd as dqd
 
@@ -130,3 +130,40 @@ def test_costly_averages_are_refused_or_announced_at_once():
             dqd.outcomes(device, [dqd.Wait(np.linspace(0, 300, 5000), exchange=1)])
         with pytest.raises(dqd.CostWarning, match="T2_star"):
             dqd.outcomes(device, [dqd.Wait(200, exchange=1)], method="mesolve")
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_a_spin_remembers_its_phase_though_its_partner_forgets(side):
+    device = dqd.Device(rabi=1, T2=one_sided(side, None, 0.1), T2_star=1, decoherence="local")
+    waits = np.linspace(0, 20, 81)
+    flipped = 1 - dqd.probability(device, dqd.ramsey(side, waits, ideal=True), "uu", "uu")
+    assert_close(2 * flipped - 1, np.exp(-(waits**2)), 1e-6)
+
+
+def test_detection_ties_together_spins_that_were_independent_in_the_dots():
+    # In the uniform model, detecting one electron ends the other's coherence too.
+    device = dqd.Device(rabi=1, T2_star=dqd.Pair(5, 7), tunnel_rate=dqd.Pair(3, 0.5), exit_rate=2)
+    result = dqd.solve(device, dqd.Release(), [1], np.ones(4) / 2, method="mesolve")
+    left_is_out = 1 - 3 * np.exp(-2) + 2 * np.exp(-3)
+    right_is_out = 1 - (4 * np.exp(-0.5) - np.exp(-2)) / 3
+    expected = (1 - left_is_out) * (1 - right_is_out) * np.exp(-1 / np.array([7, 5]) ** 2) / 4
+    assert_close(result.spins[0, 0, 1:3], expected, 1e-7)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_longest_wait_may_be_in_any_tile(order, monkeypatch):
+    monkeypatch.setattr("qutip_dqd._support.arrays.TILE", 16)
+    device, waits = dqd.Device(rabi=1, T2_star=1), np.linspace(0, 20, 64)[::order]
+    flipped = dqd.probability(device, dqd.ramsey("left", waits, ideal=True), "d*", "uu")
+    assert_close(2 * flipped - 1, np.exp(-(waits**2)), 1e-6)
+
+
+def test_populations_of_members_that_end_at_different_times():
+    device = dqd.Device(rabi=2, offset=0.1, T2_star=dqd.Pair(2, 3.5))
+
+    def function(d):
+        steps = dqd.rabi("right", np.reshape([0.5, 2], (2, *[1] * len(d.shape))))
+        populations = dqd.solve(d, steps, [0.3, 1, 3], np.ones(4) / 2).populations
+        return np.moveaxis(populations, 0, -1)
+
+    assert_close(function(device), brute_force(function, device, 31), 1e-6)

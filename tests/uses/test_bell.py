@@ -42,6 +42,20 @@ def test_witness_is_one_half_minus_the_singlet_fraction():
     assert_close(dqd.witness(dqd.Device(rabi=1), states), 0.5 - singlet @ states @ singlet, 1e-14)
 
 
+@pytest.mark.parametrize("ket", [[1, 1], [1, 1j]], ids=["x", "y"])
+def test_the_witness_turns_the_positive_axes_up(ket):
+    # A spin along the measured axis reads +1, and one across it reads 0.2.
+    device, state = dqd.Device(rabi=1, readout_error_down=0.2), np.kron(ket, ket) / 2
+    assert_close(dqd.witness(device, state), (1 + 1 + 2 * 0.2**2) / 4, 1e-14)
+
+
+def test_each_setting_has_its_own_number_of_shots():
+    counts = [[30, 5, 15, 50], [200, 0, 100, 100], [6, 1, 0, 3], [10, 20, 10, 10]]
+    value, error = dqd.chsh_from_counts(counts)
+    assert_close(value, 0.6 + 0.5 + 0.8 + 0.2, 1e-14)
+    assert_close(error**2, 0.64 / 100 + 0.75 / 400 + 0.36 / 10 + 0.96 / 50, 1e-14)
+
+
 def product_state(angles):
     left, right = ([np.cos(a / 2), np.exp(1j * b) * np.sin(a / 2)] for a, b in angles.reshape(2, 2))
     return np.kron(left, right)
@@ -108,6 +122,13 @@ def test_werner_states():
     werner = p[:, None, None] * singlet + (1 - p)[:, None, None] * np.eye(4) / 4
     assert_close(dqd.concurrence(werner), np.maximum(3 * p - 1, 0) / 2, 1e-14)
     assert_close(dqd.max_chsh(werner), 2 * np.sqrt(2) * p, 1e-14)
+
+
+def test_max_chsh_takes_the_two_strongest_correlations():
+    paulis = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()
+    rho = (1 - sum(c * (s & s) for c, s in zip((0.7, 0.3, 0.5), paulis, strict=True))) / 4
+    turn = qutip.rand_unitary(2, seed=1) & qutip.rand_unitary(2, seed=2)
+    assert_close(dqd.max_chsh(turn @ rho @ turn.dag()), 2 * np.hypot(0.7, 0.5), 1e-14)
 
 
 def test_concurrence_agrees_with_qutip():

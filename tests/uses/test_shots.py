@@ -55,3 +55,9 @@ def test_the_standard_error_of_chsh_matches_its_scatter():
     assert values.std() == pytest.approx(errors.mean(), rel=5 / 2000**0.5)
     assert_close(values.mean(), 2.5915012230, 5 * errors.mean() / 1000**0.5)
     assert dqd.chsh_from_counts(counts[0].reshape(4, 4)) == (values[0], errors[0])
+
+
+def test_shots_without_the_rwa():
+    # So slow a carrier is a static field, of twice the rotating one's strength.
+    device, steps = dqd.Device(rabi=1, larmor=1e-6), dqd.rabi("left", np.pi / 2)
+    assert dqd.sample(device, steps, 99, "uu", seed=0, rwa=False).counts.tolist() == [0, 0, 99, 0]

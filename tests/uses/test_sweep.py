@@ -405,6 +405,12 @@ def test_masked_values_become_nan(chunk_size):
     np.testing.assert_array_equal(whole, [1, np.nan, 2])
 
 
+def test_a_failure_keeps_complex_values_whole():
+    with pytest.raises(dqd.SweepError) as caught:
+        dqd.sweep(lambda x: np.array([1j / x.item()]), {"x": [1, 2, 0]})
+    np.testing.assert_array_equal(caught.value.partial, [1j, 0.5j, np.nan])
+
+
 def test_the_type_grows_with_the_values():
     values = [True, 2, 2.5, 1j, 0.25]
     data = dqd.sweep(lambda x: np.array([values[x.item()]]), {"x": range(5)})
