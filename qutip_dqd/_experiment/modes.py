@@ -17,7 +17,7 @@ import numpy as np
 from .._support.arrays import Array
 
 # In cycles over the whole protocol: slower noise is static, and faster noise leaves no trace.
-_SLOWEST, _FASTEST = 1e-8, 1e13
+_SLOWEST, _FASTEST = 1e-8, 1e18
 #: Where a spectrum rises faster than f to this power, what lies beyond `_FASTEST` would count.
 STEEPEST_RISE = 0.5
 # The trapezoid rule's step for each radian of the path's angle. Its error is exp(−2π / this).

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 import qutip
-from common import assert_close, random_control, random_device, random_state
+from common import assert_close, random_control, random_device, random_experiment, random_state
 
 import qutip_dqd as dqd
 from qutip_dqd import spectra
@@ -52,6 +52,20 @@ def test_tones_on_the_kernel_agree_with_floquet(rwa, monkeypatch):
     expected = dqd.solve(device, steps, [0.9, 1.8], rwa=rwa).spins
     monkeypatch.setattr("qutip_dqd._exact.compiled.LARGE", 0)
     assert_close(dqd.solve(device, steps, [0.9, 1.8], rwa=rwa).spins, expected, 1e-7)
+
+
+@few_runs
+@pytest.mark.parametrize("seed", range(8))
+def test_vanishing_noise_changes_nothing(seed):
+    device, steps, times, state = random_experiment(seed)
+    steps = random_control(np.random.default_rng(seed))[:seed] + steps[seed % 2 :]
+    tiny = spectra.PowerLaw(1e-24, low=1e-3) + spectra.Static(1e-12)
+    noise = dqd.Noise(offset=tiny, drive=tiny, exchange=tiny, correlation=seed % 3 / 2, runs=2)
+    for own in (steps, [dqd.Rotation("both", 1), dqd.Wait(1)]):
+        quiet, noisy = (
+            dqd.solve(device.replace(noise=n), own, times, state) for n in (None, noise)
+        )
+        assert_close(noisy.blocks, quiet.blocks, 1e-9)
 
 
 #: What each function that takes a device is asked, and what of its answer must feel the noise.

@@ -60,7 +60,7 @@ class SpectralAverage:
         noise: Any = member.noise
         pieces, sources = Slices.of(member), noise._sources(member.sides)
         densities = {name: sources.densities[name] for name in acting(member, pieces, sources)}
-        if not (densities and len(pieces)):
+        if not (densities and pieces.free_from):
             return 1, len(pieces)
         longest, _ = Resolution(member, pieces, densities).longest(TOLERANCE)
         return int(noise.runs or 4 * FEWEST_RUNS), len(pieces.cut(longest))

@@ -92,7 +92,7 @@ class Ensemble:
     @property
     def is_random(self) -> bool:
         """Whether the runs differ at all."""
-        return bool(self._sources and len(self.slices))
+        return bool(self._sources and self.slices.free_from)
 
     def _prepare(self, slices: Slices) -> float:
         """Take on `slices`, and return the variance of the spins' angles to first order."""
