@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,7 +40,7 @@ def mean_detection_time(device: Device) -> Real:
 
 def _mean_time(experiment: Experiment) -> Real:
     sides = experiment.sides
-    stuck: Any = False
+    stuck: bool | Array = False
     for side in sides:
         stuck = stuck | (side.tunnel_rate == 0) | (side.exit_rate == 0)
     left, right = ([np.where(stuck, 1.0, r) for r in (s.tunnel_rate, s.exit_rate)] for s in sides)

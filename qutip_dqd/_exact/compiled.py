@@ -45,7 +45,7 @@ def load() -> ModuleType:
                 pass
 
         with event.install_listener("numba:compile", Announcer()):
-            return importlib.import_module(f"{__package__}.kernel")
+            return importlib.import_module(f"{__package__}.kernel.batch")
 
 
 def _packed(rows: Sequence[Real], shape: Shape, ndim: int) -> tuple[Array, Array]:

@@ -22,10 +22,10 @@ from .._support.arrays import (
 )
 from .._support.lazy import lazy
 from . import pauli, states
+from .bursts import mean_over
 from .device import Device
 from .noise import Noise
 from .schedule import Part, Schedule, schedule
-from .segments import mean_over
 from .sides import Decay, Sides, decays_in_dots, dot_decays
 from .steps import Step, Steps, checked_steps, timed_steps
 from .timeline import Timeline

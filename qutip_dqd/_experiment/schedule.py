@@ -4,14 +4,16 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._support.arrays import Real, Shape
 from .._support.lazy import lazy
 from .envelopes import Envelope
-from .steps import TARGETS, Pulse, Rotation, Simultaneous, TimedStep, Wait
+from .steps import TARGETS, Pulse, Simultaneous, TimedStep, Wait
+
+_AZIMUTHS = {"x": 0.0, "y": math.pi / 2, "z": 0.0}
 
 
 class Part(NamedTuple):
@@ -88,33 +90,34 @@ def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:
     return Schedule(tuple(kinds), order, phases), shapes
 
 
-def _read(step: Any) -> tuple[Kind, float]:
+def _read(step: TimedStep) -> tuple[Kind, float]:
     """Return a step's kind and its phase."""
     if isinstance(step, Simultaneous):
         return Kind(tuple(_part(part, getattr(part, "phase", 0.0)) for part in step.steps)), 0.0
-    phase: Any
-    if isinstance(step, Rotation):
-        axis = step.axis if isinstance(step.axis, str) else None
-        phase = step.axis if axis is None else math.pi / 2 if axis == "y" else 0.0
-        angle: Any = step.angle
-        kind = Kind(rotation=Turn(TARGETS[step.target], angle, about_z=axis == "z"))
+    if isinstance(step, Wait):
+        return Kind((_part(step, 0.0),)), 0.0
+    if isinstance(step, Pulse):
+        kind, phase = Kind((_part(step, 0.0),)), cast("Real", step.phase)
     else:
-        kind, phase = Kind((_part(step, 0.0),)), 0.0 if isinstance(step, Wait) else step.phase
+        name = step.axis if isinstance(step.axis, str) else None
+        kind = Kind(
+            rotation=Turn(TARGETS[step.target], cast("Real", step.angle), about_z=name == "z")
+        )
+        phase = cast("Real", step.axis) if name is None else _AZIMUTHS[name]
     return (kind._replace(phase=phase), 0.0) if isinstance(phase, np.ndarray) else (kind, phase)
 
 
-def _part(step: Any, phase: Real) -> Part:
-    envelope = step._measured_envelope()
-    if not isinstance(step, Pulse):
-        return Part((), None, step.duration, step.exchange, envelope)
-    pulse: Any = step
+def _part(step: Pulse | Wait, phase: Real) -> Part:
+    duration, exchange = cast("Real", step.duration), cast("Real", step.exchange)
+    if isinstance(step, Wait):
+        return Part((), None, duration, exchange, step._measured_envelope())
     return Part(
-        TARGETS[pulse.target],
-        pulse.angle,
-        pulse.duration,
-        pulse.exchange,
-        envelope,
+        TARGETS[step.target],
+        cast("Real", step.angle),
+        duration,
+        exchange,
+        step._measured_envelope(),
         phase,
-        pulse.detuning,
-        pulse.amplitude,
+        cast("Real", step.detuning),
+        cast("Real", step.amplitude),
     )

@@ -1,7 +1,7 @@
 """Resolve one kind of step on a device: its duration, its frame, and its pieces."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,86 +12,17 @@ from .._support.arrays import (
     Shape,
     arrays_in,
     is_equal,
-    least,
-    magnitude,
     nonzero,
     padded,
     shape_of,
     stack,
 )
 from .._support.lazy import lazy
+from .bursts import Carrier, burst_of, carrier
 from .envelopes import Envelope
-from .pieces import NEITHER, Drive, PerSpin, Pieces, Ramp, Smooth, Tone
-from .schedule import Kind, Part
+from .pieces import NEITHER, Pieces, Ramp, Smooth, Tone
+from .schedule import Kind
 from .sides import Sides
-
-
-class Carrier(NamedTuple):
-    """The frequency of a pulse."""
-
-    #: ω, or None where the device has no ``larmor``.
-    frequency: Real | None
-    #: ω minus each spin's ``larmor``.
-    detuning: PerSpin
-
-
-class Burst(NamedTuple):
-    """A pulse or a wait on a device, before its envelope is applied."""
-
-    duration: Real
-    #: The Rabi frequency at each spin, crosstalk included, times exp(i · its own phase).
-    drive: Drive
-    #: None in a wait.
-    carrier: Carrier | None
-    exchange: Real
-    #: It shapes the drive of a pulse, and the exchange of a wait.
-    envelope: Envelope | None
-
-
-def mean_over(values: Sequence[Any], driven: Sequence[int]) -> Real:
-    """Return the mean of a per-side quantity over the `driven` sides."""
-    return values[driven[0]] if len(driven) == 1 else (values[0] + values[1]) / 2
-
-
-def carrier(sides: Sides, driven: Sequence[int], detuning: Real) -> Carrier:
-    """Return the carrier that lies `detuning` above the mean ``larmor`` of the `driven` sides."""
-    left, right = sides[0].larmor, sides[1].larmor
-    if left is None or right is None:
-        return Carrier(None, (detuning, detuning))
-    frequency = mean_over([left, right], driven) + detuning
-    if is_equal(left, right):
-        return Carrier(frequency, (detuning, detuning))
-    # From the gap, since ω itself has rounded away a small detuning's last digits.
-    share = mean_over([0.0, 1.0], driven)
-    to_left, to_right = (
-        detuning + x * (right - left) if x else detuning for x in (share, share - 1)
-    )
-    return Carrier(frequency, (to_left, to_right))
-
-
-def _burst(sides: Sides, part: Part, spins: tuple[int, ...]) -> Burst:
-    if part.duration is not None and not part.driven:
-        return Burst(part.duration, NEITHER, None, part.exchange, part.envelope)
-    duration: Any = part.duration
-    amplitude: Number = part.amplitude
-    if part.angle is not None:
-        rabi = mean_over([sides[0].rabi, sides[1].rabi], part.driven)
-        area = 1.0 if part.envelope is None else part.envelope.mean
-        duration = magnitude(part.angle) / (part.amplitude * rabi * area)
-        if least(part.angle) < 0:
-            amplitude = amplitude * (1.0 - 2.0 * (part.angle < 0))
-    if nonzero(part.phase):
-        amplitude = amplitude * np.exp(1j * part.phase)
-
-    drive: list[Number] = [0.0, 0.0]
-    for side in part.driven:
-        own, other = amplitude * sides[side].rabi, 1 - side
-        if side in spins:
-            drive[side] = drive[side] + own
-        if other in spins and nonzero(sides[side].crosstalk):
-            drive[other] = drive[other] + own * sides[side].crosstalk
-    wave = carrier(sides, part.driven, part.detuning)
-    return Burst(duration, (drive[0], drive[1]), wave, part.exchange, part.envelope)
 
 
 class Segment:
@@ -108,7 +39,7 @@ class Segment:
         """Only the sides in `spins` are acted on. The batch has `ndim` axes."""
         self.kind, self.rwa, self._sides, self._ndim = kind, rwa, sides, ndim
         self._offset = sides[0].offset, sides[1].offset
-        self.bursts = [_burst(sides, part, spins) for part in kind.parts]
+        self.bursts = [burst_of(sides, part, spins) for part in kind.parts]
         #: The number of pieces, or for several bursts at most that.
         self.length = piece_count(kind)
         self._rotation = {}
@@ -184,9 +115,9 @@ class Segment:
         bursts = [b if self.frequencies else b._replace(carrier=None) for b in self.bursts]
         return shape_of(*arrays_in((*terms, *bursts)))
 
-    def steers(self, side: int) -> Any:
+    def steers(self, side: int) -> bool | Array:
         """Return, for each member, whether anything but its offset acts on a spin."""
-        acts: Any = self._rotation.get("rotation_x", NEITHER)[side] != 0
+        acts: bool | Array = self._rotation.get("rotation_x", NEITHER)[side] != 0
         for burst in self.bursts:
             acts = acts | (burst.drive[side] != 0) | (burst.exchange != 0)
         return acts
@@ -218,8 +149,7 @@ class Segment:
     def _cut(self, first: int, stop: int) -> tuple[Array, Array, list[tuple[Real, Number]]]:
         """Return some pieces' starts and durations, and for each burst its gate and its sample."""
         column = (-1, *padded((), self._ndim))
-        if len(self.bursts) == 1:
-            held: Any = self.bursts[0].envelope
+        if len(self.bursts) == 1 and (held := self.bursts[0].envelope):
             edges = held.edges[first : stop + 1].reshape(column)
             durations = np.diff(edges, axis=0) * self.duration
             return (
@@ -244,7 +174,7 @@ class Segment:
     ) -> Pieces:
         """Add up the bursts. Each is on where its gate is 1, and held at its sample."""
         still: list[Number] = [0.0, 0.0]
-        exchange: Any = 0.0
+        exchange: Real = 0.0
         tones: dict[Any, Tone] = {}
         ramps = []
         for index, (burst, (gate, sample)) in enumerate(zip(self.bursts, heights, strict=True)):
@@ -255,7 +185,9 @@ class Segment:
                 if burst.carrier is None and smooth:
                     ramps.append(Ramp(gate * burst.exchange, smooth))
                 else:
-                    exchange = exchange + gate * burst.exchange * (1.0 if burst.carrier else sample)
+                    exchange = exchange + gate * burst.exchange * (
+                        1.0 if burst.carrier else sample.real
+                    )
 
             for k, frame in enumerate(self._follows):
                 if burst.carrier is None or frame is None or not nonzero(burst.drive[k]):

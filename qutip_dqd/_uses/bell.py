@@ -26,7 +26,7 @@ _SIGNS = np.array([[1.0, 1], [1, -1]])
 def _correlation(device: Device, left: Pulse, right: Pulse, state: StateLike, **how: Any) -> Array:
     """Return E: pulse left, pulse right, and release if the device has a tunnel rate."""
     checks.instance("device", device, Device)
-    steps: list[Step] = [left, right, *[Release()] * (device.tunnel_rate is not None)]
+    steps: list[Step] = [left, right] if device.tunnel_rate is None else [left, right, Release()]
     return outcomes(device, steps, state, **how) @ _PARITY
 
 
@@ -155,7 +155,7 @@ def witness(
     >>> round(dqd.witness(dqd.Device(rabi=1)), 12)
     -0.5
     """
-    total: Any = 1.0
+    total: Real = 1.0
     settings = (math.pi / 2, -math.pi / 2), (math.pi / 2, 0.0), (0.0, 0.0)
     with progress.watched("witness", progress_bar):
         for angle, phase in progress.each(settings):

@@ -86,7 +86,8 @@ class Comparison(Stored):
             gap = "" if distance is None else f"{distance.max():.1e}"
             rows.append([name, "yes" if rwa else "no", took, gap])
         notes = [
-            f"{name} = {greatest(error):.2e}" + " (the largest in the batch)" * bool(np.ndim(error))
+            f"{name} = {greatest(error):.2e}"
+            + (" (the largest in the batch)" if np.ndim(error) else "")
             for name, error in (("rwa_error", self.rwa_error), ("solver_error", self.solver_error))
         ]
         notes += [f"{name} was left out: {reason}" for name, reason in self.skipped.items()]

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._experiment.bursts import mean_over
 from .._experiment.envelopes import Envelope
 from .._experiment.experiment import Experiment
-from .._experiment.segments import Segment, mean_over
+from .._experiment.segments import Segment
 from .._support.arrays import Array
 
 DRIVES = ("left drive", "right drive")

@@ -80,7 +80,7 @@ def test_it_works_where_nothing_can_be_written(tmp_path):
         tmp_path / "qutip_dqd",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    for blocked in (package / "_exact" / "__pycache__", tmp_path / "cache"):
+    for blocked in (package / "_exact" / "kernel" / "__pycache__", tmp_path / "cache"):
         blocked.touch()
     script = f"{LARGE}large()\nassert dqd.__file__.startswith({str(tmp_path)!r})"
     process = start(script, tmp_path, XDG_CACHE_HOME=tmp_path / "cache", NUMBA_CACHE_DIR="")

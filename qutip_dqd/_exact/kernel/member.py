@@ -1,68 +1,28 @@
-"""The compiled kernel: carry members through many pieces or steps, with no Python between them.
+"""The kernel's algorithms, for one member.
 
-Each algorithm is written for one member. Its numbers are `lanes`, which hold several members, and
-only `cross` and `multiply` at the end know about the batch. Importing this module loads Numba and
-compiles, or reads the cache, so only `compiled` does it.
+A member's vectors lie in blocks of 16 numbers: one state of the pair, or four of a spin alone.
 """
 
 import math
-import zlib
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 
-from .._experiment.pauli import X, Y
-from .._support.arrays import Array
-from . import equations, exponential, lanes
-from .equations import Pair, Spin, SpinRates
-from .exponential import MATRIX_REACH, REACH, TERMS
-from .lanes import WIDTH, empty, get, put, read, same, write
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from ..._experiment.pauli import X, Y
+from ..._support.arrays import Array
+from .. import equations
+from ..equations import Pair, Spin, SpinRates
+from ..exponential import MATRIX_REACH, REACH, TERMS
+from .lanes import WIDTH, get, put, same
+from .policy import inlined, inner
 
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)])
 # The rows of the input. Each spin's rates follow, in the order of `SpinRates`.
-_FIRST_TURN, _SECOND_TURN, _NORM, _TIME, _EXCHANGE, _RATES = range(6)
+FIRST_TURN, SECOND_TURN, _NORM, _TIME, _EXCHANGE, _RATES = range(6)
 _RATES_PER_SPIN = len(SpinRates._fields)
 
-
-def _inner(function: Function) -> Function:
-    # These allocate nothing, so they can do without Numba's reference counting.
-    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, _nrt=False)
-
-
-def _inlined(function: Function) -> Function:
-    """Let compiled code call a function, with its numbers kept in registers."""
-    return register_jitable(forceinline=True, _nrt=False, error_model="numpy")(function)
-
-
-def _entry(signature: str) -> Callable[[Function], Function]:
-    """The policy for compiled code: it releases the GIL, and is cached where that is possible."""
-
-    def compile_now(function: Function) -> Function:
-        # Numba's cache watches this file alone, so the others that it compiles go into the name.
-        files = (Path(str(module.__file__)) for module in (equations, exponential, lanes))
-        function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, files))):x}"
-        try:
-            return numba.njit(signature, nogil=True, error_model="numpy", cache=True)(function)
-        except (RuntimeError, OSError):
-            # Neither the package's folder nor the user's cache can be written.
-            return numba.njit(signature, nogil=True, error_model="numpy")(function)
-
-    return compile_now
-
-
 for _name in ("bloch", "beside_coherence", "second_spin", "swapped", "first_spin", "exchange"):
-    _inlined(getattr(equations, _name))
-
-
-# ---- One member
-#
-# Its vectors lie in blocks of 16 numbers: one state of the pair, or four of a spin alone.
+    inlined(getattr(equations, _name))
 
 
 class _Exponent(NamedTuple):
@@ -77,7 +37,7 @@ class _Exponent(NamedTuple):
     has_exchange: bool
 
 
-@_inlined
+@inlined
 def _spin(numbers: Array, at: int, factor: Any) -> Spin:
     one, z, y, x = (
         get(numbers, at),
@@ -88,7 +48,7 @@ def _spin(numbers: Array, at: int, factor: Any) -> Spin:
     return factor * one, factor * z, factor * y, factor * x
 
 
-@_inlined
+@inlined
 def _block(numbers: Array, at: int, factor: Any) -> Pair:
     """Return `factor` times the block at `at`."""
     return (
@@ -99,14 +59,14 @@ def _block(numbers: Array, at: int, factor: Any) -> Pair:
     )
 
 
-@_inlined
+@inlined
 def _put_block(numbers: Array, at: int, block: Pair) -> None:
     for a in range(4):
         for b in range(4):
             put(numbers, at + 4 * a + b, block[a][b])
 
 
-@_inner
+@inner
 def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: float) -> None:
     """Multiply the block at `at` by one + A + A²/2! + …, by Horner's rule and to rounding."""
     last, power = 1, norm * norm
@@ -125,8 +85,8 @@ def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: floa
     _put_block(vectors, at, total)
 
 
-@_inner
-def _add_product(rows: Array, count: int, matrix: Array, at: int, size: int, out: Array) -> None:
+@inner
+def add_product(rows: Array, count: int, matrix: Array, at: int, size: int, out: Array) -> None:
     """Add the first `count` vectors of `rows`, times the matrix at `at`, to those of `out`."""
     # Two rows by four columns at a time stay in registers, and share their loads.
     for row in range(0, count * size, 2 * size):
@@ -142,7 +102,7 @@ def _add_product(rows: Array, count: int, matrix: Array, at: int, size: int, out
                 put(out, other + j + k, lower[k])
 
 
-@_inlined
+@inlined
 def _plus_times(total: Spin, x: Any, row: Spin) -> Spin:
     return (
         total[0] + x * row[0],
@@ -152,7 +112,7 @@ def _plus_times(total: Spin, x: Any, row: Spin) -> Spin:
     )
 
 
-@_inlined
+@inlined
 def _squared(row: Spin, change: Pair) -> Spin:
     """Return a row of 2C + C² for one spin, whose component 1 never changes."""
     one, z, y, x = row
@@ -161,7 +121,7 @@ def _squared(row: Spin, change: Pair) -> Spin:
     return one, total[1], total[2], total[3]
 
 
-@_inner
+@inner
 def _by_squaring(
     exponent: _Exponent, norm: float, squarings: int, vectors: Array, change: Array, spare: Array
 ) -> None:
@@ -178,7 +138,7 @@ def _by_squaring(
         for _ in range(squarings):
             for entry in range(size * size):
                 put(spare, entry, get(change, entry) + get(change, entry))
-            _add_product(change, size, change, 0, size, spare)
+            add_product(change, size, change, 0, size, spare)
             change, spare = spare, change
     else:
         # One spin's fits in registers.
@@ -189,11 +149,11 @@ def _by_squaring(
 
     for entry in range(len(vectors) // WIDTH):
         put(spare, entry, get(vectors, entry))
-    _add_product(spare, len(vectors) // (WIDTH * size), change, 0, size, vectors)
+    add_product(spare, len(vectors) // (WIDTH * size), change, 0, size, vectors)
 
 
-@_inner
-def _turn(inputs: Array, row: int, vectors: Array, work: Array) -> None:
+@inner
+def turn(inputs: Array, row: int, vectors: Array, work: Array) -> None:
     """Turn the spin of one index about z, by its angle in `row` of `inputs`."""
     angle, cos, sin, turned = 0.0, 1.0, 0.0, False
     for lane in range(WIDTH):
@@ -201,7 +161,7 @@ def _turn(inputs: Array, row: int, vectors: Array, work: Array) -> None:
             angle, turned = inputs[row * WIDTH + lane], True
             cos, sin = math.cos(angle), math.sin(angle)
         work[lane], work[WIDTH + lane] = cos, sin
-    own, partner = (4, 1) if row == _FIRST_TURN else (1, 4)
+    own, partner = (4, 1) if row == FIRST_TURN else (1, 4)
     for block in range(0, len(vectors) // WIDTH if turned else 0, 16):
         for at in range(block, block + 4 * partner, partner):
             x, y = get(vectors, at + X * own), get(vectors, at + Y * own)
@@ -209,14 +169,14 @@ def _turn(inputs: Array, row: int, vectors: Array, work: Array) -> None:
             put(vectors, at + Y * own, get(work, 1) * x + get(work, 0) * y)
 
 
-@_inlined
+@inlined
 def _rates(inputs: Array, at: int, time: Any) -> SpinRates:
     x, y, z, relaxation = _spin(inputs, at, time)
     return SpinRates(x, y, z, relaxation, get(inputs, at + 4) * time, get(inputs, at + 5) * time)
 
 
-@_inner
-def _piece(
+@inner
+def cross_piece(
     inputs: Array, is_pair: bool, uniform: bool, vectors: Array, change: Array, spare: Array
 ) -> None:
     """Take `vectors` through the piece that `inputs` describe."""
@@ -250,93 +210,3 @@ def _piece(
                 _series(exponent, norm / parts, vectors, at, 1.0)
     else:
         _by_squaring(exponent, norm / parts, squarings, vectors, change, spare)
-
-
-# ---- The batch
-
-
-@_inner
-def _gather(source: Array, at: int, members: int, out: Array, row: int) -> None:
-    """Read one number of the next members. If only `members` are left, the last one repeats."""
-    if members >= WIDTH:
-        put(out, row, read(source, at))
-    elif members == 1:
-        put(out, row, same(source[at]))
-    else:
-        for lane in range(WIDTH):
-            out[row * WIDTH + lane] = source[at + min(lane, members - 1)]
-
-
-@_inner
-def _scatter(source: Array, row: int, members: int, out: Array, at: int) -> None:
-    """Undo `_gather`."""
-    if members >= WIDTH:
-        write(out, at, get(source, row))
-    else:
-        for lane in range(members):
-            out[at + lane] = source[row * WIDTH + lane]
-
-
-@_inner
-def _inputs(numbers: Array, layout: Array, piece: int, member: int, left: int, out: Array) -> None:
-    """Read every row for one piece. `layout` has its offset, and strides for piece and member."""
-    for row in range(len(layout)):
-        at = layout[row, 0] + piece * layout[row, 1] + member * layout[row, 2]
-        _gather(numbers, at, left if layout[row, 2] else 1, out, row)
-
-
-@_entry("void(f8[::1], i8[:, ::1], i8, b1, b1, f8[::1], i8)")
-def cross(
-    numbers: Array,
-    layout: Array,
-    pieces: int,
-    is_pair: bool,
-    uniform: bool,
-    state: Array,
-    members: int,
-) -> None:
-    """Take `state` (numbers of a member, members), flat and in place, through `pieces` pieces."""
-    length = len(state) // members
-    inputs, vectors, work = empty(len(layout)), empty(length), empty(2)
-    change, spare = empty(max(length, 256)), empty(max(length, 256))
-
-    for member in range(0, members, WIDTH):
-        left = members - member
-        for row in range(length):
-            _gather(state, row * members + member, left, vectors, row)
-        for piece in range(pieces):
-            _inputs(numbers, layout, piece, member, left, inputs)
-            _turn(inputs, _FIRST_TURN, vectors, work)
-            _turn(inputs, _SECOND_TURN, vectors, work)
-            _piece(inputs, is_pair, uniform, vectors, change, spare)
-        for row in range(length):
-            _scatter(vectors, row, left, state, row * members + member)
-
-
-@_entry("void(f8[::1], i8[:, ::1], i8[::1], f8[::1], i8, f8[::1], i8)")
-def multiply(
-    numbers: Array, layout: Array, order: Array, bank: Array, size: int, state: Array, members: int
-) -> None:
-    """Take `state` through the propagators `order` of `bank` (kinds, size, size, members)."""
-    length, stored = len(state) // members, len(bank) // members
-    inputs, matrices, work = empty(len(layout)), empty(stored), empty(2)
-    vectors, product = empty(length), empty(length)
-
-    for member in range(0, members, WIDTH):
-        left = members - member
-        for row in range(stored):
-            _gather(bank, row * members + member, left, matrices, row)
-        for row in range(length):
-            _gather(state, row * members + member, left, vectors, row)
-        for step in range(len(order)):
-            _inputs(numbers, layout, step, member, left, inputs)
-            _turn(inputs, _FIRST_TURN, vectors, work)
-            _turn(inputs, _SECOND_TURN, vectors, work)
-            for row in range(length):
-                put(product, row, same(0.0))
-            _add_product(
-                vectors, length // size, matrices, order[step] * size * size, size, product
-            )
-            vectors, product = product, vectors
-        for row in range(length):
-            _scatter(vectors, row, left, state, row * members + member)

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from .._support.arrays import Array
+from ..._support.arrays import Array
 
 #: Members in a number. Measured: with more, the pair's 16 components no longer fit in registers.
 WIDTH = 8
