@@ -18,7 +18,7 @@ from ._uses.comparison import Comparison
 #: both are assumed.
 _PRESETS: dict[str, Mapping[str, float]] = {
     "gaas_turnstile": presets.TURNSTILE,
-    "gaas": {"g_factor": -0.35, "temperature": 0.1},
+    "gaas": presets.GAAS,
     "si_sige": {"g_factor": 2.0, "temperature": 0.0},
     "si_mos": {"g_factor": 2.0, "temperature": 0.0},
 }

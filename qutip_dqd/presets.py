@@ -26,6 +26,8 @@ TURNSTILE = {
     "exit_rate": 1e10,
     "travel_time": 1e-10,
 }
+#: The same for `gaas`, as far as they cannot be read back from the device.
+GAAS = {"g_factor": -0.35, "temperature": 0.1}
 
 
 def gaas_turnstile() -> Device:
@@ -56,10 +58,9 @@ def gaas() -> Device:
     0.1 K, independent baths, and no crosstalk.
     """
     return Device.from_si(
-        g_factor=-0.35,
+        **GAAS,
         B_z=0.1,
         B_x=3.8e-3,
-        temperature=0.1,
         T1=0.85e-3,
         T2=1e-6,
         T2_star=15e-9,

@@ -100,27 +100,27 @@ class Device(Value):
     Parameters
     ----------
     rabi
-        Δ. A resonant pulse turns its spin by ``rabi * t``.
+        The Rabi frequency, the paper's Δ. A resonant pulse turns its spin by ``rabi * t``.
     larmor
-        ΔE_Z/ħ, the Zeeman splitting, with ↑ the lower level. None means equal, unspecified
+        The Zeeman splitting ΔE_Z/ħ, with ↑ the lower level. None means equal, unspecified
         splittings, which is enough for the RWA in the rotating frame.
     crosstalk
-        ε, the fraction of this side's drive that reaches the other spin.
+        The fraction ε of this side's drive that reaches the other spin.
     offset
         A static shift of the splitting that the carrier and the frame do not follow.
     T1, T1_channel
-        T_1,D and T_1,C, the spin-flip times in a dot and in a channel.
+        The spin-flip times in a dot and in a channel, the paper's T_1,D and T_1,C.
     T2, T2_channel
-        T_2,D = 1/Γ and T_2,C, the 1/e times of a coherence, flips included. None is the longest
-        that the flips allow.
+        The 1/e times of a coherence in the dots and in the channels, flips included: the paper's
+        T_2,D = 1/Γ and T_2,C. None is the longest that the flips allow.
     T2_star
         The 1/e time of the Gaussian decay caused by an offset that varies from run to run.
     polarization
         ⟨σz⟩ in equilibrium. Flips ↓ → ↑ have the rate ``(1 + polarization) / (2 * T1)``.
     tunnel_rate, exit_rate
-        W_T, from dot to channel, and W_E, from channel to exit. A `Release` needs both.
+        The rates W_T from dot to channel and W_E from channel to exit. A `Release` needs both.
     travel_time
-        t_travel − t_ESR, the time after the release at which W_E switches on.
+        How long after the release the exits open; the paper's t_travel − t_ESR.
     readout_error_up, readout_error_down
         P(read ↓ | ↑) and P(read ↑ | ↓). They act on outcomes, not on states.
     decoherence

@@ -87,10 +87,11 @@ class _Shaped(_Checked):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pulse(_Shaped):
-    """An ESR burst, amplitude · envelope(t) · rabi · cos(ωt − phase) σx.
+    """A microwave burst that turns a spin, by electron spin resonance (ESR).
 
-    The carrier's clock is the protocol's, so it stays phase-coherent from pulse to pulse. Every
-    number may be an array or a list, and broadcasts with the device's.
+    Its Hamiltonian is amplitude · envelope(t) · rabi · cos(ωt − phase) σx. The time t counts from
+    the first step, so the carrier stays phase-coherent from pulse to pulse. Every number may be an
+    array or a list, and broadcasts with the device's.
 
     Parameters
     ----------
@@ -98,10 +99,12 @@ class Pulse(_Shaped):
         ``"left"``, ``"right"`` or ``"both"``. For both, the means of the two ``larmor`` and of the
         two ``rabi`` set the carrier and the duration.
     angle
-        θ in radians. It gives the duration abs(θ) / (amplitude · rabi · mean envelope), with the
-        mean of the envelope's real part. A negative angle adds π to the phase.
+        The angle θ by which a resonant spin turns, in radians. It gives the duration
+        abs(θ) / (amplitude · rabi · mean envelope), with the mean of the envelope's real part. A
+        negative angle adds π to the phase.
     duration
-        t_1 or t_2. A pulse takes exactly one of `angle` and `duration`.
+        In the device's unit of time; the paper's t_1 or t_2. A pulse takes exactly one of `angle`
+        and `duration`.
     phase
         In radians. The spin turns about (cos phase, sin phase, 0).
     detuning
@@ -294,7 +297,7 @@ class Simultaneous(Value):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Release(Value):
-    """Open the gates to the channels. It is the last step, and lasts for ever."""
+    """Let the electrons leave the dots for the detectors. It is the last step, and never ends."""
 
 
 TimedStep: TypeAlias = Pulse | Wait | Rotation | Simultaneous

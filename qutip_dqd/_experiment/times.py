@@ -51,8 +51,8 @@ def time_grid(
     points
         The number of intervals in each step, and on each of the transport's time scales.
     until
-        The last time. By default it is t_ESR, or after a `Release` a time by which more than 99%
-        of the pairs are detected.
+        The last time. By default it is `esr_time`, or after a `Release` a time by which more than
+        99% of the pairs are detected.
 
     Returns
     -------

@@ -77,7 +77,7 @@ class Result(Stored, qutip.Result):
     frame : str
         The frame of `spins`, `states` and `expect`.
     esr_time : float or ndarray
-        t_ESR, (...).
+        The time t_ESR at which the last timed step ends, (...).
     released : bool
         Whether the steps ended in a `Release`.
     e_data : dict

@@ -136,7 +136,7 @@ def spin_state(
     rwa: bool = True,
     progress_bar: Bar = None,
 ) -> Array:
-    """Return the spin pair in the dots at t_ESR, in the rotating frame.
+    """Return the spin pair in the dots when the last timed step ends, in the rotating frame.
 
     Handing it to another call as `state` does not continue the experiment: there the clock starts
     again at 0, and the noise is drawn anew, so an echo that is cut in two does not refocus. Put all
@@ -176,7 +176,7 @@ def outcomes(
     """Return the probabilities of reading ↑↑, ↑↓, ↓↑ and ↓↓, readout errors included.
 
     After a `Release` they are ρ_33 to ρ_36 as t → ∞, and so all zero if a rate of zero keeps an
-    electron from its exit. Without one, they are a measurement in the dots at t_ESR.
+    electron from its exit. Without one, they are a measurement in the dots at `esr_time`.
 
     Parameters
     ----------

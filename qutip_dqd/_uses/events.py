@@ -43,7 +43,7 @@ def probability(
         equal or opposite readings. These are sums of `outcomes`, readout errors included.
 
         A Bell state's label, such as ``"singlet"`` or ``"phi+"``, is the projection on that state
-        in the dots at t_ESR, in the rotating frame and with no readout error.
+        in the dots at `esr_time`, in the rotating frame and with no readout error.
 
     Returns
     -------

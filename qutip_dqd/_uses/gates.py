@@ -44,7 +44,7 @@ def propagator(
     rwa: bool = True,
     progress_bar: progress.Bar = None,
 ) -> Array:
-    """Return the map of the spin pair from time 0 to t_ESR, in the rotating frame.
+    """Return the map of the spin pair over all timed steps, in the rotating frame.
 
     It is averaged over all noise. A `Release` and readout errors play no part in it.
 
