@@ -71,6 +71,7 @@ def sample(cross: Cross, ensemble: Ensemble, noise: Any, goal: Goal) -> Estimate
 
     sums: Any = (0.0, 0.0, 0.0)
     blend: Any = (0.0, 0.0, 0.0)
+    before: Any = 0.0
     while pending.any():
         pairs, at_once = range(done // 2, (runs + 1) // 2), ensemble.pairs_at_once
         chunks = [pairs[first : first + at_once] for first in range(0, len(pairs), at_once)]
@@ -78,6 +79,9 @@ def sample(cross: Cross, ensemble: Ensemble, noise: Any, goal: Goal) -> Estimate
             for more in progress.in_parallel(solve, chunks):
                 sums = Sums(*map(np.add, sums, more))
         mean, scatter, error, relative = _judged(sums, goal)
+        # Eight replicas can agree by chance, so the first estimate needs a margin, and a later
+        # one counts only if the one before it makes it plausible.
+        error, before = np.maximum(error, before / 3) if done else 1.7 * error, error
         shortfall = np.maximum(error / AIM, relative / RELATIVE_AIM)
         onward = np.clip(2 * shortfall - 1.5, 0, 1) if runs < most else 0 * shortfall
         onward = onward**2 * (3 - 2 * onward)
