@@ -9,11 +9,9 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cache
-from importlib.util import find_spec
 from typing import Any
 
-from .._support import checks, progress, resources
+from .._support import blas, checks, progress, resources
 from .._support.arrays import Array
 from .sweep_table import Chunk
 
@@ -35,19 +33,12 @@ class Task:
             return Chunk.of(self.function(**arrays))
 
 
-@cache
-def _thread_pools() -> Any:
-    return checks.optional_module("threadpoolctl", "sweep").ThreadpoolController()
-
-
 def _one_blas_thread() -> AbstractContextManager[Any]:
     """Limit BLAS in a pool's own process. Elsewhere that would reach the user's other threads."""
     alone = (
         multiprocessing.parent_process() and threading.current_thread() is threading.main_thread()
     )
-    return (
-        _thread_pools().limit(limits=1) if alone and find_spec("threadpoolctl") else nullcontext()
-    )
+    return blas.one_thread() if alone else nullcontext()
 
 
 class Workers:

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 import qutip
+import threadpoolctl
 from common import assert_close, random_control, random_device, random_experiment, random_state
 
 import qutip_dqd as dqd
@@ -129,6 +130,20 @@ def test_a_member_of_a_batch_is_what_it_is_alone_on_any_number_of_threads():
         alone = dqd.solve(member, STEPS, times, states[1]).spins
         assert_close(results[0].spins[row, 1], alone, 1e-11)
         assert_close(saved[row, 1].spins, alone, 1e-11)
+
+
+def test_blas_threads_change_no_digit_and_are_given_back():
+    device, steps = (
+        dqd.Device(rabi=1, noise=dqd.Noise(offset=PINK)),
+        dqd.cpmg("left", 200, 600, ideal=True),
+    )
+    found = []
+    for threads in (1, 2):
+        with threadpoolctl.threadpool_limits(threads):
+            before = threadpoolctl.threadpool_info()
+            found.append(dqd.outcomes(device, steps, "uu"))
+            assert all(p in threadpoolctl.threadpool_info() for p in before)
+    assert np.array_equal(*found)
 
 
 def test_an_output_depends_on_no_other_and_joins_up():

@@ -15,7 +15,7 @@ from ..._experiment import pauli
 from ..._experiment.experiment import Experiment
 from ..._experiment.noise import Sources
 from ..._experiment.pieces import Pieces
-from ..._support import messages, progress
+from ..._support import blas, messages, progress
 from ..._support.arrays import Array, nonzero, padded
 from ..._support.lazy import lazy
 from .ensemble import TOLERANCE, Cross, Ensemble, acting
@@ -120,8 +120,9 @@ class SpectralAverage:
         means = (
             progress.in_parallel(solve, groups) if is_heavy else map(solve, progress.each(groups))
         )
-        for group, mean in zip(groups, means, strict=True):
-            out[:, :, group] = mean
+        with blas.one_thread():
+            for group, mean in zip(groups, means, strict=True):
+                out[:, :, group] = mean
         return out.reshape(4, 4, *experiment.shape)
 
     def _member(
