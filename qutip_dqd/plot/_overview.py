@@ -76,6 +76,7 @@ def overview(
         panels = {"spins": 3.0, "places": 2.0, "outcomes": 1.7}
     unit = unit_or_guess(device_unit, min((time for time in durations if time), default=0))
 
+    is_ours = fig is None
     if fig is None:
         fig = pyplot.figure(figsize=(10, 4.6), layout="constrained")
     mosaic: Any = [["pulses" if name == "spins" else name for name in panels], list(panels)]
@@ -86,6 +87,10 @@ def overview(
         gridspec_kw={"wspace": 0.06},
     )
     pulses(device, in_dots, device_unit=unit, ax=axes["pulses"])
+    legend = axes["pulses"].get_legend()
+    if legend and is_ours:
+        # It stands between two panels, and would take their room.
+        fig.set_figwidth(fig.get_figwidth() + 1.3 * legend.get_window_extent().width / fig.dpi)
     axes["pulses"].set(xlabel="", title="1. Pulses turn the spins")
     axes["pulses"].tick_params(labelbottom=False)
     axes["spins"].sharex(axes["pulses"])

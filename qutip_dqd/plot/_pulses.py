@@ -194,8 +194,9 @@ def _kinds_key(drawn: list[Mark], counts: Counter[str], colours: dict[str, str])
         text = f"{label} ({counts[label]}×)" if counts[label] > 1 else label
         stem = Line2D([], [], color=colour, marker="o", markersize=4, linestyle="", label=text)
         key.append(stem if label in ideal else Patch(label=text, **_look(colour)))
-    if len(counts) > len(colours):
-        key.append(Patch(label=f"{len(counts) - len(colours)} other kinds", **_look(_OTHERS)))
+    if others := len(counts) - len(colours):
+        text = "1 other kind" if others == 1 else f"{others} other kinds"
+        key.append(Patch(label=text, **_look(_OTHERS)))
     if any(mark.crosstalk for mark in drawn):
         key.append(Patch(label="pale: crosstalk", **_look(_OTHERS, crosstalk=True)))
     return key

@@ -237,3 +237,11 @@ def test_refusals_open_no_figure(call, words):
     with pytest.raises(ValueError, match=words):
         call()
     assert not pyplot.get_fignums()
+
+
+def test_a_legend_of_pulses_does_not_push_the_overview_off_the_page():
+    steps = [*dqd.cpmg("left", 1e-6, 6, envelope=dqd.drag(0.1, samples=8)), dqd.Release()]
+    fig, axes = dqd.plot.overview(dqd.presets.gaas_turnstile(), steps, "uu")
+    fig.draw_without_rendering()
+    assert axes["pulses"].get_legend()
+    assert axes["outcomes"].title.get_window_extent().x1 < fig.bbox.x1
