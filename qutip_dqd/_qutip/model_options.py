@@ -14,37 +14,33 @@ from .operators import Product, Stretch, Wave
 _NEGLIGIBLE_AREA = 1e-8
 
 
-class _NotForMcsolve(dict[str, Any]):
-    """Options of ``mesolve`` that warn when ``mcsolve`` reads them.
+class _NotForMcsolve(str):
+    """The name of an integrator, which warns when ``mcsolve`` looks it up.
 
-    They cannot serve both, as ``mesolve`` refuses the key that ``mcsolve`` needs. QuTiP has no hook
-    for this, so they look at who is reading. A plain dict made from them is beyond their reach.
+    One set of options cannot serve both solvers, as ``mesolve`` refuses the key that ``mcsolve``
+    needs. QuTiP has no hook for this, so the name looks at who is asking. Unlike a special dict, it
+    survives in copies such as ``{**options, "progress_bar": False}``.
     """
 
-    def items(self) -> Any:
-        reader = getattr(inspect.currentframe(), "f_back", None)
-        while reader and not isinstance(reader.f_locals.get("self"), qutip.MCSolver):
-            in_qutip = reader.f_globals.get("__name__", "").startswith("qutip.")
-            reader = reader.f_back if in_qutip else None
-        if reader and "norm_t_tol" not in self:
+    def __hash__(self) -> int:
+        caller = getattr(inspect.currentframe(), "f_back", None)
+        solver = caller.f_locals.get("self") if caller else None
+        is_mcsolve = isinstance(solver, qutip.MCSolver)
+        if is_mcsolve and getattr(solver, "options", {}).get("norm_t_tol") == _jump_tolerance():
             messages.warn(
                 "with the model's options, mcsolve places jumps only to 1e-6 of the unit of time, "
                 "which is too coarse for these rates and delays the clicks; pass its mc_options",
                 UserWarning,
             )
-        return super().items()
-
-    def __or__(self, other: Any) -> Any:
-        return type(self)({**self, **other})
-
-    def __ror__(self, other: Any) -> Any:
-        return type(self)({**other, **self})
-
-    def copy(self) -> "_NotForMcsolve":
-        return type(self)(self)
+        return super().__hash__()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
+        return str, (str(self),)
+
+
+def _jump_tolerance() -> float:
+    """Return the time to within which ``mcsolve`` places a jump, unless told otherwise."""
+    return qutip.MCSolver.solver_options["norm_t_tol"]
 
 
 def solver_options(
@@ -59,8 +55,9 @@ def solver_options(
         "norm_t_tol": 1e-6 / (rate or 1.0),
         "norm_steps": 100,
     }
-    is_biased = qutip.MCSolver.solver_options["norm_t_tol"] * rate > 1e-3
-    return _NotForMcsolve(options) if is_biased else options, for_mcsolve
+    if _jump_tolerance() * rate > 1e-3:
+        options["method"] = _NotForMcsolve(options["method"])
+    return options, for_mcsolve
 
 
 def _for_mesolve(

@@ -174,7 +174,7 @@ def test_mcsolve_warns_of_options_that_would_delay_its_clicks():
     m = dqd.build(dqd.Device(rabi=1, tunnel_rate=1e9, exit_rate=1e10), dqd.Release())
     quiet = {"progress_bar": False}
     for state in (m.psi0, m.rho0):
-        for options in (m.options, m.options.copy(), m.options | quiet, quiet | m.options):
+        for options in (m.options, m.options | quiet, {**m.options, **quiet}, dict(m.options)):
             assert warnings_of(qutip.mcsolve, m, state, options)
     assert {w.filename for w in warnings_of(qutip.mcsolve, m, m.psi0, m.options)} == {__file__}
     assert not warnings_of(qutip.mesolve, m, m.rho0, m.options)
