@@ -160,6 +160,15 @@ def test_an_output_depends_on_no_other_and_joins_up():
     assert qutip.Qobj(dqd.as_qobj(dqd.propagator(device, STEPS))).istp
 
 
+def test_the_shortest_times_are_finite():
+    noise = dqd.Noise(
+        offset=spectra.PowerLaw(1e3, 0, low=0), drive=spectra.PowerLaw(1e-12, 0, low=0)
+    )
+    steps = [dqd.Pulse("left", duration=1e-200), dqd.Pulse("left", angle=1)]
+    result = dqd.solve(dqd.Device(rabi=1e8, noise=noise), steps, [5e-324, 1e-200, 2e-200], "uu")
+    assert_close(result.population("uu"), 1, 1e-12)
+
+
 def test_results_are_smooth_where_slices_and_runs_come_and_go():
     def flipped(rabi):
         device = dqd.Device(rabi=rabi, noise=dqd.Noise(offset=spectra.Lorentzian(0.2, 3)))

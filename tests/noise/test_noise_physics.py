@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from common import assert_close, driven_cases
+from common import assert_close, driven_cases, random_control
+from scipy.integrate import trapezoid
 from scipy.linalg import expm
 
 import qutip_dqd as dqd
@@ -199,3 +200,24 @@ def test_the_filter_function_at_zero_is_the_response_to_a_static_change(source):
     infidelity = 1 - np.vdot(exact, propagator(1e-4)[0]).real / 16
     found = dqd.filter_function(device, steps, [0], source=source)[0]
     assert found == pytest.approx(4 * infidelity / 1e-8, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_weak_noise_on_random_control_follows_the_filter_function(seed):
+    rng, source = np.random.default_rng(seed), ("offset", "exchange", "drive")[seed % 3]
+    device = dqd.Device(rabi=dqd.Pair(2, 3), larmor=dqd.Pair(50, 54), crosstalk=0.2, offset=0.3)
+    steps = random_control(rng, two_carriers=False)
+    line, pink = (
+        spectra.Tabulated([0.9, 1, 1.1], [1e-7, 1e-4, 1e-7]),
+        PINK.replace(level=1e-6, low=0.01, high=9),
+    )
+    spectrum, f = (
+        (line, np.linspace(0.9, 1.1, 401)) if seed % 2 else (pink, np.geomspace(0.01, 9, 800))
+    )
+    names = ("left", "right") if source == "offset" else (source,)
+    felt = sum(dqd.filter_function(device, steps, f, source=name) for name in names)
+    expected = trapezoid(felt * spectrum.density(f), f) / 4
+
+    mean = dqd.propagator(device.replace(noise=dqd.Noise(**{source: spectrum})), steps)
+    found = 1 - np.vdot(dqd.propagator(device, steps), mean).real / 16
+    assert found == pytest.approx(expected, rel=0.025)

@@ -32,6 +32,8 @@ Cross: TypeAlias = Callable[[Experiment, Pieces, Array], Array]
 TOLERANCE, _SHARE = 1.5e-3, 0.012
 # Slices, or outputs, times runs in one call of a solver.
 _AT_ONCE = 2**17
+# The mean over a shorter time than this could overflow, and has no effect.
+_INSTANT = 1e-100
 
 
 class _Source(NamedTuple):
@@ -107,16 +109,13 @@ class Ensemble:
         if not self.is_random:
             return math.inf
 
-        response, parts, keys = Response(slices, self._experiment.spins), [], []
+        response, parts = Response(slices, self._experiment.spins), []
+        middles = (slices.starts + slices.durations / 2) / slices.free_from
         for names, acts, process in self._sources:
-            own = np.append(slices.keys, -1)[acts] + 2
-            own = np.append(0, own)[: process.size // len(names), None]
-            keys.append(own * len(SOURCES) + [SOURCES.index(name) for name in names])
             means = np.stack([response.means(name) for name in names], axis=1)
-            means = np.concatenate([means, 0 * means[:1]])[acts]
-            middles = (slices.starts + slices.durations / 2)[acts] / slices.free_from
-            parts.append(Gradients.of(process, means, middles))
-        self._keys = np.concatenate([own.ravel() for own in keys])
+            # The free time after the slices is not drawn, and so has no response.
+            means = np.concatenate([means, np.zeros_like(means[:1])])
+            parts.append(Gradients.of(process, means[acts], middles[acts]))
         self._gradients = Gradients.joined(parts)
         return self._gradients.variance
 
@@ -143,7 +142,13 @@ class Ensemble:
 
     def draws(self, seed: int, widened: bool) -> Draws:
         """Return the numbers for the runs."""
-        return Draws(seed, self._keys, *self._gradients.leading(), widened)
+        keys = []
+        for names, acts, process in self._sources:
+            # The static numbers have the key 0, the free time 1, and the slices those after that.
+            own = np.append(0, np.append(self.slices.keys + 2, 1)[acts])
+            each = own[:, None] * len(SOURCES) + [SOURCES.index(name) for name in names]
+            keys.append(each.ravel()[: process.size])
+        return Draws(seed, np.concatenate(keys), *self._gradients.leading(), widened)
 
     @property
     def pairs_at_once(self) -> int:
@@ -160,22 +165,16 @@ class Ensemble:
         drawn = [
             s.process.draw(z) for s, z in zip(self._sources, np.split(normals, sizes), strict=False)
         ]
-        experiment, runs, done = self._experiment, len(shares), 0
-        state = experiment.state.reshape(4, 4, -1, 1, 1)
+        runs, done = len(shares), 0
+        state = self._experiment.state.reshape(4, 4, -1, 1, 1)
         shape = (*state.shape[:3], len(self.times), shares.shape[1])
         sums = Sums(np.zeros(shape), np.zeros(len(self.times)), shares.sum(axis=0))
 
         stops = [index for index, outputs in self._outputs.items() if wanted[outputs].any()]
-        for index in progress.weighted(
-            zip(np.diff([-1, *stops]) / (stops[-1] + 1), stops, strict=True)
-        ):
-            most = max(_AT_ONCE // runs, 1)
-            for first in progress.each(range(done, index, most)):
-                for where, table in self.slices.between(first, min(first + most, index)):
-                    state = cross(
-                        experiment, perturbed(table, self._means(drawn, where, runs)), state
-                    )
-            done, chosen = index, np.flatnonzero(wanted[self._outputs[index]])
+        work = np.diff([-1, *stops]) / (stops[-1] + 1)
+        for index in progress.weighted(zip(work, stops, strict=True)):
+            state, done = self._advance(cross, state, drawn, range(done, index), runs), index
+            chosen = np.flatnonzero(wanted[self._outputs[index]])
             most = max(_AT_ONCE // (4 * runs * state.shape[2]), 1)
             for first in range(0, len(chosen), most):
                 own = chosen[first : first + most]
@@ -188,6 +187,17 @@ class Ensemble:
                 progress.check()
         return sums
 
+    def _advance(
+        self, cross: Cross, state: Array, drawn: list[Draw], slices: range, runs: int
+    ) -> Array:
+        """Take `state` through some whole `slices`."""
+        most = max(_AT_ONCE // runs, 1)
+        for first in progress.each(slices[::most]):
+            for where, table in self.slices.between(first, min(first + most, slices.stop)):
+                pieces = perturbed(table, self._means(drawn, where, runs))
+                state = cross(self._experiment, pieces, state)
+        return state
+
     def _means(self, drawn: list[Draw], where: slice, runs: int) -> dict[str, Array]:
         """Return the mean (slices, 1, 1, runs) of each source that acts in some slices."""
         means = {}
@@ -195,7 +205,7 @@ class Ensemble:
             own = slice(*np.searchsorted(acts, [where.start, where.stop]))
             for channel, name in enumerate(names if own.start < own.stop else ()):
                 values = np.zeros((where.stop - where.start, draw.whole.shape[-1]))
-                durations = self.slices.durations[acts[own], None]
+                durations = np.maximum(self.slices.durations[acts[own], None], _INSTANT)
                 values[acts[own] - where.start] = draw.whole[own, channel] / durations
                 means[name] = _with_opposites(values, runs)[:, None, None]
         return means
@@ -205,7 +215,7 @@ class Ensemble:
     ) -> Iterator[tuple[_Source, int, Array]]:
         """Yield each source that acts in a slice, its place there, and its integrals to outputs."""
         for source, draw in zip(self._sources, drawn, strict=True):
-            if (place := source.place(index)) is not None and place in source.process._inside:
+            if (place := source.place(index)) is not None and place in source.process.inside:
                 values = draw.partial(place, own, with_surprise=index < len(self.slices))
                 yield source, place, _with_opposites(values, runs)
 
@@ -227,7 +237,9 @@ class Ensemble:
         }
         if index < len(self.slices):
             ((_, table),) = self.slices.between(index, index + 1)
-            means = {k: (v / np.maximum(elapsed, 1e-300))[None, None] for k, v in integrals.items()}
+            means = {
+                k: (v / np.maximum(elapsed, _INSTANT))[None, None] for k, v in integrals.items()
+            }
             piece = perturbed(table, means)._replace(duration=elapsed[None])
             return cross(experiment, piece, state), lambda sums: sums
 
@@ -239,14 +251,14 @@ class Ensemble:
             -side.offset * elapsed - integrals.get(name, 0.0)
             for name, side in zip(OFFSETS, experiment.sides, strict=True)
         )
-        return pauli.turn(state, left, right), lambda sums: dephased(sums, covariance[:, None])
+        return pauli.turn(state, left, right), lambda sums: _dephased(sums, covariance[:, None])
 
 
 def _with_opposites(values: Array, runs: int) -> Array:
     return np.concatenate([values, -values], axis=-1)[..., :runs]
 
 
-def dephased(state: Array, covariance: Array) -> Array:
+def _dephased(state: Array, covariance: Array) -> Array:
     """Return the mean of `state` (4, 4, ...) over turns about z with a `covariance` (..., 2, 2)."""
     kept = np.exp(-pauli.dephasing_exponents(covariance))
     return pauli.from_matrix(pauli.to_matrix(state) * kept)

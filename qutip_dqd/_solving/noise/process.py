@@ -66,11 +66,13 @@ class Process:
         overlap. `inside` gives, for some of them, times after their start at which outputs lie.
         """
         self.channels = count = max(max(pair) for pair in modes) + 1
-        self._durations, self._inside = durations, inside
+        self._durations, self.inside = durations, inside
         unit = np.eye(count)
         rates = np.concatenate([own.rates for own in modes.values()])
         # Mode k adds later[a, k] · earlier[b, k] · exp(−rate · t) to the covariance of a and b.
-        later = np.hstack([np.outer(unit[a], own.rates * 0 + 1) for (a, _), own in modes.items()])
+        later = np.hstack(
+            [np.outer(unit[a], np.ones_like(own.rates)) for (a, _), own in modes.items()]
+        )
         earlier = np.hstack([np.outer(unit[b], own.weights) for (_, b), own in modes.items()])
 
         # Static noise has numbers of its own, so that an echo cancels it exactly.
@@ -84,7 +86,7 @@ class Process:
         self.excess = 0.0
 
         self._blocks: list[_Block] = []
-        self._partials: dict[int, _Partial] = {}
+        self.partials: dict[int, _Partial] = {}
         gaps = np.maximum(np.diff(starts, append=starts[-1]) - durations, 0)
         for jitter in _JITTERS if moves.any() else ():
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -117,10 +119,10 @@ class Process:
             lower = np.linalg.cholesky(covariance + np.diag(added) - recall @ recall.T)
             self.excess += added.sum()
             block = _Block(slice(own.start * channels, own.stop * channels), recall, lower, None)
-            for index in range(own.start, own.stop) if self._inside else ():
-                if index in self._inside:
+            for index in range(own.start, own.stop) if self.inside else ():
+                if index in self.inside:
                     before = leaves[: index - first], (decay * gap)[: index - first]
-                    self._partials[index] = self._partial(index, block, amplitudes, *before, jitter)
+                    self.partials[index] = self._partial(index, block, amplitudes, *before, jitter)
 
             if own.stop < len(gaps):
                 amplitudes = amplitudes * across.conj()
@@ -148,33 +150,40 @@ class Process:
         jitter: float,
     ) -> _Partial:  # fmt: skip
         """Return the rows that L would have if the slice `index` stopped at each of its outputs."""
-        _, once, twice = integrals(self._rates, self._inside[index])
         channels, modes = self._later.shape
-        feels, count = (once[:, None] * self._later).reshape(-1, modes), len(leaves) * channels
+        count, times, parts = len(leaves) * channels, self.inside[index], []
         # From the start of each earlier slice of the block, and of this one, to this one's start.
         spans = np.cumprod(np.vstack([np.ones(modes), across[::-1]]), axis=0)[::-1]
-        far = _dot(feels * spans[0], amplitudes)
-        near = _dot(feels, (leaves * spans[1:, None].conj()).reshape(-1, modes))
+        arriving = (leaves * spans[1:, None].conj()).reshape(-1, modes)
+        for some in np.array_split(
+            times, min(1 + 8 * len(times) * modes // _MOST_NUMBERS, len(times))
+        ):
+            _, once, twice = integrals(self._rates, some)
+            feels = (once[:, None] * self._later).reshape(-1, modes)
+            parts.append(
+                (_dot(feels * spans[0], amplitudes), _dot(feels, arriving), self._own(twice))
+            )
+        far, near, own = map(np.concatenate, zip(*parts, strict=True))
+
         near = _solve(block.lower[:count, :count], near.T - block.recall[:count] @ far.T).T
-        recall = np.hstack([far, near]).reshape(len(once), channels, -1)
-        surprise = self._own(twice) * (1 + jitter * np.eye(channels)) + 1e-300 * np.eye(channels)
-        surprise -= recall @ recall.swapaxes(1, 2)
+        recall = np.hstack([far, near]).reshape(len(times), channels, -1)
+        surprise = own + (jitter * own + 1e-300) * np.eye(channels) - recall @ recall.swapaxes(1, 2)
         # This raises the error that asks for more jitter.
         np.linalg.cholesky(surprise)
         return _Partial(len(self._blocks), index * channels, recall, surprise)
 
     def surprise(self, index: int) -> Array:
         """Return the covariance (outputs, channels, channels) that earlier slices leave open."""
-        if index in self._partials:
-            return self._partials[index].surprise
-        return np.zeros((len(self._inside[index]), self.channels, self.channels))
+        if index in self.partials:
+            return self.partials[index].surprise
+        return np.zeros((len(self.inside[index]), self.channels, self.channels))
 
     def draw(self, normals: Array) -> "Draw":
         """Return the runs that `normals` (size, runs) give."""
         static, z = self._static @ normals[: self.channels], normals[self.channels :]
         whole = (self._durations[:, None, None] * static).reshape(-1, z.shape[1])
         memory, memories = z[:0], {}
-        wanted = {partial.block for partial in self._partials.values()}
+        wanted = {partial.block for partial in self.partials.values()}
         for index, block in enumerate(self._blocks):
             whole[block.rows] += block.recall @ memory + block.lower @ z[block.rows]
             memory = np.vstack([memory, z[block.rows]])
@@ -214,8 +223,8 @@ class Draw(NamedTuple):
 
         They take the slice's own z, so they depend on no other output, and join up with `whole`.
         """
-        out = self.process._inside[index][outputs, None, None] * self.static
-        if partial := self.process._partials.get(index):
+        out = self.process.inside[index][outputs, None, None] * self.static
+        if partial := self.process.partials.get(index):
             recall = partial.recall[outputs]
             flat = recall.reshape(len(recall) * len(self.static), -1)
             out += (flat @ self.memories[partial.block][: flat.shape[1]]).reshape(out.shape)
