@@ -7,6 +7,7 @@ These functions use nothing but arithmetic and tuples. So `generator` can run th
 matrices, and `kernel` can compile them. Each adds the rate of change of `r` to a sum `out`.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 #: One spin's four components, and the pair's four rows of four.
@@ -27,15 +28,32 @@ class SpinRates(NamedTuple):
     dephasing: Any
 
 
-def bloch(rates: SpinRates, r: Spin, out: Spin) -> Spin:
-    """Bloch's equations for one spin."""
+#: One term of Bloch's equations for one spin.
+Term: TypeAlias = Callable[[SpinRates, Spin, Spin], Spin]
+
+
+def about_x(rates: SpinRates, r: Spin, out: Spin) -> Spin:
+    _, z, y, _ = r
+    return out[0], out[1] + rates.x * y, out[2] - rates.x * z, out[3]
+
+
+def about_y(rates: SpinRates, r: Spin, out: Spin) -> Spin:
+    _, z, _, x = r
+    return out[0], out[1] - rates.y * x, out[2], out[3] + rates.y * z
+
+
+def about_z(rates: SpinRates, r: Spin, out: Spin) -> Spin:
+    _, _, y, x = r
+    return out[0], out[1], out[2] + rates.z * x, out[3] - rates.z * y
+
+
+def decay(rates: SpinRates, r: Spin, out: Spin) -> Spin:
     one, z, y, x = r
-    return (
-        out[0],
-        out[1] + rates.x * y - rates.y * x - rates.relaxation * z + rates.pumping * one,
-        out[2] + rates.z * x - rates.x * z - rates.dephasing * y,
-        out[3] + rates.y * z - rates.z * y - rates.dephasing * x,
-    )
+    relaxed = out[1] - rates.relaxation * z + rates.pumping * one
+    return out[0], relaxed, out[2] - rates.dephasing * y, out[3] - rates.dephasing * x
+
+
+BLOCH_TERMS = about_x, about_y, about_z, decay
 
 
 def beside_coherence(rates: SpinRates, zero: Any, half: Any) -> SpinRates:
@@ -47,13 +65,13 @@ def beside_coherence(rates: SpinRates, zero: Any, half: Any) -> SpinRates:
     return SpinRates(rates.x, rates.y, rates.z, zero, zero, half * rates.dephasing)
 
 
-def second_spin(rates: SpinRates, beside: SpinRates, r: Pair, out: Pair) -> Pair:
-    """The spin of the second index. It has the rates `beside` where the first is in a coherence."""
+def second_spin(term: Term, rates: SpinRates, beside: SpinRates, r: Pair, out: Pair) -> Pair:
+    """One term for the spin of the second index, with the rates `beside` a coherence."""
     return (
-        bloch(rates, r[0], out[0]),
-        bloch(rates, r[1], out[1]),
-        bloch(beside, r[2], out[2]),
-        bloch(beside, r[3], out[3]),
+        term(rates, r[0], out[0]),
+        term(rates, r[1], out[1]),
+        term(beside, r[2], out[2]),
+        term(beside, r[3], out[3]),
     )
 
 
@@ -68,9 +86,9 @@ def swapped(r: Pair) -> Pair:
     )
 
 
-def first_spin(rates: SpinRates, beside: SpinRates, r: Pair, out: Pair) -> Pair:
+def first_spin(term: Term, rates: SpinRates, beside: SpinRates, r: Pair, out: Pair) -> Pair:
     """The same for the spin of the first index."""
-    return swapped(second_spin(rates, beside, swapped(r), swapped(out)))
+    return swapped(second_spin(term, rates, beside, swapped(r), swapped(out)))
 
 
 def exchange(half: Any, r: Pair, out: Pair) -> Pair:

@@ -61,7 +61,9 @@ def _pair_matrix(name: str, side: int | None, uniform: bool) -> Array:
         rates = SpinRates(*[float(field == name) for field in SpinRates._fields])
         beside = equations.beside_coherence(rates, 0.0, 0.5) if uniform else rates
         spin = equations.second_spin if side else equations.first_spin
-        change = spin(rates, beside, units, zeros)
+        change = zeros
+        for term in equations.BLOCH_TERMS:
+            change = spin(term, rates, beside, units, change)
     return np.reshape(change, (16, 16)).T
 
 

@@ -20,7 +20,7 @@ from ..._support.arrays import Array
 #: Members in a number. Measured: with more, the pair's 16 components no longer fit in registers.
 WIDTH = 8
 
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_VECTOR, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.IntType(WIDTH)
 
 
 class _LanesType(types.Type):
@@ -80,6 +80,17 @@ def same(typing: Any, value: Any) -> Any:
         return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
     return _LANES(types.float64), code
+
+
+@_intrinsic
+def nonzero(typing: Any, value: Any) -> Any:
+    """Return whether any lane differs from zero."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered("!=", values[0], _VECTOR(None)), _BITS)
+        return builder.icmp_unsigned("!=", bits, _BITS(0))
+
+    return types.boolean(_LANES), code
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:

@@ -3,6 +3,7 @@
 A member's vectors lie in blocks of 16 numbers: one state of the pair, or four of a spin alone.
 """
 
+import inspect
 import math
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ..._support.arrays import Array
 from .. import equations
 from ..equations import Pair, Spin, SpinRates
 from ..exponential import MATRIX_REACH, REACH, TERMS
-from .lanes import WIDTH, get, put, same
+from .lanes import WIDTH, get, nonzero, put, same
 from .policy import inlined, inner
 
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)])
@@ -21,8 +22,9 @@ _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)]
 FIRST_TURN, SECOND_TURN, _NORM, _TIME, _EXCHANGE, _RATES = range(6)
 _RATES_PER_SPIN = len(SpinRates._fields)
 
-for _name in ("bloch", "beside_coherence", "second_spin", "swapped", "first_spin", "exchange"):
-    inlined(getattr(equations, _name))
+for _function in vars(equations).values():
+    if inspect.isfunction(_function) and _function.__module__ == equations.__name__:
+        inlined(_function)
 
 
 class _Exponent(NamedTuple):
@@ -34,6 +36,10 @@ class _Exponent(NamedTuple):
     second_beside: SpinRates
     half_exchange: Any
     is_pair: bool
+    #: Terms that are zero are skipped.
+    has_x: bool
+    has_y: bool
+    has_decay: bool
     has_exchange: bool
 
 
@@ -66,6 +72,14 @@ def _put_block(numbers: Array, at: int, block: Pair) -> None:
             put(numbers, at + 4 * a + b, block[a][b])
 
 
+@inlined
+def _on_spins(term: equations.Term, exponent: _Exponent, r: Pair, out: Pair) -> Pair:
+    out = equations.second_spin(term, exponent.second, exponent.second_beside, r, out)
+    if exponent.is_pair:
+        out = equations.first_spin(term, exponent.first, exponent.first_beside, r, out)
+    return out
+
+
 @inner
 def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: float) -> None:
     """Multiply the block at `at` by one + A + A²/2! + …, by Horner's rule and to rounding."""
@@ -76,9 +90,13 @@ def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: floa
     total = _block(vectors, at, same(_INVERSE_FACTORIALS[last]))
     for order in range(last - 1, -1, -1):
         out = _block(vectors, at, same(_INVERSE_FACTORIALS[order] if order else one))
-        out = equations.second_spin(exponent.second, exponent.second_beside, total, out)
-        if exponent.is_pair:
-            out = equations.first_spin(exponent.first, exponent.first_beside, total, out)
+        out = _on_spins(equations.about_z, exponent, total, out)
+        if exponent.has_x:
+            out = _on_spins(equations.about_x, exponent, total, out)
+        if exponent.has_y:
+            out = _on_spins(equations.about_y, exponent, total, out)
+        if exponent.has_decay:
+            out = _on_spins(equations.decay, exponent, total, out)
         if exponent.has_exchange:
             out = equations.exchange(exponent.half_exchange, total, out)
         total = out
@@ -180,10 +198,9 @@ def cross_piece(
     inputs: Array, is_pair: bool, uniform: bool, vectors: Array, change: Array, spare: Array
 ) -> None:
     """Take `vectors` through the piece that `inputs` describe."""
-    norm, has_exchange = 0.0, False
+    norm = 0.0
     for lane in range(WIDTH):
         norm = max(norm, inputs[_NORM * WIDTH + lane] * inputs[_TIME * WIDTH + lane])
-        has_exchange |= inputs[_EXCHANGE * WIDTH + lane] != 0
 
     # The series is cheaper for few vectors and small angles, and squaring otherwise. The costs
     # are in terms of the series, on one block.
@@ -195,14 +212,19 @@ def cross_piece(
 
     time = get(inputs, _TIME) * same(1 / parts)
     first, second = _rates(inputs, _RATES, time), _rates(inputs, _RATES + _RATES_PER_SPIN, time)
+    half_exchange = get(inputs, _EXCHANGE) * time * same(0.5)
     exponent = _Exponent(
         first,
         equations.beside_coherence(first, same(0.0), same(0.5)) if uniform else first,
         second,
         equations.beside_coherence(second, same(0.0), same(0.5)) if uniform else second,
-        get(inputs, _EXCHANGE) * time * same(0.5),
+        half_exchange,
         is_pair,
-        has_exchange,
+        nonzero(first.x) or nonzero(second.x),
+        nonzero(first.y) or nonzero(second.y),
+        # These rates are never negative, and pumping comes only with relaxation.
+        nonzero(first.relaxation + first.dephasing + second.relaxation + second.dephasing),
+        nonzero(half_exchange),
     )
     if series_cost < square_cost:
         for at in range(0, 16 * blocks, 16):
