@@ -78,6 +78,8 @@ class _Job:
         self.advice, self.warned, self.cancelled = "", False, False
         self.began, self._thread = time.monotonic(), threading.get_ident()
         self._reports = deque[float]()
+        #: The time that had passed at the first progress, and the fraction done.
+        self._first: tuple[float, float] | None = None
 
     def report(self, fraction: float) -> None:
         stop = _stop.get()
@@ -89,9 +91,17 @@ class _Job:
         while self._reports:
             self.bar.advance(self._reports.popleft())
         elapsed, done = time.monotonic() - self.began, self.bar.done
-        if elapsed > TRIAL and 0 < done < min(elapsed / PATIENCE, 0.5):
+        if not done:
+            return
+        # The time up to the first report may be mostly preparation, which says nothing of the rest.
+        self._first = self._first or (elapsed, done)
+        spent, gained = elapsed - self._first[0], done - self._first[1]
+        if not (elapsed > TRIAL and spent > TRIAL / 3 and gained > 0 and done < 0.5):
+            return
+        seconds = elapsed + (1 - done) * spent / gained
+        if seconds > PATIENCE:
             self.warn(
-                f"{self.name} will take about {duration(elapsed / done)}, judging by its start. "
+                f"{self.name} will take about {duration(seconds)}, judging by its start. "
                 f"{self.advice}Ctrl-C stops it, and the option progress_bar shows how far it is"
             )
 

@@ -3,6 +3,7 @@
 import itertools
 import threading
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -78,6 +79,15 @@ def test_the_estimate_comes_from_the_clock(monkeypatch):
     with pytest.warns(dqd.CostWarning, match="work will take about 10 minutes") as caught:
         work(600)
     assert len(caught) == 1
+
+
+def test_slow_preparation_is_not_taken_for_the_pace_of_the_work(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    with warnings.catch_warnings(action="error"), progress.watched("work"):
+        now[0] += 5
+        for _ in progress.each(range(1000)):
+            now[0] += 0.01
 
 
 @pytest.mark.parametrize(
