@@ -184,3 +184,19 @@ def test_outputs_on_and_beside_the_edges_between_samples():
     flipped = dqd.solve(dqd.Device(rabi=1), steps, tlist, "uu").population("DdDu")
     angles = np.interp(tlist, edges, np.append(0, np.cumsum(samples * np.diff(edges))))
     assert_close(flipped, np.sin(angles / 2) ** 2, 1e-13)
+
+
+@pytest.mark.parametrize("call", [dqd.esr_time, dqd.spin_state])
+def test_memory_does_not_grow_with_steps_that_all_differ(call):
+    rabi, angles = np.linspace(1, 2, 16_000), np.linspace(1, 2, 500)
+    device, steps = dqd.Device(rabi=rabi), [dqd.Pulse("left", angle=angle) for angle in angles]
+    alone = call(dqd.Device(rabi=rabi[-1]), steps)
+    call(device, steps[:2])  # This loads the kernel.
+    tracemalloc.start()
+    with dqd.limits(threads=1):
+        batch = call(device, steps)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # A duration and a drive for each step and member would take 128 MB.
+    assert peak < 64e6
+    assert_close(batch[-1], alone, 1e-10)
