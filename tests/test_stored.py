@@ -27,6 +27,28 @@ def sample():
     }
 
 
+def added_in_format_2():
+    spectra = dqd.spectra
+    offset = spectra.PowerLaw(0.01, low=1e-3) + spectra.Static([0.1, 0.2])
+    noise = dqd.Noise(
+        offset=dqd.Pair(offset, spectra.Tabulated([0.1, 1], [0.02, 0.01])),
+        exchange=spectra.Lorentzian(0.01, 2),
+        correlation=0.5,
+        seed=3,
+    )
+    device = dqd.Device(rabi=1, larmor=dqd.Pair(9, 11), noise=noise)
+    ramp = dqd.Wait(1, exchange=2, envelope=[1, 0.5])
+    steps = [
+        dqd.Rotation("left", 1, axis=0.3),
+        dqd.Simultaneous(dqd.Pulse("right", angle=1, envelope=[1, 1 + 1j]), ramp),
+    ]
+    shapes = dqd.drag(0.1, samples=None), dqd.chirp(9, samples=None)
+    return {
+        "control": [device, *steps, *[dqd.Pulse("left", duration=1, envelope=f) for f in shapes]],
+        "noisy result": dqd.solve(device, steps, [2], options={"atol": 1e-9}),
+    }
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_saved_objects_open(version):
     saved, fresh = pickle.loads((STORED / f"format{version}.pickle").read_bytes()), sample()
@@ -45,8 +67,30 @@ def test_saved_objects_open(version):
     assert np.array_equal(saved["shots"].counts.sum(axis=-1), [5, 5])
 
 
+def test_format_1_gets_the_defaults_of_later_fields():
+    saved = pickle.loads((STORED / "format1.pickle").read_bytes())
+    device, _, wait, *_ = saved["values"]
+    assert (device.noise, wait.envelope) == (None, None)
+    assert list(saved["result"].e_ops) == ["xx"]
+    assert device.replace(T2=5).left.T2 == 5
+    assert pickle.loads(pickle.dumps(saved["values"])) == saved["values"]
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT + 1))
+def test_what_format_2_added_opens(version):
+    saved = pickle.loads((STORED / f"format{version}.pickle").read_bytes())
+    fresh = added_in_format_2()
+    assert saved["control"] == fresh["control"]
+    old, new = saved["noisy result"], fresh["noisy result"]
+    assert old.options["atol"] == 1e-9
+    assert 0 < old.stats["standard error"] < 1e-3
+    # Both are means over noise, each within 2e-3 of the exact one.
+    assert_close(old.populations, new.populations, 4e-3)
+    assert_close(old.spins, new.spins, 4e-3)
+
+
 def test_new_pickles_name_public_paths_only():
-    things = sample()
+    things = sample() | added_in_format_2()
     device, steps = dqd.Device(rabi=1, larmor=9), things["values"][-2:]
     modules = set()
 
@@ -56,7 +100,8 @@ def test_new_pickles_name_public_paths_only():
             return super().find_class(module, name)
 
     Recorder(io.BytesIO(pickle.dumps([things, dqd.build(device, steps), dqd.outcomes]))).load()
-    assert {name for name in modules if "dqd" in name} == {"qutip_dqd", "qutip_dqd.stored"}
+    ours = {name for name in modules if "dqd" in name}
+    assert ours == {"qutip_dqd", "qutip_dqd.spectra", "qutip_dqd.stored"}
 
 
 def test_a_newer_format_is_refused():
@@ -66,4 +111,4 @@ def test_a_newer_format_is_refused():
 
 if __name__ == "__main__":
     with open(STORED / f"format{FORMAT}.pickle", "xb") as file:
-        pickle.dump(sample(), file, protocol=4)
+        pickle.dump(sample() | added_in_format_2(), file, protocol=4)
