@@ -41,7 +41,8 @@ def draw(ax, x, device):
 
 
 fig, axes = plt.subplots(1, 2, figsize=(8.5, 3.9), sharey=True, layout="constrained")
-MHz, crosstalk = np.linspace(1, 6, 40), np.linspace(0.1, 1, 12)
+# The error oscillates with the length of the pulse, so the points are even in that.
+MHz, crosstalk = 1 / np.linspace(1 / 6, 1 / 2, 80), np.linspace(0.1, 1, 12)
 draw(axes[0], MHz, preset.replace(rabi=2 * np.pi * 1e6 * MHz))
 fig.legend(loc="outside upper center", ncols=3, frameon=False)
 draw(axes[1], crosstalk, preset.replace(rabi=2 * np.pi * 3e6, crosstalk=crosstalk))

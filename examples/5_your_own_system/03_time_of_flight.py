@@ -2,9 +2,9 @@
 A true time of flight: the channel as a chain of sites
 ======================================================
 
-The paper's ``travel_time`` is a gate: the detectors switch on that long after the release, even for
-an electron that has only just left its dot. In a real channel, each electron needs that long from
-the moment it leaves.
+In the paper's model, the detectors switch on ``travel_time`` after the release, even for an
+electron that has only just left its dot. In a real channel, each electron needs that long from the
+moment it leaves.
 
 A chain of n sites, crossed at the rate n / ``travel_time`` each, comes ever closer to such a delay:
 the time of flight keeps its mean, and its spread shrinks as 1/√n. With 32 sites the pair has 4,900
@@ -45,7 +45,7 @@ device = dqd.Device(rabi=1, tunnel_rate=tunnel_rate, exit_rate=exit_rate)
 prompt = dqd.solve(device, [dqd.Release()], tlist).population("XX")
 gated = dqd.solve(device.replace(travel_time=travel_time), [dqd.Release()], tlist).population("XX")
 ax.plot(tlist + travel_time, prompt, "k:", label="an exact delay")
-ax.plot(tlist, gated, "k--", label="the paper's gate")
+ax.plot(tlist, gated, "k--", label="the paper's model")
 ax.set(xlabel="time after the release · tunnel_rate", ylabel="probability that both are detected")
 ax.set_xlim(0, tlist[-1])
 ax.legend()
