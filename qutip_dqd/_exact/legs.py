@@ -16,6 +16,7 @@ import numpy as np
 
 from .._experiment.experiment import Experiment
 from .._experiment.pieces import NEITHER, PerSpin, Pieces, frame_angles
+from .._experiment.segments import piece_count
 from .._support import progress
 from .._support.arrays import Array, Real, Shape, joint_shape, nonzero, shape_of
 from . import constant, crossing, trains
@@ -61,8 +62,7 @@ def legs(
                 yield 1 / len(steps), leg
                 start = start if leg.is_last else leg.stop()
             continue
-        kinds = [timeline.segments[k] for k in experiment.schedule.uses(run)]
-        if any(segment.follows_clock for segment in kinds):
+        if any(timeline.segments[kind].follows_clock for kind in experiment.schedule.uses(run)):
             shape = joint_shape(shape, shape_of(start))
         stop, is_last = partial(timeline.stop, run, start), run.stop == len(timeline.steps)
         yield share, Leg(NEITHER, 0.0, shape, cross, stop, is_last)
@@ -74,13 +74,15 @@ def _runs(experiment: Experiment, steps: range) -> Iterator[tuple[range, Shape]]
     if not experiment.shape or len(steps) <= _FEW_STEPS:
         yield from [(steps, ())] if steps else []
         return
-    order, shapes = experiment.schedule.order, [s.shape for s in experiment.timeline.segments]
+    order, segments = experiment.schedule.order, experiment.timeline.segments
+    # In the order of their first use.
+    shapes = {kind: segments[kind].shape for kind in experiment.schedule.uses(steps)}
     reached: Shape = ()
     cuts = {steps.start, steps.stop}
-    for kind in dict.fromkeys(order[steps.start : steps.stop]):
-        if math.prod(joint_shape(reached, shapes[kind])) > math.prod(reached):
+    for kind, shape in shapes.items():
+        if math.prod(joint_shape(reached, shape)) > math.prod(reached):
             cuts.add(order.index(kind, steps.start))
-            reached = joint_shape(reached, shapes[kind])
+            reached = joint_shape(reached, shape)
     for first, stop in pairwise(sorted(cuts)):
         yield range(first, stop), joint_shape(*[shapes[k] for k in set(order[first:stop])])
 
@@ -107,7 +109,8 @@ def _cross_tables(
     experiment: Experiment, steps: range, start: Real, members: int, on_kernel: bool, state: Array
 ) -> Array:
     timeline = experiment.timeline
-    total = sum(timeline.segments[k].length * n for k, n in experiment.schedule.uses(steps).items())
+    schedule = experiment.schedule
+    total = sum(piece_count(schedule.kinds[k]) * n for k, n in schedule.uses(steps).items())
     tables = timeline.tables(steps, start, crossing.pieces_at_once(members, state, on_kernel))
     for pieces in progress.weighted((table.length / total, table) for table in tables):
         state = cross_table(experiment, pieces, state, on_kernel)

@@ -94,12 +94,11 @@ def tile_limits(experiment: Experiment) -> list[tuple[Shape, int]]:
     kinds, order = experiment.schedule.kinds, experiment.schedule.order
     device = shape_of(*experiment.sides[0], *experiment.sides[1])
     reached = joint_shape(device, experiment.state.shape[2:])
-    most = experiment.members_at_once
     limits = [(device, TILE)]
     for kind in kinds:
         own = joint_shape(device, shape_of(*arrays_in(kind)))
         edges = piece_count(kind) if len(kind.parts) > 1 else 1
-        limits += [(reached, _STATES), (own, min(most, _EDGES // edges))]
+        limits += [(reached, _STATES), (own, min(TILE, _EDGES // edges))]
         reached = joint_shape(reached, own)
     # A last step that is constant and new can be read out without forming its states.
     is_new = bool(kinds) and order.index(len(kinds) - 1) == len(order) - 1

@@ -51,15 +51,15 @@ def cross(
     """Take `state` (4, 4, ...) through `steps`, from the rotating frame to the rotating frame."""
     timeline = experiment.timeline
     kinds = experiment.schedule.uses(steps)
-    segments = [timeline.segments[kind] for kind in kinds]
-    shape = joint_shape((1,) * timeline.ndim, *[segment.shape for segment in segments])
-    if any(segment.follows_clock for segment in segments):
-        shape = joint_shape(shape, shape_of(start))
-    else:
-        start = 0.0
+    shape, follows_clock, has_tones = padded((), timeline.ndim), False, False
+    for segment in map(timeline.segments.__getitem__, kinds):
+        shape = joint_shape(shape, segment.shape)
+        follows_clock |= segment.follows_clock
+        has_tones |= bool(segment.frequencies)
+    start = start if follows_clock else 0.0
+    shape = joint_shape(shape, shape_of(start))
 
     # A tile holds about as many propagators as it would otherwise hold members.
-    has_tones = any(segment.frequencies for segment in segments)
     kept = min(len(steps), TILE // 4) if has_tones else len(kinds)
     out = np.empty((4, 4, *joint_shape(state.shape[2:], shape)))
     for box in progress.each(list(tiles(shape, [(shape, TILE // (2 * kept))]))):

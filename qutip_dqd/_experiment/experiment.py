@@ -33,8 +33,6 @@ from .timeline import Timeline
 FRAMES = ("rotating", "lab")
 #: A carrier this many Rabi frequencies from a spin flips it with a chance of less than 4%.
 _FAR_OFF = 5.0
-# The most kinds of step times members in a tile, and the fewest members that are worth a tile.
-_TIMELINE_SIZE, _FEWEST_MEMBERS = 2**21, 1024
 
 
 class Request(NamedTuple):
@@ -68,7 +66,7 @@ class Experiment:
     @lazy
     def timeline(self) -> Timeline:
         """The steps on this device."""
-        return Timeline(self.sides, self.schedule, self.rwa, len(self.shape), self.spins)
+        return Timeline(self.sides, self.schedule, self.rwa, self.members, self.spins)
 
     @lazy
     def decays(self) -> tuple[Decay, Decay]:
@@ -142,16 +140,9 @@ class Experiment:
         state = state.reshape(4, 4, *members.shape)
         return self._map(gather, state=state, shape=members.shape, time=None)
 
-    @property
-    def members_at_once(self) -> int:
-        """How many members a `timeline` may have: it holds a few numbers for each, in each kind."""
-        fitting = _TIMELINE_SIZE // max(len(self.schedule.kinds), 1)
-        return min(max(fitting, _FEWEST_MEMBERS), arrays.TILE)
-
     def tiles(self) -> list[Tile]:
         """Cut the batch into tiles of few enough members to derive numbers for each."""
-        limits = [(self.shape, arrays.TILE), (self.members, self.members_at_once)]
-        return list(arrays.tiles(self.shape, limits))
+        return list(arrays.tiles(self.shape, [(self.shape, arrays.TILE)]))
 
     def evaluate(self, what: str, function: Callable[[Self], Real]) -> Real:
         """Return one number for each member, tile by tile; a float if there is no batch."""

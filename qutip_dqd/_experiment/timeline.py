@@ -1,17 +1,36 @@
 """The one timeline that every solver reads: the steps on a device, as pieces of named terms."""
 
+import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, islice
 
 import numpy as np
 
-from .._support.arrays import Real, padded, stack
+from .._support import progress
+from .._support.arrays import Real, Shape, padded, stack
 from .._support.lazy import lazy
 from .pieces import Pieces, concatenate
-from .schedule import Schedule
+from .schedule import Kind, Schedule
 from .segments import Segment
 from .sides import Sides
+
+# Segments are kept while their number times the members is below this: some tens of MB.
+_MOST_KEPT = 2**20
+
+
+class _Unkept:
+    """Segments that are resolved anew at each use, as all of them together would fill memory."""
+
+    def __init__(self, resolve: Callable[[Kind], Segment], kinds: Sequence[Kind]) -> None:
+        self._resolve, self._kinds = resolve, kinds
+
+    def __getitem__(self, index: int) -> Segment:
+        progress.check()
+        return self._resolve(self._kinds[index])
+
+    def __iter__(self) -> Iterator[Segment]:
+        return map(self.__getitem__, range(len(self._kinds)))
 
 
 class Timeline:
@@ -22,17 +41,21 @@ class Timeline:
     """
 
     def __init__(
-        self, sides: Sides, schedule: Schedule, rwa: bool, ndim: int, spins: tuple[int, ...]
+        self, sides: Sides, schedule: Schedule, rwa: bool, members: Shape, spins: tuple[int, ...]
     ) -> None:
-        self.segments = [Segment(sides, kind, rwa, ndim, spins) for kind in schedule.kinds]
-        self.order, self.phases, self.ndim = schedule.order, schedule.phases, ndim
+        def resolve(kind: Kind) -> Segment:
+            return Segment(sides, kind, rwa, len(members), spins)
+
+        kinds = schedule.kinds
+        fits = len(kinds) * math.prod(members) <= _MOST_KEPT or len(kinds) <= 4
+        self.segments = list(map(resolve, kinds)) if fits else _Unkept(resolve, kinds)
+        self.order, self.phases, self.ndim = schedule.order, schedule.phases, len(members)
         self.steps = range(len(self.order))
 
     def starts(self, steps: range, start: Real) -> Iterator[Real]:
         """Yield the time at which each step starts, and then that at which the last one stops."""
-        durations = [segment.duration for segment in self.segments]
         kinds = self.order[steps.start : steps.stop]
-        return accumulate(map(durations.__getitem__, kinds), initial=start)
+        return accumulate((self.segments[kind].duration for kind in kinds), initial=start)
 
     def stop(self, steps: range, start: Real) -> Real:
         """Return the time at which the last of `steps` stops."""
@@ -45,8 +68,11 @@ class Timeline:
 
     def __iter__(self) -> Iterator[tuple[Segment, Real, float]]:
         """Yield each step's segment, start and phase."""
-        segments = map(self.segments.__getitem__, self.order)
-        return zip(segments, self.starts(self.steps, 0.0), self.phases, strict=False)
+        start: Real = 0.0
+        for kind, phase in zip(self.order, self.phases, strict=True):
+            segment = self.segments[kind]
+            yield segment, start, phase
+            start = start + segment.duration
 
     def rows(self) -> Iterator[Pieces]:
         """Yield every piece on its own."""
@@ -56,9 +82,11 @@ class Timeline:
 
     def tables(self, steps: range, start: Real, most: int) -> Iterator[Pieces]:
         """Yield the pieces of `steps`, `most` at a time. Constant steps are joined in one table."""
-        sizes = np.array([s.length if s.is_constant else most + 1 for s in self.segments])
         order = np.array(self.order[steps.start : steps.stop], int)
-        before = np.append(0, np.cumsum(sizes[order]))
+        kinds, kind_of_step = np.unique(order, return_inverse=True)
+        segments = map(self.segments.__getitem__, kinds.tolist())
+        sizes = np.array([s.length if s.is_constant else most + 1 for s in segments], int)
+        before = np.append(0, np.cumsum(sizes[kind_of_step]))
         starts, first = self.starts(steps, start), 0
         while first < len(order):
             stop = max(int(np.searchsorted(before, before[first] + most, "right")) - 1, first + 1)

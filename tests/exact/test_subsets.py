@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import sys
 from contextlib import redirect_stdout
 
 import numpy as np
@@ -90,3 +91,11 @@ def test_the_plot():
     for result in (odd, subsets(a, 0 * a)):
         dqd.plot.subsets(result)[0].canvas.draw()
     pyplot.close("all")
+
+
+def test_one_subset_prints_on_any_console(monkeypatch):
+    m = dqd.build(dqd.Device(rabi=1, tunnel_rate=1, exit_rate=2), [dqd.Release()], "ud")
+    first = dqd.analytic.subsets(m.H, m.rho0, m.c_ops)[0]
+    assert repr(first) == "<Subset of 1: P(D↑D↓)>"
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert repr(first).isascii()

@@ -53,6 +53,10 @@ class Subset(Stored):
     def __len__(self) -> int:
         return len(self.elements)
 
+    def __repr__(self) -> str:
+        names = ", ".join(self.names[:16]) + (", ..." if len(self) > 16 else "")
+        return messages.printable(f"<Subset of {len(self)}: {names}>")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Subsets(Stored, Sequence[Subset]):
