@@ -34,7 +34,8 @@ def power_law(T2_star: float, T2_echo: float, low: float, high: float) -> tuple[
 
     white, steepest = map(mismatch, _EXPONENTS)
     if not white <= 1e-4 or not steepest > 0:
-        remedy = "an echo is never shorter than T2_star" if white > 0 else "lower `low`"
+        remedy = "raise `high`" if white > 0 else "lower `low`"
+        remedy = "an echo is never shorter than T2_star" if T2_echo < T2_star else remedy
         raise ValueError(
             f"no power law from low={low:.6g} to high={high:.6g}, with an exponent from 0 to 3, "
             f"gives T2_star={T2_star:.6g} and T2_echo={T2_echo:.6g}: {remedy}"

@@ -192,5 +192,6 @@ def _path(
     even = step * np.arange(math.floor((first - 3.6) / step), math.ceil((last + 3.6) / step))
     before, after = np.exp(first - even), np.exp(even - last)
     ratio = np.exp(even - before + after + 1j * angle)
-    nodes = low + width * ratio / (1 + ratio)
+    # ratio / (1 + ratio), such that rounding cannot push it below the real axis, where modes grow.
+    nodes = low + width * (np.abs(ratio) ** 2 + ratio) / np.abs(1 + ratio) ** 2
     return nodes, width * ratio / (1 + ratio) ** 2 * (1 + before + after) * step

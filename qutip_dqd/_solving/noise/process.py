@@ -24,7 +24,7 @@ _BLOCK, _MOST_NUMBERS = 128, 2**20
 # The memory is compressed once it has this many rows. What is dropped is this small.
 _MOST_MEMORY, _FORGOTTEN = 320, 1e-10
 # Smooth noise makes the covariance singular to rounding. The first of these fractions of each
-# variance with which it can be factorised is added to it.
+# variance's `_sizes` with which it can be factorised is added to it.
 _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
 
 
@@ -115,7 +115,7 @@ class Process:
             )
 
             recall = _dot(from_start, amplitudes)
-            added = jitter * covariance.diagonal() + 1e-300
+            added = jitter * self._sizes(twice).ravel() + 1e-300
             lower = np.linalg.cholesky(covariance + np.diag(added) - recall @ recall.T)
             self.excess += added.sum()
             block = _Block(slice(own.start * channels, own.stop * channels), recall, lower, None)
@@ -139,6 +139,13 @@ class Process:
         weights = (self._later[:, None] * self._earlier).reshape(self.channels**2, -1)
         return _dot(twice, weights.conj()).reshape(-1, self.channels, self.channels)
 
+    def _sizes(self, twice: Array) -> Array:
+        """Return the variances (slices, channels) if no modes cancelled, which set the rounding.
+
+        The true ones all but vanish where a slice holds whole periods of a narrow peak.
+        """
+        return np.abs(twice) @ np.abs(self._later * self._earlier).T
+
     def _essence(self, amplitudes: Array, duration: float) -> Array:
         """Return orthonormal rows that span all of the memory that the future can feel."""
         felt = amplitudes / (np.abs(self._rates) + 1 / duration)
@@ -160,14 +167,14 @@ class Process:
         ):
             _, once, twice = integrals(self._rates, some)
             feels = (once[:, None] * self._later).reshape(-1, modes)
-            parts.append(
-                (_dot(feels * spans[0], amplitudes), _dot(feels, arriving), self._own(twice))
-            )
+            added = (jitter * self._sizes(twice)[..., None] + 1e-300) * np.eye(channels)
+            own = self._own(twice) + added
+            parts.append((_dot(feels * spans[0], amplitudes), _dot(feels, arriving), own))
         far, near, own = map(np.concatenate, zip(*parts, strict=True))
 
         near = _solve(block.lower[:count, :count], near.T - block.recall[:count] @ far.T).T
         recall = np.hstack([far, near]).reshape(len(times), channels, -1)
-        surprise = own + (jitter * own + 1e-300) * np.eye(channels) - recall @ recall.swapaxes(1, 2)
+        surprise = own - recall @ recall.swapaxes(1, 2)
         # This raises the error that asks for more jitter.
         np.linalg.cholesky(surprise)
         return _Partial(len(self._blocks), index * channels, recall, surprise)

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from common import assert_close
-from scipy import integrate
+from scipy import integrate, special
 
 import qutip_dqd as dqd
 from qutip_dqd import spectra
@@ -49,6 +49,25 @@ def test_the_cross_spectrum_is_the_geometric_mean():
         lambda f: np.sqrt(first.density(f) * second.density(f)), 5.0, TABLE.frequencies
     )
     assert modes.variance(np.array([5.0]))[0] == pytest.approx(moving + 0.2 * 25, rel=1e-9)
+
+
+@pytest.mark.parametrize("span", np.geomspace(0.1, 1e3, 9))
+def test_a_cross_spectrum_with_no_upper_edge(span):
+    white, steeper = (spectra.PowerLaw(1, exponent, low=0)._density() for exponent in (0, 0.5))
+    modes, times = geometric_mean(white, steeper, span), span * np.array([1e-4, 0.3, 1])
+    assert modes.rates.real.min() >= 0
+    # ∫ f^−¼ (sin(πft) / πf)² df. The slowest 1e-8 cycles are lumped as static, which costs 1e-7.
+    expected = 2 * (2 * np.pi) ** -0.75 * -special.gamma(-1.25) * np.cos(1.25 * np.pi / 2)
+    np.testing.assert_allclose(modes.variance(times), expected * times**1.25, 1e-6)
+
+
+def test_slices_that_hold_whole_periods_of_a_narrow_line():
+    line = spectra.Tabulated([0.9999, 1, 1.0001], [1e-9, 5e4, 1e-9])
+    device = dqd.Device(rabi=1, noise=dqd.Noise(offset=line))
+    steps = dqd.hahn_echo("left", np.array([4.0, 2.0]) * 2, ideal=True)
+    assert_close(dqd.probability(device, steps, "u*", "uu"), 1, 1e-9)
+    steps = [dqd.Wait(2), dqd.Rotation("left", np.pi), dqd.Wait(3), dqd.Rotation("left", np.pi)]
+    assert_close(dqd.solve(device, steps, [1, 3]).spins[[0, 1], [1, 3], [2, 0]], -0.5, 1e-9)
 
 
 @pytest.mark.parametrize("count", [5, 700])
@@ -115,6 +134,7 @@ def test_a_device_saved_before_noise_existed_has_none():
         (lambda: spectra.Tabulated([1, 2], [1, -1]), "densities"),
         (lambda: spectra.Tabulated([1, 2], [[1, 1]] * 2), "never a batch"),
         (lambda: spectra.PowerLaw.from_coherence_times(2, 1), "never shorter"),
+        (lambda: spectra.PowerLaw.from_coherence_times(1, 10, high=0.01), "raise `high`"),
         (lambda: PINK + 1, "Spectrum"),
         (lambda: dqd.Noise(correlation=1.1), "correlation"),
         (lambda: dqd.Noise(offset=0.1), "offset must be a spectrum"),
