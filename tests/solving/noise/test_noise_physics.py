@@ -221,3 +221,34 @@ def test_weak_noise_on_random_control_follows_the_filter_function(seed):
     mean = dqd.propagator(device.replace(noise=dqd.Noise(**{source: spectrum})), steps)
     found = 1 - np.vdot(dqd.propagator(device, steps), mean).real / 16
     assert found == pytest.approx(expected, rel=0.025)
+
+
+def test_both_spins_share_the_noise_of_the_drive():
+    # Any turn of both spins together leaves the singlet as it is.
+    device = noisy(drive=spectra.Lorentzian(0.3, 2))
+    assert dqd.probability(device, [dqd.Pulse("both", angle=5)], "singlet") == pytest.approx(1)
+
+
+def test_drive_noise_reaches_a_second_carrier():
+    device = noisy(drive=spectra.Static(0.2)).replace(larmor=dqd.Pair(50, 60), crosstalk=1e-9)
+    steps = [dqd.Simultaneous(dqd.Pulse("left", angle=3), dqd.Pulse("right", angle=6))]
+    for event, angle in (("u*", 3), ("*u", 6)):
+        expected = (1 + np.cos(angle) * np.exp(-((0.2 * angle) ** 2) / 2)) / 2
+        assert dqd.probability(device, steps, event, "uu") == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::qutip_dqd.SamplingWarning")
+def test_exchange_noise_reaches_an_envelope_that_is_a_function():
+    device = noisy(exchange=spectra.Static(0.3), runs=2)
+    shaped, flat = (
+        dqd.probability(device, [dqd.Wait(1, exchange=3, envelope=envelope)], "ud", "ud")
+        for envelope in (lambda fraction: 2 * fraction, None)
+    )
+    assert shaped == pytest.approx(flat, abs=1e-7)
+    assert abs(flat - np.cos(1.5) ** 2) > 1e-3
+
+
+def test_t2_star_stays_uncorrelated_beside_correlated_noise():
+    device = noisy(offset=spectra.Static(1), correlation=1).replace(T2_star=2)
+    found = dqd.probability(device, [dqd.Wait(1.5)], "singlet")
+    assert found == pytest.approx((1 + np.exp(-2 * (1.5 / 2) ** 2)) / 2, abs=1e-12)
