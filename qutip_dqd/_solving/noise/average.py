@@ -29,6 +29,8 @@ _POOR, _RELATIVE_POOR = 1e-3, 0.02
 _STATES = 16
 # With fewer runs times slices, a member is mostly Python, and threads would only wait in turn.
 _HEAVY = 2**18
+# Up to this correlation a mean is a straight line, to within 1e-4.
+_WEAK = 0.04
 
 
 class SamplingWarning(UserWarning):
@@ -131,14 +133,19 @@ class SpectralAverage:
         """Return the mean (4, 4, states, outputs) of one experiment with states (4, 4, states)."""
         noise: Any = member.noise
         times = np.array([member.end], float) if times is None else times
-        solver = _Member(cross, member, noise._sources(member.sides), times, are_probes)
+        mixture = _mixture(member, noise._sources(member.sides))
 
-        def mean(coherences: bool) -> Array:
+        def mean_for(sources: Sources, coherences: bool) -> Array:
+            solver = _Member(cross, member, sources, times, are_probes)
             found, size = solver.estimates(coherences), 4 if coherences else 2
             for _, scatter, relative, bias, runs in found:
                 error = errors(scatter[:size, :size]).max() if relative < math.inf else math.inf
                 self._qualities.append(Quality(error, relative, bias, runs))
             return np.concatenate([part.mean for part in found], axis=2)
+
+        def mean(coherences: bool) -> Array:
+            parts = [share * mean_for(own, coherences) for share, own in progress.each(mixture)]
+            return np.sum(parts, axis=0)
 
         if are_probes or noise.runs or not self._coherences:
             return mean(self._coherences)
@@ -213,6 +220,19 @@ def _are_independent(member: Experiment, sources: Sources) -> bool:
     bursts = [burst for segment in member.timeline.segments for burst in segment.bursts]
     both_driven = all(any(burst.drive[k] for burst in bursts) for k in (0, 1))
     return sources.densities["drive"].is_quiet or not both_driven
+
+
+def _mixture(member: Experiment, sources: Sources) -> list[tuple[float, Sources]]:
+    """Return the sources whose means make up the member's, each with its share.
+
+    With no correlation, spins may be averaged one at a time, which has another sampling error. So
+    beside zero the mean is interpolated: at a step there, a fit that starts from zero would stop.
+    """
+    share, apart = abs(sources.correlation) / _WEAK, sources._replace(correlation=0.0)
+    if not (0 < share < 1 and _are_independent(member, apart) and Slices.of(member).free_from):
+        return [(1.0, sources)]
+    joint = sources._replace(correlation=math.copysign(_WEAK, sources.correlation))
+    return [(1 - share, apart), (share, joint)]
 
 
 def _combined(left: Estimate, right: Estimate, states: Array) -> Estimate:

@@ -252,3 +252,13 @@ def test_t2_star_stays_uncorrelated_beside_correlated_noise():
     device = noisy(offset=spectra.Static(1), correlation=1).replace(T2_star=2)
     found = dqd.probability(device, [dqd.Wait(1.5)], "singlet")
     assert found == pytest.approx((1 + np.exp(-2 * (1.5 / 2) ** 2)) / 2, abs=1e-12)
+
+
+@pytest.mark.parametrize("T2", [None, 1e9])
+def test_a_fit_of_the_correlation_may_start_from_zero(T2):
+    correlation = np.array([0, -1e-8, 1e-8, -0.02, 0.02, 0.06])
+    device = noisy(offset=spectra.PowerLaw(1, 0, low=0), correlation=correlation).replace(T2=T2)
+    steps = [dqd.Wait(1), dqd.Rotation("both", np.pi), dqd.Wait(1)]
+    found = dqd.probability(device, steps, "singlet")
+    assert_close(found, (1 + np.exp(correlation - 1)) / 2, 1e-3)
+    np.testing.assert_allclose((found[1:] - found[0]) / correlation[1:], 0.5 / np.e, 0.15)
