@@ -83,7 +83,7 @@ class SpectralAverage:
                 "the spectrum",
                 SamplingWarning,
             )
-        elif error > _POOR or relative > _RELATIVE_POOR:
+        if error > _POOR or relative > _RELATIVE_POOR:
             size = f"of {error:.1e}" if error > _POOR else f"of {relative:.0%} of the infidelity"
             factor = max(error / AIM, relative / RELATIVE_AIM) ** 2
             found = f"a standard error {size}; about {runs * factor:.0e} runs would do"
@@ -225,11 +225,11 @@ def _are_independent(member: Experiment, sources: Sources) -> bool:
 def _mixture(member: Experiment, sources: Sources) -> list[tuple[float, Sources]]:
     """Return the sources whose means make up the member's, each with its share.
 
-    With no correlation, spins may be averaged one at a time, which has another sampling error. So
+    With no correlation, the offsets are drawn apart, which has another sampling error. So
     beside zero the mean is interpolated: at a step there, a fit that starts from zero would stop.
     """
     share, apart = abs(sources.correlation) / _WEAK, sources._replace(correlation=0.0)
-    if not (0 < share < 1 and _are_independent(member, apart) and Slices.of(member).free_from):
+    if not (0 < share < 1 and Slices.of(member).free_from):
         return [(1.0, sources)]
     joint = sources._replace(correlation=math.copysign(_WEAK, sources.correlation))
     return [(1 - share, apart), (share, joint)]

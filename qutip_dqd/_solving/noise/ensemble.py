@@ -83,11 +83,11 @@ class Ensemble:
         resolution = Resolution(experiment, pieces, densities)
 
         longest, excess = resolution.longest(TOLERANCE)
-        variance = self._prepare(pieces.cut(longest))
+        variance = self._prepare(resolution.weakened(pieces.cut(longest)))
         if _SHARE * variance < TOLERANCE and resolution.matters:
             finer, excess = resolution.longest(_SHARE * variance + 1e-12)
             if (finer < np.minimum(longest, pieces.durations[:-1])).any():
-                self._prepare(pieces.cut(finer))
+                self._prepare(resolution.weakened(pieces.cut(finer)))
         #: A bound on the error in a probability that more runs do not remove, beyond `TOLERANCE`.
         self.bias = (excess + sum(source.process.excess for source in self._sources)) / 4
 

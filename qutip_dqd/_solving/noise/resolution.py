@@ -4,10 +4,15 @@ Only the integral of a noise matters where it commutes with all else, as an offs
 Where a drive or an exchange g meets a detuning d, the spins turn at ν = √(g² + d²), and a part of
 the noise's effect oscillates at ν. That part adds weight · S(ν)/2 of variance to the spins' angles
 in a unit of time. Slices of length h get a fraction (νh)²/6 of it wrong, and at worst all.
+
+Noise that is faster than a slice also slows the turn: a phase that jitters with the variance v in a
+slice leaves exp(−v/12) of what lies across it. A drive is weakened by that factor for its offset's
+noise. The other terms have no such handle, and take slices short enough for it not to matter.
 """
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,17 +20,23 @@ import numpy as np
 from ..._experiment.experiment import Experiment
 from ..._experiment.modes import Density
 from ..._experiment.noise import OFFSETS
-from ..._experiment.pieces import Pieces, Smooth, Tone
+from ..._experiment.pieces import Drive, Pieces, Smooth, Tone
 from ..._experiment.sides import dot_decays
 from ..._support.arrays import Array, nonzero
+from ..._support.lazy import lazy
 from .slices import Slices, has_exchange, is_driven
 
 # With slices of this many radians, no decay is wrong by more than 0.25% of its exponent.
 _FINEST = 0.12
+# The angle by which unresolved noise may fail to slow the spins. With slices of the second number
+# of radians, the oscillation has died before that error reaches 1e-3 of a probability.
+_LAG, _FINEST_FOR_LAG = 1.5e-3, 0.016
 #: No piece is cut so finely that the whole protocol would have more slices than this.
 MOST_SLICES = 2**17
 # In cycles over the whole protocol, the frequencies at which a spectrum is looked at.
 _GRID = np.geomspace(1e-2, 1e12, 113)
+# Likewise the times, as fractions of the protocol.
+_TIMES = np.geomspace(1e-8, 1, 49)
 # An envelope that is a function counts as turning by this many radians over its length.
 _SMOOTH = 8 * math.pi
 
@@ -38,6 +49,8 @@ class _Coupling(NamedTuple):
     rate: Array
     #: ν, at most.
     speed: Array
+    #: The same rate for noise as fast as the finest slices, unless `weakened` accounts for that.
+    fast_rate: Array
 
 
 class _Felt:
@@ -52,11 +65,24 @@ class _Felt:
         slower = np.maximum.accumulate(f * values * np.minimum(2 * math.pi * f * span, 1) ** 2) / f
         self._logarithms = np.log(2 * math.pi * f)
         self._values = np.maximum(slower, np.maximum.accumulate(values[::-1])[::-1])
+        self._modes, self._span = density.modes(span), span
         #: Two standard deviations of the noise's mean over the protocol.
-        self.reach = 2 * math.sqrt(abs(density.modes(span).variance(np.array([span]))[0])) / span
+        self.reach = 2 * math.sqrt(abs(self._modes.variance(np.array([span]))[0])) / span
 
     def __call__(self, speed: Array) -> Array:
         return np.interp(np.log(speed + 1e-300), self._logarithms, self._values)
+
+    def jitter(self, duration: Any, speed: Any) -> Any:
+        """Return the variance of the integral over `duration` of the noise faster than `speed`."""
+        period = np.maximum(2 * math.pi / (speed + 1e-300), duration)
+        short, long = (np.interp(np.log(t + 1e-300), *self._means) for t in (duration, period))
+        return duration**2 * np.maximum(short - long, 0)
+
+    @lazy
+    def _means(self) -> tuple[Array, Array]:
+        """The logarithms of some times, and the variance of the noise's mean over each."""
+        times = self._span * _TIMES
+        return np.log(times), self._modes.variance(times) / times**2
 
 
 class Resolution:
@@ -68,6 +94,7 @@ class Resolution:
         active = pieces.column(lambda table: is_driven(table) | has_exchange(table))
         self._active_time = float(self._durations[active].sum())
         self._couplings: list[_Coupling] = []
+        self._felt: dict[str, _Felt] = {}
         if self._active_time:
             self._felt = {name: _Felt(own, pieces.free_from) for name, own in densities.items()}
             self._decay = sum(dot_decays(experiment.sides, experiment.uniform))
@@ -79,8 +106,8 @@ class Resolution:
         """Whether slices could make any error at all."""
         return bool(self._couplings)
 
-    def _in_table(self, table: Pieces) -> Iterator[tuple[Array, Array]]:
-        """Yield the rate and the speed of each coupling."""
+    def _in_table(self, table: Pieces) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the rate, the speed and the fast rate of each coupling."""
         fields = [table.shift[k] - table.offset[k] for k in (0, 1)]
         tones = [Tone(table.drive, 0.0), *table.tones]
         drives = [[np.abs(tone.drive[k]) * _peak(tone.smooth) for tone in tones] for k in (0, 1)]
@@ -98,7 +125,7 @@ class Resolution:
 
     def _of_term(
         self, strength: Any, detuning: Any, others: Any, offsets: tuple[str, ...], own: str
-    ) -> Iterator[tuple[Array, Array]]:
+    ) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the couplings of the `offsets` that detune a term, and of its `own` noise."""
         if not nonzero(strength):
             return
@@ -108,10 +135,34 @@ class Resolution:
         dephasing = sum(source(slowest) for source in felt) / 2
         across = np.abs(detuning) + blur + dephasing + self._decay
         fastest = np.hypot(strength, across) + 1e-300
+        unresolved = 2 * fastest / _FINEST
         if felt:
-            yield (strength / (slowest + 1e-300)) ** 2 * dephasing, fastest
+            weight = (strength / (slowest + 1e-300)) ** 2
+            fast = 0.0 if own == "drive" else sum(source(unresolved) for source in felt) / 2
+            yield weight * dephasing, fastest, weight * fast
         if own in self._felt:
-            yield (strength * across / fastest) ** 2 * self._felt[own](slowest) / 2, fastest
+            weight, source = (strength * across / fastest) ** 2 / 2, self._felt[own]
+            yield weight * source(slowest), fastest, weight * source(unresolved)
+
+    def weakened(self, slices: Slices) -> Slices:
+        """Return `slices` with each drive weakened by the noise of its offset within them."""
+
+        def in_table(table: Pieces) -> Pieces:
+            def on_side(tone: Tone, k: int) -> Any:
+                if OFFSETS[k] not in self._felt or not nonzero(tone.drive[k]):
+                    return tone.drive[k]
+                detuning = table.shift[k] - table.offset[k] - tone.frequency
+                speed = np.hypot(np.abs(tone.drive[k]), detuning) + np.abs(table.exchange)
+                jitter = self._felt[OFFSETS[k]].jitter(table.duration, speed)
+                return tone.drive[k] * np.exp(-jitter / 12)
+
+            def drives(tone: Tone) -> Drive:
+                return on_side(tone, 0), on_side(tone, 1)
+
+            tones = tuple(tone._replace(drive=drives(tone)) for tone in table.tones)
+            return table._replace(drive=drives(Tone(table.drive, 0.0)), tones=tones)
+
+        return replace(slices, tables=[in_table(table) for table in slices.tables])
 
     def longest(self, tolerance: float) -> tuple[Array, float]:
         """Return each piece's longest slice, for an error of `tolerance` in the angles' variance.
@@ -120,12 +171,16 @@ class Resolution:
         """
         longest = np.full(len(self._durations), math.inf)
         shortest, excess = self._active_time / MOST_SLICES, 0.0
-        for pieces, rate, speed in self._couplings:
+        for pieces, rate, speed, fast_rate in self._couplings:
             allowed = tolerance / self._active_time
             # Where all of a coupling is within the tolerance, it needs no slices at all.
             with np.errstate(divide="ignore", over="ignore"):
                 radians = np.sqrt(6 * allowed / np.maximum(rate - allowed, 0))
-                length = np.maximum(radians, _FINEST) / speed
+                lagging = 12 * _LAG / (fast_rate * self._active_time + 1e-300)
+                radians = np.minimum(
+                    np.maximum(radians, _FINEST), np.maximum(lagging, _FINEST_FOR_LAG)
+                )
+                length = radians / speed
             longest[pieces] = np.minimum(longest[pieces], length)
             if np.any(length < shortest):
                 wrong = np.minimum(speed * shortest / math.sqrt(6), 1) ** 2 * (length < shortest)

@@ -200,8 +200,17 @@ def test_noise_that_cannot_be_resolved_warns():
     device = dqd.Device(
         rabi=1, noise=dqd.Noise(offset=spectra.PowerLaw(0.01, 3, low=1e-7), runs=512)
     )
-    with pytest.warns(dqd.SamplingWarning, match="whatever the runs"):
+    with (
+        pytest.warns(dqd.SamplingWarning, match="standard error"),
+        pytest.warns(dqd.SamplingWarning, match="whatever the runs"),
+    ):
         dqd.outcomes(device, dqd.cpmg("left", 20, 8, ideal=True), "uu")
+
+
+@few_runs
+def test_equal_spins_do_not_share_their_draws():
+    device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectra.Static(1), runs=1))
+    assert dqd.probability(device, [dqd.Pulse("both", angle=3)], "singlet") < 0.999
 
 
 def test_a_small_request_loads_no_numba():

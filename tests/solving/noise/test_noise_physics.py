@@ -262,3 +262,20 @@ def test_a_fit_of_the_correlation_may_start_from_zero(T2):
     found = dqd.probability(device, steps, "singlet")
     assert_close(found, (1 + np.exp(correlation - 1)) / 2, 1e-3)
     np.testing.assert_allclose((found[1:] - found[0]) / correlation[1:], 0.5 / np.e, 0.15)
+
+
+@pytest.mark.parametrize("exchange", [False, True])
+def test_noise_faster_than_a_slice_does_not_shift_an_oscillation(exchange):
+    # It ends on the steep part of a fringe. Slices of 0.12 radians alone are off by 4e-3 there.
+    step = dqd.Wait(11, exchange=1) if exchange else dqd.Pulse("left", duration=11)
+    white = dqd.Pair(spectra.PowerLaw(0.2, 0, low=0), None)
+    markov = dqd.Device(rabi=1, T2=dqd.Pair(20, None), decoherence="local")
+    found, expected = (dqd.outcomes(one, [step], "ud") for one in (noisy(offset=white), markov))
+    assert_close(found, expected, 1.5e-3)
+
+
+def test_a_fast_band_slows_a_drive_by_the_variance_of_its_phase():
+    device = noisy(rabi=6, offset=spectra.PowerLaw(200, 0, low=200, high=400))
+    variance = 200 * (1 / 200 - 1 / 400) / (2 * np.pi) ** 2
+    found = dqd.probability(device, [dqd.Pulse("left", duration=5)], "u*", "uu")
+    assert found == pytest.approx((1 + np.cos(30 * np.exp(-variance / 2))) / 2, abs=1.5e-3)
