@@ -9,7 +9,7 @@ from qutip_dqd import Device, Pair, Pulse, Release, Rotation, Simultaneous, Wait
 
 DEVICE = Device(rabi=1, larmor=20, tunnel_rate=1, exit_rate=2)
 STEPS = dqd.turnstile(1, 2)
-FIELDS = [name for name in Device.__dataclass_fields__ if name != "decoherence"]
+FIELDS = [name for name in Device.__dataclass_fields__ if name not in ("decoherence", "noise")]
 NOT_NUMBERS = [np.nan, 1j, "1", True, [1, np.nan], [], [[1], [1, 1]], {1}, np.ma.masked_all(2)]
 
 
