@@ -93,6 +93,9 @@ def readings(
         yield (), pauli.per_spin(left, right, walk.state)
         return
     matrix = pauli.per_spin(left, right, matrix)
-    for tile in tiles(experiment.shape, [(experiment.shape, _PRODUCT_CHUNK)]):
+    # Cutting the first axis first makes each tile one stretch of the result's memory.
+    shape = experiment.shape
+    rows = (shape[0], *[1] * (len(shape) - 1)), _PRODUCT_CHUNK // math.prod(shape[1:])
+    for tile in tiles(shape, [rows, (shape, _PRODUCT_CHUNK)]):
         yield tile, contract(in_tile(matrix, tile), in_tile(walk.state, tile))
         progress.check()

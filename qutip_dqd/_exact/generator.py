@@ -12,7 +12,7 @@ import numpy as np
 from .._experiment.experiment import Experiment
 from .._experiment.pieces import Drive, Pieces
 from .._support import messages
-from .._support.arrays import Array, Real, greatest, magnitude, nonzero
+from .._support.arrays import Array, Real, greatest, magnitude, nonzero, plus
 from . import equations
 from .equations import SpinRates
 
@@ -109,8 +109,12 @@ def generator(experiment: Experiment, pieces: Pieces) -> Generator:
         field, decay = pieces.shift[k] - pieces.offset[k], experiment.decays[k]
         rates["z", k], rates["dephasing", k] = field, decay.dephasing
         rates["relaxation", k], rates["pumping", k] = decay.relaxation, decay.pumping
-        turning = turning + (magnitude(pieces.drive[k]) ** 2 + field**2) ** 0.5
-    norm = turning + decay_norm(experiment)
+        squares = field * field
+        for axis in ("x", "y"):
+            if nonzero(rate := rates.get((axis, k), 0.0)):
+                squares = squares + rate * rate
+        turning = plus(turning, squares**0.5)
+    norm = turning + experiment.decay_norm
     if not greatest(norm) * greatest(time) < _MOST_RADIANS:
         _check_precision(pieces, turning * time, norm * time)
 
@@ -124,13 +128,6 @@ def generator(experiment: Experiment, pieces: Pieces) -> Generator:
         time = 1.0
     rates = {term: rate for term, rate in rates.items() if nonzero(rate)}
     return Generator(Space.of(experiment), rates or {("z", experiment.spins[0]): 0.0}, time, norm)
-
-
-def decay_norm(experiment: Experiment) -> Real:
-    """Return a bound on the 2-norm of the terms that are not coherent."""
-    left, right = experiment.decays
-    dephasing = left.dephasing if experiment.uniform else left.dephasing + right.dephasing
-    return 1.5 * (left.relaxation + right.relaxation) + dephasing
 
 
 def _check_precision(pieces: Pieces, radians: Real, exponent: Real) -> None:

@@ -12,7 +12,6 @@ from .._experiment.schedule import Kind
 from .._experiment.segments import piece_count
 from .._support.arrays import TILE, Shape, arrays_in, greatest, joint_shape, magnitude, shape_of
 from . import trains
-from .generator import decay_norm
 
 #: More lifetimes than this in one period make a piece stiff, which an implicit integrator suits.
 MOST_LIFETIMES = 1e4
@@ -28,7 +27,7 @@ def obstacle(experiment: Experiment) -> str | None:
     if experiment.rwa and all(len(kind.parts) <= 1 for kind in kinds):
         return None
     for members in map(experiment.cut, experiment.tiles()):
-        decay = decay_norm(members)
+        decay = members.decay_norm
         for segment in members.timeline.segments:
             if segment.frequencies > 1:
                 carriers = "three carriers" if experiment.rwa else "two carriers without the RWA"

@@ -12,6 +12,8 @@ from .._support.arrays import (
     least,
     magnitude,
     nonzero,
+    plus,
+    scaled,
 )
 from .envelopes import Envelope
 from .pieces import NEITHER, Drive, PerSpin
@@ -79,10 +81,10 @@ def burst_of(sides: Sides, part: Part, spins: tuple[int, ...]) -> Burst:
 
     drive: list[Number] = [0.0, 0.0]
     for side in part.driven:
-        own, other = amplitude * sides[side].rabi, 1 - side
+        own, other = scaled(amplitude, sides[side].rabi), 1 - side
         if side in spins:
-            drive[side] = drive[side] + own
+            drive[side] = plus(drive[side], own)
         if other in spins and nonzero(sides[side].crosstalk):
-            drive[other] = drive[other] + own * sides[side].crosstalk
+            drive[other] = plus(drive[other], scaled(own, sides[side].crosstalk))
     wave = carrier(sides, part.driven, part.detuning)
     return Burst(duration, (drive[0], drive[1]), wave, part.exchange, part.envelope)

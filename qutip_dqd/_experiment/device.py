@@ -343,6 +343,8 @@ def _check_coherence_time(name: str, sides: Sides, uniform: bool, batched: bool)
         )
     used = ("T1", "T1_channel", "polarization", name)
     shape = shape_of(*[getattr(side, field) for side in sides for field in used]) if batched else ()
+    if shape and _is_far_from_bound(name, sides):
+        return
     for tile in tiles(shape, [(shape, 2**16)]):
         cut = map_arrays(partial(in_tile, tile=tile), sides) if shape else sides
         for side in (0,) if uniform else (0, 1):
@@ -352,6 +354,14 @@ def _check_coherence_time(name: str, sides: Sides, uniform: bool, batched: bool)
             floor = _least_decay(name, cut, side, uniform)
             if greatest(floor - _ROUNDING / time) > 0:
                 raise ValueError(_past_bound(name, time, floor, uniform))
+
+
+def _is_far_from_bound(name: str, sides: Sides) -> bool:
+    """Return whether even the longest time in a batch suits its quickest flips, in either model."""
+    flip_times = ("T1",) if name == "T2" else ("T1", "T1_channel")
+    shortest = min(least(getattr(side, field)) for side in sides for field in flip_times)
+    times = [time for side in sides if (time := getattr(side, name)) is not None]
+    return max(map(greatest, times), default=0.0) <= shortest / 2
 
 
 def _past_bound(name: str, time: Real, floor: Real, uniform: bool) -> str:

@@ -73,6 +73,13 @@ class Experiment:
         """The rates at which each spin decays in its dot."""
         return decays_in_dots(self.sides, self.uniform)
 
+    @lazy
+    def decay_norm(self) -> Real:
+        """A bound on the 2-norm of what those rates add to the generator."""
+        left, right = self.decays
+        dephasing = left.dephasing if self.uniform else left.dephasing + right.dephasing
+        return 1.5 * (left.relaxation + right.relaxation) + dephasing
+
     @property
     def members(self) -> Shape:
         """The batch shape, with all output times of a member counted as one."""

@@ -14,6 +14,8 @@ from .._support.arrays import (
     is_equal,
     nonzero,
     padded,
+    plus,
+    scaled,
     shape_of,
     stack,
 )
@@ -192,11 +194,11 @@ class Segment:
             for k, frame in enumerate(self._follows):
                 if burst.carrier is None or frame is None or not nonzero(burst.drive[k]):
                     continue
-                drive, name = gate * sample * burst.drive[k], self._names[index]
+                drive, name = scaled(gate * sample, burst.drive[k]), self._names[index]
                 # Drives that turn alike are one tone, unless an envelope sets one apart.
                 key = name, frame, index if smooth else None
                 if name == frame and not smooth:
-                    still[k] = still[k] + drive
+                    still[k] = plus(still[k], drive)
                 else:
                     beat = self.shift[k] - burst.carrier.detuning[k] if name != frame else 0.0
                     _add(tones, ("co", key), k, Tone(NEITHER, beat, smooth), drive)

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._support.arrays import Real, nonzero
+from .._support.arrays import Real, nonzero, scaled
 
 
 class Side(NamedTuple):
@@ -97,12 +97,13 @@ class Decay(NamedTuple):
 
 def decays_in_dots(sides: Sides, uniform: bool) -> tuple[Decay, Decay]:
     """Return each spin's rates in its dot."""
-    left, right = sides[0].relaxation("D"), sides[1].relaxation("D")
-    dephasing = dot_decays(sides, uniform)
-    return (
-        Decay(left, left * sides[0].polarization, dephasing[0]),
-        Decay(right, right * sides[1].polarization, dephasing[1]),
-    )
+    found: list[Decay] = []
+    for side, dephasing in zip(sides, dot_decays(sides, uniform), strict=True):
+        relaxation = (
+            found[0].relaxation if found and side.T1 is sides[0].T1 else side.relaxation("D")
+        )
+        found.append(Decay(relaxation, scaled(side.polarization, relaxation), dephasing))
+    return found[0], found[1]
 
 
 def is_noisy(sides: Sides) -> bool:

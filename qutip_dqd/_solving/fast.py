@@ -21,6 +21,8 @@ from .result import Blocks
 
 # The most numbers in a tile's output. It bounds the working memory to some tens of MB a thread.
 _NUMBERS = 2**20
+# So many exponentials take about a tenth of a second on the kernel.
+_LONG = 1e6
 
 
 class FastPath(Method):
@@ -36,7 +38,7 @@ class FastPath(Method):
             self.on_kernel = runs * slices * math.prod(experiment.members) > 2 * compiled.LARGE
             return
         runs = self.average.runs if self.average else 1
-        work = planning.exponentials(experiment, vectors, runs)
+        work = self._work = planning.exponentials(experiment, vectors, runs)
         # One spin's exponential is a few times cheaper than the pair's.
         self.on_kernel = work > compiled.LARGE * (3 if self.spin_by_spin else 1)
         if self.on_kernel and not self.average and 16 * work >= math.prod(experiment.shape):
@@ -66,6 +68,10 @@ class FastPath(Method):
             limits.append((shape, _NUMBERS // width))
         if self.average or self.spin_by_spin:
             limits.append((shape, arrays.TILE))
+        elif self._work > _LONG:
+            # Enough tiles for the threads, though never more for more threads.
+            members = self.experiment.members
+            limits.append((members, max(math.prod(members) // 8, arrays.TILE // 8)))
         return list(arrays.tiles(shape, limits))
 
     def _final(self, experiment: Experiment) -> Array:

@@ -89,6 +89,18 @@ def nonzero(value: Number) -> bool:
     return value != 0
 
 
+def plus(first: Any, second: Any) -> Any:
+    """Return the sum. Adding a plain 0 makes no pass over a batch, and no copy of it."""
+    if type(first) is float and not first:
+        return second
+    return first if type(second) is float and not second else first + second
+
+
+def scaled(factor: Any, value: Any) -> Any:
+    """Return the product, likewise for a plain `factor` of 1."""
+    return value if type(factor) is float and factor == 1 else factor * value
+
+
 def is_equal(first: Real, second: Real) -> bool:
     """Return whether two numbers are equal for every member."""
     same = first is second or first == second
