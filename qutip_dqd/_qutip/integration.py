@@ -9,6 +9,7 @@ still. So results do not depend on users' units, and a long wait does not oscill
 """
 
 import contextlib
+import itertools
 import math
 import threading
 from collections.abc import Mapping
@@ -168,12 +169,14 @@ def _integrate(
     work = radians + (decay if decay <= cost.explicit_limit(radians) else 0.0)
     checkpoints = np.linspace(0, 1, min(math.ceil(work / _CHECKPOINT), _MOST_CHECKPOINTS) + 1)
     grid, position = np.unique(np.concatenate([fractions, checkpoints]), return_inverse=True)
-    wanted, states = set(grid[position[: len(elapsed)]].tolist()), {}
+    outputs = position[: len(elapsed)].tolist()
+    wanted, states, calls = set(outputs), {}, itertools.count()
     intervals = progress.weighted((share, None) for share in np.diff(grid).tolist())
 
     def record(time: float, state: qutip.Qobj) -> None:
-        if time in wanted:
-            states[time] = state.full().ravel("F")
+        # By count, since some integrators report a time that is off by a rounding.
+        if (index := next(calls)) in wanted:
+            states[index] = state.full().ravel("F")
         next(intervals, None)
 
     side = math.isqrt(size)
@@ -184,7 +187,7 @@ def _integrate(
         [record],
         _settings(waves, decay, unit, options),
     )
-    out[:, :size] = [states[time] for time in fractions.tolist()]
+    out[:, :size] = [states[index] for index in outputs]
     return out
 
 

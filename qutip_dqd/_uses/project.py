@@ -1,6 +1,8 @@
 """Versions for a bug report, and references for a publication."""
 
+import io
 import platform
+from contextlib import redirect_stdout
 from importlib import metadata
 from pathlib import Path
 
@@ -40,4 +42,7 @@ def about() -> None:
 def cite() -> None:
     """Print BibTeX entries for the paper and for QuTiP."""
     print(_PAPER, end="\n\n")
-    qutip.cite()
+    # Its authors' names have accents, which not every console can show.
+    with redirect_stdout(io.StringIO()) as entry:
+        qutip.cite()
+    print(messages.printable(entry.getvalue()), end="")
