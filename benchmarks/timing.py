@@ -54,15 +54,15 @@ def row(workload, baseline, theirs, ours, faster=None, at_most=None):
 
     The target is to be `faster` times faster, or to take `at_most` that many times as long.
     """
-    slower = bool(at_most) or (not faster and ours[0] > theirs[0])
-    ratio = ours[0] / theirs[0] if slower else theirs[0] / ours[0]
+    speedup = theirs[0] / ours[0]
+    ratio = max(speedup, 1 / speedup)
     shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
     cells = [workload, baseline]
     for seconds, wrong in (theirs, ours):
         cells += [duration(seconds), "–" if wrong is None else f"{wrong:.0e}"]
-    cells.append(shown + (" as long" if slower else " faster"))
+    cells.append(shown + (" as long" if speedup < 1 else " faster"))
     if at_most:
-        cells.append(f"≤ {at_most:g}×" + " MISSED" * (ratio > at_most))
+        cells.append(f"≤ {at_most:g}× as long" + " MISSED" * (speedup * at_most < 1))
     else:
-        cells.append(f"{faster:,}×" + " MISSED" * (ratio < faster) if faster else "–")
+        cells.append(f"{faster:,}×" + " MISSED" * (speedup < faster) if faster else "–")
     print("| " + " | ".join(cells) + " |", flush=True)
