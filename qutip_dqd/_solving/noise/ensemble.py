@@ -87,9 +87,11 @@ class Ensemble:
         if _SHARE * variance < TOLERANCE and resolution.matters:
             finer, excess = resolution.longest(_SHARE * variance + 1e-12)
             if (finer < np.minimum(longest, pieces.durations[:-1])).any():
-                self._prepare(resolution.weakened(pieces.cut(finer)))
+                longest = finer
+                self._prepare(resolution.weakened(pieces.cut(longest)))
+        excess += sum(source.process.excess for source in self._sources)
         #: A bound on the error in a probability that more runs do not remove, beyond `TOLERANCE`.
-        self.bias = (excess + sum(source.process.excess for source in self._sources)) / 4
+        self.bias = excess / 4 + resolution.lag(longest)
 
     @property
     def is_random(self) -> bool:

@@ -7,7 +7,8 @@ in a unit of time. Slices of length h get a fraction (νh)²/6 of it wrong, and 
 
 Noise that is faster than a slice also slows the turn: a phase that jitters with the variance v in a
 slice leaves exp(−v/12) of what lies across it. A drive is weakened by that factor for its offset's
-noise. The other terms have no such handle, and take slices short enough for it not to matter.
+noise. The other terms have no such handle, and take slices short enough for it not to matter,
+unless nothing damps the oscillation; `Resolution.lag` then says how wrong it is.
 """
 
 import math
@@ -31,6 +32,8 @@ _FINEST = 0.12
 # The angle by which unresolved noise may fail to slow the spins. With slices of the second number
 # of radians, the oscillation has died before that error reaches 1e-3 of a probability.
 _LAG, _FINEST_FOR_LAG = 1.5e-3, 0.016
+# Up to this, the error in a probability is within what the mean promises.
+_PROMISED = 2e-3
 #: No piece is cut so finely that the whole protocol would have more slices than this.
 MOST_SLICES = 2**17
 # In cycles over the whole protocol, the frequencies at which a spectrum is looked at.
@@ -45,12 +48,17 @@ class _Coupling(NamedTuple):
     """What one source does through one term, in some pieces."""
 
     pieces: slice
-    #: The variance that the oscillating part adds in a unit of time.
-    rate: Array
-    #: ν, at most.
+    sources: list["_Felt"]
+    weight: Array
+    #: ν, at least and at most.
+    slowest: Array
     speed: Array
-    #: The same rate for noise as fast as the finest slices, unless `weakened` accounts for that.
-    fast_rate: Array
+    #: Whether `Resolution.weakened` accounts for the noise within a slice.
+    is_weakened: bool
+
+    def rate(self, speed: Array) -> Array:
+        """Return a bound on the variance that noise near `speed` adds in a unit of time."""
+        return self.weight * sum(source(speed) for source in self.sources) / 2
 
 
 class _Felt:
@@ -65,12 +73,17 @@ class _Felt:
         slower = np.maximum.accumulate(f * values * np.minimum(2 * math.pi * f * span, 1) ** 2) / f
         self._logarithms = np.log(2 * math.pi * f)
         self._values = np.maximum(slower, np.maximum.accumulate(values[::-1])[::-1])
-        self._modes, self._span = density.modes(span), span
+        self._density, self._modes, self._span = density, density.modes(span), span
         #: Two standard deviations of the noise's mean over the protocol.
         self.reach = 2 * math.sqrt(abs(self._modes.variance(np.array([span]))[0])) / span
 
     def __call__(self, speed: Array) -> Array:
         return np.interp(np.log(speed + 1e-300), self._logarithms, self._values)
+
+    def exactly(self, speed: Array) -> Array:
+        """Return the density at `speed` itself, with nothing leaking in."""
+        lowest = _GRID[0] / self._span
+        return self._density.at(np.maximum(np.atleast_1d(speed) / (2 * math.pi), lowest))
 
     def jitter(self, duration: Any, speed: Any) -> Any:
         """Return the variance of the integral over `duration` of the noise faster than `speed`."""
@@ -99,15 +112,14 @@ class Resolution:
             self._felt = {name: _Felt(own, pieces.free_from) for name, own in densities.items()}
             self._decay = sum(dot_decays(experiment.sides, experiment.uniform))
             for where, table in pieces.between(0, len(pieces)):
-                self._couplings += [_Coupling(where, *found) for found in self._in_table(table)]
+                self._couplings += self._in_table(where, table)
 
     @property
     def matters(self) -> bool:
         """Whether slices could make any error at all."""
         return bool(self._couplings)
 
-    def _in_table(self, table: Pieces) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield the rate, the speed and the fast rate of each coupling."""
+    def _in_table(self, where: slice, table: Pieces) -> Iterator[_Coupling]:
         fields = [table.shift[k] - table.offset[k] for k in (0, 1)]
         tones = [Tone(table.drive, 0.0), *table.tones]
         drives = [[np.abs(tone.drive[k]) * _peak(tone.smooth) for tone in tones] for k in (0, 1)]
@@ -119,13 +131,21 @@ class Resolution:
             for tone, drive in zip(tones, drives[k], strict=True):
                 others = exchange + (sum(drives[k]) - drive) + shaping
                 detuning = fields[k] - tone.frequency
-                yield from self._of_term(drive, detuning, others, OFFSETS[k : k + 1], "drive")
+                offset = OFFSETS[k : k + 1]
+                yield from self._of_term(where, drive, detuning, others, offset, "drive")
         driving = sum(drives[0]) + sum(drives[1]) + shaping
-        yield from self._of_term(exchange, fields[0] - fields[1], driving, OFFSETS, "exchange")
+        gap = fields[0] - fields[1]
+        yield from self._of_term(where, exchange, gap, driving, OFFSETS, "exchange")
 
     def _of_term(
-        self, strength: Any, detuning: Any, others: Any, offsets: tuple[str, ...], own: str
-    ) -> Iterator[tuple[Array, Array, Array]]:
+        self,
+        where: slice,
+        strength: Any,
+        detuning: Any,
+        others: Any,
+        offsets: tuple[str, ...],
+        own: str,
+    ) -> Iterator[_Coupling]:
         """Yield the couplings of the `offsets` that detune a term, and of its `own` noise."""
         if not nonzero(strength):
             return
@@ -135,14 +155,12 @@ class Resolution:
         dephasing = sum(source(slowest) for source in felt) / 2
         across = np.abs(detuning) + blur + dephasing + self._decay
         fastest = np.hypot(strength, across) + 1e-300
-        unresolved = 2 * fastest / _FINEST
         if felt:
             weight = (strength / (slowest + 1e-300)) ** 2
-            fast = 0.0 if own == "drive" else sum(source(unresolved) for source in felt) / 2
-            yield weight * dephasing, fastest, weight * fast
+            yield _Coupling(where, felt, weight, slowest, fastest, is_weakened=own == "drive")
         if own in self._felt:
-            weight, source = (strength * across / fastest) ** 2 / 2, self._felt[own]
-            yield weight * source(slowest), fastest, weight * source(unresolved)
+            weight = (strength * across / fastest) ** 2
+            yield _Coupling(where, [self._felt[own]], weight, slowest, fastest, is_weakened=False)
 
     def weakened(self, slices: Slices) -> Slices:
         """Return `slices` with each drive weakened by the noise of its offset within them."""
@@ -171,7 +189,9 @@ class Resolution:
         """
         longest = np.full(len(self._durations), math.inf)
         shortest, excess = self._active_time / MOST_SLICES, 0.0
-        for pieces, rate, speed, fast_rate in self._couplings:
+        for coupling in self._couplings:
+            pieces, speed, rate = coupling.pieces, coupling.speed, coupling.rate(coupling.slowest)
+            fast_rate = 0.0 if coupling.is_weakened else coupling.rate(2 * speed / _FINEST)
             allowed = tolerance / self._active_time
             # Where all of a coupling is within the tolerance, it needs no slices at all.
             with np.errstate(divide="ignore", over="ignore"):
@@ -186,6 +206,21 @@ class Resolution:
                 wrong = np.minimum(speed * shortest / math.sqrt(6), 1) ** 2 * (length < shortest)
                 excess += float(np.sum(wrong * rate * self._durations[pieces]))
         return np.maximum(longest, shortest), excess
+
+    def lag(self, longest: Array) -> float:
+        """Return the error in a probability from spins that turn too fast, if it matters."""
+        error = 0.0
+        for pieces, sources, weight, speed, _, is_weakened in self._couplings:
+            if is_weakened:
+                continue
+            durations = self._durations[pieces]
+            length = np.minimum(longest[pieces], durations)
+            slowing = weight * speed * sum(own.jitter(length, speed) for own in sources) / 12
+            damping = weight * sum(own.exactly(speed) for own in sources) / 8 + self._decay
+            angle, decay = np.sum(slowing * durations), np.sum(damping * durations)
+            # The error t · exp(−t) of a damped oscillation peaks at 1/e.
+            error += float(angle / max(math.e * decay, 1) / 2)
+        return error if error > _PROMISED else 0.0
 
 
 def _peak(smooth: Smooth | None) -> float:

@@ -279,3 +279,13 @@ def test_a_fast_band_slows_a_drive_by_the_variance_of_its_phase():
     variance = 200 * (1 / 200 - 1 / 400) / (2 * np.pi) ** 2
     found = dqd.probability(device, [dqd.Pulse("left", duration=5)], "u*", "uu")
     assert found == pytest.approx((1 + np.cos(30 * np.exp(-variance / 2))) / 2, abs=1.5e-3)
+
+
+def test_a_fast_band_that_slows_an_undamped_exchange_is_warned_of():
+    device = noisy(offset=spectra.PowerLaw(4, 0, low=200, high=400), runs=16)
+    variance, angle = 2 * 4 * (1 / 200 - 1 / 400) / (2 * np.pi) ** 2, 22.5 * np.pi
+    with pytest.warns(dqd.SamplingWarning, match="may be off by") as caught:
+        found = dqd.probability(device, [dqd.Wait(angle / 8, exchange=8)], "ud", "ud")
+    stated = float(str(caught[0].message).split("off by ")[1].split(",")[0])
+    exact = (1 + np.cos(angle * np.exp(-variance / 2))) / 2
+    assert abs(found - exact) == pytest.approx(stated, abs=1.5e-3)
