@@ -1,8 +1,10 @@
-"""Noise with a spectrum, against sampling in NumPy and against filter functions."""
+"""Noise with a spectrum, against sampling in NumPy and against filter functions, on one thread."""
 
 import importlib.util
+from contextlib import contextmanager
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import qutip_dqd as dqd
 
@@ -19,6 +21,12 @@ X, Y, Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 Z_LEFT, Z_RIGHT = np.kron(Z, np.eye(2)) / 2, np.kron(np.eye(2), Z) / 2
 SWAPPING = (np.kron(X, X) + np.kron(Y, Y) + np.kron(Z, Z)) / 4
 EXCHANGE = np.pi / DURATION * ENVELOPE
+
+
+@contextmanager
+def _one_thread():
+    with dqd.limits(threads=1), threadpool_limits(1):
+        yield
 
 
 def _filter_functions():
@@ -51,6 +59,7 @@ def _numpy_infidelity(runs):
     return 0.8 * (1 - overlaps.mean())
 
 
+@_one_thread()
 def noisy_cz():
     reference, runs = _infidelity(runs=2**15, seed=1), 1024
     ours, plain = race(lambda: _infidelity(runs=runs), lambda: _numpy_infidelity(runs), rounds=3)
@@ -101,6 +110,7 @@ def _filtered_train(ff, rabi, wait, pulses):
     return (1 + np.exp(-np.sum((felt[1:] + felt[:-1]) * np.diff(f)) / 4)) / 2
 
 
+@_one_thread()
 def decoupling():
     if not (ff := _filter_functions()):
         return
@@ -121,6 +131,7 @@ def decoupling():
     )
 
 
+@_one_thread()
 def long_trains():
     def coherence(pulses):
         device = dqd.Device(rabi=1, noise=dqd.Noise(offset=ECHO_NOISE.replace(high=np.inf)))
