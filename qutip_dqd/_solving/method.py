@@ -148,18 +148,16 @@ class Method(ABC):
         quality = self.sampling.quality
         return {"solver": self.name, "runs": quality.runs, "standard error": quality.error}
 
-    def spin_state(self) -> Array:
-        """Return the density matrices (..., 4, 4) at t_ESR."""
-        out = np.empty((*self.experiment.shape, 4, 4), complex)
+    def spin_state(self, out: Array) -> Array:
+        """Fill `out` (..., 4, 4) with the density matrices at t_ESR."""
 
         def write(members: Experiment, tile: Tile) -> None:
             out[tile] = pauli.to_matrix(self._mean(self._final, members))
 
         return self._fill(out, write, 32)
 
-    def outcomes(self) -> Array:
-        """Return the probabilities (..., 4) of the readings."""
-        out = np.empty((*self.experiment.shape, 4))
+    def outcomes(self, out: Array) -> Array:
+        """Fill `out` (..., 4) with the probabilities of the readings."""
         by_spin = out.reshape(*self.experiment.shape, 2, 2)
 
         def write(members: Experiment, tile: Tile) -> None:

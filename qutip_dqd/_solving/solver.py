@@ -16,7 +16,7 @@ from .._experiment.steps import Steps
 from .._support import checks, progress
 from .._support.arrays import Array
 from .._support.progress import Bar
-from .._support.resources import require_memory
+from .._support.resources import allocate, require_memory
 from . import observables
 from .fast import FastPath
 from .method import Method
@@ -159,9 +159,9 @@ def spin_state(
     0.48097
     """
     experiment = prepare(device, steps, state, rwa=rwa)
-    require_memory("spin_state", (*experiment.shape, 4, 4), 16)
+    out = allocate("spin_state", (*experiment.shape, 4, 4), complex)
     with progress.watched("spin_state", progress_bar):
-        return choose(experiment, method, coherences=True).spin_state()
+        return choose(experiment, method, coherences=True).spin_state(out)
 
 
 def outcomes(
@@ -200,6 +200,6 @@ def outcomes(
     (100, 100, 4)
     """
     experiment = prepare(device, steps, state, rwa=rwa)
-    require_memory("outcomes", (*experiment.shape, 4))
+    out = allocate("outcomes", (*experiment.shape, 4))
     with progress.watched("outcomes", progress_bar):
-        return choose(experiment, method, coherences=False).outcomes()
+        return choose(experiment, method, coherences=False).outcomes(out)
