@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import qutip_dqd
-from qutip_dqd._exact import compiled
+from qutip_dqd._pair import compiled
 
 pyplot.switch_backend("agg")
 

@@ -8,8 +8,6 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import _released, analytic, presets, spectra, stored
-from ._exact.arrival import detection_time_cdf, detection_time_pdf, mean_detection_time
-from ._exact.lifetime import entanglement_lifetime
 from ._experiment.basis import LABELS, PLACES, SPINS, basis_state, projector
 from ._experiment.device import Device
 from ._experiment.noise import Noise
@@ -18,6 +16,8 @@ from ._experiment.sequences import cpmg, hahn_echo, rabi, ramsey, turnstile
 from ._experiment.shapes import chirp, cosine_edges, drag, gaussian
 from ._experiment.steps import Pulse, Release, Rotation, Simultaneous, Wait
 from ._experiment.times import esr_time, time_grid
+from ._pair.arrival import detection_time_cdf, detection_time_pdf, mean_detection_time
+from ._pair.lifetime import entanglement_lifetime
 from ._qutip.model import Model, build
 from ._solving.noise.average import SamplingWarning
 from ._solving.result import Result

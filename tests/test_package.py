@@ -21,10 +21,11 @@ SOURCE = ROOT / "qutip_dqd"
 
 #: What each layer may import, besides itself. The public faces may import anything.
 BELOW = {"_support": set()}
-BELOW["_experiment"] = {"_support"}
-BELOW["_exact"] = BELOW["_qutip"] = BELOW["_experiment"] | {"_experiment"}
-BELOW["_solving"] = BELOW["_exact"] | {"_exact", "_qutip"}
-BELOW["_uses"] = BELOW["_solving"] | {"_solving"}
+BELOW["_experiment"] = BELOW["_linear"] = {"_support"}
+BELOW["_qutip"] = {"_support", "_experiment"}
+BELOW["_pair"] = BELOW["_any_system"] = {"_support", "_experiment", "_linear"}
+BELOW["_solving"] = BELOW["_pair"] | {"_pair", "_qutip"}
+BELOW["_uses"] = BELOW["_solving"] | {"_solving", "_any_system"}
 
 
 def imported(path):

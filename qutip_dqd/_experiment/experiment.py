@@ -22,9 +22,9 @@ from .._support.arrays import (
 )
 from .._support.lazy import lazy
 from . import pauli, states
-from .bursts import mean_over
 from .device import Device
 from .noise import Noise
+from .resolved_parts import mean_over
 from .schedule import Part, Schedule, schedule
 from .sides import Decay, Sides, decays_in_dots, dot_decays
 from .steps import Step, Steps, checked_steps, timed_steps
@@ -93,12 +93,12 @@ class Experiment:
     @property
     def own_shape(self) -> Shape:
         """The batch axes of all but the initial state and the output times."""
-        shape = arrays.shape_of(*arrays.arrays_in((self.sides, self.schedule.kinds)))
+        shape = arrays.shape_of(*arrays.arrays_in((self.sides, self.schedule.distinct)))
         return arrays.joint_shape(shape, self.noise.shape if self.noise else ())
 
     def are_spins_independent(self, in_flight: bool) -> bool:
         """Return whether each spin evolves on its own: in the dots, or also `in_flight`."""
-        parts = (part for kind in self.schedule.kinds for part in kind.parts)
+        parts = (part for kind in self.schedule.distinct for part in kind.parts)
         if any(arrays.nonzero(part.exchange) for part in parts):
             return False
         # The uniform model ties the spins together through Γ, and through detection.
@@ -117,8 +117,11 @@ class Experiment:
         return replace(self, sides=(left, right), uniform=False, state=unit, spins=(side,))
 
     def _map(self, function: Callable[[Array], Any], **changes: Any) -> Self:
-        sides, kinds = map_arrays(function, (self.sides, self.schedule.kinds))
-        plan, noise = replace(self.schedule, kinds=kinds), self.noise and self.noise._map(function)
+        sides, kinds = map_arrays(function, (self.sides, self.schedule.distinct))
+        plan, noise = (
+            replace(self.schedule, distinct=kinds),
+            self.noise and self.noise._map(function),
+        )
         return replace(self, sides=sides, schedule=plan, noise=noise, **changes)
 
     def at(self, times: Array) -> Self:
@@ -189,7 +192,7 @@ def prepare(
         shapes["state"] = rho.shape[:-2]
     shape = checks.common_shape(shapes)
 
-    for number, kind in enumerate(plan.kinds):
+    for number, kind in enumerate(plan.distinct):
         for pulse in kind.parts:
             if pulse.driven and (fault := _drive_fault(device._sides, pulse, rwa)):
                 raise ValueError(fault.format(step=f"steps[{plan.order.index(number)}]"))

@@ -37,7 +37,7 @@ class Turn(NamedTuple):
     about_z: bool
 
 
-class Kind(NamedTuple):
+class PlainStep(NamedTuple):
     """A step up to its phase: parts that start together, or a rotation."""
 
     parts: tuple[Part, ...] = ()
@@ -50,7 +50,7 @@ class Kind(NamedTuple):
 class Schedule:
     """The timed steps. Step i is ``kinds[order[i]]`` with the phase ``phases[i]``."""
 
-    kinds: tuple[Kind, ...]
+    distinct: tuple[PlainStep, ...]
     order: list[int]
     phases: list[float]
 
@@ -70,8 +70,8 @@ def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:
     # Read backwards, so that each object keeps the index of its first use.
     first_use = dict(zip(reversed(identities), range(len(steps) - 1, -1, -1), strict=True))
 
-    kinds: list[Kind] = []
-    known: dict[Kind, int] = {}
+    kinds: list[PlainStep] = []
+    known: dict[PlainStep, int] = {}
     shapes: dict[str, Shape] = {}
     kind_of, phase_of = {}, {}
     for index in sorted(first_use.values()):
@@ -90,17 +90,19 @@ def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:
     return Schedule(tuple(kinds), order, phases), shapes
 
 
-def _read(step: TimedStep) -> tuple[Kind, float]:
+def _read(step: TimedStep) -> tuple[PlainStep, float]:
     """Return a step's kind and its phase."""
     if isinstance(step, Simultaneous):
-        return Kind(tuple(_part(part, getattr(part, "phase", 0.0)) for part in step.steps)), 0.0
+        return PlainStep(
+            tuple(_part(part, getattr(part, "phase", 0.0)) for part in step.steps)
+        ), 0.0
     if isinstance(step, Wait):
-        return Kind((_part(step, 0.0),)), 0.0
+        return PlainStep((_part(step, 0.0),)), 0.0
     if isinstance(step, Pulse):
-        kind, phase = Kind((_part(step, 0.0),)), cast("Real", step.phase)
+        kind, phase = PlainStep((_part(step, 0.0),)), cast("Real", step.phase)
     else:
         name = step.axis if isinstance(step.axis, str) else None
-        kind = Kind(
+        kind = PlainStep(
             rotation=Turn(TARGETS[step.target], cast("Real", step.angle), about_z=name == "z")
         )
         phase = cast("Real", step.axis) if name is None else _AZIMUTHS[name]

@@ -11,8 +11,8 @@ from .._support import progress
 from .._support.arrays import Real, Shape, padded, stack
 from .._support.lazy import lazy
 from .pieces import Pieces, concatenate
-from .schedule import Kind, Schedule
-from .segments import Segment
+from .resolved_steps import ResolvedStep
+from .schedule import PlainStep, Schedule
 from .sides import Sides
 
 # Segments are kept while their number times the members is below this: some tens of MB.
@@ -22,14 +22,16 @@ _MOST_KEPT = 2**20
 class _Unkept:
     """Segments that are resolved anew at each use, as all of them together would fill memory."""
 
-    def __init__(self, resolve: Callable[[Kind], Segment], kinds: Sequence[Kind]) -> None:
+    def __init__(
+        self, resolve: Callable[[PlainStep], ResolvedStep], kinds: Sequence[PlainStep]
+    ) -> None:
         self._resolve, self._kinds = resolve, kinds
 
-    def __getitem__(self, index: int) -> Segment:
+    def __getitem__(self, index: int) -> ResolvedStep:
         progress.check()
         return self._resolve(self._kinds[index])
 
-    def __iter__(self) -> Iterator[Segment]:
+    def __iter__(self) -> Iterator[ResolvedStep]:
         return map(self.__getitem__, range(len(self._kinds)))
 
 
@@ -43,19 +45,19 @@ class Timeline:
     def __init__(
         self, sides: Sides, schedule: Schedule, rwa: bool, members: Shape, spins: tuple[int, ...]
     ) -> None:
-        def resolve(kind: Kind) -> Segment:
-            return Segment(sides, kind, rwa, len(members), spins)
+        def resolve(kind: PlainStep) -> ResolvedStep:
+            return ResolvedStep(sides, kind, rwa, len(members), spins)
 
-        kinds = schedule.kinds
+        kinds = schedule.distinct
         fits = len(kinds) * math.prod(members) <= _MOST_KEPT or len(kinds) <= 4
-        self.segments = list(map(resolve, kinds)) if fits else _Unkept(resolve, kinds)
+        self.distinct = list(map(resolve, kinds)) if fits else _Unkept(resolve, kinds)
         self.order, self.phases, self.ndim = schedule.order, schedule.phases, len(members)
         self.steps = range(len(self.order))
 
     def starts(self, steps: range, start: Real) -> Iterator[Real]:
         """Yield the time at which each step starts, and then that at which the last one stops."""
         kinds = self.order[steps.start : steps.stop]
-        return accumulate((self.segments[kind].duration for kind in kinds), initial=start)
+        return accumulate((self.distinct[kind].duration for kind in kinds), initial=start)
 
     def stop(self, steps: range, start: Real) -> Real:
         """Return the time at which the last of `steps` stops."""
@@ -66,25 +68,25 @@ class Timeline:
         """t_ESR."""
         return self.stop(self.steps, 0.0)
 
-    def __iter__(self) -> Iterator[tuple[Segment, Real, float]]:
-        """Yield each step's segment, start and phase."""
+    def __iter__(self) -> Iterator[tuple[ResolvedStep, Real, float]]:
+        """Yield each step's step, start and phase."""
         start: Real = 0.0
         for kind, phase in zip(self.order, self.phases, strict=True):
-            segment = self.segments[kind]
-            yield segment, start, phase
-            start = start + segment.duration
+            step = self.distinct[kind]
+            yield step, start, phase
+            start = start + step.duration
 
     def rows(self) -> Iterator[Pieces]:
         """Yield every piece on its own."""
-        for segment, start, phase in self:
-            for pieces in segment.pieces():
+        for step, start, phase in self:
+            for pieces in step.pieces():
                 yield from pieces.placed(start, phase).rows()
 
     def tables(self, steps: range, start: Real, most: int) -> Iterator[Pieces]:
         """Yield the pieces of `steps`, `most` at a time. Constant steps are joined in one table."""
         order = np.array(self.order[steps.start : steps.stop], int)
         kinds, kind_of_step = np.unique(order, return_inverse=True)
-        segments = map(self.segments.__getitem__, kinds.tolist())
+        segments = map(self.distinct.__getitem__, kinds.tolist())
         sizes = np.array([s.length if s.is_constant else most + 1 for s in segments], int)
         before = np.append(0, np.cumsum(sizes[kind_of_step]))
         starts, first = self.starts(steps, start), 0
@@ -95,14 +97,14 @@ class Timeline:
             if len(begins) > 1:
                 yield self._joined(order[first:stop], begins, phases)
             else:
-                for pieces in self.segments[order[first]].pieces(most):
+                for pieces in self.distinct[order[first]].pieces(most):
                     yield pieces.placed(begins[0], phases[0])
             first = stop
 
     def _joined(self, order: np.ndarray, starts: list[Real], phases: list[float]) -> Pieces:
         """Return the pieces of several steps, picked from those of their few kinds."""
         kinds, kind_of_step = np.unique(order, return_inverse=True)
-        tables = [next(self.segments[kind].pieces()) for kind in kinds]
+        tables = [next(self.distinct[kind].pieces()) for kind in kinds]
         lengths = np.array([table.length for table in tables])
         first_of_kind = np.cumsum(lengths) - lengths
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._exact import compiled, crossing, dots, legs, magnus, planning, transport
-from .._exact.history import history
 from .._experiment import pauli
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.pieces import Pieces
 from .._experiment.steps import Step
+from .._pair import compiled, crossing, dots, legs, magnus, planning, transport
+from .._pair.history import history
 from .._support import arrays, progress, resources
 from .._support.arrays import Array, Shape, Tile, arrays_in, components_last, greatest, joint_shape
 from .._support.values import Stored

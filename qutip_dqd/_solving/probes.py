@@ -20,7 +20,7 @@ class Probes:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        kinds = experiment.schedule.kinds
+        kinds = experiment.schedule.distinct
         is_driven = any(part.driven for kind in kinds for part in kind.parts)
         is_tipped = any(kind.rotation and not kind.rotation.about_z for kind in kinds)
         self._is_axial = not (is_driven or is_tipped)

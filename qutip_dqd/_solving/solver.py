@@ -8,11 +8,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._exact import planning
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps
+from .._pair import planning
 from .._support import checks, progress
 from .._support.arrays import Array
 from .._support.progress import Bar

@@ -79,9 +79,9 @@ def _horizons(experiment: Experiment, side: int) -> _Horizons:
     timeline = experiment.timeline
     last_uses = set({kind: index for index, kind in enumerate(timeline.order)}.values())
     last: Real = 0.0
-    for index, (segment, start, _) in enumerate(timeline):
+    for index, (step, start, _) in enumerate(timeline):
         if index in last_uses:
-            last = np.where(segment.steers(side), start + segment.duration, last)
+            last = np.where(step.steers(side), start + step.duration, last)
     with np.errstate(divide="ignore", over="ignore"):
         decay = dot_decays(experiment.sides, experiment.uniform)[side]
         remembered = np.minimum(last, np.divide(_LIFETIMES, decay))

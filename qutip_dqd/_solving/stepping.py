@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._exact import planning
 from .._experiment import pauli
 from .._experiment.experiment import Experiment
 from .._experiment.pieces import Pieces
+from .._pair import planning
 from .._qutip import cost, integration
 from .._support import arrays, progress, resources
 from .._support.arrays import Array, Tile, arrays_in, greatest, joint_shape

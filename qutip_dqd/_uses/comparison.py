@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._exact import planning
 from .._experiment.device import Device
 from .._experiment.experiment import prepare
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps, checked_steps
+from .._pair import planning
 from .._solving.result import Result
 from .._solving.solver import solve
 from .._solving.stepping import Mesolve

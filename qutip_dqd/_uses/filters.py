@@ -79,7 +79,7 @@ def filter_function(
 def felt_offsets(experiment: Experiment) -> list[str]:
     """Return the sides that a step names or that exchange couples; both if there is none."""
     sides: set[int] = set()
-    for kind in experiment.schedule.kinds:
+    for kind in experiment.schedule.distinct:
         sides.update(kind.rotation.sides if kind.rotation else ())
         for part in kind.parts:
             sides.update((0, 1) if np.any(part.exchange) else part.driven)

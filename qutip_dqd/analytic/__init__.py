@@ -12,8 +12,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .. import _released
-from .._exact.any_system.solver import mesolve
-from .._exact.any_system.subsets import Subset, Subsets, subsets
+from .._any_system.solver import mesolve
+from .._any_system.subsets import Subset, Subsets, subsets
 from .._experiment.device import Device
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps

@@ -25,12 +25,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._exact.generator import generator
 from .._experiment import basis, pauli, states
 from .._experiment.device import Device
 from .._experiment.experiment import prepare
 from .._experiment.pair import Pair
 from .._experiment.steps import Pulse
+from .._pair.generator import generator
 from .._support import checks
 
 sympy = checks.optional_module("sympy", "symbolic")

@@ -84,8 +84,8 @@ def _frequencies(experiment: Experiment) -> Array:
     timeline, span = experiment.timeline, greatest(experiment.end)
     rates = [
         float(np.abs(term)) / (2 * np.pi)
-        for segment in timeline.segments
-        for burst in segment.bursts
+        for segment in timeline.distinct
+        for burst in segment.parts
         for term in (*burst.drive, burst.exchange)
     ]
     # A pulse turns at its Rabi frequency, but a short one adds little there.

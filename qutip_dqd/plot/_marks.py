@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._experiment.bursts import mean_over
 from .._experiment.envelopes import Envelope
 from .._experiment.experiment import Experiment
-from .._experiment.segments import Segment
+from .._experiment.resolved_parts import mean_over
+from .._experiment.resolved_steps import ResolvedStep
 from .._support.arrays import Array
 
 DRIVES = ("left drive", "right drive")
@@ -63,12 +63,12 @@ def _outline(envelope: Envelope | None, duration: float) -> tuple[Array, Array]:
     return duration * np.pad(fractions, 1, "edge"), np.pad(heights, 1)
 
 
-def _step_marks(experiment: Experiment, segment: Segment, phase: float) -> Iterator[Mark]:
+def _step_marks(experiment: Experiment, step: ResolvedStep, phase: float) -> Iterator[Mark]:
     """Yield the marks of one step that starts at time 0."""
-    if turn := segment.kind.rotation:
+    if turn := step.plain.rotation:
         label = f"ideal {in_pi(float(turn.angle))} {'about z' if turn.about_z else _about(phase)}"
         yield from (Mark(DRIVES[side], label, np.zeros(1), np.zeros(1)) for side in turn.sides)
-    for part, burst in zip(segment.kind.parts, segment.bursts, strict=True):
+    for part, burst in zip(step.plain.parts, step.parts, strict=True):
         duration = float(burst.duration)
         if not duration:
             continue
@@ -101,11 +101,11 @@ def marks(experiment: Experiment) -> list[Mark]:
     """Return the marks of all timed steps of one unbatched experiment, in order of their starts."""
 
     @cache
-    def at_zero(segment: Segment, phase: float) -> list[Mark]:
-        return list(_step_marks(experiment, segment, phase))
+    def at_zero(step: ResolvedStep, phase: float) -> list[Mark]:
+        return list(_step_marks(experiment, step, phase))
 
     return [
         mark._replace(times=start + mark.times, step=index)
-        for index, (segment, start, phase) in enumerate(experiment.timeline)
-        for mark in at_zero(segment, phase)
+        for index, (step, start, phase) in enumerate(experiment.timeline)
+        for mark in at_zero(step, phase)
     ]

@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._exact.any_system.subsets import Subset, Subsets
+from .._any_system.subsets import Subset, Subsets
 from .._support import checks
 from .._support.arrays import Array
 from ._axes import COLOURS, figure, literal

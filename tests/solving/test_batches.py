@@ -7,7 +7,7 @@ import pytest
 from common import assert_close, random_state
 
 import qutip_dqd as dqd
-from qutip_dqd._exact import compiled
+from qutip_dqd._pair import compiled
 from qutip_dqd._support import resources
 
 RANGES = {

@@ -217,7 +217,7 @@ def _are_independent(member: Experiment, sources: Sources) -> bool:
     """Return whether each spin evolves on its own, and with noise of its own."""
     if sources.correlation or not member.are_spins_independent(in_flight=False):
         return False
-    bursts = [burst for segment in member.timeline.segments for burst in segment.bursts]
+    bursts = [burst for step in member.timeline.distinct for burst in step.parts]
     both_driven = all(any(burst.drive[k] for burst in bursts) for k in (0, 1))
     return sources.densities["drive"].is_quiet or not both_driven
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._experiment.experiment import Experiment
 from ..._experiment.pieces import Drive, Pieces
-from ..._experiment.segments import Segment
+from ..._experiment.resolved_steps import ResolvedStep
 from ..._support.arrays import Array, Number, map_arrays
 from ..._support.lazy import lazy
 
@@ -27,10 +27,10 @@ def has_exchange(table: Pieces) -> Any:
     return sum(map(np.abs, [table.exchange, *[ramp.exchange for ramp in table.ramps]])) != 0
 
 
-def _acts(segment: Segment) -> bool:
+def _acts(step: ResolvedStep) -> bool:
     """Return whether a kind of step may do anything to the spins that evolve."""
-    return any(map(segment.steers, (0, 1))) or bool(
-        segment.kind.rotation and segment.kind.rotation.about_z
+    return any(map(step.steers, (0, 1))) or bool(
+        step.plain.rotation and step.plain.rotation.about_z
     )
 
 
@@ -61,7 +61,7 @@ class Slices:
     def of(cls, experiment: Experiment) -> Self:
         """Return an unbatched experiment's pieces, with idle ones that follow each other joined."""
         timeline, tables, keys, count = experiment.timeline, [], [np.zeros(0, int)], 0
-        if not any(map(_acts, timeline.segments)):
+        if not any(map(_acts, timeline.distinct)):
             return cls([], keys[0], 0.0)
         whole = [(table, _is_idle(table)) for table in timeline.tables(timeline.steps, 0.0, 2**30)]
         free_from = float(timeline.end)

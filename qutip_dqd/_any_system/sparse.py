@@ -1,0 +1,122 @@
+"""Sparse matrices as plain lists of entries, which no tidy-up touches."""
+
+from typing import NamedTuple
+
+import numpy as np
+import qutip
+from scipy.sparse import csgraph, csr_array
+
+from .._support.arrays import Array
+
+
+class Entries(NamedTuple):
+    """The entries of several matrices, told apart by `label`. Entries in one place add up."""
+
+    label: Array
+    row: Array
+    column: Array
+    value: Array
+
+    def take(self, chosen: Array | slice) -> "Entries":
+        return Entries(*[field[chosen] for field in self])
+
+
+def entries_of(matrices: list[qutip.Qobj]) -> Entries:
+    """Return the entries that are not zero, labelled by each matrix's place in the list."""
+    if not matrices:
+        nothing = np.zeros(0, int)
+        return Entries(nothing, nothing, nothing, np.zeros(0, complex))
+    # Not through Qobj.to, which drops small entries.
+    stored = [
+        matrix.data.as_scipy().tocsr()
+        if isinstance(matrix.data, qutip.data.CSR | qutip.data.Dia)
+        else _compressed(matrix.full())
+        for matrix in matrices
+    ]
+    heights = [len(matrix.indptr) for matrix in stored]
+    # From one matrix to the next, the row pointer falls back to zero.
+    counts = np.maximum(np.diff(np.concatenate([matrix.indptr for matrix in stored])), 0)
+    label, row = ranges(np.zeros(len(stored), int), np.array(heights))
+    found = Entries(
+        np.repeat(label[:-1], counts),
+        np.repeat(row[:-1], counts),
+        np.concatenate([matrix.indices[: matrix.indptr[-1]] for matrix in stored]).astype(int),
+        np.concatenate([matrix.data[: matrix.indptr[-1]] for matrix in stored]),
+    )
+    return found if found.value.all() else found.take(found.value != 0)
+
+
+class _Rows(NamedTuple):
+    data: Array
+    indices: Array
+    indptr: Array
+
+
+def _compressed(matrix: Array) -> _Rows:
+    row, column = np.nonzero(matrix != 0)
+    return _Rows(matrix[row, column], column, np.searchsorted(row, np.arange(len(matrix) + 1)))
+
+
+def concatenate(parts: list[Entries]) -> Entries:
+    """Return the entries of all `parts`."""
+    return parts[0] if len(parts) == 1 else Entries(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
+    """Return all (k, n) for which n is one of the `counts[k]` numbers from `starts[k]` on."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + (starts - counts.cumsum() + counts)[owner]
+
+
+def matches(keys: Array, wanted: Array) -> tuple[Array, Array]:
+    """Return where each of `wanted` begins in the sorted `keys`, and how often it occurs."""
+    starts = keys.searchsorted(wanted)
+    return starts, keys.searchsorted(wanted, "right") - starts
+
+
+def locate(members: Array, wanted: Array) -> tuple[Array, Array]:
+    """Return the places of `wanted` in the sorted `members`, and which of them are there at all."""
+    if not len(members):
+        return np.zeros(len(wanted), int), np.zeros(len(wanted), bool)
+    places = np.minimum(members.searchsorted(wanted), len(members) - 1)
+    return places, members[places] == wanted
+
+
+def distinct(numbers: Array) -> tuple[Array, Array]:
+    """Return the distinct whole `numbers` in order, and the place of each number among them."""
+    if not len(numbers) or numbers.max() > 16 * len(numbers) + 4096:
+        return np.unique(numbers, return_inverse=True)
+    places = np.bincount(numbers)
+    found = np.flatnonzero(places != 0)
+    places[found] = np.arange(len(found))
+    return found, places[numbers]
+
+
+def union(*sets: Array) -> Array:
+    """Return the distinct numbers of all `sets`, in order."""
+    return distinct(np.concatenate(sets))[0]
+
+
+def _graph(source: Array, target: Array, size: int) -> csr_array:
+    # SciPy's strong components loop for ever on a repeated link.
+    source, target = np.divmod(distinct(source * size + target)[0], size)
+    starts = source.searchsorted(np.arange(size + 1))
+    arrays = np.ones(len(target)), target.astype(np.int32), starts.astype(np.int32)
+    return csr_array(arrays, shape=(size, size))
+
+
+def reached(source: Array, target: Array, seeds: Array) -> Array:
+    """Return the mask of the nodes to which links lead from those in the mask `seeds`."""
+    if seeds.all():
+        return seeds
+    root, first = len(seeds), np.flatnonzero(seeds)
+    graph = _graph(np.append(source, np.full(len(first), root)), np.append(target, first), root + 1)
+    found = np.zeros(root + 1, bool)
+    found[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
+    return found[:-1]
+
+
+def components(source: Array, target: Array, size: int, connection: str) -> Array:
+    """Number the nodes by their "weak" (touching) or "strong" (feeding each other) component."""
+    graph = _graph(source, target, size)
+    return csgraph.connected_components(graph, connection=connection)[1].astype(int)

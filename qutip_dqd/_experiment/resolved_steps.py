@@ -1,0 +1,241 @@
+"""Resolve one kind of step on a device: its duration, its frame, and its pieces."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._support.arrays import (
+    Array,
+    Number,
+    Real,
+    Shape,
+    arrays_in,
+    is_equal,
+    nonzero,
+    padded,
+    plus,
+    scaled,
+    shape_of,
+    stack,
+)
+from .._support.lazy import lazy
+from .envelopes import Envelope
+from .pieces import NEITHER, Pieces, Ramp, Smooth, Tone
+from .resolved_parts import Carrier, carrier, resolve_part
+from .schedule import PlainStep
+from .sides import Sides
+
+
+class ResolvedStep:
+    """A kind of step on a device, starting at time 0.
+
+    Its frame is chosen so that as much as possible stands still. A spin follows the carrier that
+    reaches it. Under exchange both follow the same one, or with no pulse the mean ``larmor``. A
+    spin that nothing acts on stays in the rotating frame.
+    """
+
+    def __init__(
+        self, sides: Sides, kind: PlainStep, rwa: bool, ndim: int, spins: tuple[int, ...]
+    ) -> None:
+        """Only the sides in `spins` are acted on. The batch has `ndim` axes."""
+        self.plain, self.rwa, self._sides, self._ndim = kind, rwa, sides, ndim
+        self._offset = sides[0].offset, sides[1].offset
+        self.parts = [resolve_part(sides, part, spins) for part in kind.parts]
+        #: The number of pieces, or for several bursts at most that.
+        self.length = piece_count(kind)
+        self._rotation = {}
+        if turn := kind.rotation:
+            left, right = (turn.angle if k in turn.sides and k in spins else 0.0 for k in (0, 1))
+            self._rotation["rotation_z" if turn.about_z else "rotation_x"] = left, right
+
+        # The carriers that reach each spin, each named by the first burst that has it.
+        reaching: tuple[list[int], list[int]] = [], []
+        self._names: list[int] = []
+        self.duration: Real = 0.0
+        self.has_exchange = self.is_smooth = False
+        for burst in self.parts:
+            if self._names:
+                self.duration = np.maximum(self.duration, burst.duration)
+                self._names.append(self._first_with(burst.carrier))
+            else:
+                self.duration, self._names = burst.duration, [0]
+            self.has_exchange |= bool(nonzero(burst.exchange))
+            self.is_smooth |= bool(burst.envelope and burst.envelope.function)
+            for k in (0, 1):
+                if nonzero(burst.drive[k]):
+                    reaching[k].append(self._names[-1])
+
+        # The carrier that each spin follows, and the other frequencies that turn in that frame.
+        self._follows: list[int | None] = []
+        shift, beats = [], set()
+        for k, names in enumerate(reaching):
+            in_common = self.has_exchange or (names and not rwa)
+            frame = min(reaching[0] + reaching[1] if in_common else names, default=None)
+            if frame is not None:
+                shift.append(self._carrier(frame).detuning[k])
+            else:
+                shift.append(carrier(sides, (0, 1), 0.0).detuning[k] if self.has_exchange else 0.0)
+            self._follows.append(frame)
+            for name in names:
+                if name != frame:
+                    beats.add(("co", name, frame))
+                if not rwa:
+                    beats.add(("counter", name, frame))
+        self.shift = shift[0], shift[1]
+        #: How many frequencies turn in the frame. With none it is constant, and with one periodic.
+        self.frequencies = len(beats)
+
+    def _carrier(self, name: int) -> Any:
+        return self.parts[name].carrier
+
+    def _first_with(self, wave: Carrier | None) -> int:
+        if wave is None:
+            return 0
+        return next(
+            index
+            for index, other in enumerate(self.parts)
+            if other.carrier and is_equal(other.carrier.detuning[0], wave.detuning[0])
+        )
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether each piece has a constant generator."""
+        return not (self.frequencies or self.is_smooth)
+
+    @property
+    def follows_clock(self) -> bool:
+        """Whether, seen from the rotating frame, the step depends on when it starts."""
+        return bool(self.frequencies) or any(map(nonzero, self.shift))
+
+    @lazy
+    def shape(self) -> Shape:
+        """The batch axes that the step's propagator may depend on, apart from its start."""
+        decay = [(side.T1, side.T2, side.polarization) for side in self._sides]
+        terms = self.plain.phase, self.shift, self._offset, *self._rotation.values(), *decay
+        # Under the RWA the carrier itself matters only through the shift, or a second carrier.
+        bursts = [b if self.frequencies else b._replace(carrier=None) for b in self.parts]
+        return shape_of(*arrays_in((*terms, *bursts)))
+
+    def steers(self, side: int) -> bool | Array:
+        """Return, for each member, whether anything but its offset acts on a spin."""
+        acts: bool | Array = self._rotation.get("rotation_x", NEITHER)[side] != 0
+        for burst in self.parts:
+            acts = acts | (burst.drive[side] != 0) | (burst.exchange != 0)
+        return acts
+
+    @lazy
+    def _edges(self) -> Array:
+        """The times (pieces + 1, ...) at which any of several bursts changes, in order."""
+        ends = stack([burst.duration for burst in self.parts], self._ndim)
+        edges = [np.zeros((1, *ends.shape[1:]))]
+        for burst, end in zip(self.parts, ends, strict=True):
+            held = _held(burst.envelope)
+            edges.append(np.multiply.outer(held.edges[1:] if held else [1.0], end))
+        ordered = np.sort(np.concatenate(edges), axis=0)
+        apart = np.diff(ordered, axis=0).reshape(len(ordered) - 1, -1).any(axis=1)
+        return ordered[np.append(True, apart)] if apart.any() else ordered[:2]
+
+    def pieces(self, most: int | None = None) -> Iterator[Pieces]:
+        """Yield the pieces, at most `most` at a time."""
+        bursts = self.parts
+        if not bursts or (len(bursts) == 1 and not _held(bursts[0].envelope)):
+            yield self._terms(1, 0.0, self.duration, [(1.0, 1.0)] * len(bursts))
+            return
+        length = len(self._edges) - 1 if len(bursts) > 1 else self.length
+        for first in range(0, length, most or length):
+            stop = min(first + (most or length), length)
+            pieces = self._terms(stop - first, *self._cut(first, stop))
+            yield pieces.row(0) if pieces.length == 1 else pieces
+
+    def _cut(self, first: int, stop: int) -> tuple[Array, Array, list[tuple[Real, Number]]]:
+        """Return some pieces' starts and durations, and for each burst its gate and its sample."""
+        column = (-1, *padded((), self._ndim))
+        if len(self.parts) == 1 and (held := self.parts[0].envelope):
+            edges = held.edges[first : stop + 1].reshape(column)
+            durations = np.diff(edges, axis=0) * self.duration
+            return (
+                edges[:-1] * self.duration,
+                durations,
+                [(1.0, held.values[first:stop].reshape(column))],
+            )
+
+        edges = self._edges[first : stop + 1]
+        middles = (edges[:-1] + edges[1:]) / 2
+        heights: list[tuple[Real, Number]] = []
+        for burst in self.parts:
+            sample: Number = 1.0
+            if held := _held(burst.envelope):
+                fractions = np.minimum(middles, burst.duration) / np.maximum(burst.duration, 1e-300)
+                sample = held.values[np.searchsorted(held.edges[1:-1], fractions)]
+            heights.append(((middles < burst.duration) * 1.0, sample))
+        return edges[:-1], np.diff(edges, axis=0), heights
+
+    def _terms(
+        self, length: int, start: Real, duration: Real, heights: list[tuple[Real, Number]]
+    ) -> Pieces:
+        """Add up the bursts. Each is on where its gate is 1, and held at its sample."""
+        still: list[Number] = [0.0, 0.0]
+        exchange: Real = 0.0
+        tones: dict[Any, Tone] = {}
+        ramps = []
+        for index, (burst, (gate, sample)) in enumerate(zip(self.parts, heights, strict=True)):
+            smooth = None
+            if burst.envelope and burst.envelope.function:
+                smooth = Smooth(burst.envelope, 0.0, burst.duration)
+            if nonzero(burst.exchange):
+                if burst.carrier is None and smooth:
+                    ramps.append(Ramp(gate * burst.exchange, smooth))
+                else:
+                    exchange = exchange + gate * burst.exchange * (
+                        1.0 if burst.carrier else sample.real
+                    )
+
+            for k, frame in enumerate(self._follows):
+                if burst.carrier is None or frame is None or not nonzero(burst.drive[k]):
+                    continue
+                drive, name = scaled(gate * sample, burst.drive[k]), self._names[index]
+                # Drives that turn alike are one tone, unless an envelope sets one apart.
+                key = name, frame, index if smooth else None
+                if name == frame and not smooth:
+                    still[k] = plus(still[k], drive)
+                else:
+                    beat = self.shift[k] - burst.carrier.detuning[k] if name != frame else 0.0
+                    _add(tones, ("co", key), k, Tone(NEITHER, beat, smooth), drive)
+                if not self.rwa:
+                    twice = self._carrier(frame).frequency + burst.carrier.frequency
+                    tone = Tone(NEITHER, twice, smooth, counter_rotating=True)
+                    _add(tones, ("counter", key), k, tone, drive.conjugate())
+        return Pieces(
+            length,
+            self._ndim,
+            start,
+            duration,
+            self.shift,
+            self.plain.phase,
+            self._offset,
+            (still[0], still[1]),
+            exchange,
+            tones=tuple(tones.values()),
+            ramps=tuple(ramps),
+            **self._rotation,
+        )
+
+
+def _add(tones: dict[Any, Tone], key: Any, side: int, empty: Tone, drive: Number) -> None:
+    tone = tones.get(key, empty)
+    left, right = tone.drive
+    tones[key] = tone._replace(drive=(left, right + drive) if side else (left + drive, right))
+
+
+def _held(envelope: Envelope | None) -> Envelope | None:
+    return None if envelope is None or envelope.function else envelope
+
+
+def piece_count(kind: PlainStep) -> int:
+    """Return the number of a kind's pieces, or for several parts at most that."""
+    count = 0
+    for part in kind.parts:
+        held = _held(part.envelope)
+        count += len(held.values) if held else 1
+    return count or 1

@@ -1,0 +1,45 @@
+"""A function as piecewise polynomials, with a new one at each kink or jump."""
+
+import numpy as np
+
+from .._support.arrays import Array, Shape
+
+
+class Polynomials:
+    """A Chebyshev series on each of some intervals.
+
+    Attributes
+    ----------
+    edges : ndarray
+        (intervals + 1,), rising.
+    series : ndarray
+        (intervals, degree + 1, ...), real or complex. Negligible coefficients must be exactly
+        zero, since an interval's degree sets how finely it is sliced.
+    """
+
+    def __init__(self, edges: Array, series: Array) -> None:
+        self.edges, self.series = edges, series
+        sizes = np.abs(series).reshape(*series.shape[:2], -1).max(axis=-1)
+        #: For each interval, the degree and a bound on the magnitude.
+        self.degrees = ((sizes > 0) * np.arange(series.shape[1])).max(axis=1)
+        self.peaks = sizes.sum(axis=1)
+
+    @property
+    def shape(self) -> Shape:
+        """The batch shape."""
+        return self.series.shape[2:]
+
+    def locate(self, x: Array) -> Array:
+        """Return the interval of each x. The first and the last one reach further out."""
+        return self.edges[1:-1].searchsorted(x, "right")
+
+    def basis(self, intervals: Array, x: Array) -> Array:
+        """Return the Chebyshev polynomials of some `intervals` at `x`, along a new last axis."""
+        low, high = self.edges[intervals], self.edges[intervals + 1]
+        angles = np.arccos(np.clip(2 * (x - low) / (high - low) - 1, -1, 1))
+        return np.cos(angles[..., None] * np.arange(self.series.shape[1]))
+
+    def at(self, x: Array) -> Array:
+        """Return the values (points, ...) at `x` (points,)."""
+        intervals = self.locate(x)
+        return np.einsum("pk,pk...->p...", self.basis(intervals, x), self.series[intervals])

@@ -1,0 +1,120 @@
+"""The one form of every problem: a table of pieces, in each of which dv/dt = v · Σₖ wₖ(t) Mₖ.
+
+The state is some row vectors, (count, size, ...). Here and below, ``...`` is the batch. It comes
+last, so that plain numbers and arrays of parameters broadcast against it.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from .._support.arrays import (
+    Array,
+    Number,
+    Real,
+    Shape,
+    arrays_in,
+    joint_shape,
+    map_arrays,
+    nonzero,
+)
+from .polynomials import Polynomials
+from .terms import Terms
+
+#: The angles of a frame, one for each of the turns that the `Terms` know. () is no turn at all.
+Angles: TypeAlias = tuple[Real, ...]
+
+
+class Waveform(NamedTuple):
+    """Adds Re(amplitudes[k] · f(t)) to the weight of term k, where t is the table's `clock` and
+
+    f(t) = exp(i · frequency · t) · envelope((t − begin) / span).
+    """
+
+    amplitudes: tuple[Number, ...]
+    frequency: Real = 0.0
+    #: None is the constant 1.
+    envelope: Polynomials | None = None
+    begin: Real = 0.0
+    span: Real = 1.0
+
+
+class Frame(NamedTuple):
+    """A frame that is turned by the angles speeds · t − phase."""
+
+    speeds: tuple[Real, ...]
+    phase: Real = 0.0
+
+    def angles(self, time: Real) -> Angles:
+        """Return the angles at `time`. With no speed they do not take on its batch axes."""
+        return tuple(s * time - self.phase if nonzero(s) else -self.phase for s in self.speeds)
+
+
+class Table(NamedTuple):
+    """One piece, or `length` of them in a row.
+
+    Every number broadcasts against the batch, which has `ndim` axes. With several pieces, a number
+    that differs between them has one more axis in front.
+
+    A piece is entered by turning into its `frame`. Then comes its instant map, if it has one, and
+    then its equation holds for its `duration`.
+    """
+
+    terms: Terms
+    length: int
+    ndim: int
+    start: Real
+    duration: Real
+    #: The constant part of each term's weight, which is real. With none, only the `maps` act.
+    weights: tuple[Real, ...] = ()
+    #: A bound on the 2-norm of Σₖ weights[k] Mₖ, such as ``terms.norm(weights)``.
+    norm: Real = 0.0
+    #: The parts of the weights that vary, and their time when the piece starts.
+    waveforms: tuple[Waveform, ...] = ()
+    clock: Real = 0.0
+    #: The time after which all waveforms repeat, or None. They are then read from 0 up to that.
+    period: Real | None = None
+    frame: Frame = Frame(())
+    #: Instant maps v → v · map, each (size, size, ...).
+    maps: tuple[Array, ...] = ()
+    #: Which of them each piece begins with, or −1 for none. So a map that recurs is held once.
+    order: int | Array = -1
+
+    @property
+    def stop(self) -> Real:
+        return self.start + self.duration
+
+    def batch_shape(self, *values: Any) -> Shape:
+        """Return the batch axes of some of the table's numbers, or of tuples of them."""
+        shapes = [array.shape[max(array.ndim - self.ndim, 0) :] for array in arrays_in(values)]
+        return joint_shape(*shapes)
+
+    @property
+    def shape(self) -> Shape:
+        """The batch axes that the pieces' propagator depends on, in their frame."""
+        own = self.weights, self.duration, self.waveforms, self.clock, self.period, self.frame.phase
+        between = (self.frame, self.start) if self.length > 1 else ()
+        maps = [matrix.shape[2:] for matrix in self.maps]
+        return joint_shape(self.batch_shape(own, between), self.terms.shape, *maps)
+
+    def take(self, rows: int | slice | Array) -> Self:
+        """Return one of the pieces, or those that a slice or an array of indices picks."""
+        picked = range(self.length)[rows] if isinstance(rows, slice) else np.atleast_1d(rows)
+        if len(picked) == self.length == 1:
+            return self
+        index = picked[0] if len(picked) == 1 else rows
+        taken = map_arrays(lambda a: of_pieces(a, index, self.ndim), self._replace(maps=()))
+        return taken._replace(length=len(picked), maps=self.maps)
+
+    def pieces(self) -> Iterator[Self]:
+        """Yield the pieces one by one."""
+        return map(self.take, range(self.length))
+
+
+def of_pieces(value: Any, rows: Any, ndim: int) -> Any:
+    """Return a table's number for some of its pieces. For one piece and member, it is plain."""
+    if not isinstance(value, np.ndarray) or value.ndim <= ndim:
+        return value
+    taken = value[rows]
+    return taken.item() if taken.size == 1 else taken

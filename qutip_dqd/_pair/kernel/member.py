@@ -1,0 +1,234 @@
+"""The kernel's algorithms, for one member.
+
+A member's vectors lie in blocks of 16 numbers: one state of the pair, or four of a spin alone.
+"""
+
+import inspect
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._experiment.pauli import X, Y
+from ..._linear.exponential import MATRIX_REACH, REACH, TERMS
+from ..._support.arrays import Array
+from .. import equations
+from ..equations import Pair, Spin, SpinRates
+from .lanes import WIDTH, get, nonzero, put, same
+from .policy import inlined, inner
+
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)])
+# The rows of the input. Each spin's rates follow, in the order of `SpinRates`.
+FIRST_TURN, SECOND_TURN, _NORM, _TIME, _EXCHANGE, _RATES = range(6)
+_RATES_PER_SPIN = len(SpinRates._fields)
+
+for _function in vars(equations).values():
+    if inspect.isfunction(_function) and _function.__module__ == equations.__name__:
+        inlined(_function)
+
+
+class _Exponent(NamedTuple):
+    """A generator times a time. A spin alone is the second."""
+
+    first: SpinRates
+    first_beside: SpinRates
+    second: SpinRates
+    second_beside: SpinRates
+    half_exchange: Any
+    is_pair: bool
+    #: Terms that are zero are skipped.
+    has_x: bool
+    has_y: bool
+    has_decay: bool
+    has_exchange: bool
+
+
+@inlined
+def _spin(numbers: Array, at: int, factor: Any) -> Spin:
+    one, z, y, x = (
+        get(numbers, at),
+        get(numbers, at + 1),
+        get(numbers, at + 2),
+        get(numbers, at + 3),
+    )
+    return factor * one, factor * z, factor * y, factor * x
+
+
+@inlined
+def _block(numbers: Array, at: int, factor: Any) -> Pair:
+    """Return `factor` times the block at `at`."""
+    return (
+        _spin(numbers, at, factor),
+        _spin(numbers, at + 4, factor),
+        _spin(numbers, at + 8, factor),
+        _spin(numbers, at + 12, factor),
+    )
+
+
+@inlined
+def _put_block(numbers: Array, at: int, block: Pair) -> None:
+    for a in range(4):
+        for b in range(4):
+            put(numbers, at + 4 * a + b, block[a][b])
+
+
+@inlined
+def _on_spins(term: equations.Term, exponent: _Exponent, r: Pair, out: Pair) -> Pair:
+    out = equations.second_spin(term, exponent.second, exponent.second_beside, r, out)
+    if exponent.is_pair:
+        out = equations.first_spin(term, exponent.first, exponent.first_beside, r, out)
+    return out
+
+
+@inner
+def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: float) -> None:
+    """Multiply the block at `at` by one + A + A²/2! + …, by Horner's rule and to rounding."""
+    last, power = 1, norm * norm
+    while power * _INVERSE_FACTORIALS[last + 1] > 1e-16:
+        last, power = last + 1, power * norm
+
+    total = _block(vectors, at, same(_INVERSE_FACTORIALS[last]))
+    for order in range(last - 1, -1, -1):
+        out = _block(vectors, at, same(_INVERSE_FACTORIALS[order] if order else one))
+        out = _on_spins(equations.about_z, exponent, total, out)
+        if exponent.has_x:
+            out = _on_spins(equations.about_x, exponent, total, out)
+        if exponent.has_y:
+            out = _on_spins(equations.about_y, exponent, total, out)
+        if exponent.has_decay:
+            out = _on_spins(equations.decay, exponent, total, out)
+        if exponent.has_exchange:
+            out = equations.exchange(exponent.half_exchange, total, out)
+        total = out
+    _put_block(vectors, at, total)
+
+
+@inner
+def add_product(rows: Array, count: int, matrix: Array, at: int, size: int, out: Array) -> None:
+    """Add the first `count` vectors of `rows`, times the matrix at `at`, to those of `out`."""
+    # Two rows by four columns at a time stay in registers, and share their loads.
+    for row in range(0, count * size, 2 * size):
+        other = min(row + size, (count - 1) * size)
+        for j in range(0, size, 4):
+            upper, lower = _spin(out, row + j, same(1.0)), _spin(out, other + j, same(1.0))
+            for i in range(size):
+                entries = _spin(matrix, at + i * size + j, same(1.0))
+                upper = _plus_times(upper, get(rows, row + i), entries)
+                lower = _plus_times(lower, get(rows, other + i), entries)
+            for k in range(4):
+                put(out, row + j + k, upper[k])
+                put(out, other + j + k, lower[k])
+
+
+@inlined
+def _plus_times(total: Spin, x: Any, row: Spin) -> Spin:
+    return (
+        total[0] + x * row[0],
+        total[1] + x * row[1],
+        total[2] + x * row[2],
+        total[3] + x * row[3],
+    )
+
+
+@inlined
+def _squared(row: Spin, change: Pair) -> Spin:
+    """Return a row of 2C + C² for one spin, whose component 1 never changes."""
+    one, z, y, x = row
+    total = _plus_times((one, z + z, y + y, x + x), z, change[1])
+    total = _plus_times(_plus_times(total, y, change[2]), x, change[3])
+    return one, total[1], total[2], total[3]
+
+
+@inner
+def _by_squaring(
+    exponent: _Exponent, norm: float, squarings: int, vectors: Array, change: Array, spare: Array
+) -> None:
+    """Multiply `vectors` by exp(A) to the power 2^squarings."""
+    size = 16 if exponent.is_pair else 4
+    for i in range(size):
+        for j in range(size):
+            put(change, i * size + j, same(1.0 if i == j else 0.0))
+    for at in range(0, size * size, 16):
+        _series(exponent, norm, change, at, 0.0)
+
+    # The propagator is held as its change C, so its square has the change 2C + C².
+    if exponent.is_pair:
+        for _ in range(squarings):
+            for entry in range(size * size):
+                put(spare, entry, get(change, entry) + get(change, entry))
+            add_product(change, size, change, 0, size, spare)
+            change, spare = spare, change
+    else:
+        # One spin's fits in registers.
+        c = _block(change, 0, same(1.0))
+        for _ in range(squarings):
+            c = _squared(c[0], c), _squared(c[1], c), _squared(c[2], c), _squared(c[3], c)
+        _put_block(change, 0, c)
+
+    for entry in range(len(vectors) // WIDTH):
+        put(spare, entry, get(vectors, entry))
+    add_product(spare, len(vectors) // (WIDTH * size), change, 0, size, vectors)
+
+
+@inner
+def turn(inputs: Array, row: int, vectors: Array, work: Array) -> None:
+    """Turn the spin of one index about z, by its angle in `row` of `inputs`."""
+    angle, cos, sin, turned = 0.0, 1.0, 0.0, False
+    for lane in range(WIDTH):
+        if inputs[row * WIDTH + lane] != angle:
+            angle, turned = inputs[row * WIDTH + lane], True
+            cos, sin = math.cos(angle), math.sin(angle)
+        work[lane], work[WIDTH + lane] = cos, sin
+    own, partner = (4, 1) if row == FIRST_TURN else (1, 4)
+    for block in range(0, len(vectors) // WIDTH if turned else 0, 16):
+        for at in range(block, block + 4 * partner, partner):
+            x, y = get(vectors, at + X * own), get(vectors, at + Y * own)
+            put(vectors, at + X * own, get(work, 0) * x - get(work, 1) * y)
+            put(vectors, at + Y * own, get(work, 1) * x + get(work, 0) * y)
+
+
+@inlined
+def _rates(inputs: Array, at: int, time: Any) -> SpinRates:
+    x, y, z, relaxation = _spin(inputs, at, time)
+    return SpinRates(x, y, z, relaxation, get(inputs, at + 4) * time, get(inputs, at + 5) * time)
+
+
+@inner
+def cross_piece(
+    inputs: Array, is_pair: bool, uniform: bool, vectors: Array, change: Array, spare: Array
+) -> None:
+    """Take `vectors` through the piece that `inputs` describe."""
+    norm = 0.0
+    for lane in range(WIDTH):
+        norm = max(norm, inputs[_NORM * WIDTH + lane] * inputs[_TIME * WIDTH + lane])
+
+    # The series is cheaper for few vectors and small angles, and squaring otherwise. The costs
+    # are in terms of the series, on one block.
+    blocks = len(vectors) // (16 * WIDTH)
+    repeats, squarings = max(np.ceil(norm / REACH), 1.0), max(math.frexp(norm / MATRIX_REACH)[1], 0)
+    series_cost = blocks * (10 * repeats + 5 * norm)
+    square_cost = 210 + 45 * squarings + 3 * blocks if is_pair else 14 + squarings + 2 * blocks
+    parts = repeats if series_cost < square_cost else math.ldexp(1.0, squarings)
+
+    time = get(inputs, _TIME) * same(1 / parts)
+    first, second = _rates(inputs, _RATES, time), _rates(inputs, _RATES + _RATES_PER_SPIN, time)
+    half_exchange = get(inputs, _EXCHANGE) * time * same(0.5)
+    exponent = _Exponent(
+        first,
+        equations.beside_coherence(first, same(0.0), same(0.5)) if uniform else first,
+        second,
+        equations.beside_coherence(second, same(0.0), same(0.5)) if uniform else second,
+        half_exchange,
+        is_pair,
+        nonzero(first.x) or nonzero(second.x),
+        nonzero(first.y) or nonzero(second.y),
+        # These rates are never negative, and pumping comes only with relaxation.
+        nonzero(first.relaxation + first.dephasing + second.relaxation + second.dephasing),
+        nonzero(half_exchange),
+    )
+    if series_cost < square_cost:
+        for at in range(0, 16 * blocks, 16):
+            for _ in range(int(repeats)):
+                _series(exponent, norm / parts, vectors, at, 1.0)
+    else:
+        _by_squaring(exponent, norm / parts, squarings, vectors, change, spare)

@@ -1,0 +1,118 @@
+"""When the compiled kernel is loaded, and where it works. `each_engine` tests its results."""
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qutip_dqd as dqd
+from qutip_dqd._pair import compiled
+
+LARGE = """
+import numpy as np
+import qutip_dqd as dqd
+
+def large(_=None):
+    rabi = np.linspace(1, 2, 40_000)
+    flipped = dqd.probability(dqd.Device(rabi=rabi), dqd.rabi("left", 2), "d*", "uu")
+    assert np.abs(flipped - np.sin(rabi) ** 2).max() < 1e-14
+"""
+
+
+def start(script, folder, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", script],
+        cwd=folder,
+        env=os.environ | {name: str(value) for name, value in environment.items()},
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def messages(process):
+    text = process.communicate(timeout=300)[1]
+    assert process.returncode == 0, text
+    return text
+
+
+def test_small_requests_never_load_numba(tmp_path):
+    script = """
+import sys
+import numpy as np
+import qutip_dqd as dqd
+
+device, theta = dqd.presets.gaas_turnstile(), np.linspace(0, 3, 1000)
+dqd.solve(device, dqd.turnstile(1, 2), 1e-7 * theta, rwa=False).spins
+dqd.outcomes(device, dqd.turnstile(theta[:, None], theta))
+dqd.outcomes(device.replace(crosstalk=theta / 9), dqd.turnstile(1, 2))
+dqd.outcomes(dqd.presets.si_sige(), dqd.hahn_echo("left", 1e-6 * theta[:30]))
+dqd.outcomes(device, [dqd.Pulse("left", angle=1, envelope=dqd.gaussian()), dqd.Wait(1e-9)] * 1500)
+dqd.chsh(dqd.presets.si_mos())
+assert "numba" not in sys.modules
+"""
+    assert messages(start(script, tmp_path)) == ""
+
+
+def test_workers_that_start_at_once_compile_say_so_and_leave_a_cache(tmp_path):
+    workers = [start(LARGE + "large()", tmp_path, NUMBA_CACHE_DIR=tmp_path) for _ in range(2)]
+    assert sum(messages(worker).count("compiling the kernel") for worker in workers) in (1, 2)
+    after_a_fork = """
+import multiprocessing
+large()
+if "fork" in multiprocessing.get_all_start_methods():
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        pool.map(large, range(2))
+"""
+    assert "compiling" not in messages(
+        start(LARGE + after_a_fork, tmp_path, NUMBA_CACHE_DIR=tmp_path)
+    )
+
+
+def test_it_works_where_nothing_can_be_written(tmp_path):
+    # Files in place of the cache folders stop even the superuser.
+    package = shutil.copytree(
+        Path(dqd.__file__).parent,
+        tmp_path / "qutip_dqd",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for blocked in (package / "_pair" / "kernel" / "__pycache__", tmp_path / "cache"):
+        blocked.touch()
+    script = f"{LARGE}large()\nassert dqd.__file__.startswith({str(tmp_path)!r})"
+    process = start(script, tmp_path, XDG_CACHE_HOME=tmp_path / "cache", NUMBA_CACHE_DIR="")
+    assert "compiling the kernel" in messages(process)
+
+
+def test_it_releases_the_gil():
+    # One member, and one piece of no turn, no norm and no rates, repeated for ever so long.
+    state, layout = np.zeros(16), np.zeros((17, 3), np.int64)
+    state[1] = 1
+    worker = threading.Thread(
+        target=compiled.load().cross, args=(np.zeros(1), layout, 3_000_000, True, True, state, 1)
+    )
+    interval, turns = sys.getswitchinterval(), 0
+    sys.setswitchinterval(1000)
+    try:
+        # With no forced switches, this thread runs again before the end only if the GIL is let go.
+        worker.start()
+        turns += worker.is_alive()
+    finally:
+        sys.setswitchinterval(interval)
+        worker.join()
+    assert turns == 1
+
+
+@pytest.mark.parametrize("fields", [{}, {"decoherence": "local", "T2_star": dqd.Pair(3, 5)}])
+@pytest.mark.parametrize("repeats", [1, 30])
+def test_results_do_not_depend_on_the_threads(fields, repeats):
+    members = 40_000 // (10 if fields else 1)
+    device = dqd.Device(rabi=np.geomspace(30, 100, members), T2=9, crosstalk=0.1, **fields)
+    runs = []
+    for threads in (1, 3):
+        with dqd.limits(threads=threads):
+            runs.append(dqd.spin_state(device, dqd.turnstile(1, 2)[:2] * repeats))
+    assert np.array_equal(*runs)
