@@ -1,0 +1,296 @@
+"""Describe functions by polynomials, with a new panel at each kink or jump.
+
+A panel is sampled at Chebyshev's nodes. It fits if its last coefficients are negligible, and if it
+reproduces its two ends and all the witnesses in it. Otherwise it is cut, and all panels that are
+still open are sampled again in one call.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
+
+from .._support import progress
+from .._support.arrays import Array
+from .polynomials import Polynomials
+
+#: Chebyshev terms in a panel. The last `_TAIL` of them must be negligible.
+TERMS = 32
+_TAIL = 8
+#: The most fits, besides those between the cuts. A cycle of a sinusoid takes two, and a jump fifty.
+_MOST_FITS = 100_000
+#: The most numbers in one call of the function, and in all fits together.
+_AT_ONCE, _MOST_NUMBERS = 2**20, 2**26
+#: A scatter above this share of a function's size is no rounding.
+_ROUGHEST = 1e-6
+
+#: Where a panel is sampled, as fractions of its width.
+NODES = (1 + np.cos(math.pi * (np.arange(TERMS)[::-1] + 0.5) / TERMS)) / 2
+_NODES_AND_ENDS = np.concatenate([[0], NODES, [1]])
+# Angles are reduced as whole numbers, or the rounding of large ones would bias every period alike.
+_HALF_TURNS = np.outer(np.arange(TERMS), 2 * np.arange(TERMS)[::-1] + 1) % (4 * TERMS) / (2 * TERMS)
+_TO_SERIES = np.cos(math.pi * _HALF_TURNS) * (2 / TERMS)
+_TO_SERIES[0] /= 2
+_AT_ENDS = np.array([[-1.0], [1.0]]) ** np.arange(TERMS)
+# As a function of the nodes' angle, the values are evenly spaced and mirrored at both ends.
+_SIXTH_DIFFERENCES = np.diff(np.pad(np.eye(TERMS), [(3, 3), (0, 0)], "symmetric"), 6, axis=0)
+# Rounding can look smooth at even steps.
+_UNEVEN = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1
+_BEYOND_A_CUBIC = np.linalg.svd(np.vander(_UNEVEN, 4))[0][:, 4:].T
+
+
+class TooRough(Exception):
+    """No number of panels that is worth solving describes the function."""
+
+
+def fit(
+    sample: Callable[[Array], Array],
+    low: float,
+    high: float,
+    tolerance: ArrayLike,
+    cuts: ArrayLike = (),
+    witnesses: tuple[Array, Array] | None = None,
+    *,
+    guesses: ArrayLike = (),
+    tick: float = 0.0,
+) -> list[Polynomials]:
+    """Return each signal between `low` and `high` as polynomials, all with the same edges.
+
+    Parameters
+    ----------
+    sample
+        Takes points (P,), strictly between `low` and `high`, and returns finite values
+        (P, signals, ...), real or complex.
+    tolerance
+        The absolute error, for all signals or for each. The function's own rounding comes on top.
+    cuts, guesses
+        Points that are edges in any case, and points that are preferred where an edge is needed.
+    witnesses
+        Points (W,) and values (W, signals, ...) to reproduce. A feature that is narrower than the
+        gaps between the nodes is found if it holds one of them.
+    tick
+        The rounding of a point, if `sample` makes it coarser, as by adding it to a late time.
+
+    Raises
+    ------
+    TooRough
+    """
+    tick = max(tick, math.ulp(max(abs(low), abs(high))))
+    fitter = _Fitter(sample, np.asarray(tolerance, float), np.sort(guesses), tick)
+    if witnesses is not None and len(witnesses[0]):
+        fitter.witness(*witnesses)
+    cuts = np.asarray(cuts, float)
+    edges = np.unique(np.concatenate([[low, high], cuts[(low < cuts) & (cuts < high)]]))
+    panels = fitter.between(edges)
+    if len(panels.lows) > len(edges) + 4 and len(breaks := panels.breaks()):
+        # Closing in on a kink leaves ever narrower panels beside it, which one could replace.
+        fitter.witness(*panels.witnesses())
+        again = fitter.between(np.union1d(edges, breaks))
+        panels = min(panels, again, key=lambda found: len(found.lows))
+
+    # What the clock cannot resolve has fallen between two panels.
+    edges = np.concatenate([[low], (panels.highs[:-1] + panels.lows[1:]) / 2, [high]])
+    signals = np.moveaxis(panels.series.reshape(-1, TERMS, *fitter.shape), 2, 0)
+    return [Polynomials(edges, trimmed(series)) for series in signals]
+
+
+def series_of(values: Array) -> Array:
+    """Return the series (..., TERMS, signals) of values at `NODES`. A constant stays exact."""
+    series = _TO_SERIES @ (values - values[..., :1, :])
+    series[..., 0, :] += values[..., 0, :]
+    return series
+
+
+def trimmed(series: Array) -> Array:
+    """Return `series` (panels, terms, ...) without the last terms that are zero throughout."""
+    used = np.flatnonzero(series.any(axis=(0, *range(2, series.ndim))))
+    return np.ascontiguousarray(series[:, : used.max(initial=0) + 1])
+
+
+def rounding(sample: Callable[[Array], Array], starts: Array, spans: Array | float) -> Array:
+    """Return a function's scatter about a cubic, (..., signals), in short spans (..., tries).
+
+    It is the median of the tries, since one of them may hold a jump.
+    """
+    points = starts[..., None] + np.multiply.outer(spans, _UNEVEN)
+    values = sample(points.ravel()).reshape(*points.shape, -1)
+    scatter = np.abs(_BEYOND_A_CUBIC @ (values - values[..., :1, :])).mean(axis=-2)
+    return np.sort(scatter, axis=-2)[..., starts.shape[-1] // 2, :]
+
+
+class _Panels(NamedTuple):
+    lows: Array
+    highs: Array
+    #: (panels, TERMS, columns), with a column for each signal and member.
+    series: Array
+    #: (panels, 4, columns): the values at every eighth node.
+    values: Array
+
+    def take(self, chosen: Array) -> "_Panels":
+        return _Panels(*[field[chosen] for field in self])
+
+    def breaks(self) -> Array:
+        """Return the jumps, and the ends of the narrowest panels, which hold the kinks."""
+        ends = _AT_ENDS @ self.series
+        steps = np.abs(ends[1:, 0] - ends[:-1, 1]) > _ROUGHEST * np.abs(ends).max(axis=(0, 1))
+        jumps = steps.any(axis=1) | (self.highs[:-1] < self.lows[1:])
+        # A jump counts as a panel of no width.
+        widths = self.highs - self.lows
+        nearby = sliding_window_view(np.pad(widths * np.append(~jumps, 1), 6, "edge"), 13)
+        kinks = (widths < 1.01 * nearby.min(axis=1)) & (32 * widths < nearby.max(axis=1))
+        lows, highs = kinks | np.append(False, jumps), kinks | np.append(jumps, False)
+        return np.append(self.lows[lows], self.highs[highs])
+
+    def witnesses(self) -> tuple[Array, Array]:
+        points = self.lows[:, None] + (self.highs - self.lows)[:, None] * NODES[4::8]
+        return points.ravel(), self.values.reshape(points.size, -1)
+
+
+class _Fitter:
+    """A function, and what is known of it so far."""
+
+    def __init__(
+        self, sample: Callable[[Array], Array], tolerance: Array, guesses: Array, tick: float
+    ) -> None:
+        self._function, self._tolerance = sample, tolerance
+        self._guesses, self._tick = guesses, tick
+        self._witnesses: list[tuple[Array, Array]] = []
+        #: The shape of one value, and the largest magnitude so far in each of its columns.
+        self.shape: tuple[int, ...] = ()
+        self._scale = np.zeros(1)
+
+    def witness(self, points: Array, values: Array) -> None:
+        """Have all later fits reproduce these values."""
+        self._witnesses.append((points, values.reshape(len(points), -1)))
+
+    def _sample(self, points: Array) -> Array:
+        values = self._function(points)
+        if not self.shape:
+            self.shape = values.shape[1:]
+            self._tolerance = np.broadcast_to(self._tolerance, self.shape[::-1]).T.ravel()
+        values = values.reshape(len(points), -1) + 0.0
+        self._scale = np.maximum(self._scale, np.abs(values).max(axis=0))
+        return values
+
+    def between(self, edges: Array) -> _Panels:
+        """Cut the panels between `edges` until each fits."""
+        waiting, found, fits = np.stack([edges[:-1], edges[1:]], axis=1), [], 0
+        narrowest = min(4 * self._tick, (edges[-1] - edges[0]) / 2)
+        while len(waiting := waiting[waiting[:, 1] - waiting[:, 0] > narrowest]):
+            progress.check()
+            # The first call tells how many numbers a point has.
+            count = max(_AT_ONCE // (TERMS * len(self._scale)), 1) if self.shape else 16
+            panels, good, parts = self._try(*waiting[:count].T)
+            found.append(panels.take(good))
+            waiting, fits = np.concatenate([waiting[count:], parts]), fits + len(good)
+            total = fits + len(waiting)
+            if total > _MOST_FITS + len(edges) or total * TERMS * len(self._scale) > _MOST_NUMBERS:
+                raise TooRough
+        if not any(len(panels.lows) for panels in found):
+            raise TooRough
+        panels = _Panels(*map(np.concatenate, zip(*found, strict=True)))
+        return panels.take(panels.lows.argsort())
+
+    def _try(self, lows: Array, highs: Array) -> tuple[_Panels, Array, Array]:
+        """Return the panels, which of them fit, and the ends (parts, 2) of the others' parts."""
+        widths = highs - lows
+        points = lows[:, None] + widths[:, None] * _NODES_AND_ENDS
+        inset = np.minimum(self._tick, widths / 2)[:, None]
+        points = np.minimum(np.maximum(points, lows[:, None] + inset), highs[:, None] - inset)
+        sampled = self._sample(points.ravel()).reshape(*points.shape, -1)
+        values, at_ends = sampled[:, 1:-1], sampled[:, :: TERMS + 1]
+        series = series_of(values)
+        sizes = np.abs(series)
+        tails = sizes[:, -_TAIL:].max(axis=1)
+
+        # Coefficients below `limits` (panels, columns) are negligible.
+        limits = self._tolerance / 16 + self._rounding(lows, widths, values, sizes) + 1e-300
+        smooth = (tails <= limits).all(axis=1)
+        off_ends = (np.abs(_AT_ENDS @ series - at_ends) > TERMS * limits[:, None]).any(axis=2)
+        good = smooth & ~off_ends.any(axis=1)
+        panels = _Panels(lows, highs, series, values[:, 4::8])
+        missed = self._missed(panels, good, TERMS * limits)
+        good &= np.isnan(missed)
+
+        # Rounding is told from the function by the level at which the coefficients stop falling.
+        floors = np.minimum(3 * tails + 2e-16 * sizes.max(axis=1), limits)
+        series[sizes <= np.maximum(floors, self._tolerance / 16)[:, None]] = 0
+        if good.all():
+            return panels, good, np.zeros((0, 2))
+
+        # The node at which the function is roughest, counted among the nodes and ends.
+        roughness = (np.abs(_SIXTH_DIFFERENCES @ values) / limits[:, None]).max(axis=2)
+        node = roughness.argmax(axis=1)
+        elsewhere = roughness * (np.abs(np.arange(TERMS) - node[:, None]) > 4)
+        sharp = np.where(smooth, np.isnan(missed), 30 * elsewhere.max(1) < roughness.max(1))
+        node = np.where(smooth, np.where(off_ends[:, 0], 0, TERMS + 1), node + 1)
+        around = _NODES_AND_ENDS[np.clip(node[:, None] + [-1, 1], 0, TERMS + 1)]
+        around = lows[:, None] + widths[:, None] * np.where(sharp[:, None], around, [0.25, 0.75])
+        return panels, good, self._parts(lows, highs, around, sharp, missed)[~good].reshape(-1, 2)
+
+    def _rounding(self, lows: Array, widths: Array, values: Array, sizes: Array) -> Array:
+        """Return the size (panels, columns) that rounding alone may give a coefficient."""
+        # The clock's rounding blurs a function by its slope. A jump leaves the median slope alone.
+        slopes = np.abs(values[:, 1:] - values[:, :-1]) / (NODES[1:] - NODES[:-1])[:, None]
+        blur = np.sort(slopes, axis=1)[:, TERMS // 2] * (2 * self._tick / widths)[:, None]
+        level = 4e-15 * self._scale + blur
+
+        # Small coefficients that have stopped falling may be the rounding within the function.
+        tails, before = sizes[:, -_TAIL:].max(axis=1), sizes[:, -2 * _TAIL : -_TAIL].max(axis=1)
+        flat = (tails > level + self._tolerance / 16) & (4 * tails > before)
+        doubted = (flat & (tails < _ROUGHEST * self._scale)).any(axis=1)
+        if doubted.any():
+            starts = lows[doubted, None] + widths[doubted, None] * [0.17, 0.53, 0.79]
+            scatter = rounding(self._sample, starts, 1e-5 * widths[doubted, None])
+            level[doubted] += 2 * np.minimum(scatter, _ROUGHEST * self._scale)
+        return level
+
+    def _missed(self, panels: _Panels, good: Array, allowed: Array) -> Array:
+        """Return for each panel a witness that it fails to reproduce, or NaN."""
+        missed = np.full(len(good), np.nan)
+        if not (self._witnesses and good.any()):
+            return missed
+        order = np.flatnonzero(good)[panels.lows[good].argsort()]
+        length = max(_AT_ONCE // panels.series[0].size, 1)
+        for points, values in self._witnesses:
+            owners = order[panels.lows[order].searchsorted(points) - 1]
+            margins = np.minimum(points - panels.lows[owners], panels.highs[owners] - points)
+            inside = np.flatnonzero(margins > 4 * self._tick)
+            for first in range(0, len(inside), length):
+                chosen = inside[first : first + length]
+                own, x = owners[chosen], points[chosen]
+                low, high = panels.lows[own], panels.highs[own]
+                fitted = _evaluate(panels.series[own], 2 * (x - low) / (high - low) - 1)
+                wrong = (np.abs(fitted - values[chosen]) > allowed[own]).any(axis=1)
+                missed[own[wrong]] = x[wrong]
+        return missed
+
+    def _parts(
+        self, lows: Array, highs: Array, around: Array, sharp: Array, missed: Array
+    ) -> Array:
+        """Cut panels at a `missed` witness, or else at a guess within `around` (panels, 2).
+
+        With neither, a `sharp` feature is cut out by both ends of `around`. The rest are halved.
+        Returns the ends (panels, 6) of three parts, of which the middle one may be empty.
+        """
+        single = np.where(sharp, np.nan, (lows + highs) / 2)
+        single = np.where(np.isnan(missed), single, missed)
+        if len(self._guesses):
+            first = self._guesses.searchsorted(np.maximum(around[:, 0], lows + 8 * self._tick))
+            stop = self._guesses.searchsorted(np.minimum(around[:, 1], highs - 8 * self._tick))
+            guess = self._guesses.take((first + stop) // 2, mode="clip")
+            single = np.where((stop > first) & np.isnan(missed), guess, single)
+        left, right = np.where(np.isnan(single), around.T, single)
+        left, right = np.minimum(left, highs - self._tick), np.maximum(right, lows + self._tick)
+        return np.array([lows, left, left, right, right, highs]).T
+
+
+def _evaluate(series: Array, x: Array) -> Array:
+    """Return Σₖ series[p, k] Tₖ(x[p]), as (points, columns)."""
+    # Tₖ(cos θ) = Re exp(iθ)ᵏ, and products are quicker than cosines.
+    powers = np.empty((len(x), TERMS), complex)
+    powers[:, 0], powers[:, 1:] = 1, (x + 1j * np.sqrt((1 - x) * (1 + x)))[:, None]
+    return np.einsum("pk,pkc->pc", powers.cumprod(axis=1).real, series)
