@@ -27,6 +27,9 @@ from ._support.public import publish
 from ._support.resources import limits
 from ._support.version import __version__
 from ._uses.bell import chsh, chsh_from_counts, classical_bound, witness
+from ._uses.budget import error_budget
+from ._uses.calibration import cz, z_corrections
+from ._uses.circuits import circuit
 from ._uses.comparison import Comparison, compare
 from ._uses.entanglement import concurrence, max_chsh
 from ._uses.events import probability
@@ -67,16 +70,19 @@ __all__ = [
     "chirp",
     "chsh",
     "chsh_from_counts",
+    "circuit",
     "cite",
     "classical_bound",
     "compare",
     "concurrence",
     "cosine_edges",
     "cpmg",
+    "cz",
     "detection_time_cdf",
     "detection_time_pdf",
     "drag",
     "entanglement_lifetime",
+    "error_budget",
     "esr_time",
     "filter_function",
     "gate_fidelity",
@@ -102,6 +108,7 @@ __all__ = [
     "time_grid",
     "turnstile",
     "witness",
+    "z_corrections",
 ]
 
 publish(globals())

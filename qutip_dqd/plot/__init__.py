@@ -12,6 +12,7 @@ from types import ModuleType
 from .. import _released
 from .._support.public import publish
 from ._bloch import bloch
+from ._budget import error_budget
 from ._curves import comparison, populations
 from ._filters import filter_function
 from ._maps import density_matrix, parameter_map
@@ -23,6 +24,7 @@ __all__ = [
     "bloch",
     "comparison",
     "density_matrix",
+    "error_budget",
     "filter_function",
     "overview",
     "parameter_map",
