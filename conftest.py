@@ -5,15 +5,28 @@ import pytest
 from matplotlib import pyplot
 
 import qutip_dqd
+from qutip_dqd._linear import plan
 from qutip_dqd._pair import compiled
 
 pyplot.switch_backend("agg")
 
 
+@pytest.fixture(autouse=True)
+def _as_in_a_new_process(monkeypatch):
+    """Keep small requests on NumPy, whatever tests have run before."""
+    monkeypatch.setattr(plan, "WARM_KERNEL_FROM", plan.KERNEL_FROM)
+    monkeypatch.setattr(plan, "KERNEL_AFTER", np.inf)
+
+
 @pytest.fixture(params=["NumPy", "kernel"])
 def each_engine(request, monkeypatch):
-    """Run a test as a small request is run, and again as a large one."""
-    monkeypatch.setattr(compiled, "LARGE", np.inf if request.param == "NumPy" else -1)
+    """Run a test as a small request is run, and again as a large one. Check that it was."""
+    on_kernel, calls, cross = request.param == "kernel", [], compiled.cross
+    monkeypatch.setattr(plan, "KERNEL_FROM", -1 if on_kernel else np.inf)
+    monkeypatch.setattr(plan, "WARM_KERNEL_FROM", np.inf)
+    monkeypatch.setattr(compiled, "cross", lambda *given: calls.append(1) or cross(*given))
+    yield
+    assert bool(calls) == on_kernel
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -14,7 +15,7 @@ from .._support.lazy import lazy
 
 Function: TypeAlias = Callable[[float], complex]
 
-#: A function is looked at in at least this many stretches, so narrower features can be missed.
+#: A function is looked at in at least this many intervals, so narrower features can be missed.
 RESOLUTION = 200
 LOOP_ADVICE = (
     "A lambda made in a loop sees the loop's last value: bind each one, as in lambda x, w=w: ..., "
@@ -66,8 +67,14 @@ def _numbers(name: str, value: Any, real: bool) -> Array:
     return checks.freeze(i + 1j * q)
 
 
-def _probe(function: Function, real: bool) -> Array:
+def _on_grid(function: Function, real: bool) -> Array:
     """Return a function's checked values on an even grid from 0 to 1."""
+    # Plain finite numbers pass at once. Anything else is gone through one by one.
+    with contextlib.suppress(Exception):
+        found = list(map(function, _GRID))
+        allowed = {float, np.float64} | (set() if real else {complex, np.complex128})
+        if allowed.issuperset(map(type, found)) and np.isfinite(array := np.array(found)).all():
+            return array
     values = []
     for fraction in _GRID:
         try:
@@ -104,7 +111,7 @@ class Envelope:
     def __init__(self, envelope: Array | Function, real: bool) -> None:
         self.function = envelope if callable(envelope) else None
         if callable(envelope):
-            self.edges, self.values = np.array(_GRID), _probe(envelope, real)
+            self.edges, self.values = np.array(_GRID), _on_grid(envelope, real)
         else:
             changes = np.append(0, np.flatnonzero(np.diff(envelope)) + 1)
             self.edges = np.append(changes, len(envelope)) / len(envelope)

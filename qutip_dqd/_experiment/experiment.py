@@ -62,6 +62,8 @@ class Experiment:
     spins: tuple[int, ...] = (0, 1)
     #: None unless it has a spectrum.
     noise: Noise | None = None
+    #: Whether the fast paths use the compiled kernel. It is chosen once for a request.
+    on_kernel: bool = False
 
     @lazy
     def timeline(self) -> Timeline:
@@ -98,8 +100,10 @@ class Experiment:
 
     def are_spins_independent(self, in_flight: bool) -> bool:
         """Return whether each spin evolves on its own: in the dots, or also `in_flight`."""
-        parts = (part for kind in self.schedule.distinct for part in kind.parts)
+        parts = (part for step in self.schedule.distinct for part in step.parts)
         if any(arrays.nonzero(part.exchange) for part in parts):
+            return False
+        if any(step.instant and not step.instant.is_local for step in self.schedule.distinct):
             return False
         # The uniform model ties the spins together through Γ, and through detection.
         return not self.uniform or not (
@@ -117,9 +121,9 @@ class Experiment:
         return replace(self, sides=(left, right), uniform=False, state=unit, spins=(side,))
 
     def _map(self, function: Callable[[Array], Any], **changes: Any) -> Self:
-        sides, kinds = map_arrays(function, (self.sides, self.schedule.distinct))
+        sides, distinct = map_arrays(function, (self.sides, self.schedule.distinct))
         plan, noise = (
-            replace(self.schedule, distinct=kinds),
+            replace(self.schedule, distinct=distinct),
             self.noise and self.noise._map(function),
         )
         return replace(self, sides=sides, schedule=plan, noise=noise, **changes)
@@ -192,8 +196,8 @@ def prepare(
         shapes["state"] = rho.shape[:-2]
     shape = checks.common_shape(shapes)
 
-    for number, kind in enumerate(plan.distinct):
-        for pulse in kind.parts:
+    for number, step in enumerate(plan.distinct):
+        for pulse in step.parts:
             if pulse.driven and (fault := _drive_fault(device._sides, pulse, rwa)):
                 raise ValueError(fault.format(step=f"steps[{plan.order.index(number)}]"))
             if len(pulse.driven) == 2:

@@ -4,6 +4,8 @@ In this order r[:2, :2] holds the populations, and one spin's Bloch equations ar
 With places, component 4·place + a of each side gives the nine blocks as one 12 × 12 matrix.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._support.arrays import Array, Real, components_last, joint_shape, nonzero, shape_of
@@ -38,9 +40,16 @@ def to_matrix(state: Array) -> Array:
 
 def turn(state: Array, left: Real, right: Real) -> Array:
     """Rotate each spin of `state` (4, 4, ...) about z by its angle."""
-    for axis, angle in enumerate((left, right)):
+    return turn_spins(state, (left, right), 0)
+
+
+def turn_spins(state: Array, angles: Sequence[Real], first: int) -> Array:
+    """The same for any number of spins, whose axes begin at `first` and come before the batch."""
+    lead = first + len(angles)
+    for axis, angle in enumerate(angles, first):
         if nonzero(angle):
-            out = np.empty((4, 4, *joint_shape(state.shape[2:], shape_of(angle))))
+            shape = state.shape[:lead] + joint_shape(state.shape[lead:], shape_of(angle))
+            out = np.empty(shape)
             old, new = state.swapaxes(0, axis), out.swapaxes(0, axis)
             cos, sin = np.cos(angle), np.sin(angle)
             new[:Y] = old[:Y]

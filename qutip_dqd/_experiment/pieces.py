@@ -1,22 +1,25 @@
 """The named terms that act on the spins in the dots. Every solver reads these, and nothing else.
 
-A piece is a stretch of time in which no envelope sample changes. In its frame, spin k turns at its
+A piece is the time between two switches, such as one held sample. In its frame, spin k turns at its
 ``larmor`` plus ``shift[k]``, and has the x axis at the azimuth ``phase``. There the Hamiltonian is
 
     H = Σ_k [(shift_k − offset_k) σz_k + Re D_k σx_k + Im D_k σy_k] / 2 + J (σ_L·σ_R − 1) / 4
     D_k = drive_k + Σ_tones drive_k · exp(i (frequency · t + angle))
     J = exchange + Σ_ramps exchange
 
-A tone or a ramp with a `Smooth` envelope is multiplied by it.
+A tone or a ramp with a `Smooth` envelope is multiplied by it. A piece that is an `Instant` takes
+no time.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._support.arrays import Number, Real, Shape, joint_shape, map_arrays, nonzero
+from .._support.arrays import Array, Number, Real, Shape, joint_shape, map_arrays, nonzero
 from .envelopes import Envelope
+from .instants import Instant
 
 #: One value for the left spin and one for the right.
 PerSpin: TypeAlias = tuple[Real, Real]
@@ -81,11 +84,11 @@ class Pieces(NamedTuple):
     offset: PerSpin = NEITHER
     drive: Drive = NEITHER
     exchange: Real = 0.0
-    #: The angles of an ideal rotation about the frame's x and z. Such a piece takes no time.
-    rotation_x: PerSpin = NEITHER
-    rotation_z: PerSpin = NEITHER
     tones: tuple[Tone, ...] = ()
     ramps: tuple[Ramp, ...] = ()
+    instants: tuple[Instant, ...] = ()
+    #: Which of the `instants` each piece is, or −1 for none.
+    order: int | Array = -1
 
     @property
     def stop(self) -> Real:
@@ -102,23 +105,15 @@ class Pieces(NamedTuple):
         return value[index].item() if value.size == len(value) else value[index]
 
     @property
-    def rotates(self) -> bool:
-        """Whether there is an ideal rotation."""
-        if self.rotation_x is self.rotation_z is NEITHER:
-            return False
-        return any(map(nonzero, (*self.rotation_x, *self.rotation_z)))
+    def instant(self) -> Instant | None:
+        """The instant map of a single piece."""
+        return self.instants[int(self.order)] if self.order >= 0 else None
 
     @property
     def smooths(self) -> list[Smooth]:
         """The envelopes that are functions."""
         envelopes = [tone.smooth for tone in self.tones] + [ramp.smooth for ramp in self.ramps]
         return [smooth for smooth in envelopes if smooth]
-
-    @property
-    def idle(self) -> bool:
-        """Whether the spins only precess and decay."""
-        terms = *self.drive, self.exchange, *self.shift
-        return not (any(map(nonzero, terms)) or self.tones or self.ramps or self.rotates)
 
     def frame_angles(self, time: Real) -> PerSpin:
         """Return `frame_angles` of this frame at `time`."""
@@ -166,7 +161,7 @@ class Pieces(NamedTuple):
 
 
 def concatenate(tables: Sequence[Pieces]) -> Pieces:
-    """Join pieces that have no tones or ramps."""
+    """Join the pieces of single steps that have no tones or ramps."""
     lengths, ndim = [table.length for table in tables], tables[0].ndim
 
     def join(values: Sequence[Any]) -> Any:
@@ -187,5 +182,9 @@ def concatenate(tables: Sequence[Pieces]) -> Pieces:
         return out
 
     fields = dict(zip(Pieces._fields, zip(*tables, strict=True), strict=True))
-    del fields["length"], fields["ndim"]
-    return Pieces(sum(lengths), ndim, **{name: join(values) for name, values in fields.items()})
+    del fields["length"], fields["ndim"], fields["instants"]
+    count = itertools.count()
+    fields["order"] = tuple([next(count) if table.instants else -1 for table in tables])
+    instants = tuple([instant for table in tables for instant in table.instants])
+    joined = {name: join(values) for name, values in fields.items()}
+    return Pieces(sum(lengths), ndim, instants=instants, **joined)

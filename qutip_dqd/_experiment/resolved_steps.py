@@ -1,4 +1,4 @@
-"""Resolve one kind of step on a device: its duration, its frame, and its pieces."""
+"""Resolve one step on a device: its duration, its frame, and its pieces."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -28,7 +28,7 @@ from .sides import Sides
 
 
 class ResolvedStep:
-    """A kind of step on a device, starting at time 0.
+    """A step on a device, starting at time 0.
 
     Its frame is chosen so that as much as possible stands still. A spin follows the carrier that
     reaches it. Under exchange both follow the same one, or with no pulse the mean ``larmor``. A
@@ -36,34 +36,34 @@ class ResolvedStep:
     """
 
     def __init__(
-        self, sides: Sides, kind: PlainStep, rwa: bool, ndim: int, spins: tuple[int, ...]
+        self, sides: Sides, plain: PlainStep, rwa: bool, ndim: int, spins: tuple[int, ...]
     ) -> None:
         """Only the sides in `spins` are acted on. The batch has `ndim` axes."""
-        self.plain, self.rwa, self._sides, self._ndim = kind, rwa, sides, ndim
-        self._offset = sides[0].offset, sides[1].offset
-        self.parts = [resolve_part(sides, part, spins) for part in kind.parts]
-        #: The number of pieces, or for several bursts at most that.
-        self.length = piece_count(kind)
-        self._rotation = {}
-        if turn := kind.rotation:
-            left, right = (turn.angle if k in turn.sides and k in spins else 0.0 for k in (0, 1))
-            self._rotation["rotation_z" if turn.about_z else "rotation_x"] = left, right
+        self.plain, self.rwa, self._sides, self._ndim = plain, rwa, sides, ndim
+        self._offset, self._spins = (sides[0].offset, sides[1].offset), spins
+        self.parts = [resolve_part(sides, part, spins) for part in plain.parts]
+        #: The number of pieces, or for several parts at most that.
+        self.length = piece_count(plain)
+        #: None also where it acts only on a spin that does not evolve.
+        self.instant = (
+            plain.instant if plain.instant and set(plain.instant.sides) & set(spins) else None
+        )
 
-        # The carriers that reach each spin, each named by the first burst that has it.
+        # The carriers that reach each spin, each named by the first part that has it.
         reaching: tuple[list[int], list[int]] = [], []
         self._names: list[int] = []
         self.duration: Real = 0.0
         self.has_exchange = self.is_smooth = False
-        for burst in self.parts:
+        for part in self.parts:
             if self._names:
-                self.duration = np.maximum(self.duration, burst.duration)
-                self._names.append(self._first_with(burst.carrier))
+                self.duration = np.maximum(self.duration, part.duration)
+                self._names.append(self._first_with(part.carrier))
             else:
-                self.duration, self._names = burst.duration, [0]
-            self.has_exchange |= bool(nonzero(burst.exchange))
-            self.is_smooth |= bool(burst.envelope and burst.envelope.function)
+                self.duration, self._names = part.duration, [0]
+            self.has_exchange |= bool(nonzero(part.exchange))
+            self.is_smooth |= bool(part.envelope and part.envelope.function)
             for k in (0, 1):
-                if nonzero(burst.drive[k]):
+                if nonzero(part.drive[k]):
                     reaching[k].append(self._names[-1])
 
         # The carrier that each spin follows, and the other frequencies that turn in that frame.
@@ -112,25 +112,25 @@ class ResolvedStep:
     def shape(self) -> Shape:
         """The batch axes that the step's propagator may depend on, apart from its start."""
         decay = [(side.T1, side.T2, side.polarization) for side in self._sides]
-        terms = self.plain.phase, self.shift, self._offset, *self._rotation.values(), *decay
+        terms = self.plain.phase, self.shift, self._offset, self.instant, *decay
         # Under the RWA the carrier itself matters only through the shift, or a second carrier.
-        bursts = [b if self.frequencies else b._replace(carrier=None) for b in self.parts]
-        return shape_of(*arrays_in((*terms, *bursts)))
+        parts = [b if self.frequencies else b._replace(carrier=None) for b in self.parts]
+        return shape_of(*arrays_in((*terms, *parts)))
 
     def steers(self, side: int) -> bool | Array:
         """Return, for each member, whether anything but its offset acts on a spin."""
-        acts: bool | Array = self._rotation.get("rotation_x", NEITHER)[side] != 0
-        for burst in self.parts:
-            acts = acts | (burst.drive[side] != 0) | (burst.exchange != 0)
+        acts = self.instant.steers(side) if self.instant and side in self._spins else False
+        for part in self.parts:
+            acts = acts | (part.drive[side] != 0) | (part.exchange != 0)
         return acts
 
     @lazy
     def _edges(self) -> Array:
-        """The times (pieces + 1, ...) at which any of several bursts changes, in order."""
-        ends = stack([burst.duration for burst in self.parts], self._ndim)
+        """The times (pieces + 1, ...) at which any of several parts changes, in order."""
+        ends = stack([part.duration for part in self.parts], self._ndim)
         edges = [np.zeros((1, *ends.shape[1:]))]
-        for burst, end in zip(self.parts, ends, strict=True):
-            held = _held(burst.envelope)
+        for part, end in zip(self.parts, ends, strict=True):
+            held = _held(part.envelope)
             edges.append(np.multiply.outer(held.edges[1:] if held else [1.0], end))
         ordered = np.sort(np.concatenate(edges), axis=0)
         apart = np.diff(ordered, axis=0).reshape(len(ordered) - 1, -1).any(axis=1)
@@ -138,18 +138,18 @@ class ResolvedStep:
 
     def pieces(self, most: int | None = None) -> Iterator[Pieces]:
         """Yield the pieces, at most `most` at a time."""
-        bursts = self.parts
-        if not bursts or (len(bursts) == 1 and not _held(bursts[0].envelope)):
-            yield self._terms(1, 0.0, self.duration, [(1.0, 1.0)] * len(bursts))
+        parts = self.parts
+        if not parts or (len(parts) == 1 and not _held(parts[0].envelope)):
+            yield self._terms(1, 0.0, self.duration, [(1.0, 1.0)] * len(parts))
             return
-        length = len(self._edges) - 1 if len(bursts) > 1 else self.length
+        length = len(self._edges) - 1 if len(parts) > 1 else self.length
         for first in range(0, length, most or length):
             stop = min(first + (most or length), length)
             pieces = self._terms(stop - first, *self._cut(first, stop))
             yield pieces.row(0) if pieces.length == 1 else pieces
 
     def _cut(self, first: int, stop: int) -> tuple[Array, Array, list[tuple[Real, Number]]]:
-        """Return some pieces' starts and durations, and for each burst its gate and its sample."""
+        """Return some pieces' starts and durations, and for each part its gate and its sample."""
         column = (-1, *padded((), self._ndim))
         if len(self.parts) == 1 and (held := self.parts[0].envelope):
             edges = held.edges[first : stop + 1].reshape(column)
@@ -163,47 +163,47 @@ class ResolvedStep:
         edges = self._edges[first : stop + 1]
         middles = (edges[:-1] + edges[1:]) / 2
         heights: list[tuple[Real, Number]] = []
-        for burst in self.parts:
+        for part in self.parts:
             sample: Number = 1.0
-            if held := _held(burst.envelope):
-                fractions = np.minimum(middles, burst.duration) / np.maximum(burst.duration, 1e-300)
+            if held := _held(part.envelope):
+                fractions = np.minimum(middles, part.duration) / np.maximum(part.duration, 1e-300)
                 sample = held.values[np.searchsorted(held.edges[1:-1], fractions)]
-            heights.append(((middles < burst.duration) * 1.0, sample))
+            heights.append(((middles < part.duration) * 1.0, sample))
         return edges[:-1], np.diff(edges, axis=0), heights
 
     def _terms(
         self, length: int, start: Real, duration: Real, heights: list[tuple[Real, Number]]
     ) -> Pieces:
-        """Add up the bursts. Each is on where its gate is 1, and held at its sample."""
+        """Add up the parts. Each is on where its gate is 1, and held at its sample."""
         still: list[Number] = [0.0, 0.0]
         exchange: Real = 0.0
         tones: dict[Any, Tone] = {}
         ramps = []
-        for index, (burst, (gate, sample)) in enumerate(zip(self.parts, heights, strict=True)):
+        for index, (part, (gate, sample)) in enumerate(zip(self.parts, heights, strict=True)):
             smooth = None
-            if burst.envelope and burst.envelope.function:
-                smooth = Smooth(burst.envelope, 0.0, burst.duration)
-            if nonzero(burst.exchange):
-                if burst.carrier is None and smooth:
-                    ramps.append(Ramp(gate * burst.exchange, smooth))
+            if part.envelope and part.envelope.function:
+                smooth = Smooth(part.envelope, 0.0, part.duration)
+            if nonzero(part.exchange):
+                if part.carrier is None and smooth:
+                    ramps.append(Ramp(gate * part.exchange, smooth))
                 else:
-                    exchange = exchange + gate * burst.exchange * (
-                        1.0 if burst.carrier else sample.real
+                    exchange = exchange + gate * part.exchange * (
+                        1.0 if part.carrier else sample.real
                     )
 
             for k, frame in enumerate(self._follows):
-                if burst.carrier is None or frame is None or not nonzero(burst.drive[k]):
+                if part.carrier is None or frame is None or not nonzero(part.drive[k]):
                     continue
-                drive, name = scaled(gate * sample, burst.drive[k]), self._names[index]
+                drive, name = scaled(gate * sample, part.drive[k]), self._names[index]
                 # Drives that turn alike are one tone, unless an envelope sets one apart.
                 key = name, frame, index if smooth else None
                 if name == frame and not smooth:
                     still[k] = plus(still[k], drive)
                 else:
-                    beat = self.shift[k] - burst.carrier.detuning[k] if name != frame else 0.0
+                    beat = self.shift[k] - part.carrier.detuning[k] if name != frame else 0.0
                     _add(tones, ("co", key), k, Tone(NEITHER, beat, smooth), drive)
                 if not self.rwa:
-                    twice = self._carrier(frame).frequency + burst.carrier.frequency
+                    twice = self._carrier(frame).frequency + part.carrier.frequency
                     tone = Tone(NEITHER, twice, smooth, counter_rotating=True)
                     _add(tones, ("counter", key), k, tone, drive.conjugate())
         return Pieces(
@@ -218,7 +218,8 @@ class ResolvedStep:
             exchange,
             tones=tuple(tones.values()),
             ramps=tuple(ramps),
-            **self._rotation,
+            instants=(self.instant,) if self.instant else (),
+            order=0 if self.instant else -1,
         )
 
 
@@ -232,10 +233,10 @@ def _held(envelope: Envelope | None) -> Envelope | None:
     return None if envelope is None or envelope.function else envelope
 
 
-def piece_count(kind: PlainStep) -> int:
-    """Return the number of a kind's pieces, or for several parts at most that."""
+def piece_count(plain: PlainStep) -> int:
+    """Return the number of a step's pieces, or for several parts at most that."""
     count = 0
-    for part in kind.parts:
+    for part in plain.parts:
         held = _held(part.envelope)
         count += len(held.values) if held else 1
     return count or 1

@@ -1,4 +1,4 @@
-"""Users' steps as plain numbers, with each kind of step held once however often it recurs."""
+"""Users' steps as plain numbers, with each distinct step held once however often it recurs."""
 
 import math
 from collections import Counter
@@ -11,6 +11,7 @@ import numpy as np
 from .._support.arrays import Real, Shape
 from .._support.lazy import lazy
 from .envelopes import Envelope
+from .instants import Instant, Turn
 from .steps import TARGETS, Pulse, Simultaneous, TimedStep, Wait
 
 _AZIMUTHS = {"x": 0.0, "y": math.pi / 2, "z": 0.0}
@@ -29,33 +30,25 @@ class Part(NamedTuple):
     amplitude: Real = 0.0
 
 
-class Turn(NamedTuple):
-    """The numbers of a `Rotation`: about z, or else about the axis that its phase gives."""
-
-    sides: tuple[int, ...]
-    angle: Real
-    about_z: bool
-
-
 class PlainStep(NamedTuple):
-    """A step up to its phase: parts that start together, or a rotation."""
+    """A step up to its phase: parts that start together, or an instant map."""
 
     parts: tuple[Part, ...] = ()
-    rotation: Turn | None = None
-    #: A phase that is an array is part of the kind.
+    instant: Instant | None = None
+    #: Only a phase that is an array is held here.
     phase: Real = 0.0
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The timed steps. Step i is ``kinds[order[i]]`` with the phase ``phases[i]``."""
+    """The timed steps. Step i is ``distinct[order[i]]`` with the phase ``phases[i]``."""
 
     distinct: tuple[PlainStep, ...]
     order: list[int]
     phases: list[float]
 
     def uses(self, steps: range) -> Counter[int]:
-        """Return how often each kind occurs among `steps`."""
+        """Return how often each distinct step occurs among `steps`."""
         is_all = len(steps) == len(self.order)
         return self._all_uses if is_all else Counter(self.order[steps.start : steps.stop])
 
@@ -70,43 +63,41 @@ def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:
     # Read backwards, so that each object keeps the index of its first use.
     first_use = dict(zip(reversed(identities), range(len(steps) - 1, -1, -1), strict=True))
 
-    kinds: list[PlainStep] = []
+    distinct: list[PlainStep] = []
     known: dict[PlainStep, int] = {}
     shapes: dict[str, Shape] = {}
-    kind_of, phase_of = {}, {}
+    number_of, phase_of = {}, {}
     for index in sorted(first_use.values()):
-        kind, phase_of[identities[index]] = _read(steps[index])
+        plain, phase_of[identities[index]] = _read(steps[index])
         try:
-            number = known.setdefault(kind, len(kinds))
+            number = known.setdefault(plain, len(distinct))
         except TypeError:
             # It holds arrays, which have no hash. Such a step recurs only as the same object.
-            number = len(kinds)
+            number = len(distinct)
             shapes |= {f"steps[{index}].{name}": s for name, s in steps[index]._shapes.items()}
-        if number == len(kinds):
-            kinds.append(kind)
-        kind_of[identities[index]] = number
-    order = list(map(kind_of.__getitem__, identities))
+        if number == len(distinct):
+            distinct.append(plain)
+        number_of[identities[index]] = number
+    order = list(map(number_of.__getitem__, identities))
     phases = list(map(phase_of.__getitem__, identities))
-    return Schedule(tuple(kinds), order, phases), shapes
+    return Schedule(tuple(distinct), order, phases), shapes
 
 
 def _read(step: TimedStep) -> tuple[PlainStep, float]:
-    """Return a step's kind and its phase."""
+    """Return a step up to its phase, and that phase."""
     if isinstance(step, Simultaneous):
-        return PlainStep(
-            tuple(_part(part, getattr(part, "phase", 0.0)) for part in step.steps)
-        ), 0.0
+        parts = [_part(part, getattr(part, "phase", 0.0)) for part in step.steps]
+        return PlainStep(tuple(parts)), 0.0
     if isinstance(step, Wait):
         return PlainStep((_part(step, 0.0),)), 0.0
     if isinstance(step, Pulse):
-        kind, phase = PlainStep((_part(step, 0.0),)), cast("Real", step.phase)
+        plain, phase = PlainStep((_part(step, 0.0),)), cast("Real", step.phase)
     else:
         name = step.axis if isinstance(step.axis, str) else None
-        kind = PlainStep(
-            rotation=Turn(TARGETS[step.target], cast("Real", step.angle), about_z=name == "z")
-        )
+        turn = Turn(TARGETS[step.target], cast("Real", step.angle), about_z=name == "z")
+        plain = PlainStep(instant=turn)
         phase = cast("Real", step.axis) if name is None else _AZIMUTHS[name]
-    return (kind._replace(phase=phase), 0.0) if isinstance(phase, np.ndarray) else (kind, phase)
+    return (plain._replace(phase=phase), 0.0) if isinstance(phase, np.ndarray) else (plain, phase)
 
 
 def _part(step: Pulse | Wait, phase: Real) -> Part:

@@ -69,7 +69,7 @@ def time_grid(
     points = checks.count("points", points)
     timeline = experiment.timeline
     edges: list[Any] = list(timeline.starts(timeline.steps, 0.0))
-    edges += [start + burst.duration for step, start, _ in timeline for burst in step.parts]
+    edges += [start + part.duration for step, start, _ in timeline for part in step.parts]
     if experiment.released:
         edges += [experiment.end + time for side in experiment.sides for time in _milestones(side)]
     if until is not None:

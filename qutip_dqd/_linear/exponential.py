@@ -7,10 +7,12 @@ which adding the 1 would round away. `norm` always bounds the generator's 2-norm
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Array, Real
+from .._support.arrays import Array, Real, Shape
+from . import plan
 
 #: A Taylor series on vectors is summed up to this norm. Its largest term is then 11.
 REACH = 4.0
@@ -23,10 +25,24 @@ _ORDERS = np.arange(TERMS)
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS)])
 
 
-def product(first: Array, second: Array) -> Array:
+def room(count: int, shape: Shape, dtype: Any) -> tuple[Array, Array]:
+    """Return room for `count` stacks of matrices (..., n, n), and the same as (count, numbers).
+
+    Many small matrices lie with their members innermost, where NumPy's loops over them are long.
+    """
+    flat = np.empty((count, math.prod(shape)), dtype)
+    if shape[-1] > plan.SMALL_SIZE or math.prod(shape[:-2]) < plan.SMALL_FROM:
+        return flat.reshape(count, *shape), flat
+    return flat.reshape(count, *shape[::-1]).transpose(0, *range(len(shape), 0, -1)), flat
+
+
+def product(first: Array, second: Array, out: Array | None = None) -> Array:
     """Return `first` @ `second`. A large one is taken in parts, between which Ctrl-C is heard."""
-    if second.shape[-1] < 1024:
-        return first @ second
+    size = second.shape[-1]
+    if size <= plan.SMALL_SIZE and min(second.strides[-2:]) >= 8 * plan.SMALL_FROM:
+        return np.einsum("...ij,...jk->...ik", first, second, out=out)
+    if size < 1024 or out is not None:
+        return np.matmul(first, second, out=out)
     rows = range(0, first.shape[-2], 256)
     return np.concatenate([first[..., k : k + 256, :] @ second for k in rows], axis=-2)
 
@@ -44,11 +60,12 @@ def expm1(exponent: Array, norm: float) -> Array:
     squarings = max(math.ceil(math.log2(norm / MATRIX_REACH)), 0) if norm else 0
 
     # Sixteen terms of the series, as a cubic in A⁴ whose coefficients are sums of A to A⁴.
-    powers = np.empty((4, *exponent.shape), exponent.dtype)
-    powers[0] = exponent * 0.5**squarings
+    matrices, flat = room(8, exponent.shape, exponent.dtype)
+    powers, sums = matrices[:4], matrices[4:]
+    np.multiply(exponent, 0.5**squarings, out=powers[0])
     for k in range(1, 4):
         powers[k] = product(powers[k - 1], powers[0])
-    sums = (_INVERSE_FACTORIALS[1:17].reshape(4, 4) @ powers.reshape(4, -1)).reshape(powers.shape)
+    np.matmul(_INVERSE_FACTORIALS[1:17].reshape(4, 4), flat[:4], out=flat[4:])
     change = sums[3]
     for k in (2, 1, 0):
         change = product(change, powers[3]) + sums[k]
@@ -82,11 +99,12 @@ def times_matrix(vectors: Array, matrix: Array) -> Array:
 
 
 def propagate(generator: Array, norm: float, time: float, vector: Array) -> Array:
-    """Return one real `vector` (n,) after one `time`: `orbit` without its overhead, for fits."""
+    """Return one `vector` (n,) after one `time`: `orbit` without its overhead, for fits."""
     if norm * time > REACH:
         return vector + vector.dot(expm1(generator * time, norm * time))
     count = TERMS if norm * time > MATRIX_REACH else TERMS // 2
-    terms, power = np.empty((count, len(vector))), generator * time
+    power = (generator * time).astype(np.result_type(generator, vector), copy=False)
+    terms = np.empty((count, len(vector)), power.dtype)
     terms[0], known = vector, 1
     while True:
         terms[:known].dot(power, terms[known : 2 * known])

@@ -63,13 +63,14 @@ def flatten_columns(vectors: Array) -> Array:
     return vectors.reshape(*vectors.shape[:-3], -1, vectors.shape[-1])
 
 
-def contract(matrix: Array, state: Array) -> Array:
-    """Apply `matrix` (m, n, 4, 4, ...) to `state` (4, 4, ...), as few, large matrix products."""
-    lead = matrix.shape[:2]
+def contract(vectors: Array, matrix: Array) -> Array:
+    """Return `vectors` (count, n, ...) · `matrix` (n, m, ...), as few, large matrix products."""
+    count, (size, columns) = len(vectors), matrix.shape[:2]
     # With the state in the time's place, a map whose later step varies fastest needs no transpose.
-    folding = Folding((), state.shape[2:], matrix.shape[4:])
+    folding = Folding((), vectors.shape[2:], matrix.shape[2:])
     shared, states, matrices = folding.sizes[1:]
-    rows = folding.fold(state, 2, Folding.SHARED, Folding.TIME).reshape(shared, states, 16)
-    columns = folding.fold(matrix, 4, Folding.SHARED, Folding.STATE).reshape(shared, -1, 16)
-    product = np.ascontiguousarray(rows) @ np.ascontiguousarray(columns).transpose(0, 2, 1)
-    return folding.unfold(product.reshape(shared, states, matrices, -1), lead)
+    rows = folding.fold(vectors, 2, Folding.SHARED, Folding.TIME).reshape(shared, -1, size)
+    right = folding.fold(matrix.swapaxes(0, 1), 2, Folding.SHARED, Folding.STATE)
+    right = np.ascontiguousarray(right.reshape(shared, -1, size)).swapaxes(1, 2)
+    product = (np.ascontiguousarray(rows) @ right).reshape(shared, states, count, matrices, columns)
+    return folding.unfold(product.swapaxes(2, 3), (count, columns))

@@ -23,6 +23,11 @@ class Polynomials:
         #: For each interval, the degree and a bound on the magnitude.
         self.degrees = ((sizes > 0) * np.arange(series.shape[1])).max(axis=1)
         self.peaks = sizes.sum(axis=1)
+        # A sinusoid that turns by r in an interval has the coefficients 2 (r/4)ᵏ / k! at most.
+        orders = np.arange(1, series.shape[1])
+        relative = sizes[:, 1:] / (2 * self.peaks[:, None] + 1e-300) * np.cumprod(orders * 1.0)
+        #: For each interval, the angle of a sinusoid that varies as quickly.
+        self.radians = 4 * (relative ** (1 / orders)).max(axis=1, initial=0.0)
 
     @property
     def shape(self) -> Shape:

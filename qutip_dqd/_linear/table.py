@@ -5,6 +5,7 @@ last, so that plain numbers and arrays of parameters broadcast against it.
 """
 
 from collections.abc import Iterator
+from itertools import zip_longest
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._support.arrays import (
     joint_shape,
     map_arrays,
     nonzero,
+    plus,
 )
 from .polynomials import Polynomials
 from .terms import Terms
@@ -46,9 +48,19 @@ class Frame(NamedTuple):
     speeds: tuple[Real, ...]
     phase: Real = 0.0
 
-    def angles(self, time: Real) -> Angles:
-        """Return the angles at `time`. With no speed they do not take on its batch axes."""
-        return tuple(s * time - self.phase if nonzero(s) else -self.phase for s in self.speeds)
+    def angles_from(self, other: "Frame", time: Real) -> Angles:
+        """Return the turn from `other` to this frame at `time`.
+
+        Equal speeds cancel exactly, and the turn then does not take on the batch axes of `time`.
+        """
+        lag = 0.0 if self.phase is other.phase else other.phase - self.phase
+        pairs = zip_longest(self.speeds, other.speeds, fillvalue=0.0)
+        gaps = [0.0 if new is old else new - old for new, old in pairs]
+        return tuple([plus(gap * time, lag) if nonzero(gap) else lag for gap in gaps])
+
+
+#: The frame that is not turned, in which results are given.
+AT_REST = Frame(())
 
 
 class Table(NamedTuple):
@@ -73,9 +85,10 @@ class Table(NamedTuple):
     #: The parts of the weights that vary, and their time when the piece starts.
     waveforms: tuple[Waveform, ...] = ()
     clock: Real = 0.0
-    #: The time after which all waveforms repeat, or None. They are then read from 0 up to that.
+    #: The time after which all waveforms repeat, or None. An envelope is then read only from
+    #: `clock` to one period later.
     period: Real | None = None
-    frame: Frame = Frame(())
+    frame: Frame = AT_REST
     #: Instant maps v → v · map, each (size, size, ...).
     maps: tuple[Array, ...] = ()
     #: Which of them each piece begins with, or −1 for none. So a map that recurs is held once.

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._support.arrays import Array, Real, Shape, magnitude, nonzero
 from .._support.lazy import lazy
+from .folding import Folding
 
 if TYPE_CHECKING:
     from .table import Angles, Table
@@ -34,19 +35,30 @@ class Terms:
         rows, columns = (sizes.sum(axis).reshape(count, -1).max(axis=1) for axis in (1, 2))
         return np.sqrt(rows) * np.sqrt(columns)
 
+    @property
+    def entries(self) -> float:
+        """The work of multiplying a vector by one sum of terms, counted in dense entries."""
+        return self.size**2
+
     def norm(self, weights: Sequence[Any]) -> Real:
         """Return a bound on the 2-norm of Σₖ weights[k] Mₖ."""
         pairs = zip(weights, self.norms.tolist(), strict=True)
         return sum((magnitude(weight) * norm for weight, norm in pairs if nonzero(weight)), 0.0)
 
+    def folded(self, folding: Folding) -> Array:
+        """Return the matrices as (members, terms, size, size), with 1 member if all share them."""
+        if not self.shape:
+            return self.matrices[None]
+        return folding.fold(self.matrices, 3, Folding.OPERATOR)
+
     def combined(self, weights: Array) -> Any:
         """Return Σₖ weights[k] Mₖ for one member, in the form that multiplies quickest."""
-        return np.tensordot(weights, self.matrices, 1)
+        return (weights @ self.matrices.reshape(len(weights), -1)).reshape(self.matrices.shape[1:])
 
     def turn(self, vectors: Array, angles: "Angles") -> Array:
         """Return `vectors` in a frame that is turned by `angles`. Plain matrices have no frames."""
         raise NotImplementedError
 
     def shortcut(self, table: "Table", turns: "Angles", vectors: Array) -> Array | None:
-        """Cross constant pieces as `constant.cross` does, if a quicker way is known. Else None."""
+        """Do as `solvers.cross` does for constant pieces, if a quicker way is known. Else None."""
         return None

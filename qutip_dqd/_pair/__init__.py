@@ -1,1 +1,1 @@
-"""The fast paths, derived from the paper's equations. They never import the QuTiP path."""
+"""The paper's equations as tables, the kernel, and transport. It never imports the QuTiP path."""

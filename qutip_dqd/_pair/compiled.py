@@ -10,24 +10,37 @@ from typing import Any
 
 import numpy as np
 
-from .._experiment.pieces import PerSpin, Pieces
+from .._linear import plan
+from .._linear.table import Angles, Table
 from .._support import progress
 from .._support.arrays import Array, Real, Shape, greatest, joint_shape, padded
-from .equations import SpinRates
-from .generator import Generator, Space
 
-#: A request of more exponentials of the pair than this runs on the kernel. NumPy takes some tens
-#: of milliseconds for them, which is far less than loading Numba does.
-LARGE = 4096
-# A call of the kernel does not see Ctrl-C, so it is kept to a few tenths of a second.
-_SQUARINGS_A_CALL = 2**20
+# The exponentials that NumPy has taken in this process, in requests that the kernel could serve.
+_spent = 0.0
+
+
+def is_worthwhile(exponentials: float) -> bool:
+    """Return whether a request of so many exponentials of the pair should run on the kernel.
+
+    One small or middling call never waits for it to load, and once it is loaded they all use it.
+    """
+    global _spent
+    if exponentials > plan.KERNEL_FROM:
+        return True
+    if exponentials < plan.WARM_KERNEL_FROM:
+        return False
+    _spent += exponentials
+    return bool(load.cache_info().currsize) or _spent > plan.KERNEL_AFTER
 
 
 @cache
-def load() -> ModuleType:
-    """Return the kernel, and say so if it has to be compiled first."""
+def load() -> ModuleType | None:
+    """Return the kernel, or None if Numba is switched off. Say so if it must be compiled first."""
     with progress.untimed():
-        from numba.core import event
+        from numba.core import config, event
+
+        if config.DISABLE_JIT:
+            return None
 
         class Announcer(event.Listener):
             said = False
@@ -89,48 +102,39 @@ class _Members:
         return self._array.transpose(np.argsort(self._axes))
 
 
-def _turn_rows(space: Space, turns: PerSpin) -> list[Real]:
-    """Return the turns of the first and the second index. A spin alone is the second."""
-    return [turns[0] if space.size == 16 else 0.0, turns[space.spins[-1]]]
+def suits(table: Table, turns: Angles) -> bool:
+    """Return whether the kernel is there, and is quicker for a table than NumPy."""
+    generators = math.prod(table.batch_shape(table.weights))
+    exponentials = math.prod(table.batch_shape(table.weights, table.duration, turns))
+    shares_powers = table.terms.size == 16 and exponentials >= plan.MANY_TIMES * generators
+    is_one_map = table.length == 1 and not table.weights
+    return not (is_one_map or (table.weights and shares_powers)) and load() is not None
 
 
-def cross(rates: Generator, pieces: Pieces, turns: PerSpin, vectors: Array) -> Array:
-    """Do as `constant.cross` does, for `vectors` (count, size, ...)."""
-    space = rates.space
-    spins = space.spins[0], space.spins[-1]
-    terms = [("exchange", None), *[(name, side) for side in spins for name in SpinRates._fields]]
-    rows = [*_turn_rows(space, turns), rates.norm, rates.time]
-    rows += [rates.rates.get(term, 0.0) for term in terms]
-    shape = joint_shape(*map(pieces.batch_shape, rows))
-    members, (numbers, layout) = _Members(vectors, shape), _packed(rows, shape, pieces.ndim)
-    is_pair, count = space.size == 16, math.prod(shape)
+def cross(table: Table, turns: Angles, uniform: bool, vectors: Array) -> Array:
+    """Do as `solvers.cross` does, for constant pieces of the pair or of one spin."""
+    kernel: Any = load()
+    size = table.terms.size
+    rows = [*(0.0, 0.0, *turns)[-2:], table.order]
+    if table.weights:
+        # A spin alone is the second.
+        exchange, *rates = table.weights
+        rows += [table.norm, table.duration, exchange, *[0.0] * (12 - len(rates)), *rates]
+    own = joint_shape(*[matrix.shape[2:] for matrix in table.maps])
+    shape = joint_shape(table.batch_shape(*rows), own)
+    members, (numbers, layout) = _Members(vectors, shape), _packed(rows, shape, table.ndim)
 
+    count, own = math.prod(shape), shape if math.prod(own) > 1 else own
+    maps = np.empty((len(table.maps), size, size, *padded(own, table.ndim)))
+    for index, matrix in enumerate(table.maps):
+        maps[index] = matrix
     # A stiff piece takes one squaring for each doubling of its norm.
-    cost = max(count, 8) * (8 + math.log2(1 + greatest(rates.norm) * greatest(rates.time)))
-    most = max(int(_SQUARINGS_A_CALL / min(cost, 1e300)), 1)
-    for first in progress.each(range(0, pieces.length, most)):
-        length = min(most, pieces.length - first)
-        load().cross(numbers, layout, length, is_pair, space.uniform, members.flat, count)
+    doublings = math.log2(1 + greatest(table.norm) * greatest(table.duration))
+    cost = max(count, 8) * (8 + doublings if table.weights else 1)
+    most = max(int(plan.SQUARINGS_A_CALL / min(cost, 1e300)), 1)
+    for first in progress.each(range(0, table.length, most)):
+        length = min(most, table.length - first)
+        flat = maps.reshape(-1, math.prod(own))
+        kernel.cross(numbers, layout, length, size, uniform, flat, members.flat, count)
         layout[:, 0] += length * layout[:, 1]
-    return members.vectors
-
-
-def multiply(
-    space: Space, bank: Array, order: Sequence[int], turns: PerSpin, vectors: Array
-) -> Array:
-    """Do as `constant.multiply` does."""
-    rows = _turn_rows(space, turns)
-    shape = joint_shape(bank.shape[3:], *[np.shape(row)[1:] for row in rows])
-    members = _Members(vectors, shape)
-    numbers, layout = _packed(rows, shape, bank.ndim - 3)
-    flat = np.array(np.broadcast_to(bank, bank.shape[:3] + shape), order="C").reshape(-1)
-    load().multiply(
-        numbers,
-        layout,
-        np.array(order, np.int64),
-        flat,
-        space.size,
-        members.flat,
-        math.prod(shape),
-    )
     return members.vectors

@@ -1,101 +1,121 @@
-"""Carry the spin pair through the timed steps, while both electrons are in the dots.
-
-Frames differ only by turns about z, which leave populations alone. So a state stays in the frame
-of its last leg until another one is needed.
-"""
+"""Walk the spin pair through the timed steps, while both electrons are in the dots."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
 
 import numpy as np
 
 from .._experiment import pauli
 from .._experiment.experiment import Experiment
-from .._experiment.pieces import NEITHER, PerSpin, frame_angles
+from .._experiment.pieces import Pieces
+from .._linear import magnus, plan
 from .._linear.folding import contract
+from .._linear.table import Table
+from .._linear.walk import Walk
 from .._support import progress
-from .._support.arrays import Array, Real, Shape, Tile, in_tile, joint_shape, tiles
-from . import crossing
-from .legs import Leg, legs
-
-# A propagator costs 16 states, so it pays once it serves about as many.
-_REUSE = 16
-# Members in one matrix product: large enough to be quick, small enough to stay in the cache.
-_PRODUCT_CHUNK = 2**17
+from .._support.arrays import Array, Real, Tile, in_tile, joint_shape, least, nonzero, tiles
+from . import grouping
+from .tables import tables_of, terms_of
 
 
-class Walk:
-    """A state (4, 4, ...) on its way along the timeline."""
-
-    def __init__(self, experiment: Experiment, on_kernel: bool) -> None:
-        self.experiment, self.on_kernel = experiment, on_kernel
-        self.state = experiment.state
-        self.frame: PerSpin = NEITHER
-        self.time: Real = 0.0
-
-    def turn_to(self, frame: PerSpin) -> Array:
-        """Change the frame, and return the state."""
-        self.state = crossing.turn(self.experiment, self.state, self.frame, frame)
-        self.frame = frame
-        return self.state
-
-    def legs(self, steps: range) -> Iterator[Leg]:
-        """Yield the legs of `steps`, which begin now, with the state ready to enter each."""
-        for leg in progress.weighted(legs(self.experiment, steps, self.time, self.on_kernel)):
-            self.turn_to(frame_angles(leg.shift, self.time, 0.0))
-            yield leg
-            self.time = leg.stop()
-            self.frame = frame_angles(leg.shift, self.time, leg.phase)
-
-    def cross(self, leg: Leg) -> None:
-        """Take the state through a leg."""
-        matrix = self.shared_propagator(leg)
-        self.state = leg.cross(self.state) if matrix is None else contract(matrix, self.state)
-
-    def shared_propagator(self, leg: Leg, others: Shape = ()) -> Array | None:
-        """Return a leg's propagator (4, 4, 4, 4, ...) if enough members of the state share it.
-
-        `others` is the shape of whatever else the propagator is going to be multiplied by.
-        """
-        if self.state.size <= 16 * _REUSE:
-            return None
-        own = joint_shape(leg.shape, others)
-        if math.prod(joint_shape(own, self.state.shape[2:])) <= _REUSE * math.prod(own):
-            return None
-        matrix = leg.cross(np.eye(16).reshape(4, 4, 16, *[1] * (self.state.ndim - 2)))
-        return matrix.reshape(4, 4, 4, 4, *matrix.shape[3:])
+def _vectors(experiment: Experiment, state: Array) -> Array:
+    return terms_of(experiment).vectors(state, experiment.spins[0])
 
 
-def final(experiment: Experiment, on_kernel: bool, coherences: bool) -> Array:
+def _state(experiment: Experiment, vectors: Array) -> Array:
+    return terms_of(experiment).state(vectors, experiment.spins[0])
+
+
+def final(experiment: Experiment, coherences: bool) -> Array:
     """Return the state (4, 4, ...) at t_ESR: in the rotating frame, if `coherences` matter."""
-    walk = Walk(experiment, on_kernel)
-    for leg in walk.legs(experiment.timeline.steps):
-        walk.cross(leg)
-    return walk.turn_to(NEITHER) if coherences else walk.state
+    walk = Walk(_vectors(experiment, experiment.state))
+    for table in progress.weighted(grouping.tables(experiment)):
+        walk.cross(table)
+    return _state(experiment, walk.at_rest() if coherences else walk.vectors)
 
 
-def readings(
-    experiment: Experiment, on_kernel: bool, left: Array, right: Array
-) -> Iterator[tuple[Tile, Array]]:
+def readings(experiment: Experiment, left: Array, right: Array) -> Iterator[tuple[Tile, Array]]:
     """Apply a map (2, 2, ...) to each spin's (1, z) at t_ESR, and yield the result tile by tile.
 
-    The maps join the last leg's propagator, so a large batch of whole states is never formed.
+    The maps join the last table's propagator, so a large batch of whole states is never formed.
     """
-    walk, matrix = Walk(experiment, on_kernel), None
-    for leg in walk.legs(experiment.timeline.steps):
-        if leg.is_last:
-            matrix = walk.shared_propagator(leg, joint_shape(left.shape[2:], right.shape[2:]))
+    walk, matrix = Walk(_vectors(experiment, experiment.state)), None
+    ahead = pairwise(chain(grouping.tables(experiment), [None]))
+    for table, is_last in progress.weighted(
+        (own[0], (own[1], not more)) for own, more in ahead if own
+    ):
+        if is_last:
+            matrix = walk.shared_propagator(table, joint_shape(left.shape[2:], right.shape[2:]))
         if matrix is None:
-            walk.cross(leg)
-        if leg.is_last:
-            break
+            walk.cross(table)
     if matrix is None:
-        yield (), pauli.per_spin(left, right, walk.state)
+        yield (), pauli.per_spin(left, right, _state(experiment, walk.vectors))
         return
-    matrix = pauli.per_spin(left, right, matrix)
-    # Cutting the first axis first makes each tile one stretch of the result's memory.
-    shape = experiment.shape
-    rows = (shape[0], *[1] * (len(shape) - 1)), _PRODUCT_CHUNK // math.prod(shape[1:])
-    for tile in tiles(shape, [rows, (shape, _PRODUCT_CHUNK)]):
-        yield tile, contract(in_tile(matrix, tile), in_tile(walk.state, tile))
+    images = matrix.swapaxes(0, 1).reshape(4, 4, 16, *matrix.shape[2:])
+    images = pauli.per_spin(left, right, images)
+    matrix = images.reshape(4, 16, *images.shape[3:]).swapaxes(0, 1)
+    # Cutting the first axis first makes each tile one block of the result's memory.
+    shape, most = experiment.shape, 4 * plan.CACHED
+    rows = (shape[0], *[1] * (len(shape) - 1)), most // math.prod(shape[1:])
+    for tile in tiles(shape, [rows, (shape, most)]):
+        read = contract(in_tile(walk.vectors, tile), in_tile(matrix, tile))
+        yield tile, read.reshape(2, 2, *read.shape[2:])
         progress.check()
+
+
+def history(experiment: Experiment, coherences: bool) -> Array:
+    """Return the state (4, 4, ...) at each output time: in the rotating frame, if `coherences`.
+
+    From t_ESR on, the state only precesses at its offsets. That commutes with transport and decay,
+    which `transport` then applies.
+    """
+    assert experiment.time is not None
+    rising = None if (np.diff(experiment.time) >= 0).all() else np.argsort(experiment.time)
+    times = experiment.time if rising is None else experiment.time[rising]
+    # A lone spin's map is needed whole, as it may turn coherences into populations.
+    size = 4 if coherences or len(experiment.spins) == 1 else 2
+    out = np.empty((size, size, *experiment.shape))
+
+    def put(columns: slice, state: Array, since: Real) -> None:
+        state = state[:size, :size]
+        if np.size(since) > 1:
+            state = np.where(times[columns] >= since, state, out[..., columns])
+        out[..., columns] = state
+
+    def write(columns: slice, vectors: Array, since: Real) -> None:
+        put(columns, _state(experiment, vectors), since)
+
+    walk = Walk(_vectors(experiment, experiment.state), times, write, any_frame=not coherences)
+    for table in progress.weighted(grouping.tables(experiment)):
+        walk.cross(table)
+
+    end = experiment.end
+    if (first := int(times.searchsorted(least(end)))) < len(times):
+        state = _state(experiment, walk.at_rest() if coherences else walk.vectors)
+        if coherences:
+            since = times[first:] - end
+            angles = [-s.offset * since if nonzero(s.offset) else 0.0 for s in experiment.sides]
+            state = pauli.turn(state, *angles)
+        put(slice(first, None), state, end)
+    return out if rising is None else out[..., np.argsort(rising)]
+
+
+def cross(experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+    """Take `state` (4, 4, ...) through the noisy `pieces` of many runs, in the rotating frame."""
+    walk = Walk(_vectors(experiment, state))
+    for table in tables_of(experiment, pieces):
+        for part in _for_kernel(experiment, table, state):
+            walk.cross(part)
+            progress.check()
+    return _state(experiment, walk.at_rest())
+
+
+def _for_kernel(experiment: Experiment, table: Table, state: Array) -> Iterable[Table]:
+    """Return a table's tones as constant pieces, where that is quicker and good to 1e-7."""
+    if experiment.on_kernel and table.waveforms and not any(w.envelope for w in table.waveforms):
+        counts = magnus.slice_counts(table)
+        if counts.mean() <= plan.MOST_MAGNUS_SLICES:
+            members = math.prod(joint_shape(table.shape, state.shape[2:]))
+            return magnus.constant_tables(table, counts, grouping.most_pieces(experiment, members))
+    return [table]

@@ -1,152 +1,109 @@
-"""Cross steps that recur, by solving each kind once and multiplying the propagators.
+"""Steps that recur, as a table of their propagators.
 
 A step that comes later, or with another phase, is the same step in a frame that is turned about z.
-One with a tone also meets that tone at another angle. There the period is solved once, and gives a
-propagator for each occurrence.
+So each distinct step is solved once. One with a tone meets that tone at another angle each time.
+There its period is solved once, and gives a propagator for each occurrence.
 """
 
-import math
-from itertools import islice
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._experiment.experiment import Experiment
-from .._experiment.pieces import NEITHER, PerSpin, frame_angles
 from .._experiment.resolved_steps import ResolvedStep, piece_count
 from .._experiment.schedule import Schedule
+from .._linear import plan, solvers
+from .._linear.table import Frame, Table
 from .._support import progress
-from .._support.arrays import (
-    TILE,
-    Array,
-    Real,
-    in_tile,
-    joint_shape,
-    nonzero,
-    padded,
-    shape_of,
-    stack,
-    tiles,
-)
-from . import compiled, constant, crossing
-from .generator import Space
+from .._support.arrays import TILE, Array, Real, nonzero, padded, stack
+from .tables import tables_of, terms_of
 
-# Each kind's propagator is kept for every member in a tile, which bounds the number of kinds.
-_MOST_KINDS = 1024
-# Steps times members in one product.
-_CHUNK = 2**19
+# With tones, a tile leaves room for the propagators of at least this many occurrences.
+_OCCURRENCES = 64
 
 
 def recur(schedule: Schedule, steps: range, on_kernel: bool) -> bool:
     """Return whether `steps` recur often enough to pay for their propagators."""
     uses = schedule.uses(steps)
-    lengths = [piece_count(schedule.distinct[kind]) for kind in uses]
+    lengths = [piece_count(schedule.distinct[number]) for number in uses]
     pieces = sum(length * count for length, count in zip(lengths, uses.values(), strict=True))
-    # On the kernel a vector costs far less than a propagator; in NumPy hardly less.
-    return len(uses) <= _MOST_KINDS and pieces >= (8 if on_kernel else 3) * sum(lengths)
+    return len(uses) <= plan.MOST_DISTINCT and pieces >= plan.RECURRENCE[on_kernel] * sum(lengths)
 
 
-def cross(
-    experiment: Experiment, steps: range, start: Real, on_kernel: bool, state: Array
+def most_members(experiment: Experiment) -> int:
+    """Return for how many members the propagators of recurring steps fit in the working memory."""
+    schedule = experiment.schedule
+    steps = range(len(schedule.order))
+    if len(steps) <= plan.FEW_STEPS or len(schedule.distinct) == len(steps):
+        return 2 * TILE
+    kept = min(sum(count > 1 for count in schedule.uses(steps).values()), plan.MOST_DISTINCT)
+    if not experiment.rwa or any(len(step.parts) > 1 for step in schedule.distinct):
+        kept = max(kept, min(len(steps), _OCCURRENCES))
+    return _room(experiment) // kept
+
+
+def _room(experiment: Experiment) -> int:
+    """Return how many propagators may be kept. One spin's is a sixteenth of the pair's."""
+    return plan.MOST_PROPAGATORS * (16 if len(experiment.spins) == 1 else 1)
+
+
+def tables(experiment: Experiment, steps: range, start: Real, members: int) -> Iterator[Table]:
+    """Yield tables in which each of `steps` is one map. They depend on so many `members`."""
+    timeline, ndim, terms = experiment.timeline, experiment.timeline.ndim, terms_of(experiment)
+    numbers, order = np.unique(timeline.order[steps.start : steps.stop], return_inverse=True)
+    distinct, column = [timeline.distinct[k] for k in numbers], (-1, *padded((), ndim))
+    phases = np.reshape(timeline.phases[steps.start : steps.stop], column)
+
+    def of_each(values: list[Real], own: Array) -> Real:
+        return stack(values, ndim)[own] if any(map(nonzero, values)) else 0.0
+
+    has_tones = any(step.frequencies for step in distinct)
+    maps = () if has_tones else tuple([_propagator(experiment, step) for step in distinct])
+    members = max(members, np.size(start))
+    most = max((_room(experiment) if has_tones else plan.NUMBERS // 8) // max(members, 2), 2)
+    # The last table takes what is left over, so that none has a single piece.
+    for rows in np.array_split(np.arange(len(order)), max(len(order) // most, 1)):
+        own, phase = order[rows], phases[rows]
+        durations = stack([start, *[step.duration for step in distinct]], ndim)[
+            np.append(0, own + 1)
+        ]
+        edges = durations.cumsum(axis=0)
+        if has_tones:
+            maps = _each_occurrence(experiment, distinct, own, edges[:-1], phase)
+        speeds = [of_each([step.shift[k] for step in distinct], own) for k in experiment.spins]
+        frame = Frame(tuple(speeds), phase + of_each([step.plain.phase for step in distinct], own))
+        which = (np.arange(len(own)) if has_tones else own).reshape(column)
+        yield Table(
+            terms, len(own), ndim, edges[:-1], durations[1:], frame=frame, maps=maps, order=which
+        )
+        start = edges[-1]
+
+
+def _each_occurrence(
+    experiment: Experiment, distinct: list[ResolvedStep], order: Array, starts: Array, phases: Array
+) -> tuple[Array, ...]:
+    """Return the propagator of each of the steps ``distinct[order]``."""
+    maps: dict[int, Array] = {}
+    for number in np.unique(order).tolist():
+        # The occurrences are one more batch axis, on which the generator does not depend.
+        chosen = np.flatnonzero(order == number)
+        found = _propagator(experiment, distinct[number], starts[chosen], phases[chosen])
+        found = np.broadcast_to(found, (*found.shape[:2], len(chosen), *found.shape[3:]))
+        maps.update(zip(chosen.tolist(), np.moveaxis(found, 2, 0), strict=True))
+    return tuple([maps[index] for index in range(len(order))])
+
+
+def _propagator(
+    experiment: Experiment, step: ResolvedStep, start: Real = 0.0, phase: Real = 0.0
 ) -> Array:
-    """Take `state` (4, 4, ...) through `steps`, from the rotating frame to the rotating frame."""
-    timeline = experiment.timeline
-    kinds = experiment.schedule.uses(steps)
-    shape, follows_clock, has_tones = padded((), timeline.ndim), False, False
-    for step in map(timeline.distinct.__getitem__, kinds):
-        shape = joint_shape(shape, step.shape)
-        follows_clock |= step.follows_clock
-        has_tones |= bool(step.frequencies)
-    start = start if follows_clock else 0.0
-    shape = joint_shape(shape, shape_of(start))
-
-    # A tile holds about as many propagators as it would otherwise hold members.
-    kept = min(len(steps), TILE // 4) if has_tones else len(kinds)
-    out = np.empty((4, 4, *joint_shape(state.shape[2:], shape)))
-    for box in progress.each(list(tiles(shape, [(shape, TILE // (2 * kept))]))):
-        tile = tuple(cut if n > 1 else slice(None) for cut, n in zip(box, shape, strict=True))
-        members = experiment.cut(tile)
-        most = kept if has_tones else max(_CHUNK // max(math.prod(members.shape), 16), 1)
-        train = _Train(members, on_kernel, has_tones)
-        out[(slice(None),) * (out.ndim - len(tile)) + tile] = train.cross(
-            steps, in_tile(start, tile), most, in_tile(state, tile)
-        )
-    return out
-
-
-class _Train:
-    """The train of one tile."""
-
-    def __init__(self, experiment: Experiment, on_kernel: bool, has_tones: bool) -> None:
-        self._experiment, self._on_kernel, self._has_tones = experiment, on_kernel, has_tones
-        self._timeline, self._space = experiment.timeline, Space.of(experiment)
-        self._multiply = compiled.multiply if on_kernel else constant.multiply
-
-    def cross(self, steps: range, start: Real, most: int, state: Array) -> Array:
-        """Cross `steps`, `most` at a time."""
-        timeline, ndim = self._timeline, self._timeline.ndim
-        kinds, first_use, order = np.unique(
-            timeline.order[steps.start : steps.stop], return_index=True, return_inverse=True
-        )
-        segments = [timeline.distinct[kind] for kind in kinds]
-        phases = np.array(timeline.phases[steps.start : steps.stop]).reshape(-1, *padded((), ndim))
-        follows_clock = any(step.follows_clock for step in segments)
-        starts, bank = timeline.starts(steps, start), None
-
-        for first in progress.each(range(0, len(steps), most)):
-            chunk, phase = order[first : first + most], phases[first : first + most]
-            begins = stack(list(islice(starts, len(chunk))), ndim) if follows_clock else 0 * phase
-            if self._has_tones:
-                matrices = self._each_occurrence(segments, chunk, begins, phase)
-                state = self._apply(matrices, np.arange(len(chunk)), NEITHER, state)
-                continue
-            # Each kind is solved at time 0, with the phase of its first use.
-            if bank is None:
-                bank = _stacked(
-                    list(map(self._propagator, segments, phases[first_use].ravel().tolist()))
-                )
-            phase = phase - phases[first_use][chunk]
-            shifts = (stack([s.shift[k] for s in segments], ndim)[chunk] for k in (0, 1))
-            left, right = (shift * begins - phase if nonzero(shift) else -phase for shift in shifts)
-            turns = np.diff(left, axis=0, prepend=0), np.diff(right, axis=0, prepend=0)
-            state = self._apply(bank, chunk, turns, state)
-            state = crossing.turn(self._experiment, state, (left[-1], right[-1]), NEITHER)
-        return state
-
-    def _apply(self, bank: Array, order: Array, turns: PerSpin, state: Array) -> Array:
-        vectors = self._space.vectors(state)
-        return self._space.state(self._multiply(self._space, bank, order.tolist(), turns, vectors))
-
-    def _each_occurrence(
-        self, segments: list[ResolvedStep], order: Array, starts: Array, phases: Array
-    ) -> Array:
-        """Return the propagator of each step, (steps, size, size, ...)."""
-        found = {}
-        for kind in progress.each(np.unique(order).tolist()):
-            # The occurrences are one more batch axis, on which the generator does not depend.
-            chosen = order == kind
-            matrices = self._propagator(segments[kind], phases[chosen], starts[chosen])
-            found[kind] = np.moveaxis(matrices, 2, 0)
-        shape = joint_shape(*[matrices.shape[1:] for matrices in found.values()])
-        bank = np.empty((len(order), *shape))
-        for kind, matrices in found.items():
-            bank[order == kind] = matrices
-        return bank
-
-    def _propagator(self, step: ResolvedStep, phase: Real, start: Real = 0.0) -> Array:
-        """Return a step's propagator (size, size, ...) in the rotating frame."""
-        experiment, space = self._experiment, self._space
-        ones = padded((), max(self._timeline.ndim, np.ndim(start)))
-        is_pair = space.size == 16
-        state = np.eye(16).reshape(4, 4, 16, *ones) if is_pair else np.eye(4).reshape(4, 4, *ones)
-
-        azimuth = phase + step.plain.phase
-        enter = frame_angles(step.shift, start, azimuth)
-        leave = frame_angles(step.shift, start + step.duration, azimuth)
-        state = crossing.turn(experiment, state, NEITHER, enter)
-        state = crossing.whole_step(experiment, step, start, phase, state, self._on_kernel)
-        vectors = space.vectors(crossing.turn(experiment, state, leave, NEITHER))
-        return vectors[0].swapaxes(0, 1) if is_pair else vectors
-
-
-def _stacked(matrices: list[Array]) -> Array:
-    return np.stack(np.broadcast_arrays(*matrices))
+    """Return a step's propagator (size, size, ...) in its own frame."""
+    size, ndim = terms_of(experiment).size, max(experiment.timeline.ndim, np.ndim(start))
+    vectors = np.eye(size).reshape(size, size, *padded((), ndim))
+    most = max(plan.TABLE_SIZE[experiment.on_kernel] // max(int(np.prod(step.shape)), 16), 1)
+    for pieces in step.pieces(most):
+        # The occurrences have their axis where several pieces would have theirs.
+        for own in pieces.rows() if np.ndim(start) else [pieces]:
+            for table in tables_of(experiment, own._replace(ndim=ndim).placed(start, phase)):
+                with progress.portion(0.0):
+                    vectors = solvers.cross(table, vectors)
+    return vectors

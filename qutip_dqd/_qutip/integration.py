@@ -137,9 +137,9 @@ def _integrate(
     """Return the 144 elements at each of the `elapsed` times after the start of a stretch."""
     unit = float(elapsed.max())
     out = np.tile(vector, (len(elapsed), 1))
-    if stretch.rotates:
-        unitary = operators.rotation(stretch.piece, frame).full()
-        out[:, :16] = np.kron(unitary.conj(), unitary) @ vector[:16]
+    if stretch.is_instant:
+        kraus = [operator.full() for operator in operators.kraus(stretch.piece, frame)]
+        out[:, :16] = sum(np.kron(own.conj(), own) for own in kraus) @ vector[:16]
     if not unit:
         return out
     size = 16 if all(jump.opens is None for jump in stretch.jumps) else 144

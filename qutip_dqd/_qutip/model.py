@@ -187,12 +187,12 @@ def build(
     stops = [stretch.start for stretch in stretches[1:]] + [math.inf]
     segments = [
         ModelSegment(s.start, stop, None, None, space.rotation(s, shifts[frame]))
-        if s.rotates
+        if s.is_instant
         else ModelSegment(s.start, stop, space.hamiltonian(own), space.collapses(s.jumps))
         for s, own, stop in zip(stretches, terms, stops, strict=True)
     ]
     states, options = space.initial_states(experiment), solver_options(stretches, terms)
-    if any(stretch.rotates for stretch in stretches):
+    if any(stretch.is_instant for stretch in stretches):
         reason = "a Rotation is no Hamiltonian: go through the model's segments"
         return Model(None, None, *states, *options, segments, reason)
 
@@ -242,7 +242,7 @@ class _Space(NamedTuple):
         return product.on_spins() if self.dots_only else product.qobj()
 
     def rotation(self, stretch: Stretch, frame: tuple[float, float]) -> qutip.Qobj:
-        unitary = operators.rotation(stretch.piece, frame)
+        (unitary,) = operators.kraus(stretch.piece, frame)
         return unitary if self.dots_only else qutip.qeye(9) & unitary
 
     def hamiltonian(self, terms: Iterable[tuple[Product, Wave]]) -> qutip.Qobj | qutip.QobjEvo:

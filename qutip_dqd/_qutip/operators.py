@@ -223,19 +223,12 @@ def _exchange(piece: Any, frame: PerSpin) -> Iterator[tuple[Product, Wave]]:
             yield Product(_staying(["DD"]), spins), wave
 
 
-def rotation(piece: Any, frame: PerSpin) -> qutip.Qobj:
-    """Return the unitary of an ideal rotation, on the two spins and in `frame`."""
-    factors = []
-    for k in (0, 1):
-        azimuth = piece.phase + frame[k] * piece.start
-        axis = math.cos(azimuth) * _SPIN["x"] + math.sin(azimuth) * _SPIN["y"]
-        angle, axis = (
-            (piece.rotation_x[k], axis)
-            if piece.rotation_x[k]
-            else (piece.rotation_z[k], _SPIN["z"])
-        )
-        factors.append(math.cos(angle / 2) * _SPIN["1"] - 1j * math.sin(angle / 2) * axis)
-    return qutip.tensor(factors)
+def kraus(piece: Any, frame: PerSpin) -> list[qutip.Qobj]:
+    """Return the Kraus operators of an instant piece, on the two spins and in `frame`."""
+    azimuths = [piece.phase + (frame[k] - piece.shift[k]) * piece.start for k in (0, 1)]
+    turn = np.kron(*[np.exp([-0.5j * azimuth, 0.5j * azimuth]) for azimuth in azimuths])
+    turned = np.outer(turn, turn.conj())
+    return [qutip.Qobj(turned * own, dims=[[2, 2]] * 2) for own in piece.instant.kraus()]
 
 
 def jumps(experiment: Experiment) -> list[Jump]:
@@ -289,9 +282,9 @@ class Stretch(NamedTuple):
     jumps: list[Jump]
 
     @property
-    def rotates(self) -> bool:
-        """Whether it is an ideal rotation, which takes no time."""
-        return self.piece is not None and self.piece.rotates
+    def is_instant(self) -> bool:
+        """Whether it is an instant map, which takes no time."""
+        return self.piece is not None and self.piece.instant is not None
 
 
 def stretches(experiment: Experiment) -> list[Stretch]:
@@ -301,7 +294,7 @@ def stretches(experiment: Experiment) -> list[Stretch]:
     found = [
         Stretch(float(piece.start), float(piece.duration), piece, baths)
         for piece in experiment.timeline.rows()
-        if piece.duration or piece.rotates
+        if piece.duration or piece.instant
     ]
     gates = sorted({0.0, *[jump.opens for jump in every if jump.opens is not None]})
     for gate, following in zip(gates, [*gates[1:], math.inf], strict=True):

@@ -1,4 +1,4 @@
-"""The analytic and Floquet paths, which differ only in whether a pulse has a tone."""
+"""The analytic and Floquet paths, which differ only in whether the RWA is made."""
 
 import math
 from collections.abc import Iterable
@@ -11,8 +11,8 @@ from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.pieces import Pieces
 from .._experiment.steps import Step
-from .._pair import compiled, crossing, dots, legs, magnus, planning, transport
-from .._pair.history import history
+from .._linear import plan
+from .._pair import compiled, dots, transport, workload
 from .._support import arrays, progress, resources
 from .._support.arrays import Array, Shape, Tile, arrays_in, components_last, greatest, joint_shape
 from .._support.values import Stored
@@ -33,16 +33,20 @@ class FastPath(Method):
     def __init__(self, experiment: Experiment, coherences: bool, vectors: int = 1) -> None:
         """Each member has so many `vectors`: 1 for a state, and 16 for a propagator."""
         super().__init__(experiment, coherences)
+        members = math.prod(experiment.members)
         if self.sampling:
+            # From the request alone, so that one seed gives one result whatever ran before.
             runs, slices = self.sampling.work
-            self.on_kernel = runs * slices * math.prod(experiment.members) > 2 * compiled.LARGE
+            self.experiment = replace(
+                experiment, on_kernel=runs * slices * members > 2 * plan.KERNEL_FROM
+            )
             return
         runs = self.average.runs if self.average else 1
-        work = self._work = planning.exponentials(experiment, vectors, runs)
+        work = self._work = workload.exponentials(experiment, vectors, runs)
         # One spin's exponential is a few times cheaper than the pair's.
-        self.on_kernel = work > compiled.LARGE * (3 if self.spin_by_spin else 1)
-        if self.on_kernel and not self.average and 16 * work >= math.prod(experiment.shape):
-            # In a map of far more members than exponentials, the pair's propagators are shared.
+        if compiled.is_worthwhile(work / (3 if self.spin_by_spin else 1)):
+            self.experiment = replace(experiment, on_kernel=True)
+        if not self.average and workload.has_many_generators(experiment, work):
             self.spin_by_spin = self._independent()
 
     @property
@@ -51,7 +55,7 @@ class FastPath(Method):
 
     def _announce(self) -> None:
         super()._announce()
-        if self.on_kernel:
+        if self.experiment.on_kernel:
             compiled.load()
 
     def _tiles(self, width: int) -> list[Tile]:
@@ -63,7 +67,7 @@ class FastPath(Method):
             members = self.experiment.members
             each = math.prod(shape) // math.prod(members) * max(width, 32)
             return list(arrays.tiles(shape, [(members, _NUMBERS // each)]))
-        limits = planning.tile_limits(self.experiment)
+        limits = workload.tile_limits(self.experiment)
         if width:
             limits.append((shape, _NUMBERS // width))
         if self.average or self.spin_by_spin:
@@ -75,24 +79,16 @@ class FastPath(Method):
         return list(arrays.tiles(shape, limits))
 
     def _final(self, experiment: Experiment) -> Array:
-        return dots.final(experiment, self.on_kernel, self.coherences)
+        return dots.final(experiment, self.coherences)
 
     def _cross(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
         members = math.prod(
             joint_shape(state.shape[2:], *map(pieces.batch_shape, arrays_in(pieces)))
         )
         # The runs may have grown beyond what was planned.
-        on_kernel = self.on_kernel or members * pieces.length > 4 * compiled.LARGE
-        tables: Iterable[Pieces] = [pieces]
-        if pieces.tones and on_kernel:
-            counts = magnus.step_counts(experiment, pieces)
-            if counts.mean() <= magnus.MOST_STEPS:
-                most = crossing.pieces_at_once(members, state, on_kernel)
-                tables = magnus.constant_pieces(pieces, counts, most)
-        for table in tables:
-            state = legs.cross_table(experiment, table, state, on_kernel)
-            progress.check()
-        return state
+        if members * pieces.length > 4 * plan.KERNEL_FROM:
+            experiment = replace(experiment, on_kernel=True)
+        return dots.cross(experiment, pieces, state)
 
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
         ndim = len(experiment.shape)
@@ -102,11 +98,11 @@ class FastPath(Method):
         )
         if self.average or self.sampling or self.spin_by_spin:
             return [((), pauli.per_spin(left, right, self._mean(self._final, experiment)))]
-        return dots.readings(experiment, self.on_kernel, left, right)
+        return dots.readings(experiment, left, right)
 
     def _in_dots(self, experiment: Experiment) -> Array:
         def evaluate(members: Experiment) -> Array:
-            return history(members, self.on_kernel, self.coherences)
+            return dots.history(members, self.coherences)
 
         if self.coherences or not self.average:
             return self._mean(evaluate, experiment)

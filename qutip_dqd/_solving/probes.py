@@ -20,9 +20,9 @@ class Probes:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        kinds = experiment.schedule.distinct
-        is_driven = any(part.driven for kind in kinds for part in kind.parts)
-        is_tipped = any(kind.rotation and not kind.rotation.about_z for kind in kinds)
+        steps = experiment.schedule.distinct
+        is_driven = any(part.driven for step in steps for part in step.parts)
+        is_tipped = any(step.instant and not step.instant.is_axial for step in steps)
         self._is_axial = not (is_driven or is_tipped)
         self._states = _axial_probes() if self._is_axial else np.eye(16).reshape(4, 4, 16)
         self.count = self._states.shape[-1]

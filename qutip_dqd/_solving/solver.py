@@ -12,7 +12,7 @@ from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps
-from .._pair import planning
+from .._pair import workload
 from .._support import checks, progress
 from .._support.arrays import Array
 from .._support.progress import Bar
@@ -38,7 +38,7 @@ def choose(
     """Return `method` if it can do what is asked, or for None the fastest that can."""
     integrator = integrator_options(options)
     if method is None or checks.choice("method", method, METHODS) != "mesolve":
-        fast, obstacle = "analytic" if experiment.rwa else "floquet", planning.obstacle(experiment)
+        fast, obstacle = "analytic" if experiment.rwa else "floquet", workload.obstacle(experiment)
         if method and obstacle:
             raise ValueError(f"method={method!r} cannot solve {obstacle}; method='mesolve' can")
         if method and method != fast:

@@ -23,6 +23,7 @@ from numpy.polynomial import hermite_e
 from .._experiment import pauli
 from .._experiment.experiment import Experiment
 from .._experiment.sides import dot_decays
+from .._pair.trains import most_members
 from .._support import progress
 from .._support.arrays import TILE, Array, Real, greatest, padded
 
@@ -77,7 +78,7 @@ class _Horizons(NamedTuple):
 
 def _horizons(experiment: Experiment, side: int) -> _Horizons:
     timeline = experiment.timeline
-    last_uses = set({kind: index for index, kind in enumerate(timeline.order)}.values())
+    last_uses = set({number: index for index, number in enumerate(timeline.order)}.values())
     last: Real = 0.0
     for index, (step, start, _) in enumerate(timeline):
         if index in last_uses:
@@ -141,7 +142,9 @@ class StaticAverage:
         """Return the average of `evaluate` over the offsets of the spins that evolve."""
         rules = [rule if k in experiment.spins else _Rule(1) for k, rule in enumerate(self.rules)]
         (left, left_weights), (right, right_weights) = map(_nodes, rules)
-        runs, at_once = len(left) * len(right), max(2 * TILE // math.prod(experiment.shape), 1)
+        runs, members = len(left) * len(right), math.prod(experiment.members)
+        at_once = min(2 * TILE // math.prod(experiment.shape), most_members(experiment) // members)
+        at_once = max(at_once, 1)
 
         def weighted_sum(first: int) -> Array:
             i, j = np.divmod(np.arange(first, min(first + at_once, runs)), len(right))

@@ -10,7 +10,7 @@ import numpy as np
 from .._experiment import pauli
 from .._experiment.experiment import Experiment
 from .._experiment.pieces import Pieces
-from .._pair import planning
+from .._pair import workload
 from .._qutip import cost, integration
 from .._support import arrays, progress, resources
 from .._support.arrays import Array, Tile, arrays_in, greatest, joint_shape
@@ -52,10 +52,8 @@ class Mesolve(Method):
         super()._announce()
         experiment = self.experiment
         advice = f"method='{'analytic' if experiment.rwa else 'floquet'}' is exact and far faster"
-        if obstacle := planning.obstacle(experiment):
+        if obstacle := workload.obstacle(experiment):
             advice = f"the fast paths cannot solve {obstacle}"
-            if "function" in obstacle:
-                advice = "the fast paths are exact and far faster, once it is given as samples"
         progress.advise(advice[0].upper() + advice[1:] if obstacle else advice)
         if self.seconds > progress.PATIENCE:
             work = f"{self.cycles:.3g} carrier cycles" if self.cycles else "this protocol"

@@ -12,7 +12,7 @@ from .._experiment.device import Device
 from .._experiment.experiment import prepare
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps, checked_steps
-from .._pair import planning
+from .._pair import workload
 from .._solving.result import Result
 from .._solving.solver import solve
 from .._solving.stepping import Mesolve
@@ -139,7 +139,7 @@ def compare(
     for rwa, slow in ((False, "mesolve_full"), (True, "mesolve_rwa")):
         experiment = prepare(device, steps, state, rwa=rwa).at(checks.times(tlist))
         resources.require_memory("spins", (*experiment.shape, 4, 4), 16)
-        if obstacle := planning.obstacle(experiment):
+        if obstacle := workload.obstacle(experiment):
             skipped[_FAST_TWIN[slow]] = f"it cannot solve {obstacle}"
         if mesolve is not None and not mesolve:
             skipped[slow] = "mesolve=False"

@@ -80,7 +80,7 @@ def felt_offsets(experiment: Experiment) -> list[str]:
     """Return the sides that a step names or that exchange couples; both if there is none."""
     sides: set[int] = set()
     for kind in experiment.schedule.distinct:
-        sides.update(kind.rotation.sides if kind.rotation else ())
+        sides.update(kind.instant.sides if kind.instant else ())
         for part in kind.parts:
             sides.update((0, 1) if np.any(part.exchange) else part.driven)
     return [OFFSETS[k] for k in sorted(sides or (0, 1))]

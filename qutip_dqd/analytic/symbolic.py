@@ -30,7 +30,7 @@ from .._experiment.device import Device
 from .._experiment.experiment import prepare
 from .._experiment.pair import Pair
 from .._experiment.steps import Pulse
-from .._pair.generator import generator
+from .._pair.tables import table_of
 from .._support import checks
 
 sympy = checks.optional_module("sympy", "symbolic")
@@ -268,10 +268,8 @@ def _propagator(target: str, drive: Expr, decay: Expr, time: Expr) -> Expr:
 
     def numeric(rabi: float, T2: float) -> Expr:
         experiment = prepare(Device(rabi=rabi, T2=T2), [Pulse(target, duration=1)])
-        terms = generator(experiment, next(experiment.timeline.rows()))
-        return (
-            np.tensordot(np.array([*terms.rates.values()]), terms.matrices, 1).round().astype(int)
-        )
+        table = table_of(experiment, next(experiment.timeline.rows()))
+        return np.tensordot(np.array(table.weights), table.terms.matrices, 1).round().astype(int)
 
     # The generator is linear in Δ and Γ, with whole coefficients, and splits into 2 × 2 blocks.
     turning, damping = numeric(1, np.inf), numeric(0, 1)

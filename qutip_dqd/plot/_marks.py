@@ -10,6 +10,7 @@ import numpy as np
 
 from .._experiment.envelopes import Envelope
 from .._experiment.experiment import Experiment
+from .._experiment.instants import Turn
 from .._experiment.resolved_parts import mean_over
 from .._experiment.resolved_steps import ResolvedStep
 from .._support.arrays import Array
@@ -65,23 +66,23 @@ def _outline(envelope: Envelope | None, duration: float) -> tuple[Array, Array]:
 
 def _step_marks(experiment: Experiment, step: ResolvedStep, phase: float) -> Iterator[Mark]:
     """Yield the marks of one step that starts at time 0."""
-    if turn := step.plain.rotation:
+    if isinstance(turn := step.plain.instant, Turn):
         label = f"ideal {in_pi(float(turn.angle))} {'about z' if turn.about_z else _about(phase)}"
         yield from (Mark(DRIVES[side], label, np.zeros(1), np.zeros(1)) for side in turn.sides)
-    for part, burst in zip(step.plain.parts, step.parts, strict=True):
-        duration = float(burst.duration)
+    for part, resolved in zip(step.plain.parts, step.parts, strict=True):
+        duration = float(resolved.duration)
         if not duration:
             continue
-        if burst.exchange:
+        if resolved.exchange:
             # A pulse's envelope shapes only its drive.
-            shape = None if part.driven else burst.envelope
+            shape = None if part.driven else resolved.envelope
             times, heights = _outline(shape, duration)
-            area = float(burst.exchange) * duration * (shape.mean if shape else 1)
-            yield Mark(EXCHANGE, f"∫J dt = {in_pi(area)}", times, burst.exchange * heights)
+            area = float(resolved.exchange) * duration * (shape.mean if shape else 1)
+            yield Mark(EXCHANGE, f"∫J dt = {in_pi(area)}", times, resolved.exchange * heights)
         if part.driven:
-            times, heights = _outline(burst.envelope, duration)
+            times, heights = _outline(resolved.envelope, duration)
             label = _pulse_label(experiment, part, duration, phase)
-            for side, drive in enumerate(burst.drive):
+            for side, drive in enumerate(resolved.drive):
                 if drive:
                     stray = side not in part.driven
                     yield Mark(DRIVES[side], label, times, abs(drive) * heights, stray)

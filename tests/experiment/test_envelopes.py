@@ -37,9 +37,9 @@ def test_the_angle_is_the_area(envelope, mean):
     steps = [dqd.Pulse("left", angle=1.0, envelope=envelope)]
     end = dqd.esr_time(IDEAL, steps)
     assert end == pytest.approx(1 / (2 * mean), rel=1e-10)
-    result = dqd.solve(IDEAL, steps, [2 * end], "uu")
-    assert result.method == ("mesolve" if callable(envelope) else "analytic")
-    assert_close(result.population("DdDu"), np.sin(0.5) ** 2, 1e-7)
+    for method, tolerance in (("analytic", 1e-10), ("mesolve", 1e-7)):
+        result = dqd.solve(IDEAL, steps, [2 * end], "uu", method=method)
+        assert_close(result.population("DdDu"), np.sin(0.5) ** 2, tolerance)
 
 
 @pytest.mark.parametrize("rwa", [True, False])
@@ -66,8 +66,13 @@ def test_held_samples_are_exact():
 
 
 def test_a_tall_function_counts_in_the_cost():
-    with pytest.raises(dqd.CostWarning, match="given as samples"):
-        dqd.outcomes(IDEAL, dqd.rabi("left", 1, envelope=lambda x: 1e8))
+    steps = dqd.rabi("left", 1, envelope=lambda x: 1e8 * x)
+    with pytest.raises(dqd.CostWarning, match="mesolve must step"):
+        dqd.outcomes(IDEAL, steps, method="mesolve")
+    with pytest.raises(dqd.CostWarning, match="one unit of time"):
+        dqd.outcomes(IDEAL, steps)
+    with pytest.raises(ValueError, match=r"days.*one unit of time"):
+        dqd.outcomes(IDEAL.replace(rabi=1e12), steps)
 
 
 def flip_by_build(steps):
@@ -77,7 +82,11 @@ def flip_by_build(steps):
 
 
 def flip(steps):
-    return dqd.probability(IDEAL, steps, "d*", "uu")
+    return dqd.probability(IDEAL, steps, "d*", "uu", method="analytic")
+
+
+def flip_by_mesolve(steps):
+    return dqd.probability(IDEAL, steps, "d*", "uu", method="mesolve")
 
 
 @pytest.mark.filterwarnings("ignore:the envelope of")
@@ -150,11 +159,13 @@ def test_single_precision_takes_as_few_calls_as_double(shape):
         envelope = Counted(lambda x, kind=kind: shape(x, kind))
         pulse = dqd.Pulse("left", angle=2, envelope=envelope)
         totals = [0, envelope.calls]
-        for solver in (flip, flip_by_build):
+        for solver in (flip_by_mesolve, flip_by_build, flip):
             flips.append(solver(pulse))
             totals.append(envelope.calls)
         calls.append(np.diff(totals))
-    assert (calls[1] < 1.7 * calls[0]).all()
+    assert (calls[1][:-1] < 1.7 * calls[0][:-1]).all()
+    # The fit takes so few calls that looking at the rounding itself counts.
+    assert calls[1][-1] < calls[0][-1] + 1000
     assert_close(flips, flips[0], 1e-6)
 
 

@@ -10,7 +10,7 @@ from common import assert_close, one_sided, random_experiment
 
 import qutip_dqd as dqd
 from qutip_dqd._experiment.experiment import prepare
-from qutip_dqd._pair import planning
+from qutip_dqd._pair import workload
 
 
 def exact_bloch_vector(larmor, cycles, rest, T1, T2):
@@ -94,7 +94,7 @@ def test_where_decay_becomes_stiff(lifetimes, periods, stiff, members, side):
     T2 = np.append(np.ones(members - 1), 1 / lifetimes)
     device = dqd.Device(rabi=1, larmor=np.pi, T2=one_sided(side, T2, None), decoherence="local")
     experiment = prepare(device, dqd.rabi("left", periods), rwa=False)
-    assert (planning.obstacle(experiment) is not None) == stiff
+    assert (workload.obstacle(experiment) is not None) == stiff
 
 
 @pytest.mark.parametrize("duration", [0.1, 9])
@@ -181,9 +181,10 @@ def test_compare_leaves_out_an_average_that_only_mesolve_would_refuse():
         dqd.solve(*arguments, method="mesolve")
 
 
-def test_compare_falls_back_on_mesolve_for_a_function():
+def test_compare_falls_back_on_mesolve_where_it_is_stiff():
     steps = [dqd.Pulse("left", angle=1, envelope=dqd.gaussian(samples=None))]
-    comparison = dqd.compare(dqd.Device(rabi=1, larmor=20), steps, [1.2, 2])
+    comparison = dqd.compare(dqd.Device(rabi=1, larmor=20, T2=1e-5), steps, [1.2, 2])
     assert set(comparison.skipped) == {"analytic", "floquet"}
-    assert 1e-3 < comparison.rwa_error < 0.05
+    assert "lifetimes" in repr(comparison)
+    assert comparison.rwa_error < 1e-4
     assert np.isnan(comparison.solver_error)

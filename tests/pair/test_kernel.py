@@ -89,10 +89,10 @@ def test_it_works_where_nothing_can_be_written(tmp_path):
 
 def test_it_releases_the_gil():
     # One member, and one piece of no turn, no norm and no rates, repeated for ever so long.
-    state, layout = np.zeros(16), np.zeros((17, 3), np.int64)
-    state[1] = 1
+    state, layout = np.zeros(16), np.zeros((18, 3), np.int64)
+    layout[2, 0], numbers, no_maps = 1, np.array([0.0, -1.0]), np.zeros((0, 1))
     worker = threading.Thread(
-        target=compiled.load().cross, args=(np.zeros(1), layout, 3_000_000, True, True, state, 1)
+        target=compiled.load().cross, args=(numbers, layout, 3_000_000, 16, True, no_maps, state, 1)
     )
     interval, turns = sys.getswitchinterval(), 0
     sys.setswitchinterval(1000)

@@ -7,30 +7,31 @@ from common import assert_close, random_control, random_device, random_state
 from scipy.linalg import expm
 
 import qutip_dqd as dqd
-from qutip_dqd._pair import compiled, constant, crossing, floquet, trains
+from qutip_dqd._linear import plan
+from qutip_dqd._pair import tables
 
 pytestmark = pytest.mark.usefixtures("each_engine")
 
 
-def train(rng, kinds, length):
-    """Return steps drawn from `kinds`, each pulse with a phase of its own."""
-    steps = [kinds[i] for i in rng.integers(len(kinds), size=length)]
+def train(rng, choices, length):
+    """Return steps drawn from `choices`, each pulse with a phase of its own."""
+    steps = [choices[i] for i in rng.integers(len(choices), size=length)]
     return [s.replace(phase=rng.uniform(0, 7)) if isinstance(s, dqd.Pulse) else s for s in steps]
 
 
 @pytest.mark.parametrize("length", [9, 90])
 @pytest.mark.parametrize("case", ["constant", "independent", "two carriers", "no RWA"])
 def test_against_mesolve(case, length, monkeypatch):
-    monkeypatch.setattr(trains, "_CHUNK", 16 * 40)
-    monkeypatch.setattr(crossing, "_KERNEL_CHUNK", 16 * 7)
-    monkeypatch.setattr(compiled, "_SQUARINGS_A_CALL", 300)
+    monkeypatch.setattr(plan, "MOST_PROPAGATORS", 64)
+    monkeypatch.setattr(plan, "TABLE_SIZE", (16 * 40, 16 * 37))
+    monkeypatch.setattr(plan, "SQUARINGS_A_CALL", 300)
     rng = np.random.default_rng(length)
     fixed = {"decoherence": "local"} if case == "independent" else {}
     device = random_device(rng, larmor=dqd.Pair(9, 11), T1=dqd.Pair(300, 500), T2=90, **fixed)
-    kinds = random_control(rng, two_carriers=case == "two carriers")
+    choices = random_control(rng, two_carriers=case == "two carriers")
     if case == "independent":
-        kinds = [k for k in kinds if "exchange" not in repr(k)] + [dqd.Pulse("right", angle=2)]
-    steps, state, rwa = train(rng, kinds, length), random_state(rng), case != "no RWA"
+        choices = [k for k in choices if "exchange" not in repr(k)] + [dqd.Pulse("right", angle=2)]
+    steps, state, rwa = train(rng, choices, length), random_state(rng), case != "no RWA"
     tlist = dqd.esr_time(device, steps) * np.array([1, 0.52])
     expected = dqd.solve(device, steps, tlist, state, method="mesolve", rwa=rwa).spins
     assert_close(dqd.solve(device, steps, tlist, state, rwa=rwa).spins, expected, 1e-8)
@@ -43,8 +44,8 @@ def test_against_mesolve(case, length, monkeypatch):
 def test_a_batch_equals_its_members(larmor, length, rwa):
     def run(rabi, first, wait):
         device = dqd.Device(rabi=rabi, larmor=larmor, crosstalk=0.1, T2=99, offset=dqd.Pair(0.1, 0))
-        kinds = [dqd.Pulse("left", angle=1, envelope=[1, 1j]), dqd.Wait(wait, exchange=0.3)]
-        steps = [dqd.Pulse("right", angle=first), *train(np.random.default_rng(0), kinds, length)]
+        choices = [dqd.Pulse("left", angle=1, envelope=[1, 1j]), dqd.Wait(wait, exchange=0.3)]
+        steps = [dqd.Pulse("right", angle=first), *train(np.random.default_rng(0), choices, length)]
         return dqd.spin_state(device, steps, "ud", rwa=rwa)
 
     rabi, first, wait = np.array([1, 1.5]), np.linspace(0, 3, 19), np.array([0, 0.4, 1])
@@ -53,12 +54,12 @@ def test_a_batch_equals_its_members(larmor, length, rwa):
         assert_close(batch[i, j, k], run(rabi[i], first[j], wait[k]), 1e-12)
 
 
-@pytest.mark.parametrize(("rwa", "module"), [(True, constant), (False, floquet)])
-def test_a_step_that_recurs_up_to_its_phase_is_solved_once(rwa, module, monkeypatch):
-    calls, original = [], module.generator
-    monkeypatch.setattr(module, "generator", lambda *a: calls.append(a) or original(*a))
-    kinds = [dqd.Pulse("left", angle=1), dqd.Pulse("right", angle=2)]
-    steps = train(np.random.default_rng(0), kinds, 500)
+@pytest.mark.parametrize("rwa", [True, False])
+def test_a_step_that_recurs_up_to_its_phase_is_solved_once(rwa, monkeypatch):
+    calls, original = [], tables.table_of
+    monkeypatch.setattr(tables, "table_of", lambda *a: calls.append(a) or original(*a))
+    choices = [dqd.Pulse("left", angle=1), dqd.Pulse("right", angle=2)]
+    steps = train(np.random.default_rng(0), choices, 500)
     dqd.outcomes(dqd.Device(rabi=1, larmor=dqd.Pair(50, 60), T2=99), steps, rwa=rwa)
     assert len(calls) == 2
 
@@ -86,18 +87,18 @@ def test_far_detuned_spins_against_expm(decoherence, exchange):
 @pytest.mark.parametrize("repeats", [1, 9])
 @pytest.mark.parametrize("name", ["lead", "phase", "exchange", "detuning"])
 def test_a_number_within_a_long_protocol_may_be_an_array(name, repeats, monkeypatch):
-    monkeypatch.setattr(trains, "TILE", 16)
+    monkeypatch.setattr(plan, "MOST_PROPAGATORS", 16)
     device = dqd.Device(rabi=1, larmor=dqd.Pair(9, 11), T2=40, readout_error_up=dqd.Pair(0, 0.1))
 
     def steps(first, last, lead=0.3, phase=0.5, exchange=0.7, detuning=0.2):
-        kinds = [
+        choices = [
             dqd.Pulse("left", angle=1, phase=phase, detuning=detuning, exchange=exchange),
             dqd.Pulse("right", angle=0.4, detuning=-0.3),
             *[dqd.Pulse("left", angle=angle, detuning=0.5) for angle in (0.2, 0.3, 0.6)],
         ]
         # The first and the last step each bring a batch axis of their own.
         before = [dqd.Pulse("right", angle=first), dqd.Wait(lead)]
-        return [*before, *kinds * repeats, dqd.Pulse("left", angle=last, detuning=0.4)]
+        return [*before, *choices * repeats, dqd.Pulse("left", angle=last, detuning=0.4)]
 
     first, last, values = np.array([0.4, 1.3]), np.array([0.9, 2]), np.array([0.8, 0.3, 0])
     batch = steps(first[:, None, None], last[:, None], **{name: values})

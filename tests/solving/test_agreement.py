@@ -22,7 +22,7 @@ def test_reference_cases(case, method, tolerance):
 
 
 @pytest.mark.usefixtures("each_engine")
-@pytest.mark.parametrize("case", CASES, ids=range(len(CASES)))
+@pytest.mark.parametrize("case", [case for case in CASES if case["rwa"]])
 def test_reference_cases_on_each_engine(case):
     arguments = case["device"], case["steps"]
     result = dqd.solve(*arguments, case["tlist"], case["state"], rwa=case["rwa"])

@@ -17,7 +17,7 @@ TIGHT = {"method": "mesolve", "options": {"atol": 1e-13, "rtol": 1e-12}}
 def test_reference_cases(case):
     arguments = case["device"], case["steps"]
     result = dqd.solve(*arguments, [dqd.esr_time(*arguments)], case["state"], rwa=case["rwa"])
-    assert result.method == ("analytic" if case["rwa"] else "mesolve")
+    assert result.method == ("analytic" if case["rwa"] else "floquet")
     assert_close(result.spins[0], case["spin_state"], 1e-9)
     assert_close(
         dqd.spin_state(*arguments, case["state"], rwa=case["rwa"]), case["spin_state"], 1e-9
@@ -59,19 +59,24 @@ def test_two_carriers_however_close(gap):
     assert_close(fast.spins, dqd.solve(*arguments, **TIGHT).spins, 1e-9)
 
 
-def test_only_what_has_no_period_goes_to_mesolve():
-    device = dqd.Device(rabi=1, larmor=Pair(20, 23), crosstalk=0.1)
+@pytest.mark.parametrize("rwa", [True, False])
+@pytest.mark.parametrize("decoherence", ["uniform", "local"])
+def test_carriers_with_no_common_period(decoherence, rwa):
+    device = dqd.Device(
+        rabi=Pair(1, 1.3), larmor=Pair(20, 23), crosstalk=Pair(0.1, 0.3), T1=Pair(40, 60), T2=9,
+        offset=[-0.4, 0.9], decoherence=decoherence,
+    )  # fmt: skip
+    tones = Simultaneous(
+        Pulse("left", duration=2, phase=0.4),
+        Pulse("right", duration=[1.1, 2.5], detuning=0.3, envelope=[1, 0.5j]),
+        Pulse("left", duration=1.7, detuning=2**0.5, envelope=dqd.drag(0.2, samples=None)),
+    )
+    arguments = device, [Wait(0.3), tones], [0.5, 1.4, 2.2, 4], "ud"
+    fast = dqd.solve(*arguments, rwa=rwa)
+    assert fast.method == ("analytic" if rwa else "floquet")
+    assert_close(fast.spins, dqd.solve(*arguments, rwa=rwa, **TIGHT).spins, 1e-10)
 
-    def method(*detunings, rwa):
-        step = Simultaneous(*[Pulse("left", duration=0.2, detuning=d) for d in detunings])
-        return dqd.solve(device, step, [1], rwa=rwa).method
 
-    assert [method(0, 1, rwa=True), method(0, 1, 0, rwa=True)] == ["analytic"] * 2
-    assert method(1, 1, rwa=False) == "floquet"
-    assert [method(0, 1, 2, rwa=True), method(0, 1, rwa=False)] == ["mesolve"] * 2
-
-
-@pytest.mark.usefixtures("each_engine")
 @pytest.mark.parametrize(
     "name", ["left", "right", "detuning", "ramp", "angle", "axis", "crosstalk"]
 )

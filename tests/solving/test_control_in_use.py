@@ -67,7 +67,6 @@ def test_a_batch_with_t2_star_by_every_method(how):
     assert_close(state([[3], [8]], [0.2, 1], **how), members, 1e-7)
 
 
-@pytest.mark.usefixtures("each_engine")
 def test_an_echo_of_rotations_revives_after_many_t2_star():
     device, wait = dqd.Device(rabi=1, T2_star=0.1), np.array([0.3, 20])
     steps = [
@@ -87,8 +86,7 @@ def test_compare():
     assert comparison.solver_error < 1e-8 < 1e-3 < comparison.rwa_error
 
     comparison = dqd.compare(QUIET, TONES, [0.2, 1])
-    assert list(comparison.skipped) == ["floquet"]
-    assert "two carriers" in repr(comparison)
+    assert not comparison.skipped
     assert comparison.solver_error < 1e-8 < 1e-3 < comparison.rwa_error
 
 

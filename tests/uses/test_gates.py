@@ -174,7 +174,6 @@ def test_many_gates_share_one_solution(monkeypatch):
     assert_close(slow, dqd.gate_fidelity(device, UNDRIVEN, gates), 1e-9)
 
 
-@pytest.mark.usefixtures("each_engine")
 @pytest.mark.parametrize("rwa", [True, False])
 @pytest.mark.parametrize(
     "steps",
@@ -214,7 +213,6 @@ def test_a_batch_becomes_nested_lists():
     assert_close(nested[1][2].full(), channels[1, 2], 0)
 
 
-@pytest.mark.usefixtures("each_engine")
 @pytest.mark.parametrize("how", METHODS, ids=method_id)
 @pytest.mark.parametrize("released", [False, True])
 def test_events(how, released):

@@ -1,8 +1,8 @@
-"""The kernel's entry points: hand a batch to `member`, as many at a time as there are lanes."""
+"""The kernel's entry point: hand a batch to `member`, as many at a time as there are lanes."""
 
 from ..._support.arrays import Array
 from .lanes import WIDTH, empty, get, put, read, same, write
-from .member import FIRST_TURN, SECOND_TURN, add_product, cross_piece, turn
+from .member import FIRST_TURN, ORDER, SECOND_TURN, apply_map, cross_piece, turn
 from .policy import entry_point, inner
 
 
@@ -36,56 +36,40 @@ def _inputs(numbers: Array, layout: Array, piece: int, member: int, left: int, o
         _gather(numbers, at, left if layout[row, 2] else 1, out, row)
 
 
-@entry_point("void(f8[::1], i8[:, ::1], i8, b1, b1, f8[::1], i8)")
+@entry_point("void(f8[::1], i8[:, ::1], i8, i8, b1, f8[:, ::1], f8[::1], i8)")
 def cross(
     numbers: Array,
     layout: Array,
     pieces: int,
-    is_pair: bool,
+    size: int,
     uniform: bool,
+    maps: Array,
     state: Array,
     members: int,
 ) -> None:
-    """Take `state` (numbers of a member, members), flat and in place, through `pieces` pieces."""
-    length = len(state) // members
+    """Take `state` (numbers of a member, members), flat and in place, through `pieces` pieces.
+
+    `maps` is (entries of all instant maps, members or 1). With no rows of rates, only those act.
+    """
+    length, (entries, owners) = len(state) // members, maps.shape
     inputs, vectors, work = empty(len(layout)), empty(length), empty(2)
-    change, spare = empty(max(length, 256)), empty(max(length, 256))
+    change, spare, matrices = empty(max(length, 256)), empty(max(length, 256)), empty(entries)
+    flat_maps = maps.reshape(entries * owners)
 
     for member in range(0, members, WIDTH):
         left = members - member
+        for row in range(entries if member < owners else 0):
+            _gather(flat_maps, row * owners + member, min(left, owners), matrices, row)
         for row in range(length):
             _gather(state, row * members + member, left, vectors, row)
         for piece in range(pieces):
             _inputs(numbers, layout, piece, member, left, inputs)
+            which = int(inputs[ORDER * WIDTH])
+            if which >= 0:
+                apply_map(vectors, matrices, which * size * size, size, spare)
+            if len(layout) > ORDER + 1:
+                cross_piece(inputs, size == 16, uniform, vectors, change, spare)
             turn(inputs, FIRST_TURN, vectors, work)
             turn(inputs, SECOND_TURN, vectors, work)
-            cross_piece(inputs, is_pair, uniform, vectors, change, spare)
-        for row in range(length):
-            _scatter(vectors, row, left, state, row * members + member)
-
-
-@entry_point("void(f8[::1], i8[:, ::1], i8[::1], f8[::1], i8, f8[::1], i8)")
-def multiply(
-    numbers: Array, layout: Array, order: Array, bank: Array, size: int, state: Array, members: int
-) -> None:
-    """Take `state` through the propagators `order` of `bank` (kinds, size, size, members)."""
-    length, stored = len(state) // members, len(bank) // members
-    inputs, matrices, work = empty(len(layout)), empty(stored), empty(2)
-    vectors, product = empty(length), empty(length)
-
-    for member in range(0, members, WIDTH):
-        left = members - member
-        for row in range(stored):
-            _gather(bank, row * members + member, left, matrices, row)
-        for row in range(length):
-            _gather(state, row * members + member, left, vectors, row)
-        for step in range(len(order)):
-            _inputs(numbers, layout, step, member, left, inputs)
-            turn(inputs, FIRST_TURN, vectors, work)
-            turn(inputs, SECOND_TURN, vectors, work)
-            for row in range(length):
-                put(product, row, same(0.0))
-            add_product(vectors, length // size, matrices, order[step] * size * size, size, product)
-            vectors, product = product, vectors
         for row in range(length):
             _scatter(vectors, row, left, state, row * members + member)

@@ -19,7 +19,7 @@ from .policy import inlined, inner
 
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)])
 # The rows of the input. Each spin's rates follow, in the order of `SpinRates`.
-FIRST_TURN, SECOND_TURN, _NORM, _TIME, _EXCHANGE, _RATES = range(6)
+FIRST_TURN, SECOND_TURN, ORDER, _NORM, _TIME, _EXCHANGE, _RATES = range(7)
 _RATES_PER_SPIN = len(SpinRates._fields)
 
 for _function in vars(equations).values():
@@ -118,6 +118,15 @@ def add_product(rows: Array, count: int, matrix: Array, at: int, size: int, out:
             for k in range(4):
                 put(out, row + j + k, upper[k])
                 put(out, other + j + k, lower[k])
+
+
+@inner
+def apply_map(vectors: Array, matrices: Array, at: int, size: int, spare: Array) -> None:
+    """Multiply `vectors` by the matrix at `at`."""
+    for entry in range(len(vectors) // WIDTH):
+        put(spare, entry, get(vectors, entry))
+        put(vectors, entry, same(0.0))
+    add_product(spare, len(vectors) // (WIDTH * size), matrices, at, size, vectors)
 
 
 @inlined

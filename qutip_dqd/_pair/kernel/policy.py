@@ -32,9 +32,17 @@ def entry_point(signature: str) -> Callable[[Function], Function]:
         files = [*sorted(here.glob("*.py")), *[here.parent / name for name in _ALSO_COMPILED]]
         function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, files))):x}"
         try:
-            return numba.njit(signature, nogil=True, error_model="numpy", cache=True)(function)
+            compiled = numba.njit(function, nogil=True, error_model="numpy", cache=True)
+            try:
+                compiled.compile(signature)
+            except Exception:
+                # A damaged cache may raise anything. This empties it.
+                compiled.recompile()
+                compiled.compile(signature)
         except (RuntimeError, OSError):
             # Neither the package's folder nor the user's cache can be written.
             return numba.njit(signature, nogil=True, error_model="numpy")(function)
+        compiled.disable_compile()
+        return compiled
 
     return compile_now

@@ -55,9 +55,6 @@ class Response:
 
         # The angles by which each eigenstate turns in each slice.
         exponent = hamiltonian * self._durations[:, None, None]
-        if any(table.rotates for table in slices.tables):
-            exponent += summed(lambda table, k: table.rotation_x[k], X)
-            exponent += summed(lambda table, k: table.rotation_z[k], Z)
         self._angles, self._states = np.linalg.eigh(exponent)
 
         def into_eigenstates(time: Callable[[Pieces], Any]) -> Array:
@@ -66,6 +63,14 @@ class Response:
 
         enter, leave = into_eigenstates(lambda t: t.start), into_eigenstates(lambda t: t.stop)
         steps = _adjoint(leave) @ (np.exp(-1j * self._angles)[..., None] * enter)
+        for where, table in slices.between(0, len(slices)):
+            for index in np.flatnonzero(np.broadcast_to(table.order, table.length) >= 0).tolist():
+                instant: Any = table.row(index).instant
+                unitary, own = instant.kraus()[0], where.start + index
+                if len(spins) == 1:
+                    unitary = instant._replace(sides=(1,)).kraus()[0][:2, :2]
+                turned = _adjoint(self._states[own]) @ unitary @ self._states[own]
+                steps[own] = _adjoint(leave[own]) @ turned @ enter[own]
         # From the state at time 0 to each slice's eigenstates at its start.
         self._reached = enter @ _products_before(steps)
 

@@ -29,15 +29,12 @@ def has_exchange(table: Pieces) -> Any:
 
 def _acts(step: ResolvedStep) -> bool:
     """Return whether a kind of step may do anything to the spins that evolve."""
-    return any(map(step.steers, (0, 1))) or bool(
-        step.plain.rotation and step.plain.rotation.about_z
-    )
+    return any(map(step.steers, (0, 1))) or step.instant is not None
 
 
 def _is_idle(table: Pieces) -> Array:
-    rotates = sum(map(np.abs, table.rotation_x + table.rotation_z)) != 0
     acts = (is_driven(table) | has_exchange(table)) & (table.duration != 0)
-    return np.broadcast_to(np.logical_not(acts | rotates), table.length)
+    return np.broadcast_to(np.logical_not(acts | (table.order >= 0)), table.length)
 
 
 def _rows(table: Pieces, rows: Array, start: Array, duration: Array) -> Pieces:

@@ -1,0 +1,91 @@
+"""Every threshold by which a solver, a route or a size is chosen, with the measurement behind it.
+
+None of them changes a result beyond rounding. Times were taken on one core of a 2026 server.
+"""
+
+import math
+
+# Memory.
+
+#: Numbers in a working array: 8 MB, so that a thread needs some tens of MB.
+NUMBERS = 2**20
+#: Numbers in an array that is passed over many times. Beyond this, each pass takes twice as long.
+CACHED = 2**15
+#: Matrices up to this size lie with their members innermost, if there are at least so many. A
+#: product of 1,000 of size 4 then takes 30 µs in place of 90; at size 9 it is twice as slow.
+SMALL_SIZE, SMALL_FROM = 4, 64
+
+# The walk.
+
+#: Pieces are solved all at once while members × size² is at most this. Python takes 60 µs for a
+#: piece on its own, which is as long as 8 exponentials of size 16 take.
+PIECES_AT_ONCE = 8 * 16**2
+#: So are outputs, up to this many for each piece: 5 µs for each, against 150 µs for the piece.
+OUTPUTS_AT_ONCE = 24
+#: A propagator is formed for members to share only if the state has more numbers than this, since
+#: applying it costs 40 µs of Python.
+SHARED_FROM = 256
+
+# Varying weights.
+
+#: The error of a slice. Where a period is raised to a power, it recurs, and must be rounding.
+SLICE_ERROR, REPEATED_SLICE_ERROR = 1e-14, 1e-16
+#: A period is undone, to serve any start, only if no solution decays by more than exp(−this).
+MOST_DECAY_UNDONE = 4.0
+#: A constant part of a window that is longer than this many radians takes one exponential, 100 µs,
+#: in place of slices.
+STEADY_FROM = 8.0
+#: Radians in a slice of the Magnus rule. The error is below 1e-8 for each radian of the drive.
+MAGNUS_RADIANS = 0.1
+#: With more of them in a piece than this, solving each member's period is quicker.
+MOST_MAGNUS_SLICES = 400
+
+
+def collocation_seconds(slices: float, orders: float, members: int, size: int) -> float:
+    """Return the time of `collocation`: each order is a product at each of 20 nodes."""
+    entries = 20 * slices * members * size**2
+    return 1e-4 + (orders + 3) * (8e-6 + 2.5e-9 * entries * max(size / 24, 1))
+
+
+def taylor_seconds(calls: float, slices: float, vectors: int, size: int, entries: float) -> float:
+    """Return the time of `taylor` on so many `vectors`, for terms with so many `entries` in all."""
+    orders = 30
+    each_slice = 6e-7 + vectors * (3e-9 * size + 1e-10 * entries)
+    return 2e-4 + orders * (8e-6 * calls + slices * each_slice)
+
+
+def power_seconds(periods: float, members: int, size: int) -> float:
+    """Return the time to raise a period's propagator to a power, at 30 GFlop/s."""
+    return math.log2(periods + 1) * (2e-5 + members * size**3 / 1.5e10)
+
+
+# The spin pair.
+
+#: A request of more exponentials of the pair than this loads the kernel. NumPy takes 60 ms for
+#: them, and loading takes 0.6 s, so this pays from the tenth such call on.
+KERNEL_FROM = 4096
+#: Smaller requests load it once they add up to this many, and so to the time that it takes.
+KERNEL_AFTER = 2**17
+#: Once loaded, it serves requests of this many: its call takes as long as they do on NumPy.
+WARM_KERNEL_FROM = 16
+#: A call of the kernel does not see Ctrl-C. So many squarings take a few tenths of a second.
+SQUARINGS_A_CALL = 2**20
+#: With this many times for each generator of the pair, sharing its powers beats the kernel.
+MANY_TIMES = 32
+#: Independent spins are solved one at a time from this many members on. Python's 0.2 ms is then
+#: paid twice, and each exponential takes 0.4 µs in place of 8.
+SPIN_BY_SPIN_FROM = 16
+#: Up to this many steps, joining them in one table costs more than it saves.
+FEW_STEPS = 4
+#: Steps are joined up to this many members, on NumPy and on the kernel. Beyond that the time for
+#: one step hides Python's.
+JOINED_MEMBERS = 7, 1024
+#: Pieces × members in one table, on NumPy and on the kernel: some tens of MB.
+TABLE_SIZE = 2**12, 2**17
+#: Steps that recur this often on average are solved once, which makes a train 5 to 14 times
+#: quicker. On the kernel a vector costs far less than a propagator; on NumPy hardly less.
+RECURRENCE = 3, 8
+#: The most distinct steps whose propagators are kept, and the most that are kept for all members.
+MOST_DISTINCT, MOST_PROPAGATORS = 1024, 2**13
+#: More lifetimes than this in a varying piece, or in its period, are left to an implicit method.
+MOST_LIFETIMES = 1e4
