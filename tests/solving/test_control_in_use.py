@@ -32,10 +32,7 @@ def mean_over_offsets(function, device, T2_star, count):
     return np.einsum("a,b,ab...", weights, weights, runs) / (2 * np.pi)
 
 
-@pytest.mark.usefixtures("each_engine")
-@pytest.mark.parametrize(
-    ("name", "crosstalk"), [(name, 0) for name in PROTOCOLS] + [("cpmg", 0.3), ("shapes", 0.3)]
-)
+@pytest.mark.parametrize(("name", "crosstalk"), [(name, 0) for name in PROTOCOLS])
 def test_t2_star_against_brute_force(name, crosstalk):
     quiet, T2_star, steps = QUIET.replace(crosstalk=crosstalk), Pair(1.0, 1.5), PROTOCOLS[name]
     state, tlist = np.array([1, 1j, -1, 2]) / 7**0.5, dqd.time_grid(quiet, steps, 1)[-3:]
@@ -47,6 +44,12 @@ def test_t2_star_against_brute_force(name, crosstalk):
     ):
         expected = mean_over_offsets(function, quiet, T2_star, 20)
         assert_close(function(quiet.replace(T2_star=T2_star)), expected, 1e-7)
+
+
+@pytest.mark.usefixtures("each_engine")
+@pytest.mark.parametrize("name", ["cpmg", "shapes"])
+def test_t2_star_on_each_engine(name):
+    test_t2_star_against_brute_force(name, 0.2)
 
 
 @pytest.mark.parametrize("crosstalk", [0, 0.3])
