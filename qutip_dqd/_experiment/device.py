@@ -84,7 +84,22 @@ _SI_UNITS = {
     "exit_rate": "1/s",
     "travel_time": "s",
 }
-_OPTIONAL_PER_SIDE = ("T2", "T2_star", "T2_channel")
+_MEANING_OF_NONE = {
+    "T1": math.inf,
+    "T1_channel": math.inf,
+    "T2": None,
+    "T2_star": None,
+    "T2_channel": None,
+}
+_NOT_FIELDS = {
+    "exchange": "it belongs to a step, as in Wait(duration, exchange=...)",
+    "detuning": "it belongs to a step, as in Pulse(..., detuning=...); offset shifts a spin",
+    "tunnel_coupling": "charge.DoubleDot does, and gives the exchange for a Wait",
+} | dict.fromkeys(
+    ("temperature", "g_factor", "B_z", "B_x"),
+    "Device.from_si(g_factor=..., B_z=..., B_x=..., temperature=...) does, and sets larmor, rabi "
+    "and polarization from them",
+)
 # Lets T2 = 2 * T1 pass, whichever way it was rounded.
 _ROUNDING = 1 + 1e-12
 
@@ -109,7 +124,7 @@ class Device(Value):
     offset
         A static shift of the splitting that the carrier and the frame do not follow.
     T1, T1_channel
-        The spin-flip times in a dot and in a channel, the paper's T_1,D and T_1,C.
+        The spin-flip times in a dot and in a channel, the paper's T_1,D and T_1,C. None is inf.
     T2, T2_channel
         The 1/e times of a coherence in the dots and in the channels, flips included: the paper's
         T_2,D = 1/Γ and T_2,C. None is the longest that the flips allow.
@@ -143,10 +158,10 @@ class Device(Value):
     larmor: Parameter | None = None
     crosstalk: Parameter = 0.0
     offset: Parameter = 0.0
-    T1: Parameter = math.inf
+    T1: Parameter | None = math.inf
     T2: Parameter | None = None
     T2_star: Parameter | None = None
-    T1_channel: Parameter = math.inf
+    T1_channel: Parameter | None = math.inf
     T2_channel: Parameter | None = None
     polarization: Parameter = 1.0
     tunnel_rate: Parameter | None = None
@@ -156,6 +171,8 @@ class Device(Value):
     readout_error_down: Parameter = 0.0
     decoherence: str = "uniform"
     noise: Noise | None = None
+
+    _ELSEWHERE = _NOT_FIELDS
 
     def __post_init__(self) -> None:
         for name, allowed in _RANGES.items():
@@ -294,15 +311,14 @@ class Device(Value):
 
 
 def _checked(name: str, value: Any, allowed: checks.Range) -> Any:
+    def checked(label: str, one: Any) -> Real | None:
+        if one is None and name in _MEANING_OF_NONE:
+            return _MEANING_OF_NONE[name]
+        return checks.real(label, one, allowed)
+
     if not isinstance(value, Pair):
-        return checks.real(name, value, allowed)
-    optional = name in _OPTIONAL_PER_SIDE
-    return Pair(
-        *(
-            None if one is None and optional else checks.real(f"{name}.{side}", one, allowed)
-            for side, one in value._fields().items()
-        )
-    )
+        return checked(name, value)
+    return Pair(*(checked(f"{name}.{side}", one) for side, one in value._fields().items()))
 
 
 def _both(value: Any) -> tuple[Any, Any]:

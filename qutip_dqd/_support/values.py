@@ -74,11 +74,15 @@ class Value(Stored):
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
     __match_args__: ClassVar[tuple[str, ...]]
+    #: Arguments that users expect here, each with where it belongs.
+    _ELSEWHERE: ClassVar[dict[str, str]] = {}
 
     def __new__(cls, *values: Any, **named: Any) -> Self:
         # Python's own errors for a wrong call do not say what is allowed.
         fields = cls.__dataclass_fields__
         for name in named.keys() - fields.keys():
+            if name in cls._ELSEWHERE:
+                raise TypeError(f"{cls.__name__} takes no {name}: {cls._ELSEWHERE[name]}")
             checks.choice(f"an argument of {cls.__name__}", name, fields, TypeError)
         if len(values) > len(cls.__match_args__):
             spare = values[len(cls.__match_args__)]
