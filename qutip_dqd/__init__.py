@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from . import _released, analytic, presets, spectra, stored
 from ._experiment.basis import LABELS, PLACES, SPINS, basis_state, projector
 from ._experiment.device import Device
+from ._experiment.instant_steps import Measure, Operation, Reset
 from ._experiment.noise import Noise
 from ._experiment.pair import Pair
 from ._experiment.sequences import cpmg, hahn_echo, rabi, ramsey, turnstile
@@ -49,11 +50,14 @@ __all__ = [
     "Comparison",
     "CostWarning",
     "Device",
+    "Measure",
     "Model",
     "Noise",
+    "Operation",
     "Pair",
     "Pulse",
     "Release",
+    "Reset",
     "Result",
     "Rotation",
     "SamplingWarning",

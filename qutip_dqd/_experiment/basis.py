@@ -18,7 +18,7 @@ DIMS = [9, 2, 2]
 #: Each place as the left and the right electron's position along "DCX", shape (2, 9).
 POSITIONS = np.array([["DCX".index(place[side]) for place in PLACES] for side in (0, 1)])
 
-ARROWS = str.maketrans("ud", "↑↓")
+ARROWS, LETTERS = str.maketrans("ud", "↑↓"), str.maketrans("↑↓", "ud")
 
 #: The spin pair's named states, as unnormalised amplitudes of `SPINS`.
 SPIN_KETS = {

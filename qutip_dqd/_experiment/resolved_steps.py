@@ -21,6 +21,7 @@ from .._support.arrays import (
 )
 from .._support.lazy import lazy
 from .envelopes import Envelope
+from .instants import Measurement, restricted
 from .pieces import NEITHER, Pieces, Ramp, Smooth, Tone
 from .resolved_parts import Carrier, carrier, resolve_part
 from .schedule import PlainStep
@@ -31,8 +32,8 @@ class ResolvedStep:
     """A step on a device, starting at time 0.
 
     Its frame is chosen so that as much as possible stands still. A spin follows the carrier that
-    reaches it. Under exchange both follow the same one, or with no pulse the mean ``larmor``. A
-    spin that nothing acts on stays in the rotating frame.
+    reaches it. Under exchange both follow the same one, or with no pulse the mean ``larmor``, as
+    they do where the singlet is measured. A spin that nothing acts on stays in the rotating frame.
     """
 
     def __init__(
@@ -45,9 +46,7 @@ class ResolvedStep:
         #: The number of pieces, or for several parts at most that.
         self.length = piece_count(plain)
         #: None also where it acts only on a spin that does not evolve.
-        self.instant = (
-            plain.instant if plain.instant and set(plain.instant.sides) & set(spins) else None
-        )
+        self.instant = plain.instant and restricted(plain.instant, spins)
 
         # The carriers that reach each spin, each named by the first part that has it.
         reaching: tuple[list[int], list[int]] = [], []
@@ -85,6 +84,13 @@ class ResolvedStep:
         self.shift = shift[0], shift[1]
         #: How many frequencies turn in the frame. With none it is constant, and with one periodic.
         self.frequencies = len(beats)
+
+        if isinstance(self.instant, Measurement):
+            if self.instant.what == "singlet":
+                self.shift = carrier(sides, (0, 1), 0.0).detuning
+            self.instant = self.instant.on(sides, self.shift)
+            # Feedback acts in the rotating frame, and so may turn in this one.
+            self.frequencies = int(self.instant.follows_clock)
 
     def _carrier(self, name: int) -> Any:
         return self.parts[name].carrier

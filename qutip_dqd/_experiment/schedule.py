@@ -11,8 +11,9 @@ import numpy as np
 from .._support.arrays import Real, Shape
 from .._support.lazy import lazy
 from .envelopes import Envelope
-from .instants import Instant, Turn
-from .steps import TARGETS, Pulse, Simultaneous, TimedStep, Wait
+from .instant_steps import Measure, Operation, Reset
+from .instants import Channel, Instant, Measurement, Preparation, Turn, in_turned_frame
+from .steps import TARGETS, InstantStep, Pulse, Rotation, Simultaneous, TimedStep, Wait
 
 _AZIMUTHS = {"x": 0.0, "y": math.pi / 2, "z": 0.0}
 
@@ -93,11 +94,27 @@ def _read(step: TimedStep) -> tuple[PlainStep, float]:
     if isinstance(step, Pulse):
         plain, phase = PlainStep((_part(step, 0.0),)), cast("Real", step.phase)
     else:
+        instant, phase = _instant(step)
+        plain = PlainStep(instant=instant)
+    return (plain._replace(phase=phase), 0.0) if isinstance(phase, np.ndarray) else (plain, phase)
+
+
+def _instant(step: InstantStep) -> tuple[Instant, Real]:
+    """Return a step's map, and the phase of the frame in which that holds."""
+    if isinstance(step, Rotation):
         name = step.axis if isinstance(step.axis, str) else None
         turn = Turn(TARGETS[step.target], cast("Real", step.angle), about_z=name == "z")
-        plain = PlainStep(instant=turn)
-        phase = cast("Real", step.axis) if name is None else _AZIMUTHS[name]
-    return (plain._replace(phase=phase), 0.0) if isinstance(phase, np.ndarray) else (plain, phase)
+        return turn, cast("Real", step.axis) if name is None else _AZIMUTHS[name]
+    if isinstance(step, Reset):
+        return Preparation(TARGETS[step.target], "ud".index(step.state)), 0.0
+    if isinstance(step, Operation):
+        return Channel(step), 0.0
+    assert isinstance(step, Measure)
+    then: list[Instant] = []
+    for instant, phase in map(_instant, step._feedback):
+        then += in_turned_frame([instant], instant.sides, phase)
+    errors = cast("Real | None", step.error_0), cast("Real | None", step.error_1)
+    return Measurement(step.what, *errors, tuple(then)), 0.0
 
 
 def _part(step: Pulse | Wait, phase: Real) -> Part:

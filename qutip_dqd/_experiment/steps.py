@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
+from pathlib import PurePath
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
+import qutip
 from numpy.typing import ArrayLike
 
 from .._support import checks, messages
@@ -26,6 +28,8 @@ _RANGES = {
     "detuning": checks.FINITE,
     "amplitude": checks.FACTOR,
     "exchange": checks.FINITE,
+    "error_0": checks.FRACTION,
+    "error_1": checks.FRACTION,
 }
 
 
@@ -46,6 +50,10 @@ class _Checked(Value):
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         shapes = {name: shape_of(value) for name, value in self._fields().items()}
         return {name: shape for name, shape in shapes.items() if shape and name != "envelope"}
+
+
+class InstantStep(_Checked):
+    """A step that takes no time: a `Rotation`, `Measure`, `Reset` or `Operation`."""
 
 
 class _Shaped(_Checked):
@@ -87,7 +95,7 @@ class _Shaped(_Checked):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pulse(_Shaped):
-    """A microwave burst that turns a spin, by electron spin resonance (ESR).
+    """A microwave pulse that turns a spin, by electron spin resonance (ESR).
 
     Its Hamiltonian is amplitude · envelope(t) · rabi · cos(ωt − phase) σx. The time t counts from
     the first step, so the carrier stays phase-coherent from pulse to pulse. Every number may be an
@@ -116,7 +124,7 @@ class Pulse(_Shaped):
         not shape it.
     envelope
         Samples, each held for an equal share of the pulse; or a function of the fraction of the
-        pulse that has passed, which needs ``mesolve``. Never a batch. A complex value f = I + iQ
+        pulse that has passed. Never a batch. A complex value f = I + iQ
         drives as abs(f) cos(ωt − phase − arg f). See `gaussian`, `drag` and `chirp`.
 
     Examples
@@ -162,7 +170,7 @@ class Pulse(_Shaped):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Wait(_Shaped):
-    """A stretch of time in the dots with no drive.
+    """A time in the dots with no drive.
 
     Parameters
     ----------
@@ -198,7 +206,7 @@ class Wait(_Shaped):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Rotation(_Checked):
+class Rotation(InstantStep):
     """An ideal rotation, exp(−i · angle · σ/2) in the rotating frame, which takes no time.
 
     It has no crosstalk and no noise. An output at its time shows the state after it.
@@ -300,11 +308,14 @@ class Release(Value):
     """Let the electrons leave the dots for the detectors. It is the last step, and never ends."""
 
 
-TimedStep: TypeAlias = Pulse | Wait | Rotation | Simultaneous
+TimedStep: TypeAlias = Pulse | Wait | InstantStep | Simultaneous
 Step: TypeAlias = TimedStep | Release
 Steps: TypeAlias = Iterable[Step] | Step
 
-_KINDS = "Pulse(...), Wait(...), Rotation(...), Simultaneous(...) or Release()"
+_STEPS = (
+    "Pulse(...), Wait(...), Rotation(...), Simultaneous(...), Measure(...), Reset(...), "
+    "Operation(...) or Release()"
+)
 
 
 def checked_steps(steps: Any) -> list[Step]:
@@ -312,10 +323,10 @@ def checked_steps(steps: Any) -> list[Step]:
     if isinstance(steps, Step):
         return [steps]
     if not isinstance(steps, Iterable) or isinstance(steps, str | set | dict):
-        raise TypeError(f"steps must be a list of {_KINDS}, got {checks.brief(steps)}")
+        raise TypeError(f"steps must be a list of {_STEPS}, got {_no_step(steps)}")
     listed = list(steps)
     # Going by their few classes first keeps a long train quick.
-    if all(issubclass(kind, TimedStep) for kind in set(map(type, timed_steps(listed)))):
+    if all(issubclass(own, TimedStep) for own in set(map(type, timed_steps(listed)))):
         return listed
     index = next(i for i, step in enumerate(listed) if not isinstance(step, TimedStep))
     if isinstance(listed[index], Release):
@@ -323,7 +334,16 @@ def checked_steps(steps: Any) -> list[Step]:
             f"Release() must be the last of the steps, got {checks.brief(listed[index + 1])} at "
             f"steps[{index + 1}]"
         )
-    raise TypeError(f"steps[{index}] must be a {_KINDS}, got {checks.brief(listed[index])}")
+    raise TypeError(f"steps[{index}] must be a {_STEPS}, got {_no_step(listed[index])}")
+
+
+def _no_step(value: Any) -> str:
+    """Describe what came in place of a step, and how to make steps of it."""
+    is_qasm = isinstance(value, str | PurePath) and "qasm" in str(value).lower()
+    if is_qasm or type(value).__name__.endswith("Circuit"):
+        return f"a circuit ({type(value).__name__}). Make steps of it with circuit(device, source)"
+    hint = ". Operation(channel) makes a step of a gate"
+    return checks.brief(value) + hint * isinstance(value, qutip.Qobj)
 
 
 def timed_steps(steps: list[Any]) -> list[TimedStep]:

@@ -1,10 +1,10 @@
-"""The ``mesolve`` path: one call of ``qutip.mesolve`` for each stretch between switching times.
+"""The ``mesolve`` path: one call of ``qutip.mesolve`` for each piece.
 
 The Liouvillian is QuTiP's, of the 36-level operators. Coherences between places never arise, so it
 is restricted to the elements that can: 16 in the dots and 144 in flight. Those are handed to
 ``mesolve`` as a 4 × 4 or 12 × 12 matrix, small enough for an implicit method where it is stiff.
 
-Each stretch runs from 0 to 1 in its own unit of time, and in the frame in which free spins stand
+Each piece runs from 0 to 1 in its own unit of time, and in the frame in which free spins stand
 still. So results do not depend on users' units, and a long wait does not oscillate.
 """
 
@@ -28,7 +28,7 @@ from .._experiment.schedule import Schedule
 from .._support import progress
 from .._support.arrays import Array
 from . import cost, operators
-from .operators import Product, Stretch, Wave
+from .operators import OpenPiece, Product, Wave
 
 # Where each element of the nine blocks lies in QuTiP's column-stacked density matrix.
 _PLACE, _COLUMN, _ROW = np.indices((9, 4, 4)).reshape(3, -1)
@@ -105,7 +105,7 @@ def _rescaled(wave: Wave, start: float, unit: float) -> Wave:
 def _settings(
     waves: list[Wave], decay: float, unit: float, user: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Choose the integrator, tolerances and step limit for a stretch of length 1."""
+    """Choose the integrator, tolerances and step limit for a piece of length 1."""
     frequency = max((wave.frequency for wave in waves), default=0.0)
     radians = frequency + sum(wave.amplitude for wave in waves)
     # Errors add up from step to step, so the tolerance tightens with their number.
@@ -128,27 +128,28 @@ def _settings(
 
 def _integrate(
     experiment: Experiment,
-    stretch: Stretch,
+    piece: OpenPiece,
     frame: PerSpin,
     vector: Array,
     elapsed: Array,
     options: Mapping[str, Any],
 ) -> Array:
-    """Return the 144 elements at each of the `elapsed` times after the start of a stretch."""
+    """Return the 144 elements at each of the `elapsed` times after the start of a piece."""
     unit = float(elapsed.max())
     out = np.tile(vector, (len(elapsed), 1))
-    if stretch.is_instant:
-        kraus = [operator.full() for operator in operators.kraus(stretch.piece, frame)]
-        out[:, :16] = sum(np.kron(own.conj(), own) for own in kraus) @ vector[:16]
-    if not unit:
+    if piece.is_instant:
+        kraus = [operator.full() for operator in operators.kraus(piece.terms, frame)]
+        rho = vector[:16].reshape(4, 4).T
+        out[:, :16] = np.ravel(sum(own @ rho @ own.conj().T for own in kraus), "F")
+    if not unit or np.abs(vector).max() < np.finfo(float).tiny:
         return out
-    size = 16 if all(jump.opens is None for jump in stretch.jumps) else 144
+    size = 16 if all(jump.opens is None for jump in piece.jumps) else 144
     terms = [
-        (product, _rescaled(wave, stretch.start, unit))
-        for product, wave in operators.hamiltonian(experiment, stretch.piece, frame)
+        (product, _rescaled(wave, piece.start, unit))
+        for product, wave in operators.hamiltonian(experiment, piece.terms, frame)
     ]
     constant = _matrix(
-        [(jump.operator, True, jump.rate * unit) for jump in stretch.jumps]
+        [(jump.operator, True, jump.rate * unit) for jump in piece.jumps]
         + [(product, False, wave(0.0)) for product, wave in terms if wave.constant],
         size,
     )
@@ -179,15 +180,16 @@ def _integrate(
             states[index] = state.full().ravel("F")
         next(intervals, None)
 
-    side = math.isqrt(size)
+    # The tolerances are absolute, and the trace may be the tiny probability of a long record.
+    side, scale = math.isqrt(size), min(4 * np.abs(vector).max(), 1.0)
     _mesolve(
         qutip.QobjEvo([_superoperator(constant), *varying]),
-        qutip.Qobj(vector[:size].reshape(side, side).T),
+        qutip.Qobj(vector[:size].reshape(side, side).T / scale),
         grid,
         [record],
         _settings(waves, decay, unit, options),
     )
-    out[:, :size] = [states[index] for index in outputs]
+    out[:, :size] = [scale * states[index] for index in outputs]
     return out
 
 
@@ -200,27 +202,23 @@ def run(
 
     With `times` None, the only output is at t_ESR.
     """
-    stretches = operators.stretches(experiment)
+    pieces = operators.open_pieces(experiment)
     vector = np.zeros(144, complex)
     vector[:16] = pauli.to_matrix(experiment.state).ravel("F")
     clock = np.array([experiment.end]) if times is None else times
-    # An output on a switching time belongs to the stretch that begins there.
-    owner = np.searchsorted([stretch.start for stretch in stretches], clock, side="right") - 1
+    # An output on a switching time belongs to the piece that begins there.
+    owner = np.searchsorted([piece.start for piece in pieces], clock, side="right") - 1
     if times is None:
-        owner[:] = sum(stretch.piece is not None for stretch in stretches)
-    stretches = stretches[: owner.max() + 1]
-    costs = np.array(
-        [cost.seconds(experiment, stretch.piece, clock.max()) for stretch in stretches]
-    )
+        owner[:] = sum(piece.terms is not None for piece in pieces)
+    pieces = pieces[: owner.max() + 1]
+    costs = np.array([cost.seconds(experiment, piece.terms, clock.max()) for piece in pieces])
 
     out = np.empty((len(clock), 144), complex)
     frame = experiment.sides[0].offset, experiment.sides[1].offset
-    for index, stretch in progress.weighted(
-        zip(costs / costs.sum(), enumerate(stretches), strict=True)
-    ):
-        elapsed = np.minimum(clock[owner == index] - stretch.start, stretch.duration)
-        elapsed = np.append(elapsed, stretch.duration if index < owner.max() else 0.0)
-        path = _integrate(experiment, stretch, frame, vector, elapsed, options)
+    for index, piece in progress.weighted(zip(costs / costs.sum(), enumerate(pieces), strict=True)):
+        elapsed = np.minimum(clock[owner == index] - piece.start, piece.duration)
+        elapsed = np.append(elapsed, piece.duration if index < owner.max() else 0.0)
+        path = _integrate(experiment, piece, frame, vector, elapsed, options)
         out[owner == index], vector = path[:-1], path[-1]
 
     blocks = pauli.from_matrix(out.reshape(-1, 9, 4, 4).transpose(1, 0, 3, 2))
@@ -237,9 +235,9 @@ def cross(experiment: Experiment, table: Pieces, state: Array, options: Mapping[
         frame, vector = piece.offset, np.zeros(144, complex)
         state = pauli.turn(state, *[offset * piece.start for offset in frame])
         vector[:16] = pauli.to_matrix(state).ravel("F")
-        stretch = Stretch(float(piece.start), float(piece.duration), piece, baths)
+        opened = OpenPiece(float(piece.start), float(piece.duration), piece, baths)
         (vector,) = _integrate(
-            experiment, stretch, frame, vector, np.array([piece.duration]), options
+            experiment, opened, frame, vector, np.array([piece.duration]), options
         )
         state = pauli.from_matrix(vector[:16].reshape(4, 4).T)
         state = pauli.turn(state, *[-offset * piece.stop for offset in frame])

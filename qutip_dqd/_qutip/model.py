@@ -19,14 +19,15 @@ from .._experiment.steps import Steps
 from .._support import checks
 from . import operators, timing
 from .model_options import solver_options
-from .operators import Jump, Product, Stretch, Wave
+from .operators import Jump, OpenPiece, Product, Wave
 
 # QuTiP drops matrix entries below 1e-14, so a slower rate than this stays a separate coefficient.
 _SMALLEST_ENTRY = 1e-9
+_INSTANT = "a Rotation, Measure, Reset or Operation, which takes no time and so is no Hamiltonian"
 
 
 class _Operators:
-    """A field that refuses to be read where a `Rotation` would be missing from it."""
+    """A field that refuses to be read where a step that takes no time would be missing from it."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -38,10 +39,10 @@ class _Operators:
         value = vars(instance)[self._name]
         if value is None:
             raise ValueError(
-                f"there is no {self._name} for a Rotation, which takes no time and so is no "
-                "Hamiltonian. Go through the model's segments: where s.unitary is not None, apply "
-                "it as s.unitary @ rho @ s.unitary.dag(), and elsewhere run s.H and s.c_ops from "
-                "s.start to s.stop. Or use a Pulse in its place"
+                f"there is no {self._name} for {_INSTANT}. Go through the model's segments: where "
+                "s.kraus is not None, apply it as sum(k @ rho @ k.dag() for k in s.kraus), and "
+                "elsewhere run s.H and s.c_ops from s.start to s.stop. A Pulse can replace a "
+                "Rotation"
             )
         return value
 
@@ -61,9 +62,12 @@ class ModelSegment:
         A ``Qobj`` wherever it is constant.
     c_ops : list
         The collapse operators.
+    kraus : list of Qobj or None
+        For a `Rotation`, `Measure`, `Reset` or `Operation`, the operators K of ρ → Σ K ρ K†, which
+        averages over a measurement's results. Such a segment takes no time, and asking for its `H`
+        or `c_ops` is an error.
     unitary : Qobj or None
-        For a `Rotation`, the operator to apply. Such a segment takes no time, and asking for its
-        `H` or `c_ops` is an error.
+        That operator, where there is only one, as for a `Rotation`.
     """
 
     start: float
@@ -71,10 +75,17 @@ class ModelSegment:
     H: _Operators = _Operators()
     c_ops: _Operators = _Operators()
     unitary: qutip.Qobj | None = None
+    kraus: list[qutip.Qobj] | None = None
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # Format 2 has only the unitary.
+        unitary = fields.get("unitary")
+        vars(self).update({"kraus": None if unitary is None else [unitary]} | fields)
 
     def __repr__(self) -> str:
-        if self.unitary is not None:
-            return f"<ModelSegment: a rotation at {self.start:.6g}>"
+        if self.kraus is not None:
+            what = "a rotation" if len(self.kraus) == 1 else f"{len(self.kraus)} Kraus operators"
+            return f"<ModelSegment: {what} at {self.start:.6g}>"
         return f"<ModelSegment: {self.start:.6g} to {self.stop:.6g}, {len(self.c_ops)} c_ops>"
 
 
@@ -86,7 +97,8 @@ class Model:
     ----------
     H, c_ops
         The Hamiltonian and the collapse operators of the whole protocol, switched in time. With
-        a `Rotation` among the steps there are none, and asking for them is an error.
+        a step that takes no time, such as a `Rotation` or a `Measure`, there are none, and asking
+        for them is an error.
     rho0 : Qobj
         The density matrix at time 0, where ``tlist`` must begin.
     psi0 : Qobj or None
@@ -99,7 +111,7 @@ class Model:
         The same for ``mcsolve``. Without them QuTiP places jumps only to an absolute time, which
         biases a device in seconds.
     segments : list of ModelSegment
-        The same operators, one stretch at a time.
+        The same operators, one piece at a time.
     """
 
     H: _Operators = _Operators()
@@ -116,7 +128,7 @@ class Model:
     def timing(self) -> dict[str, Any]:
         """The arguments ``switches`` and ``period`` of `analytic.mesolve`, for `H` and `c_ops`.
 
-        A stretch with a smooth envelope counts as one period. If one is periodic only in the other
+        A piece with a smooth envelope counts as one period. If one is periodic only in the other
         frame, as a detuned pulse without the RWA is, asking is an error that names that frame.
 
         Examples
@@ -182,28 +194,28 @@ def build(
         )
     space = _Space(dots_only)
     shifts = _frames(experiment)
-    stretches = [space.stretch(stretch) for stretch in operators.stretches(experiment)]
-    terms = [operators.hamiltonian(experiment, s.piece, shifts[frame]) for s in stretches]
-    stops = [stretch.start for stretch in stretches[1:]] + [math.inf]
+    pieces = [space.restricted(piece) for piece in operators.open_pieces(experiment)]
+    terms = [operators.hamiltonian(experiment, s.terms, shifts[frame]) for s in pieces]
+    stops = [piece.start for piece in pieces[1:]] + [math.inf]
     segments = [
-        ModelSegment(s.start, stop, None, None, space.rotation(s, shifts[frame]))
+        ModelSegment(s.start, stop, None, None, *space.instant(s, shifts[frame]))
         if s.is_instant
         else ModelSegment(s.start, stop, space.hamiltonian(own), space.collapses(s.jumps))
-        for s, own, stop in zip(stretches, terms, stops, strict=True)
+        for s, own, stop in zip(pieces, terms, stops, strict=True)
     ]
-    states, options = space.initial_states(experiment), solver_options(stretches, terms)
-    if any(stretch.is_instant for stretch in stretches):
-        reason = "a Rotation is no Hamiltonian: go through the model's segments"
+    states, options = space.initial_states(experiment), solver_options(pieces, terms)
+    if any(piece.is_instant for piece in pieces):
+        reason = f"one step is {_INSTANT}: go through the model's segments"
         return Model(None, None, *states, *options, segments, reason)
 
     def waves(number: int, name: str) -> list[Wave]:
         own = terms[number]
         if name != frame:
-            own = operators.hamiltonian(experiment, stretches[number].piece, shifts[name])
+            own = operators.hamiltonian(experiment, pieces[number].terms, shifts[name])
         return [wave for _, wave in own]
 
     other = next((name for name in shifts if name != frame), None)
-    periods = timing.periods([stretches[0].start, *stops], frame, other, waves)
+    periods = timing.periods([pieces[0].start, *stops], frame, other, waves)
     zeeman = terms[-1]
     switched = [
         (product, replace(wave, stop=stop, gated=True))
@@ -211,7 +223,7 @@ def build(
         for product, wave in own[len(zeeman) :]
     ]
     H = space.hamiltonian(zeeman + switched)
-    c_ops = space.collapses(stretches[-1].jumps, release=float(experiment.end))
+    c_ops = space.collapses(pieces[-1].jumps, release=float(experiment.end))
     return Model(H, c_ops, *states, *options, segments, periods)
 
 
@@ -232,18 +244,22 @@ class _Space(NamedTuple):
     def dims(self) -> list[int]:
         return [2, 2] if self.dots_only else basis.DIMS
 
-    def stretch(self, stretch: Stretch) -> Stretch:
+    def restricted(self, piece: OpenPiece) -> OpenPiece:
         """Leave out the jumps that do not act on these levels."""
         if not self.dots_only:
-            return stretch
-        return stretch._replace(jumps=[jump for jump in stretch.jumps if jump.operator.in_dots])
+            return piece
+        return piece._replace(jumps=[jump for jump in piece.jumps if jump.operator.in_dots])
 
     def operator(self, product: Product) -> qutip.Qobj:
         return product.on_spins() if self.dots_only else product.qobj()
 
-    def rotation(self, stretch: Stretch, frame: tuple[float, float]) -> qutip.Qobj:
-        (unitary,) = operators.kraus(stretch.piece, frame)
-        return unitary if self.dots_only else qutip.qeye(9) & unitary
+    def instant(
+        self, piece: OpenPiece, frame: tuple[float, float]
+    ) -> tuple[qutip.Qobj | None, list[qutip.Qobj]]:
+        """Return an instant map's unitary, if it has one, and its Kraus operators."""
+        kraus = operators.kraus(piece.terms, frame)
+        kraus = kraus if self.dots_only else [qutip.qeye(9) & own for own in kraus]
+        return kraus[0] if len(kraus) == 1 else None, kraus
 
     def hamiltonian(self, terms: Iterable[tuple[Product, Wave]]) -> qutip.Qobj | qutip.QobjEvo:
         constant, varying = qutip.qzero(self.dims, dtype="csr"), []

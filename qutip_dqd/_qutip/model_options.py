@@ -8,7 +8,7 @@ import qutip
 
 from .._experiment import envelopes
 from .._support import messages
-from .operators import Product, Stretch, Wave
+from .operators import OpenPiece, Product, Wave
 
 # A pulse that turns less than this may be stepped over, since resolving it would take for ever.
 _NEGLIGIBLE_AREA = 1e-8
@@ -44,10 +44,10 @@ def _jump_tolerance() -> float:
 
 
 def solver_options(
-    stretches: list[Stretch], terms: list[list[tuple[Product, Wave]]]
+    pieces: list[OpenPiece], terms: list[list[tuple[Product, Wave]]]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options for ``mesolve`` and for ``mcsolve``."""
-    options, rate = _for_mesolve(stretches, terms), sum(jump.rate for jump in stretches[-1].jumps)
+    options, rate = _for_mesolve(pieces, terms), sum(jump.rate for jump in pieces[-1].jumps)
     for_mcsolve = options | {
         # Trajectories carry sampling noise, so they need no tighter tolerances than these.
         "atol": max(options["atol"], 1e-10),
@@ -61,23 +61,23 @@ def solver_options(
 
 
 def _for_mesolve(
-    stretches: list[Stretch], terms: list[list[tuple[Product, Wave]]]
+    pieces: list[OpenPiece], terms: list[list[tuple[Product, Wave]]]
 ) -> dict[str, Any]:
     """Limit the step to a part of every pulse, and of every period of a coefficient."""
     limits = []
-    for stretch, own in zip(stretches, terms, strict=True):
+    for piece, own in zip(pieces, terms, strict=True):
         for _, wave in own[len(terms[-1]) :]:
-            if wave.amplitude * stretch.duration < _NEGLIGIBLE_AREA:
+            if wave.amplitude * piece.duration < _NEGLIGIBLE_AREA:
                 continue
-            limits.append(stretch.duration / (2 if wave.envelope is None else envelopes.RESOLUTION))
+            limits.append(piece.duration / (2 if wave.envelope is None else envelopes.RESOLUTION))
             if wave.frequency:
                 limits.append(math.pi / wave.frequency)
     # A switch cannot be located more finely than the clock's rounding, and asking for that stalls.
     blur = 0.0
-    for stretch, own, earlier in zip(stretches[1:], terms[1:], terms, strict=False):
+    for piece, own, earlier in zip(pieces[1:], terms[1:], terms, strict=False):
         rates = [wave.amplitude for _, wave in own + earlier if wave.stop < math.inf]
-        rates += [jump.rate for jump in stretch.jumps if jump.opens is not None]
-        blur = max(blur, 2 * math.ulp(stretch.start) * max(rates, default=0.0))
+        rates += [jump.rate for jump in piece.jumps if jump.opens is not None]
+        blur = max(blur, 2 * math.ulp(piece.start) * max(rates, default=0.0))
     # Nor can an envelope be integrated much more finely than its own rounding. Adams's errors add
     # up to many times its tolerance, and it bears a tighter one at little cost.
     waves = (wave for own in terms for _, wave in own if wave.jitter)

@@ -272,32 +272,32 @@ def _local_baths(sides: Any) -> Iterator[Jump]:
             yield Jump(Product(here, _on(k, "z")), dephasing)
 
 
-class Stretch(NamedTuple):
-    """The time between two switchings, with what acts during it."""
+class OpenPiece(NamedTuple):
+    """A piece with the jumps that act during it, or such a time after the last timed step."""
 
     start: float
     duration: float
     #: None after the last timed step.
-    piece: Pieces | None
+    terms: Pieces | None
     jumps: list[Jump]
 
     @property
     def is_instant(self) -> bool:
         """Whether it is an instant map, which takes no time."""
-        return self.piece is not None and self.piece.instant is not None
+        return self.terms is not None and self.terms.instant is not None
 
 
-def stretches(experiment: Experiment) -> list[Stretch]:
-    """Return the stretches of an experiment. The last one lasts for ever."""
+def open_pieces(experiment: Experiment) -> list[OpenPiece]:
+    """Return the pieces of an experiment. The last one lasts for ever."""
     every = jumps(experiment)
     baths = [jump for jump in every if jump.opens is None]
     found = [
-        Stretch(float(piece.start), float(piece.duration), piece, baths)
+        OpenPiece(float(piece.start), float(piece.duration), piece, baths)
         for piece in experiment.timeline.rows()
         if piece.duration or piece.instant
     ]
     gates = sorted({0.0, *[jump.opens for jump in every if jump.opens is not None]})
     for gate, following in zip(gates, [*gates[1:], math.inf], strict=True):
         acting = [jump for jump in every if jump.opens is None or jump.opens <= gate]
-        found.append(Stretch(float(experiment.end) + gate, following - gate, None, acting))
+        found.append(OpenPiece(float(experiment.end) + gate, following - gate, None, acting))
     return found

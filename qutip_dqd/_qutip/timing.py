@@ -1,4 +1,4 @@
-"""With which period each stretch of a built model repeats, for `analytic.mesolve`."""
+"""With which period each piece of a built model repeats, for `analytic.mesolve`."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ _CONSTANT = 0.0
 def _period(waves: list[Wave], duration: float, last_resort: bool = False) -> float | None:
     """Return the shortest period of all `waves`, or None if there is none worth solving.
 
-    An envelope does not repeat, so the whole stretch is its period. As a `last_resort`, the same
+    An envelope does not repeat, so the whole piece is its period. As a `last_resort`, the same
     serves for tones with no common period.
     """
     speeds = sorted({abs(tone[1]) for wave in waves for tone in wave.tones if tone[1]})
@@ -43,14 +43,14 @@ def _period(waves: list[Wave], duration: float, last_resort: bool = False) -> fl
 def periods(
     edges: list[float], frame: str, other: str | None, waves: Callable[[int, str], list[Wave]]
 ) -> tuple[float | None, ...] | str:
-    """Return the period of each stretch between the `edges`, or the reason why one has none.
+    """Return the period of each piece between the `edges`, or the reason why one has none.
 
-    `waves` gives a stretch's coefficients in a frame: the model's own, or the `other`, if any.
+    `waves` gives a piece's coefficients in a frame: the model's own, or the `other`, if any.
     """
     found = []
     for number, (start, stop) in enumerate(itertools.pairwise(edges)):
         duration, own = stop - start, waves(number, frame)
-        where = f"the stretch from t = {start:.6g} to {stop:.6g} is not periodic"
+        where = f"the piece from t = {start:.6g} to {stop:.6g} is not periodic"
         period = _period(own, duration)
         if period is None and other and _period(waves(number, other), duration) is not None:
             return (
