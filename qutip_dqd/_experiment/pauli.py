@@ -20,6 +20,11 @@ COHERENT = np.maximum.outer(np.arange(4), np.arange(4)) >= Y
 TO_POPULATIONS = np.array([[0.5, 0.5], [0.5, -0.5]])
 #: As columns, one spin's states that fix a linear map: unpolarized, and along z, y and x.
 PROBES = np.array([[1.0, 1, 1, 1], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+#: A turn of one spin about z by α is r · (parts[0] + cos α · parts[1] + sin α · parts[2]).
+TURN_PARTS = np.array([np.diag([1.0, 1, 0, 0]), np.diag([0.0, 0, 1, 1]), np.zeros((4, 4))])
+TURN_PARTS[2, X, Y], TURN_PARTS[2, Y, X] = 1, -1
+#: The same for the pair, (9, 16, 16), with the left spin's part counted first.
+PAIR_TURN_PARTS = np.array([np.kron(left, right) for left in TURN_PARTS for right in TURN_PARTS])
 
 # Real and imaginary parts side by side, so that a real product gives the complex matrix.
 _TO_MATRIX = (PRODUCTS / 4).reshape(16, 16).view(float)

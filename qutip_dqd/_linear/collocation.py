@@ -5,22 +5,26 @@ U′ = (1 + ∫ U′) A, and each turn adds one order of the Dyson series. Integ
 through those slopes then gives U at any time in the slice.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
+from .._support import progress
 from .._support.arrays import Array
-from . import exponential
-from .window import Intervals, Window
+from . import exponential, plan
+from .polynomials import chebyshev_basis
+from .slices import SeriesSlices
+from .window import Intervals, Window, at_values
 
 NODES = 20
-_ORDERS = np.arange(1, 25)
+_ORDERS, _MORE = np.arange(1, 21), np.array([1, 1.25, 1.6, 2])
 _FACTORIALS = np.cumprod(_ORDERS, dtype=float)
 
 
-class _Rule(NamedTuple):
+class _GaussRule(NamedTuple):
     #: Gauss nodes and weights on [0, 1].
     nodes: Array
     weights: Array
@@ -30,11 +34,11 @@ class _Rule(NamedTuple):
 
 
 @cache
-def _rule() -> _Rule:
+def _rule() -> _GaussRule:
     nodes, weights = legendre.leggauss(NODES)
     series = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(nodes, NODES - 1)), lbnd=-1) / 2
     integrals = chebyshev.chebvander(nodes, NODES) @ series
-    return _Rule((nodes + 1) / 2, weights / 2, series, integrals)
+    return _GaussRule((nodes + 1) / 2, weights / 2, series, integrals)
 
 
 def slice_counts(intervals: Intervals, error: float) -> Array:
@@ -47,13 +51,15 @@ def slice_counts(intervals: Intervals, error: float) -> Array:
     _, steady, varying, radians = intervals
     counts = np.ceil(np.maximum(steady + varying, radians / 7) + 1e-9)
     while True:
-        dyson = (varying / counts)[:, None] ** _ORDERS / _FACTORIALS
-        angles = (radians[:, None] * _ORDERS + steady[:, None]) / counts[:, None]
+        # Several counts are tried at once: (intervals, tries, orders).
+        tries = np.ceil(counts[:, None] * _MORE)[..., None]
+        dyson = (varying[:, None, None] / tries) ** _ORDERS / _FACTORIALS
+        angles = (radians[:, None] * _ORDERS + steady[:, None])[:, None] / tries
         interpolation = np.minimum(2 * (angles / 4) ** NODES / _FACTORIALS[NODES - 1], 1)
-        too_coarse = (dyson * interpolation).sum(axis=1) > 10 * error
-        if not too_coarse.any():
-            return counts
-        counts = np.where(too_coarse, np.ceil(1.2 * counts), counts)
+        is_fine = (dyson * interpolation).sum(axis=-1) <= max(error, 1e-15)
+        if is_fine[:, -1].all():
+            return np.ceil(counts * _MORE[is_fine.argmax(axis=1)])
+        counts = np.where(is_fine[:, -1], counts, tries[:, -1, 0])
 
 
 def orders(norm: float, error: float) -> int:
@@ -65,32 +71,40 @@ def orders(norm: float, error: float) -> int:
     return count
 
 
-class Collocation:
-    """An `Integrator` for propagators."""
+def solved(window: Window, edges: Array, norm: float) -> Iterator[SeriesSlices]:
+    """Yield the propagators of the slices between `edges`, in each of which `norm` is a bound."""
+    rule, count = _rule(), orders(norm, window.error)
+    most = max(plan.CACHED // (NODES * window.terms.size**2), 1)
+    slices = max(most // window.members, 1)
+    for first in progress.each(range(0, edges.shape[1] - 1, slices)):
+        own = edges[:, first : first + slices + 1]
+        values, parts = window.values(own, rule.nodes), window.generators()
+        slopes = [
+            _slopes(
+                at_values(values[k : k + most] if len(values) > 1 else values, parts[k : k + most]),
+                count,
+            )
+            for k in range(0, window.members, most)
+        ]
+        whole = slopes[0] if len(slopes) == 1 else np.concatenate(slopes)
+        yield SeriesSlices(own, whole.transpose(2, 0, 1, 3, 4), _integrals_to, rule.weights)
 
-    def __init__(self, window: Window, edges: Array, norm: float) -> None:
-        self.edges, self._window, self._orders = edges, window, orders(norm, window.error)
-        self.depth = 3 * NODES
-        self.at_end = _rule().weights
 
-    def solve(self, slices: slice, vectors: Array | None) -> Array:
-        rule, edges = _rule(), self.edges[:, slices.start : slices.stop + 1]
-        parts, values = self._window.generators(), self._window.values(edges, rule.nodes)
-        members, functions, size, _ = parts.shape
-        shape = (members, edges.shape[1] - 1, size, size)
-        (generators, flat_generators), (slopes, flat_slopes), (propagators, flat_propagators) = (
-            exponential.room(NODES, shape, parts.dtype) for _ in range(3)
-        )
-        sums = values.reshape(len(values), -1, functions) @ parts.reshape(members, functions, -1)
-        generators[...] = sums.reshape(*shape[:2], NODES, size, size).transpose(2, 0, 1, 3, 4)
-        flat_slopes[...] = flat_generators
-        diagonal = np.einsum("...ii->...i", propagators)
-        for _ in range(self._orders):
-            np.matmul(rule.integrals, flat_slopes.view(float), out=flat_propagators.view(float))
-            diagonal += 1
-            exponential.product(propagators, generators, out=slopes)
-        return slopes
+def _slopes(sampled: Array, count: int) -> Array:
+    """Return U′ after `count` turns, from A (members, slices, nodes, size, size) at the nodes."""
+    (generators, slopes, propagators), flat = exponential.room(3, sampled.shape, sampled.dtype)
+    # The same numbers as (..., nodes, all that lies within a node), whatever their layout.
+    _, by_node, integrals = flat.view(float).reshape(3, -1, NODES, slopes.strides[2] // 8)
+    generators[...] = sampled
+    flat[1] = flat[0]
+    diagonal = np.einsum("...ii->...i", propagators)
+    for _ in range(count):
+        np.matmul(_rule().integrals, by_node, out=integrals)
+        diagonal += 1
+        exponential.product(propagators, generators, out=slopes)
+    return slopes
 
-    def basis(self, fractions: Array, count: int) -> Array:
-        angles = np.arccos(2 * fractions - 1)
-        return np.cos(angles[..., None] * np.arange(NODES + 1)) @ _rule().series
+
+def _integrals_to(fractions: Array) -> Array:
+    """Return the integrals of the nodes' Lagrange basis from 0, along a new last axis."""
+    return chebyshev_basis(fractions, NODES + 1) @ _rule().series

@@ -3,11 +3,13 @@
 A generator is exponentiated once, however many durations and states of the batch share it.
 """
 
+import math
+
 import numpy as np
 
 from .._support import progress
-from .._support.arrays import Array, padded, shape_of, stack, tiles
-from . import exponential, plan
+from .._support.arrays import Array, Shape, greatest, joint_shape, padded, shape_of, stack, tiles
+from . import exponential, plan, product
 from .folding import Folding, flatten_columns
 from .table import Table
 
@@ -15,10 +17,12 @@ from .table import Table
 def cross(piece: Table, vectors: Array) -> Array:
     """Return `vectors` (count, size, ...) after the piece's duration."""
     terms, duration = piece.terms, piece.duration
-    if terms.shape or shape_of(*piece.weights, piece.norm):
-        return _folded(piece, vectors)
-    if isinstance(duration, np.ndarray) and vectors.size > terms.size:
-        return _folded(piece, vectors)
+    own = joint_shape(shape_of(*piece.weights, piece.norm), terms.shape)
+    has_own_times = math.prod(joint_shape(own, shape_of(duration))) > math.prod(own)
+    if own and terms.size <= plan.SMALL_SIZE and not (has_own_times or terms.shape):
+        return _small(piece, vectors)
+    if own or (isinstance(duration, np.ndarray) and vectors.size > terms.size):
+        return _folded(piece, own, vectors)
 
     # One generator, with one state or one duration: the overhead is all that counts.
     size, norm = terms.size, float(piece.norm)
@@ -34,10 +38,21 @@ def cross(piece: Table, vectors: Array) -> Array:
     return vectors + (change.T @ vectors.reshape(len(vectors), size, -1)).reshape(vectors.shape)
 
 
-def _folded(piece: Table, vectors: Array) -> Array:
-    """The same for any batch, as stacks of plain matrix products."""
+def _small(piece: Table, vectors: Array) -> Array:
+    """The same for small matrices, one for each member, which can stay in the batch's layout."""
+    size, matrices = piece.terms.size, piece.terms.matrices
+    angles = stack(piece.weights, vectors.ndim - 2) * piece.duration
+    exponents = angles.reshape(len(angles), -1).T @ matrices.reshape(len(angles), -1)
+    change = exponential.expm1(
+        exponents.reshape(-1, size, size), greatest(piece.norm * piece.duration)
+    )
+    change = change.transpose(1, 2, 0).reshape(size, size, *angles.shape[1:])
+    return vectors + product.apply(vectors, change)
+
+
+def _folded(piece: Table, own: Shape, vectors: Array) -> Array:
+    """The same for any batch, of which the generator has the axes `own`."""
     terms, size = piece.terms, piece.terms.size
-    own = np.broadcast_shapes(shape_of(*piece.weights, piece.norm), terms.shape)
     folding = Folding(own, shape_of(piece.duration), vectors.shape[2:])
     generators, shared, time_count, _ = folding.sizes
     weights = folding.fold(stack(piece.weights, len(folding.shape)), 1, Folding.OPERATOR)
@@ -47,8 +62,8 @@ def _folded(piece: Table, vectors: Array) -> Array:
         folding.fold(vectors, 2, Folding.OPERATOR, Folding.SHARED, Folding.STATE)
     )
     matrices = terms.folded(folding)
-    # With one time and many vectors, or small matrices, the propagator itself is cheapest.
-    by_propagator = time_count == 1 and (rows.shape[2] >= size or size <= plan.SMALL_SIZE)
+    # With one time and many vectors, the propagator itself is cheapest.
+    by_propagator = time_count == 1 and rows.shape[2] >= size
 
     out = np.empty((*times.shape, *rows.shape[2:]), np.result_type(matrices, rows))
     each = max(size**2, rows[0, 0].size * (1 if by_propagator else 16))

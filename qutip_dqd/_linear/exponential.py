@@ -21,6 +21,8 @@ TERMS = 32
 #: A Taylor series of matrices starts from at most this norm, and is then squared.
 MATRIX_REACH = 0.5
 
+# Up to these norms, 4, 8, 12 and 16 terms give exp(A) − 1 to 1e-16 of its size.
+_REACHES = 3e-4, 0.05, 0.3, 0.8
 _ORDERS = np.arange(TERMS)
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS)])
 
@@ -41,10 +43,10 @@ def product(first: Array, second: Array, out: Array | None = None) -> Array:
     size = second.shape[-1]
     if size <= plan.SMALL_SIZE and min(second.strides[-2:]) >= 8 * plan.SMALL_FROM:
         return np.einsum("...ij,...jk->...ik", first, second, out=out)
-    if size < 1024 or out is not None:
+    if size < 1024:
         return np.matmul(first, second, out=out)
     rows = range(0, first.shape[-2], 256)
-    return np.concatenate([first[..., k : k + 256, :] @ second for k in rows], axis=-2)
+    return np.concatenate([first[..., k : k + 256, :] @ second for k in rows], axis=-2, out=out)
 
 
 def compose(first: Array, second: Array) -> Array:
@@ -57,18 +59,20 @@ def compose(first: Array, second: Array) -> Array:
 
 def expm1(exponent: Array, norm: float) -> Array:
     """Return exp(exponent) − 1 for matrices (..., n, n), by scaling and squaring."""
-    squarings = max(math.ceil(math.log2(norm / MATRIX_REACH)), 0) if norm else 0
+    squarings = max(math.ceil(math.log2(norm / _REACHES[-1])), 0) if norm else 0
+    blocks = 1 + sum(norm * 0.5**squarings > reach for reach in _REACHES[:-1])
 
-    # Sixteen terms of the series, as a cubic in A⁴ whose coefficients are sums of A to A⁴.
-    matrices, flat = room(8, exponent.shape, exponent.dtype)
+    # The series as a polynomial in A⁴, whose coefficients are sums of A to A⁴.
+    matrices, flat = room(4 + blocks, exponent.shape, exponent.dtype)
     powers, sums = matrices[:4], matrices[4:]
     np.multiply(exponent, 0.5**squarings, out=powers[0])
     for k in range(1, 4):
-        powers[k] = product(powers[k - 1], powers[0])
-    np.matmul(_INVERSE_FACTORIALS[1:17].reshape(4, 4), flat[:4], out=flat[4:])
-    change = sums[3]
-    for k in (2, 1, 0):
-        change = product(change, powers[3]) + sums[k]
+        product(powers[k - 1], powers[0], out=powers[k])
+    np.matmul(_INVERSE_FACTORIALS[1 : 4 * blocks + 1].reshape(-1, 4), flat[:4], out=flat[4:])
+    change = sums[-1]
+    for block in sums[-2::-1]:
+        change = product(change, powers[3])
+        change += block
 
     for _ in range(squarings):
         change = compose(change, change)

@@ -29,7 +29,7 @@ SHARED_FROM = 256
 # Varying weights.
 
 #: The error of a slice. Where a period is raised to a power, it recurs, and must be rounding.
-SLICE_ERROR, REPEATED_SLICE_ERROR = 1e-14, 1e-16
+SLICE_ERROR, REPEATED_SLICE_ERROR = 1e-13, 1e-16
 #: A period is undone, to serve any start, only if no solution decays by more than exp(−this).
 MOST_DECAY_UNDONE = 4.0
 #: A constant part of a window that is longer than this many radians takes one exponential, 100 µs,
@@ -49,7 +49,7 @@ def collocation_seconds(slices: float, orders: float, members: int, size: int) -
 
 def taylor_seconds(calls: float, slices: float, vectors: int, size: int, entries: float) -> float:
     """Return the time of `taylor` on so many `vectors`, for terms with so many `entries` in all."""
-    orders = 30
+    orders = 36
     each_slice = 6e-7 + vectors * (3e-9 * size + 1e-10 * entries)
     return 2e-4 + orders * (8e-6 * calls + slices * each_slice)
 
@@ -65,7 +65,7 @@ def power_seconds(periods: float, members: int, size: int) -> float:
 #: them, and loading takes 0.6 s, so this pays from the tenth such call on.
 KERNEL_FROM = 4096
 #: Smaller requests load it once they add up to this many, and so to the time that it takes.
-KERNEL_AFTER = 2**17
+KERNEL_AFTER = 2**16
 #: Once loaded, it serves requests of this many: its call takes as long as they do on NumPy.
 WARM_KERNEL_FROM = 16
 #: A call of the kernel does not see Ctrl-C. So many squarings take a few tenths of a second.

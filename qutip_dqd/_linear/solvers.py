@@ -1,12 +1,13 @@
 """Hand the pieces of a table to the solver that they call for: constant, varying or product."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
 from .._support import progress
 from .._support.arrays import Array, arrays_in, nonzero, padded
-from . import constant, exponential, plan, product, varying
+from . import constant, plan, product, varying
 from .table import Angles, Table, of_pieces
 
 
@@ -43,31 +44,35 @@ def cross(table: Table, vectors: Array, turns: Angles = ()) -> Array:
 def pieces_at_once(table: Table) -> int:
     """Return for how many pieces to form all `propagators` together. With 1, none are formed."""
     numbers = math.prod(table.shape) * table.terms.size**2
-    return 4 * plan.CACHED // numbers if numbers <= plan.PIECES_AT_ONCE else 1
+    return 2 * plan.CACHED // numbers if numbers <= plan.PIECES_AT_ONCE else 1
 
 
 def propagators(table: Table, turns: Angles = ()) -> Array:
     """Return each piece's propagator, with its map and its turn, as (pieces, ..., size, size)."""
-    size, ones = table.terms.size, padded((), table.ndim)
-    matrices = np.eye(size).reshape(size, size, 1, *ones)
+    terms, ones = table.terms, padded((), table.ndim)
+    unit = np.eye(terms.size).reshape(terms.size, terms.size, *ones)
+    factors = []
     if table.maps:
         used, order = np.unique(
-            np.broadcast_to(table.order, (table.length, *ones)).ravel(), return_inverse=True
+            np.broadcast_to(table.order, (table.length, *ones)), return_inverse=True
         )
-        maps = [table.maps[k] if k >= 0 else matrices[:, :, 0] for k in used.tolist()]
-        matrices = np.stack(np.broadcast_arrays(*maps), axis=2).take(order, axis=2)
-    # The pieces become one more batch axis, of a single piece.
-    together = table._replace(length=1, ndim=table.ndim + 1, maps=(), order=-1)
-    matrices = np.moveaxis(cross(together, matrices, turns), (0, 1), (-2, -1))
-    out = exponential.room(1, (table.length, *matrices.shape[1:]), matrices.dtype)[0][0]
-    out[...] = matrices
-    return out
+        maps = np.broadcast_arrays(*[table.maps[k] if k >= 0 else unit for k in used.tolist()])
+        factors.append(
+            np.array([np.moveaxis(own, (0, 1), (-2, -1)) for own in maps])[order.ravel()]
+        )
+    if table.weights:
+        # The pieces become one more batch axis, of a single piece.
+        together = table._replace(length=1, ndim=table.ndim + 1, maps=(), order=-1)
+        factors.append(np.moveaxis(cross(together, unit[:, :, None]), (0, 1), (-2, -1)))
+    if any(map(nonzero, turns)):
+        factors.append(terms.turn_matrices(turns))
+    matrices = reduce(np.matmul, factors)
+    return np.ascontiguousarray(np.broadcast_to(matrices, (table.length, *matrices.shape[1:])))
 
 
 def turns_between(table: Table) -> Angles:
     """Return the turn after each piece into the frame of the next; none after the last."""
     if table.length == 1 or all(a.ndim <= table.ndim for a in arrays_in(table.frame)):
         return ()
-    rows = np.arange(table.length)
-    following = table._replace(weights=(), waveforms=()).take(np.minimum(rows + 1, rows[-1]))
-    return following.frame.angles_from(table.frame, following.start)
+    following, start = table.frames(np.minimum(np.arange(table.length) + 1, table.length - 1))
+    return following.angles_from(table.frame, start)

@@ -114,11 +114,17 @@ class Table(NamedTuple):
     def take(self, rows: int | slice | Array) -> Self:
         """Return one of the pieces, or those that a slice or an array of indices picks."""
         picked = range(self.length)[rows] if isinstance(rows, slice) else np.atleast_1d(rows)
-        if len(picked) == self.length == 1:
+        if len(picked) == self.length and not isinstance(rows, np.ndarray):
             return self
         index = picked[0] if len(picked) == 1 else rows
         taken = map_arrays(lambda a: of_pieces(a, index, self.ndim), self._replace(maps=()))
         return taken._replace(length=len(picked), maps=self.maps)
+
+    def frames(self, rows: int | Array) -> tuple[Frame, Real]:
+        """Return the frame and the start of some pieces, which is quicker than to `take` them."""
+        if self.length == 1:
+            return self.frame, self.start
+        return map_arrays(lambda array: of_pieces(array, rows, self.ndim), (self.frame, self.start))
 
     def pieces(self) -> Iterator[Self]:
         """Yield the pieces one by one."""

@@ -36,6 +36,11 @@ class Terms:
         return np.sqrt(rows) * np.sqrt(columns)
 
     @property
+    def dtype(self) -> Any:
+        """Float or complex."""
+        return self.matrices.dtype
+
+    @property
     def entries(self) -> float:
         """The work of multiplying a vector by one sum of terms, counted in dense entries."""
         return self.size**2
@@ -57,6 +62,10 @@ class Terms:
 
     def turn(self, vectors: Array, angles: "Angles") -> Array:
         """Return `vectors` in a frame that is turned by `angles`. Plain matrices have no frames."""
+        raise NotImplementedError
+
+    def turn_matrices(self, angles: "Angles") -> Array:
+        """Return the same turn as matrices (..., size, size)."""
         raise NotImplementedError
 
     def shortcut(self, table: "Table", turns: "Angles", vectors: Array) -> Array | None:

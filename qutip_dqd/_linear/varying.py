@@ -110,7 +110,9 @@ def _solve(window: Window, begins: Array, stops: Array, vectors: Array) -> Array
     fractions, windows = stops - periods, periods.max() + 1
 
     by_power = slicing.seconds + plan.power_seconds(windows - 1, members, size)
-    by_marching = windows * slicing.vector_seconds if shared == 1 and not begins.any() else math.inf
+    by_marching = (
+        windows * slicing.marching_seconds if shared == 1 and not begins.any() else math.inf
+    )
     _announce(min(by_power, by_marching))
     if by_marching < by_power:
         out, carried = np.zeros(()), vectors[:, 0]

@@ -81,8 +81,8 @@ class Walk:
         if count * math.prod(joint_shape(own, tuple(batch))) <= size * math.prod(own):
             return None
         # The turn by the phase is part of the propagator, since it has few members.
-        first = table.take(0)
-        self._turn(table, first.frame._replace(phase=0.0), first.start)
+        frame, start = table.frames(0)
+        self._turn(table, frame._replace(phase=0.0), start)
         inner = Walk(np.eye(size).reshape(size, size, *padded((), len(batch))), frame=self.frame)
         inner._through(table)
         self.frame, self._last = inner.frame, table
@@ -102,10 +102,9 @@ class Walk:
             self.vectors = contract(self.vectors, matrix)
 
     def _through(self, table: Table) -> None:
-        first, last = table.take(0), table.take(table.length - 1)
-        self._turn(table, first.frame, first.start)
+        self._turn(table, *table.frames(0))
         self.vectors = solvers.cross(table, self.vectors, solvers.turns_between(table))
-        self.frame, self._last = last.frame, last
+        self.frame, self._last = table.frames(-1)[0], table
 
     def _outputs_in(self, table: Table) -> tuple[Array, Array]:
         """Return for each piece the first output that any member has in it, and the one beyond."""
@@ -117,9 +116,8 @@ class Walk:
         latest = stops.max(axis=1)
         # A piece's stop and the next one's start are rounded differently. This covers the gap.
         latest = latest + 1e-15 * np.maximum(np.abs(latest), np.abs(starts).max(axis=1))
-        return self._times.searchsorted(starts.min(axis=1)), self._times.searchsorted(
-            latest, "right"
-        )
+        first = self._times.searchsorted(starts.min(axis=1))
+        return first, self._times.searchsorted(latest, "right")
 
     def _holding(self, table: Table) -> list[int]:
         """Return the pieces that hold an output."""
@@ -134,10 +132,8 @@ class Walk:
             return False
         first, stop = self._outputs_in(table)
         is_one_clock = np.size(table.start) == table.length == len(first)
-        is_small = self.vectors.size <= plan.PIECES_AT_ONCE
-        return (
-            is_one_clock and is_small and stop[-1] - first[0] <= plan.OUTPUTS_AT_ONCE * len(holding)
-        )
+        are_few = stop[-1] - first[0] <= plan.OUTPUTS_AT_ONCE * len(holding)
+        return is_one_clock and are_few and self.vectors.size <= plan.PIECES_AT_ONCE
 
     def _write_piece(self, piece: Table) -> None:
         """Cross one piece. The times since its start take the place of its duration."""
@@ -166,12 +162,11 @@ class Walk:
         if table.length == 1:
             self.cross(table)
             return
-        first, last = table.take(0), table.take(table.length - 1)
-        self._turn(table, first.frame, first.start)
+        self._turn(table, *table.frames(0))
         so_far = product.running(solvers.propagators(table, solvers.turns_between(table)))
         after = np.einsum("ci...,p...ij->pcj...", self.vectors, so_far)
         before = np.concatenate([np.broadcast_to(self.vectors, after[:1].shape), after[:-1]])
-        self.vectors, self.frame, self._last = after[-1], last.frame, last
+        self.vectors, self.frame, self._last = after[-1], table.frames(-1)[0], table
 
         begins, ends = self._outputs_in(table)
         columns = slice(int(begins[0]), int(ends[-1]))
@@ -183,14 +178,14 @@ class Walk:
 
             each = map_arrays(along_times, table)._replace(length=1)
             each = each._replace(duration=np.minimum(times - each.start, each.duration))
-            self._put(each, columns, solvers.cross(each, along_times(before)), first.start)
+            self._put(
+                each, columns, solvers.cross(each, along_times(before)), float(np.min(table.start))
+            )
 
     def _put(self, piece: Table, columns: slice, values: Array, since: Real) -> None:
         assert self._times is not None
         assert self._write is not None
-        if not self._any_frame and (
-            angles := AT_REST.angles_from(piece.frame, self._times[columns])
-        ):
-            values = piece.terms.turn(values, angles)
+        angles = () if self._any_frame else AT_REST.angles_from(piece.frame, self._times[columns])
+        values = piece.terms.turn(values, angles) if angles else values
         count = columns.stop - columns.start
         self._write(columns, np.broadcast_to(values, (*values.shape[:-1], count)), since)

@@ -22,13 +22,13 @@ class Function(NamedTuple):
     """exp(i · angle · x) · envelope(first + reach · x), and a bound on what it multiplies."""
 
     angle: Array
+    strength: Array
+    is_real: bool
     envelope: Polynomials | None
     first: Array
     reach: Array
     #: Which member of the envelope's own batch each member has.
     member: Array
-    strength: Array
-    is_real: bool
 
     def at(self, starts: Array, offsets: Array) -> Array:
         """Return the values at `starts` (members, slices, 1) + `offsets` (members, slices, nodes).
@@ -80,32 +80,31 @@ class Window(NamedTuple):
         def fold(value: Number) -> Array:
             return folding.fold(value, 0, Folding.OPERATOR) if np.ndim(value) else np.array([value])
 
-        def row(weights: list[Real]) -> Array:
-            stacked = stack(weights, len(folding.shape))
-            return folding.fold(stacked, 1, Folding.OPERATOR) * fold(length)[:, None]
-
-        rows, functions = [row(list(piece.weights))], []
+        rows, functions = [list(piece.weights)], []
         for amplitudes, frequency, envelope, begin, span in piece.waveforms:
+            # Re(a f) = Re a · Re f − Im a · Im f, with the tone's angle at `clock` as part of a.
             turned = np.exp(1j * frequency * clock) if nonzero(frequency) else 1.0
             values = [value * turned if nonzero(value) else 0.0 for value in amplitudes]
             is_real = not (nonzero(frequency) or (envelope and np.iscomplexobj(envelope.series)))
-            rows.append(row([value.real for value in values]))
-            rows += [] if is_real else [row([-value.imag for value in values])]
-            member = np.arange(math.prod(envelope.shape)).reshape(envelope.shape) if envelope else 0
-            # A whole number of cycles is made exact, so that members share the function.
-            cycles = fold(frequency * length / math.tau)
-            cycles = np.where(
-                np.abs(cycles - cycles.round()) < 1e-15 * np.abs(cycles), cycles.round(), cycles
+            rows += [[value.real for value in values], [-value.imag for value in values]][
+                : 2 - is_real
+            ]
+            place: tuple[Real, Real, Real] = 0.0, 0.0, 0
+            if envelope is not None:
+                member = np.arange(math.prod(envelope.shape)).reshape(envelope.shape)
+                place = (clock - begin) / span, length / span, member
+            angle, strength = (
+                _angle(fold(frequency * length)),
+                fold(piece.terms.norm(amplitudes) * length),
             )
-            place = ((clock - begin) / span, length / span) if envelope else (0.0, 0.0)
-            strength = piece.terms.norm(amplitudes) * length
-            first, reach, member, strength = map(fold, (*place, member, strength))
-            functions.append(
-                Function(math.tau * cycles, envelope, first, reach, member, strength, is_real)
-            )
+            functions.append(Function(angle, strength, is_real, envelope, *map(fold, place)))
+
+        weights = stack([weight for row in rows for weight in row], len(folding.shape))
+        weights = folding.fold(weights, 1, Folding.OPERATOR) * fold(length)[:, None]
+        weights = weights.reshape(len(weights), len(rows), -1)
         matrices = piece.terms.folded(folding) if piece.terms.shape else None
         norm = folding.fold(piece.norm * length, 0, Folding.OPERATOR)
-        return cls(piece.terms, matrices, np.stack(rows, axis=1), norm, tuple(functions), error)
+        return cls(piece.terms, matrices, weights, norm, tuple(functions), error)
 
     @property
     def members(self) -> int:
@@ -113,6 +112,8 @@ class Window(NamedTuple):
 
     def take(self, members: Array | slice) -> Self:
         """Return the window of some members."""
+        if self.members == 1:
+            return self
 
         def own(array: Any) -> Any:
             if not isinstance(array, np.ndarray):
@@ -128,6 +129,12 @@ class Window(NamedTuple):
             norm=self.norm[members],
             functions=tuple(functions),
         )
+
+    @property
+    def strengths(self) -> Array:
+        """For each real function, a bound over all members on the norm of what it multiplies."""
+        own = [[f.strength.max()] * (1 if f.is_real else 2) for f in self.functions]
+        return np.concatenate([[self.norm.max()], *own])
 
     def generators(self) -> Array:
         """Return what each function multiplies, (members, functions, size, size)."""
@@ -164,7 +171,7 @@ class Window(NamedTuple):
 
         widths = edges[:, 1:] - edges[:, :-1]
         steady, varying, radians = self.norm[:, None] * widths, 0 * widths, 0 * widths
-        for angle, envelope, first, reach, _, strength, _ in self.functions:
+        for angle, strength, _, envelope, first, reach, _ in self.functions:
             norm, speed = strength[:, None] * widths, np.abs(angle)[:, None]
             if envelope is not None:
                 own = envelope.locate(first[:, None] + reach[:, None] * (edges[:, 1:] - widths / 2))
@@ -173,3 +180,16 @@ class Window(NamedTuple):
             steady, varying = steady + norm * (speed == 0), varying + norm * (speed > 0)
             radians = np.maximum(radians, speed * widths * (norm > 0))
         return Intervals(edges, steady.max(axis=0), varying.max(axis=0), radians.max(axis=0))
+
+
+def at_values(values: Array, generators: Array) -> Array:
+    """Return Σ_f g_f · generators_f, (members, ..., size, size), for `Window.values` of the g_f."""
+    members, functions, *matrix = generators.shape
+    sums = values.reshape(len(values), -1, functions) @ generators.reshape(members, functions, -1)
+    return sums.reshape(members, *values.shape[1:-1], *matrix)
+
+
+def _angle(angle: Array) -> Array:
+    """Make a whole number of cycles exact, so that members with other periods share a function."""
+    whole = math.tau * (angle / math.tau).round()
+    return np.where(np.abs(angle - whole) < 1e-15 * np.abs(angle), whole, angle)

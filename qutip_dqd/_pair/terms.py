@@ -51,6 +51,16 @@ class SpinTerms(Terms):
         turned = pauli.turn_spins(self._by_spin(vectors), angles, 1)
         return turned.reshape(*vectors.shape[:2], *turned.shape[1 + self.spins :])
 
+    def turn_matrices(self, angles: Angles) -> Array:
+        factors, *more = (
+            np.stack(np.broadcast_arrays(1.0, np.cos(a), np.sin(a)), -1) for a in angles
+        )
+        if more:
+            factors = factors[..., :, None] * more[0][..., None, :]
+        parts = pauli.PAIR_TURN_PARTS if more else pauli.TURN_PARTS
+        matrices = factors.reshape(-1, len(parts)) @ parts.reshape(len(parts), -1)
+        return matrices.reshape(*factors.shape[: -self.spins], self.size, self.size)
+
     def shortcut(self, table: Table, turns: Angles, vectors: Array) -> Array | None:
         if table.length == 1 and not table.maps and table.weights:
             exchange, *rest = table.weights

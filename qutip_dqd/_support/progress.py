@@ -145,6 +145,9 @@ def watched(name: str, bar: Bar = None, keywords: dict[str, Any] | None = None) 
     if share is None or bar:
         job = _Job(name, Progress(bar, keywords))
         share = _Share(job, 1.0)
+        # Once glibc has freed a block this large, it keeps the memory of working arrays for the
+        # next ones and does not fault it in again. That is up to half the time of a call.
+        np.empty(2**21)
     token = _share.set(share)
     try:
         yield
@@ -224,12 +227,7 @@ def each(items: Sequence[Item]) -> Iterable[Item]:
 
 def in_parallel(function: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[Answer]:
     """Yield `function` of each item in order, computed on threads. Nested calls run serially."""
-    threads = 1
-    if len(items) > 1:
-        threads = min(resources.thread_count(), len(items))
-        # Once glibc has freed a block this large, it keeps each tile's memory for the next one and
-        # does not fault it in again. That is a quarter of the time of a long batch.
-        np.empty(2**21)
+    threads = min(resources.thread_count(), len(items)) if len(items) > 1 else 1
     if threads == 1:
         return map(function, each(items))
     return _on_threads(function, items, threads)
