@@ -19,7 +19,7 @@ import numpy as np
 
 from .._support.arrays import Array, Number, Real, Shape, joint_shape, map_arrays, nonzero
 from .envelopes import Envelope
-from .instants import Instant
+from .instants import Instant, delayed
 
 #: One value for the left spin and one for the right.
 PerSpin: TypeAlias = tuple[Real, Real]
@@ -157,6 +157,8 @@ class Pieces(NamedTuple):
             self = self._replace(
                 tones=tuple(map(later, self.tones)), ramps=tuple(map(later, self.ramps))
             )
+        if self.instants:
+            self = self._replace(instants=tuple([delayed(own, start) for own in self.instants]))
         return self._replace(start=self.start + start, phase=self.phase + phase)
 
 
