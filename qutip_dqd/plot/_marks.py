@@ -10,22 +10,22 @@ import numpy as np
 
 from .._experiment.envelopes import Envelope
 from .._experiment.experiment import Experiment
-from .._experiment.instants import Turn
+from .._experiment.instants import Instant, Measurement, Preparation, Turn
 from .._experiment.resolved_parts import mean_over
 from .._experiment.resolved_steps import ResolvedStep
 from .._support.arrays import Array
 
 DRIVES = ("left drive", "right drive")
-EXCHANGE, RELEASE = "exchange", "release"
+EXCHANGE, READOUT, RELEASE = "exchange", "readout", "release"
 _AXES = {"0": "x", "π/2": "y", "π": "−x", "−π": "−x", "−π/2": "−y"}
 
 
 class Mark(NamedTuple):
-    """What one step does in one lane."""
+    """What one step does in one row of the diagram."""
 
-    lane: str
+    row: str
     label: str
-    #: The outline, from the baseline and back to it; a single time for an ideal rotation.
+    #: The outline, from the baseline and back to it; a single time for a step that takes none.
     times: Array
     #: I + iQ, relative to the pulse's own phase.
     heights: Array
@@ -33,6 +33,8 @@ class Mark(NamedTuple):
     crosstalk: bool = False
     #: The index of its step.
     step: int = 0
+    #: The tip of its stem, as Matplotlib names it.
+    marker: str = "o"
 
     @property
     def ideal(self) -> bool:
@@ -64,11 +66,24 @@ def _outline(envelope: Envelope | None, duration: float) -> tuple[Array, Array]:
     return duration * np.pad(fractions, 1, "edge"), np.pad(heights, 1)
 
 
+def _stems(instant: Instant, phase: float) -> tuple[list[str], str, str]:
+    """Return the rows in which an instant step is drawn, its label and its marker."""
+    if isinstance(instant, Measurement):
+        return [READOUT], f"measure {instant.what}" + ", feedback" * bool(instant.then), "s"
+    rows = [DRIVES[side] for side in instant.sides]
+    if isinstance(instant, Turn):
+        axis = "about z" if instant.about_z else _about(phase)
+        return rows, f"ideal {in_pi(float(instant.angle))} {axis}", "o"
+    if isinstance(instant, Preparation):
+        return rows, f"reset to {'↑↓'[instant.spin]}", "v"
+    return rows, "operation", "D"
+
+
 def _step_marks(experiment: Experiment, step: ResolvedStep, phase: float) -> Iterator[Mark]:
     """Yield the marks of one step that starts at time 0."""
-    if isinstance(turn := step.plain.instant, Turn):
-        label = f"ideal {in_pi(float(turn.angle))} {'about z' if turn.about_z else _about(phase)}"
-        yield from (Mark(DRIVES[side], label, np.zeros(1), np.zeros(1)) for side in turn.sides)
+    if step.instant:
+        rows, label, marker = _stems(step.instant, phase)
+        yield from (Mark(row, label, np.zeros(1), np.zeros(1), marker=marker) for row in rows)
     for part, resolved in zip(step.plain.parts, step.parts, strict=True):
         duration = float(resolved.duration)
         if not duration:

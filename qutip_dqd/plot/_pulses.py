@@ -19,11 +19,11 @@ from .._experiment.steps import Steps
 from .._support import checks
 from .._support.arrays import Array
 from ._axes import COLOURS, check_unit, figure, time_axis
-from ._marks import DRIVES, EXCHANGE, RELEASE, Mark, marks
+from ._marks import DRIVES, EXCHANGE, READOUT, RELEASE, Mark, marks
 
-# Black is kept for Q, and grey for the release and for kinds of step that are too many to name.
-_KIND_COLOURS, _OTHERS = COLOURS[:6], "0.55"
-# Lanes are 1 apart, and the rest of that is left for labels.
+# Black is kept for Q, and grey for the release and for labels that are too many to name.
+_LABEL_COLOURS, _OTHERS = COLOURS[:6], "0.55"
+# Rows are 1 apart, and the rest of that is left for labels.
 _HEIGHT = 0.6
 _FONT_SIZE = 9
 _Q_STYLE: dict[str, Any] = {"color": "black", "linewidth": 1}
@@ -32,12 +32,12 @@ _Q_STYLE: dict[str, Any] = {"color": "black", "linewidth": 1}
 def pulses(
     device: Device, steps: Steps, *, device_unit: str | None = None, ax: Axes | None = None
 ) -> tuple[Figure, Axes]:
-    """Draw the sequence: the drive at each spin, the exchange and the release.
+    """Draw the sequence: the drive at each spin, the exchange, the readout and the release.
 
     Each pulse is named by its angle and its axis or phase; for a given duration, the angle is that
     on resonance. Equal pulses share a colour, and crosstalk is pale. A complex envelope has I
-    filled and Q as a line. An ideal `Rotation` is a stem. Where the names would overlap, as in a
-    long train, a legend lists and counts them instead.
+    filled and Q as a line. A step that takes no time, such as a `Rotation` or a `Measure`, is a
+    stem. Where the names would overlap, as in a long train, a legend lists and counts them instead.
 
     Both drives share one scale. The exchange has its own.
 
@@ -64,15 +64,15 @@ def pulses(
     if experiment.released:
         block = np.array([end, end, last, last]), np.array([0.0, 1, 1, 0])
         drawn.append(Mark(RELEASE, "electrons leave", *block))
-    used = {mark.lane for mark in drawn}
-    lanes = [*DRIVES, *[lane for lane in (EXCHANGE, RELEASE) if lane in used]]
-    baselines = {lane: -row for row, lane in enumerate(lanes)}
+    used = {mark.row for mark in drawn}
+    rows = [*DRIVES, *[row for row in (EXCHANGE, READOUT, RELEASE) if row in used]]
+    baselines = {row: -index for index, row in enumerate(rows)}
     drawn, depth = _scaled(drawn)
     colours = _colours(counts)
 
-    fig, ax = figure(ax, (7.5, 0.9 + 0.65 * len(lanes)))
-    ax.set_yticks(list(baselines.values()), lanes)
-    ax.set_ylim(1 - len(lanes) - depth - 0.1, 1.05 - depth)
+    fig, ax = figure(ax, (7.5, 0.9 + 0.65 * len(rows)))
+    ax.set_yticks(list(baselines.values()), rows)
+    ax.set_ylim(1 - len(rows) - depth - 0.1, 1.05 - depth)
     # The margin keeps a short pulse at either end off the frame.
     time_axis(ax, -0.02 * last, 1.02 * last, None, device_unit)
     for baseline in baselines.values():
@@ -82,7 +82,7 @@ def pulses(
 
     key = _complex_key(drawn)
     if not _label_in_place(ax, drawn, baselines, has_legend=bool(key)):
-        key = _kinds_key(drawn, counts, colours) + key
+        key = _labels_key(drawn, counts, colours) + key
     if key:
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderpad": 0}
         ax.legend(handles=key, frameon=False, fontsize=_FONT_SIZE, labelspacing=0.25, **place)
@@ -90,30 +90,32 @@ def pulses(
 
 
 def _scaled(drawn: list[Mark]) -> tuple[list[Mark], float]:
-    """Return the marks with heights that fit their lanes, and how far any goes below its own."""
+    """Return the marks with heights that fit their rows, and how far any goes below its own."""
     scale_of = dict.fromkeys(DRIVES, "drive")
     extremes: dict[str, list[float]] = defaultdict(list)
     for mark in drawn:
         both = np.append(mark.heights.real, mark.heights.imag)
-        extremes[scale_of.get(mark.lane, mark.lane)] += [both.min(), both.max()]
+        extremes[scale_of.get(mark.row, mark.row)] += [both.min(), both.max()]
     peaks = {name: np.abs(values).max() or 1.0 for name, values in extremes.items()}
     below = max((-min(values) / peaks[name] for name, values in extremes.items()), default=0.0)
     full, scaled = _HEIGHT / (1 + below), []
     stems: Counter[tuple[str, float]] = Counter()
     for mark in drawn:
-        heights = full * mark.heights / peaks[scale_of.get(mark.lane, mark.lane)]
+        heights = full * mark.heights / peaks[scale_of.get(mark.row, mark.row)]
         if mark.ideal:
-            # Rotations at one time are stacked, the first on top.
-            heights = np.array([full * 0.7 ** stems[mark.lane, mark.times[0]]])
-            stems[mark.lane, mark.times[0]] += 1
+            # Stems at one time are stacked, the first on top.
+            heights = np.array([full * 0.7 ** stems[mark.row, mark.times[0]]])
+            stems[mark.row, mark.times[0]] += 1
         scaled.append(mark._replace(heights=heights))
     return scaled, full * below
 
 
 def _colours(counts: Counter[str]) -> dict[str, str]:
     """Give the commonest labels a colour each, in the order in which they first occur."""
-    commonest = dict(counts.most_common(len(_KIND_COLOURS)))
-    return dict(zip([label for label in counts if label in commonest], _KIND_COLOURS, strict=False))
+    commonest = dict(counts.most_common(len(_LABEL_COLOURS)))
+    return dict(
+        zip([label for label in counts if label in commonest], _LABEL_COLOURS, strict=False)
+    )
 
 
 def _look(colour: str, crosstalk: bool = False) -> dict[str, Any]:
@@ -128,7 +130,7 @@ def _draw_shapes(
     in_phase: dict[tuple[str, bool], list[Array]] = defaultdict(list)
     quadrature: dict[bool, list[Array]] = defaultdict(list)
     for mark in shapes:
-        i, q = (baselines[mark.lane] + part for part in (mark.heights.real, mark.heights.imag))
+        i, q = (baselines[mark.row] + part for part in (mark.heights.real, mark.heights.imag))
         in_phase[colours.get(mark.label, _OTHERS), mark.crosstalk].append(np.c_[mark.times, i])
         if mark.heights.imag.any():
             quadrature[mark.crosstalk].append(np.c_[mark.times, q])
@@ -146,13 +148,14 @@ def _draw_stems(
 ) -> None:
     tips = defaultdict(list)
     for mark in stems:
-        base = baselines[mark.lane]
-        tips[colours.get(mark.label, _OTHERS)].append((mark.times[0], base, base + mark.heights[0]))
-    for colour, rows in tips.items():
-        times, bases, tops = np.transpose(rows)
-        layer = 2.2 + 0.1 / len(rows)
+        base = baselines[mark.row]
+        look = colours.get(mark.label, _OTHERS), mark.marker
+        tips[look].append((mark.times[0], base, base + mark.heights[0]))
+    for (colour, marker), alike in tips.items():
+        times, bases, tops = np.transpose(alike)
+        layer = 2.2 + 0.1 / len(alike)
         ax.vlines(times, bases, tops, color=colour, linewidth=1.2, zorder=layer)
-        ax.plot(times, tops, "o", color=colour, markersize=4, zorder=layer + 0.1)
+        ax.plot(times, tops, marker, color=colour, markersize=4, zorder=layer + 0.1)
 
 
 def _label_in_place(
@@ -169,10 +172,10 @@ def _label_in_place(
         text = "crosstalk" if mark.crosstalk else mark.label
         half = (len(text) + 1) * half_letter
         centre = np.clip((mark.times[0] + mark.times[-1]) / 2, first + half, last - half)
-        if centre - half < free_from[mark.lane] - 1e-9 * half:
+        if centre - half < free_from[mark.row] - 1e-9 * half:
             return False
-        free_from[mark.lane] = centre + half
-        top = baselines[mark.lane] + max(mark.heights.real.max(), mark.heights.imag.max())
+        free_from[mark.row] = centre + half
+        top = baselines[mark.row] + max(mark.heights.real.max(), mark.heights.imag.max())
         placed.append((text, (centre, top), "0.4" if mark.crosstalk else "black"))
     for text, point, colour in placed:
         ax.annotate(
@@ -187,12 +190,13 @@ def _label_in_place(
     return True
 
 
-def _kinds_key(drawn: list[Mark], counts: Counter[str], colours: dict[str, str]) -> list[Any]:
-    ideal = {mark.label for mark in drawn if mark.ideal}
+def _labels_key(drawn: list[Mark], counts: Counter[str], colours: dict[str, str]) -> list[Any]:
+    ideal = {mark.label: mark.marker for mark in drawn if mark.ideal}
     key: list[Any] = []
     for label, colour in colours.items():
         text = f"{label} ({counts[label]}×)" if counts[label] > 1 else label
-        stem = Line2D([], [], color=colour, marker="o", markersize=4, linestyle="", label=text)
+        tip: dict[str, Any] = {"marker": ideal.get(label), "markersize": 4, "linestyle": ""}
+        stem = Line2D([], [], color=colour, label=text, **tip)
         key.append(stem if label in ideal else Patch(label=text, **_look(colour)))
     if others := len(counts) - len(colours):
         text = "1 other kind" if others == 1 else f"{others} other kinds"
