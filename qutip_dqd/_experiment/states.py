@@ -85,6 +85,22 @@ def measured_matrices(spins: StateLike) -> Array:
     return rho
 
 
+def event_operator(event: Any) -> Array:
+    """Return the operator (4, 4) whose mean is the probability of a ket or of a projector."""
+    operator = _hermitian_matrices("event", event)
+    if operator.ndim > 2:
+        raise ValueError(f"event must be one ket or projector, got shape {operator.shape}")
+    if np.prod(event.shape if isinstance(event, qutip.Qobj) else np.shape(event)) == 4:
+        _require_unit_trace("event", operator)
+    lowest, *_, highest = np.linalg.eigvalsh(operator)
+    if lowest < -TOLERANCE or highest > 1 + TOLERANCE:
+        raise ValueError(
+            "event must be a ket or a projector, with eigenvalues from 0 to 1, got some from "
+            f"{lowest:.3g} to {highest:.3g}. For the mean of an operator, use e_ops in solve"
+        )
+    return operator
+
+
 def density_matrices(state: StateLike) -> Array:
     """Return checked density matrices (..., 4, 4). None is the singlet."""
     if state is None or isinstance(state, str):
