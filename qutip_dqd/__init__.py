@@ -37,6 +37,7 @@ from ._uses.events import probability
 from ._uses.filters import filter_function
 from ._uses.gates import as_qobj, gate_fidelity, propagator
 from ._uses.project import about, cite
+from ._uses.records import records
 from ._uses.shots import Shots, sample
 from ._uses.sweeps import SweepError, sweep
 
@@ -103,6 +104,7 @@ __all__ = [
     "propagator",
     "rabi",
     "ramsey",
+    "records",
     "sample",
     "solve",
     "spectra",

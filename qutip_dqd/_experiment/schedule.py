@@ -54,6 +54,12 @@ class Schedule:
         return self._all_uses if is_all else Counter(self.order[steps.start : steps.stop])
 
     @lazy
+    def measurements(self) -> list[int]:
+        """The indices of the steps that are a `Measure`."""
+        is_measure = [isinstance(step.instant, Measurement) for step in self.distinct]
+        return [index for index, number in enumerate(self.order) if is_measure[number]]
+
+    @lazy
     def _all_uses(self) -> Counter[int]:
         return Counter(self.order)
 

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._experiment import pauli
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.sides import Side
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps, checked_steps, timed_steps
+from .._solving import rounds
 from .._solving.solver import outcomes
 from .._support import checks, progress, resources
-from .._support.arrays import Array, least, tiles
+from .._support.arrays import Array, Shape, Tile, components_last, least, tiles
 from .._support.values import Stored
 
 _CHUNK = 2**16
@@ -34,11 +37,23 @@ class Shots(Stored):
     arrival_times : ndarray or None
         (..., shots, 2): when each electron reached its exit, counted from the release. None
         without a `Release`.
+    records : ndarray
+        (..., shots, M): the result that was read, 0 or 1, for each of the M `Measure` steps.
     """
 
     counts: Array
     spins: Array
     arrival_times: Array | None
+    records: Array = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.records is None:
+            self._set("records", np.empty((*np.shape(self.spins)[:-1], 0), np.int8))
+
+    def _restore(self, fields: dict[str, Any]) -> None:
+        # Up to format 2 there were no records.
+        super()._restore(fields)
+        self.__post_init__()
 
     def __repr__(self) -> str:
         return f"<Shots: {self.spins.shape[-2]} shots, counts {checks.brief(self.counts)}>"
@@ -57,7 +72,9 @@ def sample(
 ) -> Shots:
     """Simulate single shots of an experiment.
 
-    An electron that arrives late has had longer to flip, and the records keep that correlation.
+    An electron that arrives late has had longer to flip, and the shots keep that correlation.
+    The results of a shot's `Measure` steps are drawn jointly with its final reading, each from the
+    state that the earlier ones left, and with the same offsets and noise throughout.
 
     Parameters
     ----------
@@ -74,6 +91,9 @@ def sample(
     >>> shots = dqd.sample(device, dqd.turnstile(0, 0), 1000, seed=1)
     >>> int(shots.counts[0]), shots.spins.shape, shots.arrival_times.shape
     (0, (1000, 2), (1000, 2))
+    >>> shots = dqd.sample(device, dqd.Measure("left"), 1000, seed=1)
+    >>> bool((shots.records[:, 0] != shots.spins[:, 1]).all())  # the singlet's spins are opposite
+    True
     """
     steps = checked_steps(steps)
     experiment = prepare(device, steps, state, rwa=rwa)
@@ -89,31 +109,59 @@ def sample(
         if any(least(getattr(side, name)) == 0 for side in experiment.sides):
             raise ValueError(f"{name} must be > 0 for sample, or no electron arrives; got 0")
     shape = (*experiment.shape, shots)
+    measurements = len(experiment.schedule.measurements)
     resources.require_memory("shots", (*shape, 2), 9 if released else 1)
+    resources.require_memory("the records of the shots", (*shape, measurements), 1)
 
-    record = Shots(
+    drawn = Shots(
         np.zeros((*experiment.shape, 4), int),
         np.empty((*shape, 2), np.int8),
         np.empty((*shape, 2)) if released else None,
+        np.empty((*shape, measurements), np.int8),
     )
-    faithful = device.replace(readout_error_up=0, readout_error_down=0)
     # The shots take the place of output times, as the last batch axis.
     repeated = experiment.at(np.broadcast_to(0.0, shots))
     with progress.watched("sample", progress_bar):
-        # Solving may take any time, and drawing a billion shots takes about a minute.
-        with progress.portion(1 / (1 + math.prod(shape) / 1e9)):
-            in_dots = outcomes(faithful, timed_steps(steps), state, method=method, rwa=rwa)
-        edges = np.cumsum(in_dots, axis=-1)
-        edges = np.broadcast_to(edges[..., :3] / edges[..., 3:], (*experiment.shape, 3))
-        for tile in progress.each(list(tiles(shape, [(shape, _CHUNK)]))):
-            _draw(repeated.cut(tile), edges[(*tile[:-1], None)], rng, record, tile)
-    return record
+        if measurements:
+            in_dots = _after_measurements(experiment, method, rng, drawn.records)
+        else:
+            in_dots = _alike(experiment, method, shape)
+        for tile, populations in in_dots:
+            _draw(repeated.cut(tile), populations, rng, drawn, tile)
+    return drawn
+
+
+def _alike(
+    experiment: Experiment, method: str | None, shape: Shape
+) -> Iterator[tuple[Tile, Array]]:
+    """Yield tiles of the shots, with the populations (..., 1, 4) at t_ESR that they all have."""
+    device, steps, state = experiment.request
+    faithful = device.replace(readout_error_up=0, readout_error_down=0)
+    # Solving may take any time, and drawing a billion shots takes about a minute.
+    with progress.portion(1 / (1 + math.prod(shape) / 1e9)):
+        in_dots = outcomes(faithful, timed_steps(steps), state, method=method, rwa=experiment.rwa)
+    in_dots = np.broadcast_to(in_dots, (*experiment.shape, 4))
+    for tile in progress.each(list(tiles(shape, [(shape, _CHUNK)]))):
+        yield tile, in_dots[(*tile[:-1], None)]
+
+
+def _after_measurements(
+    experiment: Experiment, method: str | None, rng: np.random.Generator, records: Array
+) -> Iterator[tuple[Tile, Array]]:
+    """Fill `records`, and yield tiles with each shot's own populations (..., shots, 4) at t_ESR."""
+    for tile, members in rounds.record_tiles(experiment, records.shape[-2], method):
+        results, states = rounds.draw(members, method, rng)
+        records[tile] = results.reshape(records[tile].shape)
+        populations = pauli.per_spin(pauli.TO_POPULATIONS, pauli.TO_POPULATIONS, states)
+        yield tile, components_last(populations, 2).reshape(*records[tile].shape[:-1], 4).clip(0)
 
 
 def _draw(
-    members: Experiment, edges: Array, rng: np.random.Generator, record: Shots, tile: Any
+    members: Experiment, populations: Array, rng: np.random.Generator, record: Shots, tile: Any
 ) -> None:
-    draw = rng.random(members.shape)
+    """Draw the final readings from `populations` in the dots, which need not sum to 1."""
+    edges = np.cumsum(populations, axis=-1)
+    edges, draw = edges[..., :3] / edges[..., 3:], rng.random(members.shape)
     pair = sum((draw >= edges[..., k]).astype(np.int8) for k in range(3))
     for k, (side, down) in enumerate(zip(members.sides, np.divmod(pair, 2), strict=True)):
         z = 1.0 - 2 * down

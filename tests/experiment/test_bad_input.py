@@ -5,7 +5,7 @@ import pytest
 import qutip
 
 import qutip_dqd as dqd
-from qutip_dqd import Device, Pair, Pulse, Release, Rotation, Simultaneous, Wait
+from qutip_dqd import Device, Measure, Operation, Pair, Pulse, Release, Rotation, Simultaneous, Wait
 
 DEVICE = Device(rabi=1, larmor=20, tunnel_rate=1, exit_rate=2)
 STEPS = dqd.turnstile(1, 2)
@@ -39,6 +39,8 @@ def test_step_fields(name):
     [
         ("angle", lambda x: Rotation("left", x)),
         ("axis", lambda x: Rotation("left", 1, axis=x)),
+        ("error_0", lambda x: Measure("left", error_0=x)),
+        ("error_1", lambda x: Measure("parity", error_1=x)),
         ("exchange", lambda x: Wait(1, exchange=x)),
         ("envelope", lambda x: Wait(1, exchange=1, envelope=[x, x])),
         ("wait", lambda x: dqd.cpmg("left", x, 2)),
@@ -52,6 +54,11 @@ def test_the_numbers_of_other_steps_and_shapes(name, make):
     for value in [*NOT_NUMBERS, np.inf, Pair(1, 2)]:
         with refused(name):
             make(value)
+
+
+def test_no_flips_may_be_written_as_none():
+    assert Device(rabi=1, T1=None, T1_channel=None) == Device(rabi=1)
+    assert Device(rabi=1, T1=Pair(None, 3)) == Device(rabi=1, T1=Pair(np.inf, 3))
 
 
 def test_likely_slips_warn():
@@ -75,7 +82,47 @@ def solve(device=DEVICE, steps=STEPS, tlist=(0, 1), **keywords):
     return dqd.solve(device, steps, tlist, **keywords)
 
 
+def records(results):
+    return dqd.records(DEVICE, [Measure("left")] * 2, results=results)
+
+
+#: Transposing keeps a state positive, but not a state that is entangled with something else.
+TRANSPOSE = np.eye(16).reshape(4, 4, 16).swapaxes(0, 1).reshape(16, 16)
 CASES = [
+    (lambda: Device(rabi=1, exchange=1), r"exchange|Wait\("),
+    (lambda: Device(rabi=1, temperature=1), "temperature|from_si"),
+    (lambda: DEVICE.replace(tunnel_coupling=1), "tunnel_coupling|DoubleDot"),
+    (lambda: solve(steps=type("QubitCircuit", (), {})()), r"steps|QubitCircuit|circuit\(device"),
+    (lambda: solve(steps="OPENQASM 2.0;"), r"steps|circuit\(device"),
+    (lambda: solve(steps=[qutip.gates.cnot()]), r"steps\[0\]|Operation\(channel"),
+    (lambda: Measure("both"), "what|'parity'|'both'"),
+    (lambda: Measure("left", error_0=1.5), "error_0|0 to 1|1.5"),
+    (lambda: Measure("left", then=Pulse("left", angle=1)), "then|Rotation|Pulse"),
+    (lambda: Measure("left", then=[Measure("left")]), "then|no Measure"),
+    (lambda: Measure("left", error_0=[0, 1], then=Rotation("left", [1, 2, 3])), "error_0|then"),
+    (lambda: dqd.Reset("left", "up"), "state|'u'|'up'"),
+    (lambda: dqd.Reset("parity"), "target|'both'|'parity'"),
+    (lambda: Simultaneous(Measure("left")), r"steps\[0\]|Measure"),
+    (lambda: Operation("cz"), "channel|unitary|'cz'"),
+    (lambda: Operation([]), "channel|shape"),
+    (lambda: Operation([np.eye(4), np.eye(2)]), "channel|Kraus"),
+    (lambda: Operation(qutip.sigmax()), r"channel|\(2, 2\)|tensor"),
+    (lambda: Operation([np.eye(16)] * 2), "channel|never a batch"),
+    (lambda: Operation(np.full((4, 4), np.nan)), "channel|finite"),
+    (lambda: Operation(np.diag([1, 0, 0, 1])), "channel|keep the trace|records"),
+    (lambda: Operation([np.eye(4)] * 2), "channel|keep the trace"),
+    (lambda: Operation(np.zeros((16, 16))), "channel|keep the trace"),
+    (lambda: Operation(TRANSPOSE), "channel|completely positive"),
+    (lambda: records([[0, 1, 0]]), r"results|\(K, 2\)|\(1, 3\)"),
+    (lambda: records([[0, 2]]), "results|0 or 1|2"),
+    (lambda: records([[0, 0.5]]), "results|0 or 1|0.5"),
+    (lambda: records(["01"]), "results|0 or 1|'01'"),
+    (lambda: records([[0, 1], [0]]), "results|rectangular"),
+    (lambda: dqd.probability(DEVICE, STEPS, [1, 1, 0, 0]), "event|norm 1"),
+    (lambda: dqd.probability(DEVICE, STEPS, -np.eye(4)), "event|projector|-1"),
+    (lambda: dqd.probability(DEVICE, STEPS, qutip.basis(2, 0)), "event|dims"),
+    (lambda: dqd.probability(DEVICE, STEPS, "singlet", frame="Lab"), "frame|'lab'|'Lab'"),
+    (lambda: dqd.probability(Device(rabi=1), [], "singlet", frame="lab"), "frame='lab'|larmor"),
     (lambda: Device(rabi=(1, 2)), r"rabi|Pair\(1, 2\)|\[1, 2\]"),
     (lambda: Device(rabi=None), "rabi|None"),
     (lambda: Device(rabi=1, crosstalk=1.5), "crosstalk|0 to 1|1.5"),
