@@ -1,4 +1,4 @@
-"""Keep every module path of a released version importable, for old programs and old pickles."""
+"""Keep importable those released module paths that hold a public or a pickled name."""
 
 import importlib
 import sys
@@ -9,50 +9,28 @@ from typing import Any
 #: Each released path, and the modules in which its names are now found.
 MOVED: dict[str, tuple[str, ...]] = {
     "analytic.arrival": ("_pair.arrival",),
-    "analytic.decays": ("_pair.decays",),
-    "analytic.dots": ("_pair.dots",),
-    "analytic.exponential": ("_linear.exponential",),
-    "analytic.generator": ("_pair.generator",),
     "analytic.lifetime": ("_pair.lifetime",),
-    "analytic.transport": ("_pair.transport",),
-    "arrays": ("_support.arrays",),
     "basis": ("_experiment.basis",),
     "bell": ("_uses.bell",),
-    "checks": ("_support.checks",),
     "comparison": ("_uses.comparison",),
     "device": ("_experiment.device",),
     "engines": (),
-    "engines.base": ("_solving.method",),
     "engines.fast": ("_solving.fast",),
-    "engines.stepping": ("_solving.stepping",),
     "entanglement": ("_uses.entanglement",),
     "envelopes": ("_experiment.envelopes", "_experiment.shapes"),
-    "experiment": ("_experiment.experiment",),
-    "floquet": ("_pair.floquet",),
-    "integration": ("_qutip.integration",),
     "model": ("_qutip.model",),
-    "noise": ("_solving.static_noise",),
-    "observables": ("_solving.observables",),
     "operators": ("_qutip.operators",),
-    "options": ("_solving.options",),
-    "pauli": ("_experiment.pauli",),
-    "plot.axes": ("plot._axes",),
     "plot.curves": ("plot._curves", "plot._pulses"),
     "plot.maps": ("plot._maps",),
     "project": ("_uses.project",),
     "protocol": ("_experiment.steps",),
     "resources": ("_support.resources", "_support.progress"),
     "result": ("_solving.result",),
-    "separable": ("_uses.separable",),
     "sequences": ("_experiment.sequences",),
     "shots": ("_uses.shots",),
-    "sides": ("_experiment.sides",),
     "solver": ("_solving.solver",),
-    "states": ("_experiment.states",),
     "sweeps": ("_uses.sweeps",),
-    "timeline": ("_experiment.timeline",),
     "times": ("_experiment.times",),
-    "values": ("_support.values",),
 }
 
 
