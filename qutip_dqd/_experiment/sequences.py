@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._support import checks
+from .._support import checks, resources
 from .steps import Pulse, Release, Rotation, Step, Wait
 
 
@@ -149,6 +149,8 @@ def cpmg(
     1.0
     """
     wait, pulses = checks.real("wait", wait, checks.NON_NEGATIVE), checks.count("pulses", pulses, 0)
+    # Each pulse and its wait take about this many bytes while they are solved.
+    resources.require_memory("pulses", (pulses,), 200)
     first = _turn(target, math.pi / 2, 0.0, ideal, pulse)
     last = _turn(target, -math.pi / 2, phase, ideal, pulse)
     if not pulses:

@@ -4,13 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from .._support import checks
+from .._support import checks, messages, resources
 from .._support.arrays import Array
 from .._support.values import Value
 from .envelopes import RESOLUTION, Function
+
+Samples: TypeAlias = int | Literal["auto"] | None
+
+# Held samples should be within 2% of their shape, which loses 0.04% of its power. The usual number
+# serves up to three times that, and at six times there is a warning.
+_FINE = 0.02
+# A sample takes about this much memory while it is solved.
+_BYTES_A_SAMPLE = 100
 
 _SIGMA = checks.Range(1 / RESOLUTION, checks.FINITE.high, "a finite number ≥ 0.005", unit="")
 _EDGE = checks.Range(checks.POSITIVE.low, 0.5, "a number > 0 and ≤ 0.5", unit="")
@@ -63,14 +72,39 @@ class Chirp(Value):
         return height * complex(math.cos(phase), math.sin(phase))
 
 
-def _held(function: Function, samples: int | None) -> Array | Function:
+def _held(shape: Function, samples: Samples, usual: int, rate: float) -> Array | Function:
+    """Return a shape as `samples` asks.
+
+    `rate` is the root mean square of its slope, over that of its height. Holding n samples then
+    leaves it wrong by rate / (n √12) in the same measure.
+    """
     if samples is None:
-        return function
+        return shape
+    needed = math.ceil(rate / math.sqrt(12) / _FINE)
+    if isinstance(samples, str):
+        checks.choice("samples, unless it is a whole number or None,", samples, ["auto"])
+        samples = usual if needed <= 3 * usual else needed
     count = checks.count("samples", samples)
-    return np.array([function((i + 0.5) / count) for i in range(count)])
+    resources.require_memory("samples", (count,), _BYTES_A_SAMPLE)
+    if needed > 6 * count:
+        messages.warn(
+            f"samples={count} is too coarse for this shape: held, they differ from it by about "
+            f"{min(_FINE * needed / count, 1):.0%}. Give samples={needed}, or None for the "
+            "smooth shape"
+        )
+    return np.array([shape((i + 0.5) / count) for i in range(count)])
 
 
-def gaussian(sigma: float = 1 / 6, *, samples: int | None = 64) -> Array | Function:
+def _edge_rate(edge: float) -> float:
+    """Return the `rate` of cosine edges. Beside 64 samples, very short ones hardly count."""
+    return (
+        min(math.pi / math.sqrt(4 * edge * (1 - 1.25 * edge)), 200 * math.sqrt(edge))
+        if edge
+        else 0.0
+    )
+
+
+def gaussian(sigma: float = 1 / 6, *, samples: Samples = "auto") -> Array | Function:
     """Return a Gaussian envelope of height 1, centred in the pulse and cut off at its ends.
 
     Parameters
@@ -79,8 +113,8 @@ def gaussian(sigma: float = 1 / 6, *, samples: int | None = 64) -> Array | Funct
         The standard deviation, as a fraction of the pulse: at least 0.005.
     samples
         The number of samples. Each is taken mid-way through its share of the pulse and held for
-        all of it, which the fast paths solve exactly. None gives the smooth function, which needs
-        ``mesolve``.
+        all of it, as a waveform generator does. ``"auto"`` is 64, or more for a shape that is too
+        sharp for those. Too few bring a warning. None gives the smooth function.
 
     Examples
     --------
@@ -88,10 +122,11 @@ def gaussian(sigma: float = 1 / 6, *, samples: int | None = 64) -> Array | Funct
     >>> dqd.outcomes(dqd.Device(rabi=1), [pulse], "uu").round(12)
     array([0., 0., 1., 0.])
     """
-    return _held(Gaussian(checks.scalar("sigma", sigma, _SIGMA)), samples)
+    sigma = checks.scalar("sigma", sigma, _SIGMA)
+    return _held(Gaussian(sigma), samples, 64, 1 / (math.sqrt(2) * sigma))
 
 
-def cosine_edges(edge: float = 0.25, *, samples: int | None = 64) -> Array | Function:
+def cosine_edges(edge: float = 0.25, *, samples: Samples = "auto") -> Array | Function:
     """Return a flat-topped envelope of height 1 that rises and falls as half a cosine.
 
     Parameters
@@ -103,13 +138,14 @@ def cosine_edges(edge: float = 0.25, *, samples: int | None = 64) -> Array | Fun
 
     Examples
     --------
-    >>> dqd.cosine_edges(0.25, samples=6).round(2)
-    array([0.25, 1.  , 1.  , 1.  , 1.  , 0.25])
+    >>> dqd.cosine_edges(0.25, samples=10).round(2)
+    array([0.1 , 0.65, 1.  , 1.  , 1.  , 1.  , 1.  , 1.  , 0.65, 0.1 ])
     """
-    return _held(CosineEdges(checks.scalar("edge", edge, _EDGE)), samples)
+    edge = checks.scalar("edge", edge, _EDGE)
+    return _held(CosineEdges(edge), samples, 64, _edge_rate(edge))
 
 
-def drag(beta: float, sigma: float = 1 / 6, *, samples: int | None = 64) -> Array | Function:
+def drag(beta: float, sigma: float = 1 / 6, *, samples: Samples = "auto") -> Array | Function:
     """Return a DRAG envelope g − i·beta·g′, whose spectrum has a hole at one frequency.
 
     g is a Gaussian of height 1, lowered and rescaled so that it starts and ends at 0. Its
@@ -134,10 +170,10 @@ def drag(beta: float, sigma: float = 1 / 6, *, samples: int | None = 64) -> Arra
     """
     wide = _SIGMA._replace(high=1e6, words="a number from 0.005 to 1e6")
     shape = Drag(checks.scalar("beta", beta, checks.NUMBER), checks.scalar("sigma", sigma, wide))
-    return _held(shape, samples)
+    return _held(shape, samples, 64, max(1 / shape.sigma, math.pi))
 
 
-def chirp(sweep: float, *, edge: float = 0.0, samples: int | None = 1024) -> Array | Function:
+def chirp(sweep: float, *, edge: float = 0.0, samples: Samples = "auto") -> Array | Function:
     """Return an envelope of height 1 whose frequency sweeps evenly through the carrier.
 
     Its phase is −∫δ dt, where the extra detuning δ rises from −W/2 to +W/2. Give its pulse a
@@ -150,8 +186,8 @@ def chirp(sweep: float, *, edge: float = 0.0, samples: int | None = 1024) -> Arr
     edge
         As for `cosine_edges`. Soft edges remove the ringing from switching on and off; 0 has none.
     samples
-        As for `gaussian`. There must be at least abs(`sweep`)/2, so that the phase moves by at most
-        a radian from one to the next.
+        As for `gaussian`, but ``"auto"`` is 1,024 or more. There must be at least abs(`sweep`)/2,
+        so that the phase moves by at most a radian from one to the next.
 
     Examples
     --------
@@ -161,6 +197,8 @@ def chirp(sweep: float, *, edge: float = 0.0, samples: int | None = 1024) -> Arr
     """
     sweep = checks.scalar("sweep", sweep, checks.ANGLE)
     edge = checks.scalar("edge", edge, _EDGE._replace(low=0.0, words="a number from 0 to 0.5"))
-    if samples is not None:
+    if not isinstance(samples, str | None):
         checks.count(f"samples, for a sweep of {sweep:g} rad,", samples, math.ceil(abs(sweep) / 2))
-    return _held(Chirp(sweep, edge), samples)
+    return _held(
+        Chirp(sweep, edge), samples, 1024, math.hypot(sweep / math.sqrt(12), _edge_rate(edge))
+    )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import checks
+from .._support import checks, resources
 from .._support.arrays import Array, Real
 from .device import Device
 from .experiment import prepare
@@ -76,4 +76,5 @@ def time_grid(
         until = checks.scalar("until", until, checks.NON_NEGATIVE)
         edges = [edge for edge in edges if edge < until] + [until]
     knots = np.unique(edges)
+    resources.require_memory("points", (len(knots), points), 32)
     return np.unique(np.append(np.linspace(knots[:-1], knots[1:], points, endpoint=False), knots))

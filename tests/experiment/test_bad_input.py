@@ -174,7 +174,7 @@ CASES = [
     (lambda: dqd.ramsey("left", 1, ideal=True, detuning=1), "ideal|detuning|offset"),
     (lambda: dqd.drag([1, 2]), "beta|single"),
     (lambda: dqd.drag(1, 0), "sigma|0.005"),
-    (lambda: dqd.chirp(1e4), "samples|5000|1024"),
+    (lambda: dqd.chirp(1e4, samples=1024), "samples|5000|1024"),
     (lambda: dqd.chirp(1, edge=0.7), "edge|0.5|0.7"),
     (lambda: dqd.probability(DEVICE, STEPS, "up"), "event|'even'|'singlet'|'up'"),
     (lambda: dqd.probability(DEVICE, STEPS, ["ud"]), "event|one of"),

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -53,6 +54,52 @@ def test_samples_tend_to_the_function(shape, rwa):
         for n in (None, 64, 256)
     )
     assert np.abs(fine - smooth).max() < np.abs(coarse - smooth).max() / 12 < 1e-4
+
+
+def test_a_fast_chirp_gets_enough_samples():
+    device = dqd.Device(rabi=1, offset=24)
+    smooth, held = (
+        dqd.probability(device, dqd.rabi("left", 30, envelope=dqd.chirp(1800, **how)), "d*", "uu")
+        for how in ({"samples": None}, {})
+    )
+    assert_close([smooth, held], 0.6055, 4e-4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "usual"),
+    [
+        (partial(dqd.gaussian, 0.005), 64),
+        (partial(dqd.drag, 0.01, 0.02), 64),
+        (partial(dqd.chirp, 1800), 1024),
+        (partial(dqd.cosine_edges, 0.03), 16),
+    ],
+)
+def test_a_sharp_shape_is_refined_or_warns(shape, usual):
+    samples, fractions = shape(), (np.arange(50_000) + 0.5) / 50_000
+    smooth = np.array(list(map(shape(samples=None), fractions)))
+    held = samples[(fractions * len(samples)).astype(int)]
+    assert np.linalg.norm(held - smooth) < 0.06 * np.linalg.norm(smooth)
+    with pytest.warns(UserWarning, match=f"samples={usual} is too coarse"):
+        assert len(shape(samples=usual)) == usual
+
+
+def test_ordinary_shapes_keep_their_usual_samples():
+    shapes = dqd.gaussian(0.07), dqd.cosine_edges(0.05), dqd.cosine_edges(1e-9), dqd.drag(0.3, 0.1)
+    assert [len(shape) for shape in (*shapes, dqd.chirp(600, edge=0.1))] == [64] * 4 + [1024]
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("samples", lambda: dqd.gaussian(samples=10**10)),
+        ("samples", lambda: dqd.chirp(1e13)),
+        ("pulses", lambda: dqd.cpmg("left", 1, 10**9)),
+        ("points", lambda: dqd.time_grid(IDEAL, dqd.Wait(1), 10**10)),
+    ],
+)
+def test_a_count_beyond_the_memory_is_refused_at_once(name, make):
+    with dqd.limits(memory=1e10), pytest.raises(MemoryError, match=f"{name}.*limit of 10 GB"):
+        make()
 
 
 def test_held_samples_are_exact():
