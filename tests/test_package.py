@@ -1,12 +1,16 @@
 """The package's layers, exports and place in QuTiP's family."""
 
 import ast
+import dataclasses
 import functools
 import importlib.util
 import inspect
+import pickle
 import re
 import subprocess
 import sys
+import typing
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -76,6 +80,30 @@ def test_exports_exist_and_shadow_no_module():
     for name in dqd.__all__:
         value = getattr(dqd, name)
         assert not callable(value) or (value.__doc__ and name not in modules)
+
+
+def test_python_s_own_tools_work_on_the_exports():
+    for face in (dqd, dqd.analytic, dqd.plot, dqd.spectra):
+        assert {name for name in dir(face) if name[:2] != "__"} == set(face.__all__) - {
+            "__version__"
+        }
+        for name, value in inspect.getmembers(face, callable):
+            if name in face.__all__:
+                assert re.search(rf"(?m)^(class|def) {name}\b", inspect.getsource(value))
+                for protocol in (2, 5):
+                    saved = pickle.dumps(value, protocol)
+                    assert b"qutip_dqd._" not in saved
+                    assert pickle.loads(saved) is value
+    assert typing.get_type_hints(dqd.Pulse)["target"] is str
+    both, wait = dqd.Simultaneous(dqd.Pulse("left", angle=1)), dqd.Wait(2)
+    assert dataclasses.replace(both) == both
+    assert dataclasses.replace(both, steps=[wait]) == dqd.Simultaneous(wait)
+
+
+def test_no_two_classes_share_a_name():
+    sources = (path.read_text(encoding="utf-8") for path in SOURCE.rglob("*.py"))
+    names = Counter(name for text in sources for name in re.findall(r"(?m)^class _?(\w+)", text))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_export_is_in_the_reference():

@@ -254,8 +254,8 @@ class Simultaneous(Value):
 
     Parameters
     ----------
-    *steps
-        Each a `Pulse` or a `Wait`.
+    *given, steps
+        Each a `Pulse` or a `Wait`: one after the other, or as the list `steps`.
 
     Examples
     --------
@@ -266,12 +266,12 @@ class Simultaneous(Value):
 
     steps: tuple[Pulse | Wait, ...]
 
-    def __new__(cls, *steps: Any) -> Self:
-        return object.__new__(cls)
+    def __new__(cls, *given: Any, **named: Any) -> Self:
+        return super().__new__(cls, **named)
 
-    def __init__(self, *steps: Pulse | Wait | Simultaneous) -> None:
+    def __init__(self, *given: Pulse | Wait | Simultaneous, steps: Any = ()) -> None:
         parts: list[Pulse | Wait] = []
-        for index, step in enumerate(steps):
+        for index, step in enumerate([*given, *checked_steps(steps)]):
             if not isinstance(step, Pulse | Wait | Simultaneous):
                 hint = "; unpack a list with *" if isinstance(step, list | tuple) else ""
                 raise TypeError(
@@ -291,13 +291,6 @@ class Simultaneous(Value):
             for index, step in enumerate(self.steps)
             for name, shape in step._shapes.items()
         }
-
-    def replace(self, **changes: Any) -> Self:
-        """Return a copy with other ``steps``."""
-        for name in changes:
-            checks.choice("an argument of Simultaneous", name, ["steps"], TypeError)
-        steps: list[Any] = checked_steps(changes.get("steps", self.steps))
-        return type(self)(*steps)
 
     def __repr__(self) -> str:
         return f"Simultaneous({', '.join(map(repr, self.steps))})"

@@ -5,12 +5,15 @@ import shutil
 import subprocess
 import sys
 import threading
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
+from common import assert_close
 
 import qutip_dqd as dqd
+from qutip_dqd._linear import plan
 from qutip_dqd._pair import compiled
 
 LARGE = """
@@ -72,6 +75,17 @@ if "fork" in multiprocessing.get_all_start_methods():
         start(LARGE + after_a_fork, tmp_path, NUMBA_CACHE_DIR=tmp_path)
     )
 
+    # A damaged cache is compiled again, and mended.
+    for path in tmp_path.rglob("*.nb[ci]"):
+        path.write_bytes(path.read_bytes()[:200])
+    for says_so in (True, False):
+        said = messages(start(LARGE + "large()", tmp_path, NUMBA_CACHE_DIR=tmp_path))
+        assert ("compiling" in said) == says_so
+
+
+def test_it_works_with_numba_switched_off(tmp_path):
+    assert messages(start(LARGE + "large()", tmp_path, NUMBA_DISABLE_JIT=1)) == ""
+
 
 def test_it_works_where_nothing_can_be_written(tmp_path):
     # Files in place of the cache folders stop even the superuser.
@@ -106,13 +120,38 @@ def test_it_releases_the_gil():
     assert turns == 1
 
 
+def test_middling_requests_use_it_once_it_is_loaded_or_they_add_up(monkeypatch):
+    calls, cross = [], compiled.cross
+    monkeypatch.setattr(compiled, "cross", lambda *given: calls.append(1) or cross(*given))
+    monkeypatch.setattr(compiled, "load", cache(compiled.load.__wrapped__))
+    monkeypatch.setattr(compiled, "_spent", 0.0)
+    monkeypatch.setattr(plan, "WARM_KERNEL_FROM", 16)
+    monkeypatch.setattr(plan, "KERNEL_AFTER", 250)
+
+    def is_on_kernel(members):
+        calls.clear()
+        rabi = np.linspace(1, 2, members)
+        flipped = dqd.probability(dqd.Device(rabi=rabi), dqd.rabi("left", 2), "d*", "uu")
+        assert_close(flipped, np.sin(rabi) ** 2, 1e-14)
+        return bool(calls)
+
+    assert [is_on_kernel(n) for n in (100, 100, 100, 2)] == [False, False, True, False]
+    monkeypatch.setattr(plan, "KERNEL_AFTER", np.inf)
+    assert is_on_kernel(20)
+
+
 @pytest.mark.parametrize("fields", [{}, {"decoherence": "local", "T2_star": dqd.Pair(3, 5)}])
 @pytest.mark.parametrize("repeats", [1, 30])
-def test_results_do_not_depend_on_the_threads(fields, repeats):
-    members = 40_000 // (10 if fields else 1)
-    device = dqd.Device(rabi=np.geomspace(30, 100, members), T2=9, crosstalk=0.1, **fields)
+def test_results_do_not_depend_on_the_threads(fields, repeats, monkeypatch):
+    workers, cross = set(), compiled.cross
+    monkeypatch.setattr(
+        compiled, "cross", lambda *given: workers.add(threading.get_ident()) or cross(*given)
+    )
+    members = 18_000 if fields else 40_000
+    device = dqd.Device(rabi=np.geomspace(300, 1000, members), T2=9, crosstalk=0.1, **fields)
     runs = []
     for threads in (1, 3):
         with dqd.limits(threads=threads):
             runs.append(dqd.spin_state(device, dqd.turnstile(1, 2)[:2] * repeats))
+    assert workers > {threading.get_ident()}
     assert np.array_equal(*runs)
