@@ -7,6 +7,7 @@ import qutip_dqd as dqd
 
 from . import (
     any_system,
+    batch_sizes,
     beyond_rwa,
     features,
     footprint,
@@ -18,7 +19,7 @@ from . import (
     trains,
 )
 
-# In this order: the last prints a paragraph under the table.
+# In this order: the last two print under the table.
 WORKLOADS = {
     function.__name__: function
     for function in (
@@ -39,6 +40,7 @@ WORKLOADS = {
         features.shots,
         footprint.import_time,
         footprint.ten_million,
+        batch_sizes.batch_sizes,
     )
 }
 
