@@ -19,7 +19,7 @@ _NUMBERS = {
     "max_step": checks.Range(0.0, math.inf, "a number ≥ 0"),
 }
 _COUNTS = ("nsteps", "order", "max_order_ns", "max_order_s")
-# These suit whichever integrator is chosen for a stretch.
+# These suit whichever integrator is chosen for a piece.
 _COMMON = {*_NUMBERS, "nsteps"}
 
 
