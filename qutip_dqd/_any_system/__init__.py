@@ -1,18 +1,20 @@
-"""The paper's method for any QuTiP system: split the master equation into closed subsets.
+"""QuTiP's objects as tables for the walk, by the paper's method: split them into closed subsets.
 
 In the order in which `solver.mesolve` uses them:
 
 =============  ==================================================================================
-`equation`     reads QuTiP's operators as matrix entries times `signals`, which depend on time
-`stretches`    probes the claim that those are constant or periodic; `panels` fits one period
-`generator`    gives the links from one element of ρ to another, without building them all
+`equation`     reads the operators as matrix entries times `signals`, functions of time and `batch`
+`sampling`     fits the signals by polynomials, looking closely at their `landmarks`
+`pieces`       writes what acts between two switches in a few real functions
+`links`        gives the links from one element of ρ to another, without building them all
 `search`       finds the elements that the initial state reaches and that the outputs need
-`batches`      splits those into sets that do not touch each other
-`evolution`    solves each set, by a route from `constant` or `driven`, one stretch after another
-`outputs`      fills QuTiP's result
+`blocks`       splits those into equations that do not touch, and gives the terms of each
+`weights`      gives the terms' weights, and with them the tables
+`evolution`    walks each block through its tables, one piece after another
+`outputs`      turns the elements into expectation values and states
 =============  ==================================================================================
 
-`driven` solves one period by `period_slices` if the set is small, and by `period_series` if not.
+`steady` and `subsets` use the same blocks and links.
 
 Element ρ[i, j] of N levels has the number i + N·j, as in QuTiP's superoperators.
 """

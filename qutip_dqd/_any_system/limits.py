@@ -4,12 +4,11 @@ from .._support import messages
 
 #: The most elements in a closed subset. Time grows as the cube, to about a minute here.
 SUBSET = 2048
-#: The largest product of the fastest rate and the period, to which a drive's cost is proportional.
-SLICES = 10**6
-#: Working arrays hold about this many numbers.
-NUMBERS = 2**20
-#: Floating-point operations in a second, for choosing routes and for warning of long calls.
-SPEED = 3e10
+#: The largest product of the fastest rate and the time for which something varies smoothly, or for
+#: which a larger chain of subsets is solved. The cost of both is proportional to it.
+RADIANS = 10**6
+#: The most samples that ``max_step`` may ask for, which take a minute or so.
+SAMPLES = 10**8
 #: A result that may be off by more than this comes with a warning.
 DOUBTFUL = 1e-7
 

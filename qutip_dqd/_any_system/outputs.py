@@ -1,47 +1,47 @@
 """Turn elements of ρ into the states and the expectation values that QuTiP would give."""
 
+import math
 from typing import Any
 
 import numpy as np
 import qutip
 from scipy.sparse import csr_array
 
-from .._support import progress
-from .._support.arrays import Array
-from . import constant, limits, sparse
-from .equation import Equation, Operators
+from .._linear import plan
+from .._support import progress, resources
+from .._support.arrays import Array, Tile
+from . import evolution, limits, sparse
+from .batch import Batch
+from .equation import Equation, OperatorList
+from .sampling import finite
+from .sparse import Entries
 
 
-class Outputs:
-    """Collects what is asked for at the rising `times`.
-
-    Operators among the `e_ops` are evaluated at all times at once, from just the elements that they
-    read. Anything else is called with each state, as in QuTiP.
+class Readout:
+    """The operators among the `e_ops`, which need only the elements that they read.
 
     Attributes
     ----------
-    states : list of Qobj
-        Filled if `store` is true.
+    linear, called : dict
+        Those operators, and the other `e_ops`, which are called with each state as in QuTiP.
+    entries : Entries
+        Their label counts the sums, one for each operator and each of its coefficients.
+    owners, functions : ndarray
+        For each sum, its operator, and its coefficient or 0.
     """
 
-    def __init__(
-        self, equation: Equation, e_ops: dict[Any, Any], times: Array, store: bool, normalize: bool
-    ) -> None:
-        """`e_ops` is the attribute of a ``qutip.Result``."""
-        self._equation, self._times = equation, times
-        self._store, self._normalize = store, normalize
-        self.states: list[qutip.Qobj] = []
-
-        self._linear = {key: e.op for key, e in e_ops.items() if self._is_linear(key, e.op)}
-        self._called = {
-            key: (e, list[Any]()) for key, e in e_ops.items() if key not in self._linear
-        }
-        self._operators = Operators({f"e_ops[{key!r}]": op for key, op in self._linear.items()})
-        entries, function = self._operators.terms
-        # One sum is taken for each operator and each of its coefficients.
-        self._sums, label = sparse.distinct(entries.label * self._operators.width + function)
-        self._entries = entries._replace(label=label)
-        self._expected = np.zeros((len(self._linear), len(times)), complex)
+    def __init__(self, equation: Equation, e_ops: dict[Any, Any], time: float = 0.0) -> None:
+        """`e_ops` is the attribute of a ``qutip.Result``. They may be called at `time`."""
+        self._equation = equation
+        self.linear = {key: e.op for key, e in e_ops.items() if self._is_linear(key, e.op)}
+        self.called = {key: e for key, e in e_ops.items() if key not in self.linear}
+        named = {f"e_ops[{key!r}]": operator for key, operator in self.linear.items()}
+        self.operators = OperatorList(named, Batch({}, ()), np.full(2, time))
+        entries, function = self.operators.weighted
+        count = 1 + len(self.operators.signals)
+        sums, label = sparse.distinct(entries.label * count + function)
+        self.owners, self.functions = np.divmod(sums, count)
+        self.entries = entries._replace(label=label)
 
     def _is_linear(self, key: Any, e_op: Any) -> bool:
         equation = self._equation
@@ -52,116 +52,198 @@ class Outputs:
                 f"e_ops[{key!r}] must be an operator with the dims {equation.dims.as_list()}, "
                 f"got a {e_op.type} with dims {e_op.dims}"
             )
-        terms = [] if isinstance(e_op, qutip.Qobj) else e_op.to_list()
-        plain = all(
-            isinstance(term, qutip.Qobj) or isinstance(term[0], qutip.Qobj) for term in terms
-        )
+        summands = [] if isinstance(e_op, qutip.Qobj) else e_op.to_list()
+        plain = all(isinstance(s, qutip.Qobj) or isinstance(s[0], qutip.Qobj) for s in summands)
         return plain and (equation.is_ket or equation.is_matrix)
 
     @property
     def wanted(self) -> Array | None:
         """The elements that are read, or None for all."""
-        equation, (_, row, column, _) = self._equation, self._entries
-        if self._store or self._called or (self._normalize and equation.is_ket):
+        _, row, column, _ = self.entries
+        if self.called or not self.linear:
             return None
-        if equation.is_ket:
+        if self._equation.is_ket:
             return sparse.union(row, column)
-        diagonal = np.arange(equation.levels if self._normalize else 0) * (equation.levels + 1)
-        return sparse.union(column + equation.levels * row, diagonal)
+        return sparse.union(column + self._equation.levels * row)
 
-    def record(self, part: slice, elements: Array, values: Array) -> None:
-        """Take the `values` (times, columns, elements) at a `part` of the times."""
-        if self._normalize:
-            values = values / self._norms(elements, values[:, 0])[:, None, None]
-        if self._linear:
-            self._expect(part, elements, values[:, 0])
-        if self._store or self._called:
-            times = self._times[part].tolist()
-            for run in progress.each(range(0, len(times), 64)):
-                for time, value in zip(times[run : run + 64], values[run : run + 64], strict=True):
-                    state = self._state(elements, value)
-                    if self._store:
-                        self.states.append(state)
-                    for e_op, results in self._called.values():
-                        results.append(e_op(time, state))
-
-    def _norms(self, elements: Array, values: Array) -> Array:
-        if self._equation.is_ket:
-            norms = np.linalg.norm(values, axis=1)
-        else:
-            norms = values[:, elements % (self._equation.levels + 1) == 0].sum(axis=1)
-        least = float(np.abs(norms).min())
-        limits.doubt(
-            1e-16 / max(least, 1e-16),
-            f"the state has decayed to {least:.0e}, and normalize_output divides by that",
-        )
-        return norms
-
-    def _state(self, elements: Array, value: Array) -> qutip.Qobj:
-        equation = self._equation
-        stacked = np.zeros((len(value), equation.size), complex)
-        stacked[:, elements] = value
-        matrix = stacked.reshape(equation.levels, -1) if equation.is_matrix else stacked
-        return qutip.Qobj(
-            qutip.data.Dense(matrix.T, copy=False),
-            dims=equation.state_dims,
-            isherm=equation.stays_hermitian or None,
-            copy=False,
+    def matrix(self, elements: Array) -> Any:
+        """Return the matrix (sums, elements) that gives tr(Aρ) from the elements as held."""
+        label, row, column, value = self.entries
+        entries = Entries(label, label, column + self._equation.levels * row, value)
+        if self._equation.is_real:
+            # With v = Re ρ + Im ρ, ρ = (1 + i)/2 v + (1 − i)/2 vᵀ.
+            mirror = entries._replace(column=self._equation.transposed(entries.column))
+            halves = entries._replace(value=value * (0.5 + 0.5j))
+            entries = sparse.concatenate([halves, mirror._replace(value=value * (0.5 - 0.5j))])
+        places, present = sparse.locate(elements, entries.column)
+        return _matrix(
+            entries._replace(column=places).take(present), len(self.owners), len(elements)
         )
 
-    def _expect(self, part: slice, elements: Array, values: Array) -> None:
-        label, row, column, entry = self._entries
-        if self._equation.is_ket:
-            # ⟨ψ|A|ψ⟩ from those rows of Aψ that each sum needs.
-            bra, in_bra = sparse.locate(elements, row)
-            places, present = sparse.locate(elements, column)
-            present &= in_bra
-            rows, targets = sparse.distinct((label * len(elements) + bra)[present])
-            label, bra = np.divmod(rows, len(elements))
-        else:
-            places, present = sparse.locate(elements, column + self._equation.levels * row)
-            label, targets = sparse.distinct(label[present])
-        if not len(label):
+    def sums(self, elements: Array, values: Array) -> Array:
+        """Return the sums (sums, count) for `values` (elements, count)."""
+        if not self._equation.is_ket:
+            return self.matrix(elements) @ values
+        # ⟨ψ|A|ψ⟩ from those rows of Aψ that each sum needs.
+        label, row, column, value = self.entries
+        bra, in_bra = sparse.locate(elements, row)
+        places, present = sparse.locate(elements, column)
+        rows, targets = sparse.distinct((label * len(elements) + bra)[present & in_bra])
+        entries = Entries(label, row, places, value).take(present & in_bra)
+        matrix = _matrix(entries._replace(row=targets), len(rows), len(elements))
+        label, bra = np.divmod(rows, max(len(elements), 1))
+        firsts = np.flatnonzero(np.diff(label, prepend=-1))
+        sums, most = np.zeros((len(self.owners), values.shape[1]), complex), plan.NUMBERS
+        for first in range(
+            0, values.shape[1] if len(rows) else 0, most := most // (len(rows) + 1) + 1
+        ):
+            own = values[:, first : first + most]
+            products = (matrix @ own) * own[bra].conj()
+            sums[label[firsts], first : first + most] = np.add.reduceat(products, firsts)
+        return sums
+
+    def is_real(self, key: Any) -> bool:
+        """Return whether an operator's expectation value is known to be real."""
+        e_op, equation = self.linear[key], self._equation
+        return (
+            isinstance(e_op, qutip.Qobj) and e_op.isherm and (equation.is_ket or equation.is_real)
+        )
+
+    def typed(self, key: Any, values: Array) -> Array:
+        """Return an operator's expectation `values` as real numbers if QuTiP would."""
+        e_op, equation = self.linear[key], self._equation
+        if not np.iscomplexobj(values) or self.is_real(key):
+            return values.real
+        if not (isinstance(e_op, qutip.QobjEvo) or (e_op.isherm and equation.starts_hermitian)):
+            return values
+        # The imaginary part is compared with the value, or with the operator if that is larger.
+        owners, functions = self.owners[self.entries.label], self.functions[self.entries.label]
+        steady = self.entries.value[(owners == list(self.linear).index(key)) & (functions == 0)]
+        size = np.abs(steady).max(initial=0.0) * np.abs(equation.initial).max(initial=1e-300)
+        is_real = np.abs(values.imag).max() <= 1e-12 * max(size, np.abs(values).max())
+        return values.real if is_real else values
+
+
+def _matrix(entries: Entries, rows: int, columns: int) -> Any:
+    """Return a matrix in the form that multiplies quickest: dense or sparse, and real if it can."""
+    _, row, column, value = entries
+    if rows * columns < 10 * len(value) + 4096:
+        matrix = np.zeros((rows, columns), complex)
+        np.add.at(matrix, (row, column), value)
+        return matrix if matrix.imag.any() else np.ascontiguousarray(matrix.real)
+    compressed = csr_array((value, (row, column)), (rows, columns))
+    return compressed if compressed.data.imag.any() else compressed.real
+
+
+def matrices(equation: Equation, elements: Array, values: Array) -> Array:
+    """Return states (..., rows, columns) from `values` (columns, elements, ...) as held."""
+    batch = values.shape[2:]
+    stacked = np.zeros((*batch, len(values), equation.size), values.dtype)
+    stacked[..., elements] = np.moveaxis(values, (0, 1), (-2, -1))
+    if equation.is_matrix:
+        stacked = stacked.reshape(*batch, equation.levels, equation.levels)
+    if equation.is_real:
+        return (0.5 + 0.5j) * stacked.swapaxes(-1, -2) + (0.5 - 0.5j) * stacked
+    return stacked.swapaxes(-1, -2)
+
+
+def qobj(equation: Equation, matrix: Array) -> qutip.Qobj:
+    """Return one state as QuTiP's object."""
+    data, isherm = qutip.data.Dense(matrix), equation.is_real or None
+    return qutip.Qobj(data, dims=equation.state_dims, isherm=isherm, copy=False)
+
+
+class Outputs:
+    """Collects what is asked for at the rising `times`, for all members.
+
+    Attributes
+    ----------
+    states : ndarray
+        If they are stored: (..., times, rows, columns) for a batch, and else a Qobj for each time.
+    """
+
+    def __init__(
+        self, equation: Equation, e_ops: dict[Any, Any], times: Array, store: bool, batched: bool
+    ) -> None:
+        self._equation, self.times, self._store, self._batched = equation, times, store, batched
+        self._readout = readout = Readout(equation, e_ops, times[0])
+        self.calls_back = bool(readout.called)
+        shape = *equation.batch.shape, len(times)
+        if store:
+            resources.require_memory("states", (*shape, *equation.state_dims.shape), 16)
+        # Without a batch, each value ends up as a Python number in a list.
+        resources.require_memory("e_ops", (len(e_ops), *shape), 16 if batched else 48)
+        self.states = np.empty(0)
+        if store:
+            own = equation.state_dims.shape if batched else ()
+            self.states = np.empty((*shape, *own), complex if batched else object)
+        dtype = float if all(map(readout.is_real, readout.linear)) else complex
+        self._expected = np.zeros((len(readout.linear), *shape), dtype)
+        self._called = {key: np.empty(shape, object) for key in readout.called}
+        signals = readout.operators.signals
+        sampled = [finite(s, s.sample(times, Batch({}, ())), times)[:, 0] for s in signals]
+        self._coefficients = np.array([np.ones(len(times)), *sampled]) if signals else None
+
+    def wanted(self, normalize: bool) -> Array | None:
+        """Return the elements that are read, or None for all."""
+        equation, wanted = self._equation, self._readout.wanted
+        if self._store or (normalize and equation.is_ket) or (wanted is None and self.calls_back):
+            return None
+        populations = equation.populations[: None if normalize else 0]
+        return populations if wanted is None else sparse.union(wanted, populations)
+
+    def record(
+        self, tile: Tile, normalize: bool, part: slice, elements: Array, values: Array
+    ) -> None:
+        """Take a tile's `values` (columns, elements, ..., times) at a `part` of the times."""
+        if normalize:
+            norms = evolution.norms(self._equation, elements, values[0])
+            least = float(np.abs(norms).min())
+            limits.doubt(
+                1e-16 / max(least, 1e-16),
+                f"the state has decayed to {least:.0e}, and normalize_output divides by that",
+            )
+            values = values / norms
+        if self._readout.linear:
+            self._expect(self._expected[:, *tile, part], part, elements, values[0])
+        if not (self._store or self._called):
             return
-        matrix = csr_array(
-            (entry[present], (targets, places[present])), (len(label), len(elements))
-        )
-        if 10 * matrix.nnz > len(label) * len(elements):
-            matrix = matrix.toarray()
-        owner, function = np.divmod(self._sums[label], self._operators.width)
-        firsts = np.flatnonzero(np.diff(owner, prepend=-1))
-        for cut in constant.parts(len(values), len(label) + self._operators.width):
-            terms = matrix @ values[cut].T
-            if self._equation.is_ket:
-                terms *= values[cut].T[bra].conj()
-            if self._operators.signals:
-                terms *= self._operators.sample(self._times[part][cut]).T[function]
-            if len(firsts) < len(terms):
-                terms = np.add.reduceat(terms, firsts)
-            self._expected[:, part][owner[firsts], cut] = terms
+        numbers = math.prod(values.shape[2:-1]) * len(values) * self._equation.size
+        most = max(plan.NUMBERS // 4 // numbers, 1)
+        for first in progress.each(range(0, values.shape[-1], most)):
+            states = matrices(self._equation, elements, values[..., first : first + most])
+            columns = slice(part.start + first, min(part.start + first + most, part.stop))
+            self._keep(states, (*tile, columns))
 
-    def expectations(self, order: Array | None) -> dict[Any, list[Any]]:
-        """Return each of the `e_ops` at the times with these numbers, or at all in turn."""
-        found = {
-            key: values if order is None else [values[k] for k in order]
-            for key, (_, values) in self._called.items()
-        }
-        equation = self._equation
-        for (key, e_op), values in zip(self._linear.items(), self._expected, strict=True):
-            hermitian = isinstance(e_op, qutip.Qobj) and e_op.isherm
-            real = hermitian and (equation.is_ket or equation.stays_hermitian)
-            if not real and (
-                isinstance(e_op, qutip.QobjEvo) or (hermitian and equation.starts_hermitian)
-            ):
-                real = np.abs(values.imag).max() <= 1e-12 * self._scale(key)
-            values = values.real if real else values
-            found[key] = (values if order is None else values[order]).tolist()
+    def _expect(self, into: Array, part: slice, elements: Array, values: Array) -> None:
+        readout = self._readout
+        sums = readout.sums(elements, values.reshape(len(values), math.prod(values.shape[1:])))
+        sums = sums.reshape(len(sums), *values.shape[1:])
+        if self._coefficients is None:
+            into[readout.owners] = sums if np.iscomplexobj(into) else sums.real
+            return
+        for owner, function, own in zip(readout.owners, readout.functions, sums, strict=True):
+            into[owner] += own * self._coefficients[function, part]
+
+    def _keep(self, states: Array, where: Tile) -> None:
+        if self._store and self._batched:
+            self.states[where] = states
+        if self._batched and not self._called:
+            return
+        times = self.times[where[-1]].tolist()
+        for index in np.ndindex(states.shape[:-2]):
+            state = qobj(self._equation, states[index])
+            if self._store and not self._batched:
+                self.states[where][index] = state
+            for key, e_op in self._readout.called.items():
+                self._called[key][where][index] = e_op(times[index[-1]], state)
+
+    def expectations(self, order: Array | slice) -> dict[Any, Any]:
+        """Return each of the `e_ops` at the times in this `order`: a list, or a batch's array."""
+        found = {key: values[..., order].tolist() for key, values in self._called.items()}
+        if self._batched:
+            found = {key: np.array(values) for key, values in found.items()}
+        for key, values in zip(self._readout.linear, self._expected, strict=True):
+            values = self._readout.typed(key, values)[..., order]
+            found[key] = values if self._batched else values.tolist()
         return found
-
-    def _scale(self, key: Any) -> float:
-        """Return the size of an expectation value, or of its operator's entries if that is more."""
-        number = list(self._linear).index(key)
-        entries, function = self._operators.terms
-        steady = entries.value[(entries.label == number) & (function == 0)]
-        size = np.abs(steady).max(initial=0.0) * np.abs(self._equation.initial).max(initial=0.0)
-        return max(size, np.abs(self._expected[number]).max())

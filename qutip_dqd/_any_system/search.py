@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.arrays import Array
 from . import limits, sparse
-from .generator import Generator
+from .links import Links
 
 #: A search is given up after this many links, which take about a second.
 _MOST_LINKS = 2**25
@@ -15,28 +15,28 @@ _STEP = 1000
 
 
 class _Search:
-    """The closure of some elements through each stretch in turn, taken a step at a time."""
+    """The closure of some elements through each piece in turn, taken a step at a time."""
 
     def __init__(
-        self, generators: list[Generator], seeds: Array, goal: Array | None, backward: bool
+        self, pieces: list[Links], seeds: Array, goal: Array | None, backward: bool
     ) -> None:
         """`goal` holds the seeds of the search in the other direction, or is None for all."""
-        self._goal = goal
-        #: The elements of each finished stretch, and those found so far in the current one.
+        self._goal, self.backward = goal, backward
+        #: The elements of each finished piece, and those found so far in the current one.
         self.closures: list[Array] = []
         self.found = seeds
-        #: The links followed in this stretch, and the cost of the whole search.
-        self.links, self.cost = 0, len(seeds)
-        self.steps = self._steps(generators, backward)
+        #: The links followed in this piece, and the cost of the whole search.
+        self.followed, self.cost = 0, len(seeds)
+        self.steps = self._steps(pieces, backward)
 
-    def _steps(self, generators: list[Generator], backward: bool) -> Iterator[bool]:
-        for generator in generators[:: -1 if backward else 1]:
-            _refuse_at_once(generator, self.found, self._goal)
-            frontier, self.links = self.found, 0
-            while len(frontier) and len(self.found) < generator.equation.size:
+    def _steps(self, pieces: list[Links], backward: bool) -> Iterator[bool]:
+        for links in pieces[:: -1 if backward else 1]:
+            _refuse_at_once(links, self.found, self._goal)
+            frontier, self.followed = self.found, 0
+            while len(frontier) and len(self.found) < links.equation.size:
                 fresh = []
-                for neighbours in generator.neighbours(frontier, backward):
-                    self.links += len(neighbours)
+                for neighbours in links.neighbours(frontier, backward):
+                    self.followed += len(neighbours)
                     self.cost += len(neighbours) + _STEP
                     neighbours = sparse.union(neighbours)
                     fresh.append(neighbours[~sparse.locate(self.found, neighbours)[1]])
@@ -47,20 +47,21 @@ class _Search:
 
     @property
     def hopeless(self) -> bool:
-        return self.links > _MOST_LINKS and len(self.found) > limits.SUBSET
+        return self.followed > _MOST_LINKS and len(self.found) > limits.SUBSET
 
 
-def elements(generators: list[Generator], support: Array, wanted: Array | None) -> list[Array]:
-    """Return for each stretch some elements that include all those both reached and needed.
+def elements(pieces: list[Links], support: Array | None, wanted: Array | None) -> list[Array]:
+    """Return for each piece some elements that include all those both reached and needed.
 
-    The initial state has the elements `support`, and the outputs read those `wanted`, or all if
-    that is None. Either direction of search may be far shorter than the other, so they take turns.
-    What is needed but never reached is left for `batches` to drop.
+    The initial state has the elements `support`, and the outputs read those `wanted`. None is all.
+    Either direction of search may be far shorter than the other, so they take turns. What is needed
+    but never reached is left for `blocks` to drop.
     """
-    forward = _Search(generators, support, wanted, backward=False)
-    searches = [] if wanted is None else [_Search(generators, wanted, support, backward=True)]
-    if wanted is None or len(support) < generators[0].equation.size:
-        searches.append(forward)
+    size = pieces[0].equation.size
+    searches = [] if wanted is None else [_Search(pieces, wanted, support, backward=True)]
+    if wanted is None or (support is not None and len(support) < size):
+        seeds = np.arange(size) if support is None else support
+        searches.append(_Search(pieces, seeds, wanted, backward=False))
     while True:
         hopeful = [search for search in searches if not search.hopeless]
         if not hopeful:
@@ -69,43 +70,43 @@ def elements(generators: list[Generator], support: Array, wanted: Array | None) 
         search = min(hopeful, key=lambda search: search.cost)
         if not next(search.steps, False):
             break
-    if search is not forward:
+    if search.backward:
         return search.closures[::-1]
     if wanted is None:
-        return forward.closures
+        return search.closures
 
     kept: list[Array] = []
-    for generator, reached in zip(generators[::-1], forward.closures[::-1], strict=True):
+    for links, reached in zip(pieces[::-1], search.closures[::-1], strict=True):
         needed = sparse.locate(wanted, reached)[1]
         if not needed.all():
-            links = generator.links(reached)
-            needed = sparse.reached(links.row, links.column, needed)
+            among = links.among(reached)
+            needed = sparse.reached(among.row, among.column, needed)
         wanted = reached[needed]
         kept.append(wanted)
     return kept[::-1]
 
 
-def _refuse_at_once(generator: Generator, seeds: Array, goal: Array | None) -> None:
+def _refuse_at_once(links: Links, seeds: Array, goal: Array | None) -> None:
     """Refuse a large subset that shows in the levels alone, before any search among elements.
 
     If K joins the levels of a set a, and those of a set b, all ρ[a, b] feed each other.
     """
-    levels, K = generator.equation.levels, generator.K.entries
-    # With few links the search itself is quick, and `batches` then gives the exact size.
-    if generator.equation.size <= limits.SUBSET or levels * len(K.value) < 2**16 or not len(seeds):
+    levels, K = links.equation.levels, links.K.entries
+    # With few links the search itself is quick, and `blocks` then gives the exact size.
+    if links.equation.size <= limits.SUBSET or levels * len(K.value) < 2**16 or not len(seeds):
         return
     groups = sparse.components(K.column, K.row, levels, "strong")
     counts = np.bincount(groups)
 
-    def blocks(elements: Array) -> Array:
+    def pairs(elements: Array) -> Array:
         column, row = np.divmod(elements, levels)
         return sparse.union(groups[row] + levels * groups[column])
 
-    chosen = blocks(seeds)
+    chosen = pairs(seeds)
     if goal is not None:
-        chosen = chosen[sparse.locate(blocks(goal), chosen)[1]]
+        chosen = chosen[sparse.locate(pairs(goal), chosen)[1]]
     b, a = np.divmod(chosen, levels)
-    size = (counts[a] * (1 if generator.equation.is_ket else counts[b])).max(initial=0)
+    size = (counts[a] * (1 if links.equation.is_ket else counts[b])).max(initial=0)
     if size > limits.SUBSET:
-        bound = "" if size == generator.equation.size else "at least "
+        bound = "" if size == links.equation.size else "at least "
         raise limits.too_large(f"A closed subset has {bound}{size:,}")

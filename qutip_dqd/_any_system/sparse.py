@@ -6,19 +6,25 @@ import numpy as np
 import qutip
 from scipy.sparse import csgraph, csr_array
 
+from .._linear.sparse import Entries as Entries
 from .._support.arrays import Array
 
 
-class Entries(NamedTuple):
-    """The entries of several matrices, told apart by `label`. Entries in one place add up."""
+class Weighted(NamedTuple):
+    """Entries that are each multiplied by a function. Function 0 is the constant 1."""
 
-    label: Array
-    row: Array
-    column: Array
-    value: Array
+    entries: Entries
+    function: Array
 
-    def take(self, chosen: Array | slice) -> "Entries":
-        return Entries(*[field[chosen] for field in self])
+    def take(self, chosen: Array) -> "Weighted":
+        return Weighted(self.entries.take(chosen), self.function[chosen])
+
+    def rewritten(self, amplitudes: Array) -> "Weighted":
+        """Return the same in new functions, given the `amplitudes` (new, old) of each old one."""
+        function, chosen = np.nonzero((amplitudes != 0)[:, self.function])
+        entries = self.entries.take(chosen)
+        values = entries.value * amplitudes[function, self.function[chosen]]
+        return Weighted(entries._replace(value=values), function)
 
 
 def entries_of(matrices: list[qutip.Qobj]) -> Entries:
@@ -74,12 +80,12 @@ def matches(keys: Array, wanted: Array) -> tuple[Array, Array]:
     return starts, keys.searchsorted(wanted, "right") - starts
 
 
-def locate(members: Array, wanted: Array) -> tuple[Array, Array]:
-    """Return the places of `wanted` in the sorted `members`, and which of them are there at all."""
-    if not len(members):
+def locate(known: Array, wanted: Array) -> tuple[Array, Array]:
+    """Return the places of `wanted` in the sorted `known`, and which of them are there at all."""
+    if not len(known):
         return np.zeros(len(wanted), int), np.zeros(len(wanted), bool)
-    places = np.minimum(members.searchsorted(wanted), len(members) - 1)
-    return places, members[places] == wanted
+    places = np.minimum(known.searchsorted(wanted), len(known) - 1)
+    return places, known[places] == wanted
 
 
 def distinct(numbers: Array) -> tuple[Array, Array]:
@@ -120,3 +126,11 @@ def components(source: Array, target: Array, size: int, connection: str) -> Arra
     """Number the nodes by their "weak" (touching) or "strong" (feeding each other) component."""
     graph = _graph(source, target, size)
     return csgraph.connected_components(graph, connection=connection)[1].astype(int)
+
+
+def moved(values: Array, elements: Array, following: Array) -> Array:
+    """Return `values` (columns, elements, ...) for the `following` elements, with 0 if absent."""
+    places, present = locate(following, elements)
+    out = np.zeros((len(values), len(following), *values.shape[2:]), values.dtype)
+    out[:, places[present]] = values[:, present]
+    return out

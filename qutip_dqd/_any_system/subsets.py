@@ -17,9 +17,9 @@ from .._support.arrays import Array
 from .._support.values import Stored, html_table
 from . import limits, search, sparse
 from .equation import Equation
-from .generator import Generator
-from .outputs import Outputs
-from .stretches import Stretch
+from .links import Links
+from .outputs import Readout
+from .pieces import frozen_at
 
 _MOST_ROWS = 60
 
@@ -158,7 +158,8 @@ def subsets(
     2  P(0)      1       0            0
     """
     checks.instance("rho0", rho0, qutip.Qobj)
-    equation = Equation(H, rho0.proj() if rho0.isket else rho0, c_ops, args, None)
+    equation = Equation(H, c_ops, args)
+    equation.start_from(rho0, as_matrix=True)
     names = _level_names(equation, labels)
     if t is None and equation.signals:
         raise ValueError(
@@ -167,16 +168,16 @@ def subsets(
         )
     time = 0.0 if t is None else checks.scalar("t", t, checks.FINITE)
     e_ops = qutip.Result(e_ops, qutip.MESolver.solver_options).e_ops
-    wanted = Outputs(equation, e_ops, np.zeros(0), not e_ops, False).wanted
+    wanted = Readout(equation, e_ops).wanted
 
     with progress.watched("analytic.subsets"):
-        generator = Generator(equation, Stretch(time, time, equation.terms_at(time)), exact=True)
-        elements = search.elements([generator], equation.support, wanted)[0]
-        links = generator.links(elements)
+        every = Links(equation, frozen_at(equation, equation.batch, time), exact=True)
+        elements = search.elements([every], equation.support, wanted)[0]
+        links = every.among(elements)
         kept = sparse.reached(links.column, links.row, np.isin(elements, equation.support))
         if wanted is not None:
             kept = kept & sparse.reached(links.row, links.column, np.isin(elements, wanted))
-        found = _describe(elements[kept], generator.links(elements[kept]), names)
+        found = _describe(elements[kept], every.among(elements[kept]), names)
         return Subsets(tuple(found), equation.size)
 
 
@@ -204,8 +205,8 @@ def _describe(elements: Array, links: sparse.Entries, names: Sequence[str]) -> I
     if sizes.max() > limits.SUBSET:
         raise limits.too_large(f"A closed subset has {sizes.max():,}")
     columns, rows = np.divmod(elements, len(names))
-    members = np.split(np.lexsort((columns, rows, owner)), sizes.cumsum()[:-1])
-    pairs = [list(zip(rows[m].tolist(), columns[m].tolist(), strict=True)) for m in members]
+    groups = np.split(np.lexsort((columns, rows, owner)), sizes.cumsum()[:-1])
+    pairs = [list(zip(rows[m].tolist(), columns[m].tolist(), strict=True)) for m in groups]
 
     source, target = owner[links.column], owner[links.row]
     feeders: dict[int, set[int]] = {k: set() for k in range(len(sizes))}
@@ -225,7 +226,7 @@ def _describe(elements: Array, links: sparse.Entries, names: Sequence[str]) -> I
     inner = np.split(within, source[within].searchsorted(np.arange(1, len(sizes))))
     place = np.empty(len(elements), int)
     for k in progress.each(order):
-        place[members[k]] = np.arange(sizes[k])
+        place[groups[k]] = np.arange(sizes[k])
         matrix = np.zeros((sizes[k], sizes[k]), complex)
         _, row, column, value = links.take(inner[k])
         np.add.at(matrix, (place[row], place[column]), value)

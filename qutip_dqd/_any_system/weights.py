@@ -1,44 +1,178 @@
-"""The functions of time that multiply a batch's links in one period."""
+"""The weights of a piece's terms, and the tables that they make with a block."""
+
+import copy
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array
-from . import panels, sparse
-from .batches import Batch
+from .._linear import fit, plan
+from .._linear.polynomials import Polynomials
+from .._linear.table import Table, Waveform
+from .._support.arrays import Array, Real, Tile, in_tile
+from . import limits
+from .blocks import Block
+from .pieces import Piece, spanning, varies
+
+
+class _Weight(NamedTuple):
+    """A function as `series`, and as a constant plus amplitudes (...) times envelopes."""
+
+    series: Array
+    constant: Array
+    parts: list[tuple[Array, Array]]
+
+
+def _product(first: Array, second: Array) -> Array:
+    """Return the product of two series, by Tᵢ Tⱼ = (Tᵢ₊ⱼ + T|ᵢ₋ⱼ|) / 2."""
+    if first.shape[1] == 1 or second.shape[1] == 1:
+        return first * second
+    count, shape = second.shape[1], np.broadcast_shapes(first[:, 0].shape, second[:, 0].shape)
+    total = np.zeros((shape[0], first.shape[1] + count - 1, *shape[1:]))
+    for i in range(first.shape[1]):
+        halves = first[:, i, None] * second / 2
+        total[:, i : i + count] += halves
+        np.add.at(total.swapaxes(0, 1), np.abs(i - np.arange(count)), halves.swapaxes(0, 1))
+    total[np.abs(total) < 1e-16 * np.abs(total).max(axis=1, keepdims=True)] = 0
+    return fit.trimmed(total)
+
+
+def _factorised(series: Array, tolerance: float) -> _Weight:
+    """Find envelopes that all members share, which the solvers need to evaluate only once."""
+    shape, one = series.shape[2:], np.ones((1,) * (series.ndim - 2))
+    if not varies(series):
+        return _Weight(series, series[0, 0], [])
+    for constant in (0 * one, series[0, 0]) if math.prod(shape) > 1 else ():
+        rest = series.copy()
+        rest[:, 0] -= constant
+        columns = rest.reshape(-1, math.prod(shape))
+        # With the constant taken out, offset + amplitude · f(t) needs only one.
+        most = plan.MOST_ENVELOPES if constant.size > 1 else 1
+        chosen, amplitudes = spanning(columns, tolerance, most)
+        if len(chosen) <= most:
+            envelopes = columns.T[chosen].reshape(-1, *series.shape[:2], *one.shape)
+            parts = zip(amplitudes.reshape(-1, *shape), envelopes, strict=True)
+            return _Weight(series, constant, list(parts))
+    return _Weight(series, 0 * one, [(one, series)])
+
+
+def _number(array: Array, tile: Tile) -> Real:
+    """Return a tile's share of `array` (...) as a table takes it, with an axis for the times."""
+    array = in_tile(array, tile)
+    return array.item() if array.size == 1 else array[..., None]
 
 
 class Weights:
-    """The matrix at a time is Σ weight · (the links with one label).
+    """The weights of some blocks in one piece. Each is the product of two of its functions."""
 
-    Attributes
-    ----------
-    labels, norms : ndarray
-        The labels that occur, from 0, and bounds on the norms of their links.
-    first, second : ndarray
-        For each label, the two functions whose product is its weight. Function 0 is 1.
-    steady, reaches : ndarray
-        For each panel of the drive: whether it is constant, and a bound on norm × width.
-    """
+    def __init__(self, piece: Piece, blocks: list[Block]) -> None:
+        self.piece, self._weights = piece, dict[int, _Weight]()
+        for label in {0}.union(*[block.labels for block in blocks]):
+            a, b = divmod(label, len(piece.functions))
+            first, second = piece.functions[a], piece.functions[b]
+            tolerance = piece.tolerances[a] * np.abs(second).max()
+            tolerance += piece.tolerances[b] * np.abs(first).max()
+            self._weights[label] = _factorised(_product(first, second), tolerance)
 
-    def __init__(self, batch: Batch, drive: panels.Panels) -> None:
-        self.drive, self.widths = drive, np.diff(drive.edges)
-        self.labels = np.flatnonzero(np.bincount(np.append(batch.links.label, 0)))
-        self.first, self.second = np.divmod(self.labels, 1 + drive.series.shape[-1])
-        self.norms = np.array([batch.norm(batch.links.label == label) for label in self.labels])
-        self.steady = np.abs(drive.series[:, 1:]).max(axis=(1, 2)) == 0
-        largest = np.abs(self._products(panels.AT_NODES @ drive.series)).max(axis=1)
-        self.reaches = 1.05 * largest @ self.norms * self.widths
+        #: For each panel, whether nothing varies in it.
+        self._is_flat = np.ones(len(piece.edges) - 1, bool)
+        for series in filter(varies, piece.functions):
+            self._is_flat &= ~series[:, 1:].any(axis=tuple(range(1, series.ndim)))
+        # A long one gets a table of its own, since the constant solver copes with any stiffness.
+        is_long = self._is_flat & (piece.rate * np.diff(piece.edges) > plan.LONG_AND_FLAT)
+        self._cuts = np.flatnonzero(np.append(is_long, True) | np.append(True, is_long))
+        for block in blocks:
+            self._check(block)
 
-    def at(self, phases: Array) -> Array:
-        """Return the weights (..., labels) at `phases` (...)."""
-        return self._products(self.drive.at(phases.ravel()).reshape(*phases.shape, -1))
+    def _check(self, block: Block) -> None:
+        """Refuse what would take too long, and warn if rounding adds up."""
+        piece, terms = self.piece, block.terms
+        weights = [self._weights[label].series for label in block.labels]
+        peaks = [np.abs(w).sum(axis=1).reshape(len(w), -1).max(axis=1) for w in weights]
+        norm = sum(peak * own for peak, own in zip(peaks, terms.norms, strict=True))
+        is_driven, reach = self.vary(block), float(np.max(norm)) * piece.duration
+        if is_driven:
+            reaches = norm * np.diff(piece.edges)
+            if (smooth := reaches[~self._is_flat].sum()) > limits.RADIANS:
+                raise ValueError(
+                    f"The fastest rate times the {'period' if piece.period else 'time'} is "
+                    f"{smooth:.2g}, over the limit of {limits.RADIANS:,} for operators that vary "
+                    "smoothly. Give the shortest period, leave out what is that fast, or use "
+                    "qutip.mesolve with options={'method': 'bdf'}"
+                )
+        if is_driven and piece.period:
+            if not terms.may_be_dense:
+                raise limits.too_large(
+                    f"Periodic subsets that feed one another have {terms.size:,}"
+                )
+            periods = piece.duration / piece.period
+            error = 2e-17 * (reaches.sum() + math.tau) * periods
+            limits.doubt(error, f"each of the {periods:.0e} periods adds its rounding")
+        elif not terms.may_be_dense and reach > limits.RADIANS:
+            raise limits.too_large(
+                f"The fastest rate times the time is {reach:.0e}, which takes matrix exponentials, "
+                f"but closed subsets that feed one another have {terms.size:,}"
+            )
+        else:
+            limits.doubt(1e-29 * reach, f"the fastest rate times the time is {reach:.0e}")
 
-    def _products(self, signals: Array) -> Array:
-        functions = np.concatenate([np.ones_like(signals[..., :1]), signals], axis=-1)
-        return functions[..., self.first] * functions[..., self.second]
+    def vary(self, block: Block) -> bool:
+        """Return whether any of a block's weights depends on time."""
+        return any(self._weights[label].parts for label in block.labels)
 
-    def cut(self, counts: Array) -> tuple[Array, Array]:
-        """Cut each panel into `counts` equal slices. Return their edges and their panels."""
-        panel, number = sparse.ranges(np.zeros(len(counts), int), counts.astype(int))
-        starts = self.drive.edges[panel] + self.widths[panel] * (number / counts[panel])
-        return np.append(starts, self.drive.edges[-1]), panel
+    def constants(self, block: Block, tile: Tile) -> list[Array]:
+        """Return the weights (...) of a block in a piece where nothing depends on time."""
+        return [in_tile(self._weights[label].constant, tile) for label in block.labels]
+
+    def tables(self, block: Block, tile: Tile, start: float, stop: float) -> Iterator[Table]:
+        """Yield the tables of a tile, from `start` to `stop` within the piece."""
+        piece, weights = self.piece, [self._weights[label] for label in block.labels]
+        # The dense matrices that the solvers ask for are then not kept for long.
+        terms = copy.copy(block.terms)
+
+        def table(begin: float, end: float, constants: list[Array]) -> Table:
+            own = tuple([_number(constant, tile) for constant in constants])
+            return Table(terms, 1, len(tile) + 2, begin, end - begin, own, terms.norm(own))
+
+        constants = [weight.constant for weight in weights]
+        if not self.vary(block):
+            yield table(start, stop, constants)
+        elif piece.period:
+            # One period is read from where it starts, which may reach into a second one.
+            clock, edges = (start - piece.start) % piece.period, piece.edges
+            panels = np.tile(np.arange(len(edges) - 1), 2 if clock else 1)
+            edges = np.append(edges, edges[1:] + piece.period) if clock else edges
+            waveforms = _waveforms(weights, tile, edges, panels)
+            yield table(start, stop, constants)._replace(
+                waveforms=waveforms, clock=clock, period=piece.period
+            )
+        else:
+            first, last = piece.edges[self._cuts[1:-1]].searchsorted([start, stop])
+            for low, high in pairwise(self._cuts[first : last + 2].tolist()):
+                begin, end = max(start, piece.edges[low]), min(stop, piece.edges[high])
+                if high == low + 1 and self._is_flat[low]:
+                    flat = [w.series[low if varies(w.series) else 0, 0] for w in weights]
+                    yield table(begin, end, flat)
+                else:
+                    edges = piece.edges[low : high + 1] - begin
+                    waveforms = _waveforms(weights, tile, edges, np.arange(low, high))
+                    yield table(begin, end, constants)._replace(waveforms=waveforms)
+
+
+def _waveforms(
+    weights: list[_Weight], tile: Tile, edges: Array, panels: Array
+) -> tuple[Waveform, ...]:
+    """Return the varying parts of the `weights` in some `panels`, which lie between `edges`."""
+    found = []
+    for term, weight in enumerate(weights):
+        for amplitude, envelope in weight.parts:
+            series = fit.trimmed(in_tile(envelope, tile)[panels])
+            is_shared = series[0, 0].size == 1
+            series = series.reshape(series.shape[:2]) if is_shared else series[..., None]
+            amplitudes: list[Real] = [0.0] * len(weights)
+            amplitudes[term] = _number(amplitude, tile)
+            if series.any():
+                found.append(Waveform(tuple(amplitudes), envelope=Polynomials(edges, series)))
+    return tuple(found)

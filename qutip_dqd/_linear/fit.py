@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
 from .._support import progress
 from .._support.arrays import Array
+from . import plan
 from .polynomials import Polynomials
 
 #: Chebyshev terms in a panel. The last `_TAIL` of them must be negligible.
@@ -22,8 +24,6 @@ TERMS = 32
 _TAIL = 8
 #: The most fits, besides those between the cuts. A cycle of a sinusoid takes two, and a jump fifty.
 _MOST_FITS = 100_000
-#: The most numbers in one call of the function, and in all fits together.
-_AT_ONCE, _MOST_NUMBERS = 2**20, 2**26
 #: A scatter above this share of a function's size is no rounding.
 _ROUGHEST = 1e-6
 
@@ -56,6 +56,7 @@ def fit(
     *,
     guesses: ArrayLike = (),
     tick: float = 0.0,
+    most: int = 2**26,
 ) -> list[Polynomials]:
     """Return each signal between `low` and `high` as polynomials, all with the same edges.
 
@@ -65,7 +66,8 @@ def fit(
         Takes points (P,), strictly between `low` and `high`, and returns finite values
         (P, signals, ...), real or complex.
     tolerance
-        The absolute error, for all signals or for each. The function's own rounding comes on top.
+        The absolute error: one number, one for each signal, or (signals, ...). The function's own
+        rounding comes on top.
     cuts, guesses
         Points that are edges in any case, and points that are preferred where an edge is needed.
     witnesses
@@ -73,6 +75,8 @@ def fit(
         gaps between the nodes is found if it holds one of them.
     tick
         The rounding of a point, if `sample` makes it coarser, as by adding it to a late time.
+    most
+        The most numbers that are sampled before it gives up.
 
     Raises
     ------
@@ -84,11 +88,11 @@ def fit(
         fitter.witness(*witnesses)
     cuts = np.asarray(cuts, float)
     edges = np.unique(np.concatenate([[low, high], cuts[(low < cuts) & (cuts < high)]]))
-    panels = fitter.between(edges)
+    panels = fitter.between(edges, most)
     if len(panels.lows) > len(edges) + 4 and len(breaks := panels.breaks()):
         # Closing in on a kink leaves ever narrower panels beside it, which one could replace.
         fitter.witness(*panels.witnesses())
-        again = fitter.between(np.union1d(edges, breaks))
+        again = fitter.between(np.union1d(edges, breaks), most)
         panels = min(panels, again, key=lambda found: len(found.lows))
 
     # What the clock cannot resolve has fallen between two panels.
@@ -108,6 +112,25 @@ def trimmed(series: Array) -> Array:
     """Return `series` (panels, terms, ...) without the last terms that are zero throughout."""
     used = np.flatnonzero(series.any(axis=(0, *range(2, series.ndim))))
     return np.ascontiguousarray(series[:, : used.max(initial=0) + 1])
+
+
+def evaluate(lows: Array, highs: Array, series: Array, owners: Array, x: Array) -> Array:
+    """Return `series` (panels, terms, columns) at `x` (points,) in the panels that own them."""
+    series, used = trimmed(series), np.flatnonzero(np.bincount(owners))
+    y = np.clip(2 * (x - lows[owners]) / (highs - lows)[owners] - 1, -1, 1)
+    values = np.empty((len(x), series.shape[2]), series.dtype)
+    most = plan.CACHED if 4000 * len(used) > values.size * series.shape[1] else plan.NUMBERS
+    for first in range(0, len(x), most // TERMS * 4):
+        part = slice(first, first + most // TERMS * 4)
+        basis, own = chebyshev.chebvander(y[part], series.shape[1] - 1), owners[part]
+        if most == plan.CACHED:
+            values[part] = np.einsum("pk,pkc->pc", basis, series[own])
+            continue
+        # Few panels with many points or columns are each one matrix product.
+        order = own.argsort(kind="stable")
+        for chosen in np.split(order, np.flatnonzero(np.diff(own[order])) + 1):
+            values[first + chosen] = basis[chosen] @ series[own[chosen[0]]]
+    return values
 
 
 def rounding(sample: Callable[[Array], Array], starts: Array, spans: Array | float) -> Array:
@@ -170,24 +193,24 @@ class _Fitter:
         values = self._function(points)
         if not self.shape:
             self.shape = values.shape[1:]
-            self._tolerance = np.broadcast_to(self._tolerance, self.shape[::-1]).T.ravel()
+            self._tolerance = np.broadcast_to(self._tolerance.T, self.shape[::-1]).T.ravel()
         values = values.reshape(len(points), -1) + 0.0
         self._scale = np.maximum(self._scale, np.abs(values).max(axis=0))
         return values
 
-    def between(self, edges: Array) -> _Panels:
+    def between(self, edges: Array, most: int) -> _Panels:
         """Cut the panels between `edges` until each fits."""
         waiting, found, fits = np.stack([edges[:-1], edges[1:]], axis=1), [], 0
         narrowest = min(4 * self._tick, (edges[-1] - edges[0]) / 2)
         while len(waiting := waiting[waiting[:, 1] - waiting[:, 0] > narrowest]):
             progress.check()
             # The first call tells how many numbers a point has.
-            count = max(_AT_ONCE // (TERMS * len(self._scale)), 1) if self.shape else 16
+            count = max(plan.NUMBERS // (TERMS * len(self._scale)), 1) if self.shape else 16
             panels, good, parts = self._try(*waiting[:count].T)
             found.append(panels.take(good))
             waiting, fits = np.concatenate([waiting[count:], parts]), fits + len(good)
             total = fits + len(waiting)
-            if total > _MOST_FITS + len(edges) or total * TERMS * len(self._scale) > _MOST_NUMBERS:
+            if total > _MOST_FITS + len(edges) or total * TERMS * len(self._scale) > most:
                 raise TooRough
         if not any(len(panels.lows) for panels in found):
             raise TooRough
@@ -236,7 +259,9 @@ class _Fitter:
         # The clock's rounding blurs a function by its slope. A jump leaves the median slope alone.
         slopes = np.abs(values[:, 1:] - values[:, :-1]) / (NODES[1:] - NODES[:-1])[:, None]
         blur = np.sort(slopes, axis=1)[:, TERMS // 2] * (2 * self._tick / widths)[:, None]
-        level = 4e-15 * self._scale + blur
+        # A small value may be the difference of large ones, but may not hide much under them.
+        level = 4e-15 * sizes.max(axis=1) + np.minimum(2e-16 * self._scale, 1e3 * self._tolerance)
+        level += blur
 
         # Small coefficients that have stopped falling may be the rounding within the function.
         tails, before = sizes[:, -_TAIL:].max(axis=1), sizes[:, -2 * _TAIL : -_TAIL].max(axis=1)
@@ -254,18 +279,14 @@ class _Fitter:
         if not (self._witnesses and good.any()):
             return missed
         order = np.flatnonzero(good)[panels.lows[good].argsort()]
-        length = max(_AT_ONCE // panels.series[0].size, 1)
         for points, values in self._witnesses:
             owners = order[panels.lows[order].searchsorted(points) - 1]
             margins = np.minimum(points - panels.lows[owners], panels.highs[owners] - points)
             inside = np.flatnonzero(margins > 4 * self._tick)
-            for first in range(0, len(inside), length):
-                chosen = inside[first : first + length]
-                own, x = owners[chosen], points[chosen]
-                low, high = panels.lows[own], panels.highs[own]
-                fitted = _evaluate(panels.series[own], 2 * (x - low) / (high - low) - 1)
-                wrong = (np.abs(fitted - values[chosen]) > allowed[own]).any(axis=1)
-                missed[own[wrong]] = x[wrong]
+            owners, x = owners[inside], points[inside]
+            fitted = evaluate(*panels[:3], owners, x)
+            wrong = (np.abs(fitted - values[inside]) > allowed[owners]).any(axis=1)
+            missed[owners[wrong]] = x[wrong]
         return missed
 
     def _parts(
@@ -286,11 +307,3 @@ class _Fitter:
         left, right = np.where(np.isnan(single), around.T, single)
         left, right = np.minimum(left, highs - self._tick), np.maximum(right, lows + self._tick)
         return np.array([lows, left, left, right, right, highs]).T
-
-
-def _evaluate(series: Array, x: Array) -> Array:
-    """Return Σₖ series[p, k] Tₖ(x[p]), as (points, columns)."""
-    # Tₖ(cos θ) = Re exp(iθ)ᵏ, and products are quicker than cosines.
-    powers = np.empty((len(x), TERMS), complex)
-    powers[:, 0], powers[:, 1:] = 1, (x + 1j * np.sqrt((1 - x) * (1 + x)))[:, None]
-    return np.einsum("pk,pkc->pc", powers.cumprod(axis=1).real, series)

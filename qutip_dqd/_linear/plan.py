@@ -59,6 +59,34 @@ def power_seconds(periods: float, members: int, size: int) -> float:
     return math.log2(periods + 1) * (2e-5 + members * size**3 / 1.5e10)
 
 
+# Users' own systems.
+
+#: Above this product of a norm and a time, doubles could be off by 1e-11, so twice the digits are
+#: taken. A constant part of a varying piece gets that chance above the second number.
+STIFF_FROM, LONG_AND_FLAT = 3e4, 1e3
+#: Equations of one size are solved along a batch axis up to this size, where each still takes less
+#: time than the 0.2 ms of Python for a walk of its own.
+LARGEST_STACKED = 32
+#: A coefficient is fitted for so many members at once, with so many values of any one array.
+FITTED_MEMBERS, FITTED_VALUES = 2048, 256
+#: Members share up to this many envelopes. Beyond that, one of its own for each is quicker.
+MOST_ENVELOPES = 3
+#: Up to this many steady states are refined to all digits, needed or not. That triples their time.
+ALWAYS_REFINED = 256
+
+
+def sparse_entries(entries: float) -> float:
+    """Return how many dense entries take as long as a product with so many sparse ones."""
+    return 12 * entries + 5000
+
+
+def exponential_seconds(reach: float, members: int, size: int, vectors: int, stiff: bool) -> float:
+    """Return the time of dense exponentials, for this product of the norm and the time."""
+    squarings = math.log2(reach + 2)
+    rows = 6 * (18 + squarings) * size if stiff else (8 + squarings) * (size + vectors / 4)
+    return 1e-4 + members * rows * size * (2 * size + 100) / 3e10
+
+
 # The spin pair.
 
 #: A request of more exponentials of the pair than this loads the kernel. NumPy takes 60 ms for

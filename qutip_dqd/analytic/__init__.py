@@ -1,6 +1,7 @@
 """Closed forms and exact exponentials, with no time stepping.
 
-`solve` is the double dot under the RWA. `mesolve` applies the same method to any QuTiP system.
+`solve` is the double dot under the RWA. `mesolve`, `propagator` and `steadystate` apply the same
+method to any QuTiP system.
 """
 
 from __future__ import annotations
@@ -12,7 +13,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .. import _released
-from .._any_system.solver import mesolve
+from .._any_system.solver import BatchResult, mesolve, propagator
+from .._any_system.steady import steadystate
 from .._any_system.subsets import Subset, Subsets, subsets
 from .._experiment.device import Device
 from .._experiment.states import StateLike
@@ -21,7 +23,16 @@ from .._solving import solver
 from .._solving.result import Result
 from .._support.public import publish
 
-__all__ = ["Subset", "Subsets", "mesolve", "solve", "subsets"]
+__all__ = [
+    "BatchResult",
+    "Subset",
+    "Subsets",
+    "mesolve",
+    "propagator",
+    "solve",
+    "steadystate",
+    "subsets",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

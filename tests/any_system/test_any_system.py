@@ -9,7 +9,7 @@ import pytest
 import qutip
 
 import qutip_dqd as dqd
-from qutip_dqd._any_system import limits
+from qutip_dqd._linear import plan
 
 mesolve = dqd.analytic.mesolve
 TIGHT = {"method": "vern9", "atol": 1e-14, "rtol": 1e-13, "nsteps": 10**7}
@@ -167,7 +167,7 @@ def test_a_long_chain_of_small_subsets():
 
 
 def test_the_result_does_not_depend_on_the_working_memory(monkeypatch):
-    monkeypatch.setattr(limits, "NUMBERS", 64)
+    monkeypatch.setattr(plan, "NUMBERS", 64)
     hamiltonian = [NUMBER, [LOWER + LOWER.dag(), lambda t: np.cos(5 * t) if t > 3 else 0]]
     timing = {"switches": [3], "period": [None, 2 * np.pi / 5]}
     e_ops = [A, lambda t, state: state.purity()]
@@ -177,7 +177,7 @@ def test_the_result_does_not_depend_on_the_working_memory(monkeypatch):
 
 @pytest.mark.parametrize("timing", [{"switches": [1.73]}, {"period": 2 * np.pi / 5}])
 def test_many_times_are_taken_in_parts(timing, monkeypatch):
-    monkeypatch.setattr(limits, "NUMBERS", 512)
+    monkeypatch.setattr(plan, "NUMBERS", 512)
     # After the switch, even times begin some way into their stretch.
     hamiltonian = [H, [NUMBER, lambda t: np.cos(5 * t) if "period" in timing else 1]]
     e_ops = [qutip.QobjEvo([H, [A, lambda t: 1j + t]])]
@@ -246,7 +246,7 @@ def test_large_subsets_are_refused_with_their_size():
 
 
 def test_a_long_call_warns_before_it_starts(monkeypatch):
-    monkeypatch.setattr(limits, "SPEED", 1.0)
+    monkeypatch.setattr(plan, "exponential_seconds", lambda *_: 1e3)
     with pytest.warns(dqd.CostWarning, match="36 coupled elements"):
         mesolve(H, RHO, [0, 1e6], [B])
 

@@ -87,6 +87,14 @@ def test_a_large_sparse_subset():
     np.testing.assert_allclose(result.expect[0], expected, rtol=0, atol=1e-12)
 
 
-def test_normalising_a_state_that_has_decayed_warns():
-    with pytest.warns(RuntimeWarning, match="normalize_output"):
-        mesolve(X - 1j * ONE, UP, [0, 30])
+@pytest.mark.parametrize("period", [None, 0.7])
+def test_a_decaying_state_is_normalised_on_the_way(period):
+    H = [X - 0.3j * UP.proj(), [ONE, lambda t: -1j * np.cos(2 * np.pi * t / 0.7) * bool(period)]]
+    times = np.array([0, 3, 171.3, 400])
+    result = mesolve(H, DOWN, times, e_ops=Z, period=period)
+    # Without the common decay, the generator's square is a multiple of 1.
+    frequency = math.sqrt(1 - 0.15**2)
+    up = np.sin(frequency * times) / frequency
+    down = np.cos(frequency * times) + 0.15 * up
+    np.testing.assert_allclose(result.expect[0], (up**2 - down**2) / (up**2 + down**2), atol=1e-10)
+    assert result.expect[0][-1] == pytest.approx(-0.70984, abs=1e-5)

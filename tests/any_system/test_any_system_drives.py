@@ -1,4 +1,4 @@
-"""`analytic.mesolve` with operators that depend on time: solved as claimed, or refused."""
+"""`analytic.mesolve` with operators that depend on time: periodic ones, and false periods."""
 
 import itertools
 import math
@@ -8,26 +8,12 @@ import pytest
 import qutip
 
 import qutip_dqd as dqd
-from qutip_dqd._any_system import driven
 
 mesolve = dqd.analytic.mesolve
 X, Y, Z, LOWER = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam()
 UP = qutip.basis(2, 0)
 TIGHT = {"method": "vern9", "atol": 1e-14, "rtol": 1e-13, "nsteps": 10**7}
 STRINGS = pytest.mark.filterwarnings("ignore:.*compilation of string")
-
-
-@pytest.fixture(params=["PeriodSlices", "PeriodSeries"])
-def either_solver(request, monkeypatch):
-    """Force each of the two ways through a period, of which small systems would take only one."""
-    chosen = getattr(driven, request.param)
-
-    def only(*arguments):
-        solver = chosen(*arguments)
-        solver.seconds = 0.0
-        return solver
-
-    monkeypatch.setattr(driven, request.param, only)
 
 
 def stepped(H, times, c_ops, breaks=(), **keywords):
@@ -53,7 +39,6 @@ def rotating(strength, frequency):
 
 @pytest.mark.parametrize("strength", [1e-5, 0.01, 3.0])
 @pytest.mark.parametrize("rate", [0, 1e-6])
-@pytest.mark.usefixtures("either_solver")
 def test_a_million_cycles(strength, rate):
     frequency, c_ops = 5.3, [math.sqrt(rate) * LOWER] if rate else []
     period = 2 * np.pi / frequency
@@ -64,7 +49,6 @@ def test_a_million_cycles(strength, rate):
     np.testing.assert_allclose(ours.expect, expected, rtol=0, atol=1e-8)
 
 
-@pytest.mark.usefixtures("either_solver")
 def test_a_drive_that_starts_late():
     def run(strength, start):
         H = [np.pi * Z, [strength * X, lambda t: math.cos(2 * np.pi * t) * (t >= start)]]
@@ -89,7 +73,6 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.usefixtures("either_solver")
 def test_any_periodic_shape(shape):
     function, breaks = SHAPES[shape]
     H, times = [1.1 * Z, [X + 0.3 * Y, function]], np.array([0.21, 0.5, 1.21, 2.4001, 3.3])
@@ -112,14 +95,12 @@ FORMS = {
 
 @STRINGS
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.usefixtures("either_solver")
 def test_forms_of_time_dependence(form):
     (H, c_ops), times, args = FORMS[form], np.linspace(0, 7, 9), {"w": 3.0}
     ours = mesolve(H, UP, times, c_ops, e_ops=[X, Y, Z], args=args, period=2 * np.pi / 3)
     np.testing.assert_allclose(ours.expect, stepped(H, times, c_ops, args=args), rtol=0, atol=1e-10)
 
 
-@pytest.mark.usefixtures("either_solver")
 def test_arrays_as_coefficients():
     times = np.linspace(0, 3, 7)
     values = np.cos(times**2)
@@ -133,7 +114,7 @@ def test_arrays_as_coefficients():
     np.testing.assert_allclose(ours.expect, stepped(splined, times, [LOWER]), rtol=0, atol=1e-10)
 
 
-def test_a_period_for_each_stretch():
+def test_a_period_for_each_piece():
     H = [Z, [X, lambda t: np.cos(7 * t) if t < 0.1 + 2.2 else 0.4 if t < 3 else np.sin(5 * t)]]
     c_ops, times = [[LOWER, lambda t: t > 3]], np.array([0, 2.3, 2.5, 3, 3.1, 6])
     periods = [2 * np.pi / 7, None, 2 * np.pi / 5]
@@ -189,22 +170,18 @@ BREAKS = {
 
 @STRINGS
 @pytest.mark.parametrize("how", BREAKS)
-@pytest.mark.parametrize("period", [None, 1.0])
-def test_a_broken_claim_is_refused(how, period):
-    H = [Z, [Y, lambda t: np.cos(2 * np.pi * t) if period else 1], [X, BREAKS[how]]]
-    with pytest.raises(ValueError, match=r"H (is not constant|does not repeat).*qutip\.mesolve"):
-        mesolve(H, UP, np.linspace(0, 1000, 11), period=period)
+def test_a_false_period_is_refused(how):
+    H = [Z, [Y, lambda t: np.cos(2 * np.pi * t)], [X, BREAKS[how]]]
+    with pytest.raises(ValueError, match=r"H does not repeat.*leave the period out"):
+        mesolve(H, UP, np.linspace(0, 1000, 11), period=1)
 
 
-def test_other_broken_claims():
+def test_other_refusals():
     with pytest.raises(ValueError, match="H does not repeat"):
         mesolve([Z, [X, lambda t: np.cos(t)]], UP, [0, 1000], period=6.283185307)
-    with pytest.raises(ValueError, match=r"c_ops\[1\] is not constant from t = 2 to 5"):
-        mesolve(X, UP, [0, 5], [Z, [LOWER, lambda t: t > 2.001]], switches=[2])
-    with pytest.raises(ValueError, match="H is not constant"):
-        mesolve(lambda t: Z + X if 3 < t < 3.000001 else Z, UP, [0, 5])
-    hidden = [X, lambda t: 20 < math.sqrt(t) < 20.0005]
-    with pytest.raises(ValueError, match="H is not constant"):
-        mesolve(hidden, UP, [0, 1000], options={"max_step": 0.01})
+    with pytest.raises(ValueError, match=r"c_ops\[1\] does not repeat .* from t = 2 to 5"):
+        mesolve(X, UP, [0, 5], [Z, [LOWER, lambda t: t > 2.001]], switches=[2], period=1)
     with pytest.raises(ValueError, match="too roughly"):
         mesolve([X, lambda t: hash(t) % 1009], UP, [0, 5], period=1)
+    with pytest.raises(ValueError, match=r"too quickly.*period"):
+        mesolve([X, lambda t: np.cos(t)], UP, [0, 1e7])

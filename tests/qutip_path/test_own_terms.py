@@ -60,7 +60,7 @@ PULSES = {
 
 @pytest.mark.parametrize("frame", ["rotating", "lab"])
 @pytest.mark.parametrize("pulse", PULSES)
-def test_every_kind_of_stretch(pulse, frame):
+def test_every_form_of_piece(pulse, frame):
     device = dqd.Device(rabi=dqd.Pair(1, 1.2), larmor=dqd.Pair(10.1, 13.3), T1=20, offset=0.1)
     steps, tlist = [dqd.Wait(0.3), PULSES[pulse]], [0, 1, 3.3, 4]
     m = dqd.build(device, steps, STATE, frame=frame, dots_only=True)
@@ -85,7 +85,7 @@ def test_own_terms_agree_with_mesolve():
     assert_close(run(m, tlist, mine, [back]), [state.full() for state in states], 1e-8)
 
 
-def test_timing_names_the_frame_in_which_a_stretch_is_periodic():
+def test_timing_names_the_frame_in_which_a_piece_is_periodic():
     device, steps = dqd.Device(rabi=1, larmor=50), [dqd.Pulse("left", duration=9, detuning=0.3)]
     m = pickle.loads(pickle.dumps(dqd.build(device, steps, rwa=False)))
     with pytest.raises(ValueError, match=r"from t = 0 to 9 .*frame='lab'"):
@@ -100,10 +100,11 @@ def test_timing_names_the_frame_in_which_a_stretch_is_periodic():
         _ = dqd.build(device, [dqd.Rotation("left", 1.0)]).timing
 
 
-def test_forgetting_the_timing_is_refused_however_brief_the_pulse():
-    m = dqd.build(dqd.Device(rabi=1e9), [dqd.Wait(1.0), dqd.Pulse("left", angle=np.pi)])
-    with pytest.raises(ValueError, match="H is not constant"):
-        dqd.analytic.mesolve(m.H, m.rho0, [0, 3], m.c_ops)
+def test_without_the_timing_no_pulse_is_missed_however_brief():
+    device, steps = dqd.Device(rabi=1e5), [dqd.Wait(1.0), dqd.Pulse("left", angle=np.pi)]
+    m = dqd.build(device, steps, "uu")
+    result = dqd.analytic.mesolve(m.H, m.rho0, [0, 3], m.c_ops, e_ops=dqd.projector("DdDu"))
+    assert result.expect[0][-1] == pytest.approx(1, abs=1e-10)
 
 
 def test_the_dots_alone_have_a_steady_state_a_spectrum_and_a_propagator():
