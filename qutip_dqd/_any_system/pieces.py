@@ -16,7 +16,7 @@ from .._support import checks, progress
 from .._support.arrays import Array, Shape, Tile, padded, tiles
 from .batch import Batch
 from .equation import JUMP, Equation
-from .sampling import Hint, NewEntries, Run, Sampling, finite
+from .sampling import Hint, NewEntries, Coverage, Sampling, finite
 from .signals import Signal
 from .sparse import Weighted
 
@@ -65,7 +65,7 @@ def hints(switches: Any, period: Any, first: float, last: float) -> list[Hint]:
 
 
 def by_tile(
-    equation: Equation, batch: Batch, hinted: list[Hint], run: Run
+    equation: Equation, batch: Batch, hinted: list[Hint], coverage: Coverage
 ) -> Iterator[tuple[Tile, list[Piece]]]:
     """Yield the pieces of the whole batch, or of its tiles if too many members vary differently."""
     steady = {s: finite(s, v, None) for s in equation.signals if (v := s.steady(batch)) is not None}
@@ -84,7 +84,9 @@ def by_tile(
         budget = 8 * plan.NUMBERS if members > 8 else 64 * plan.NUMBERS
         try:
             with progress.untimed():
-                found = [_sampled(equation, batch, steady, hint, run, budget) for hint in hinted]
+                found = [
+                    _sampled(equation, batch, steady, hint, coverage, budget) for hint in hinted
+                ]
         except fit.TooRough:
             if members <= 8:
                 raise ValueError(_TOO_ROUGH) from None
@@ -93,7 +95,7 @@ def by_tile(
             yield parts[0], found
             return
     for outer in progress.each(parts):
-        for inner, found in by_tile(equation, batch.within(outer), hinted, run):
+        for inner, found in by_tile(equation, batch.within(outer), hinted, coverage):
             yield nested(batch.shape, outer, inner), found
 
 
@@ -124,7 +126,12 @@ def constant(equation: Equation, values: dict[Signal, Array], hint: Hint) -> Pie
 
 
 def _sampled(
-    equation: Equation, batch: Batch, steady: dict[Signal, Array], hint: Hint, run: Run, most: int
+    equation: Equation,
+    batch: Batch,
+    steady: dict[Signal, Array],
+    hint: Hint,
+    coverage: Coverage,
+    most: int,
 ) -> Piece:
     varying = [signal for signal in equation.signals if signal not in steady]
     if not varying:
@@ -133,7 +140,7 @@ def _sampled(
         return frozen_at(equation, batch, hint.start)
     while True:
         with contextlib.suppress(NewEntries):
-            sampling = Sampling(equation, varying, batch, hint, run)
+            sampling = Sampling(equation, varying, batch, hint, coverage)
             fitted = sampling.fitted(most)
             break
 

@@ -3,7 +3,7 @@
 The fit must reproduce samples at these times:
 
 - all output times;
-- even steps of less than a thousandth of the run, and less than ``max_step``;
+- even steps of less than a thousandth of the whole time, and less than ``max_step``;
 - on both sides of each landmark, at distances that fall by eights down to the clock's rounding.
 
 So a pulse is found if it holds an output time, is wider than a step, or begins or ends at a
@@ -26,7 +26,7 @@ from .equation import JUMP, Equation
 from .landmarks import numbers_among
 from .signals import Signal
 
-#: Even steps in a run or a period, and at least in a piece.
+#: Even steps in the whole time or a period, and at least in a piece.
 _STEPS, _LEAST_STEPS = 1280, 32
 #: A step is this share of the narrowest pulse that must be found, whose ends may be very flat.
 _SHARE_OF_A_PULSE = 0.75
@@ -49,7 +49,7 @@ class Hint(NamedTuple):
     period: float | None
 
 
-class Run(NamedTuple):
+class Coverage(NamedTuple):
     """What the samples of all pieces depend on."""
 
     #: The output times, in rising order.
@@ -84,9 +84,14 @@ class Sampling:
     """
 
     def __init__(
-        self, equation: Equation, varying: list[Signal], batch: Batch, hint: Hint, run: Run
+        self,
+        equation: Equation,
+        varying: list[Signal],
+        batch: Batch,
+        hint: Hint,
+        coverage: Coverage,
     ) -> None:
-        self._signals, self._batch, self._run = varying, batch, run
+        self._signals, self._batch, self._coverage = varying, batch, coverage
         self._widths = [signal.width for signal in varying]
         self.start, self.stop, self.duration = hint.start, hint.stop, hint.stop - hint.start
         self.period = hint.period if hint.period and hint.period < self.duration else None
@@ -126,7 +131,7 @@ class Sampling:
 
     def _times(self) -> Array:
         """Return the times of all samples in order, but for those that ``max_step`` asks for."""
-        count = max(math.ceil(_STEPS * self.duration / self._run.duration), _LEAST_STEPS)
+        count = max(math.ceil(_STEPS * self.duration / self._coverage.duration), _LEAST_STEPS)
         step = self.duration / count
         spread = [step * (np.arange(count) + _GOLDEN)]
         if self.period:
@@ -141,7 +146,9 @@ class Sampling:
             spread.append((marks[1:] + marks[:-1]) / 2 - self.start)
             distances = distances[-1:]
         beside = np.add.outer(marks, np.append(distances, -distances)).ravel()
-        outputs = self._run.times[slice(*self._run.times.searchsorted([self.start, self.stop]))]
+        outputs = self._coverage.times[
+            slice(*self._coverage.times.searchsorted([self.start, self.stop]))
+        ]
         # Within the first period the knots are edges of the fit. Beyond it they must be checked.
         knots = self._knots[max(self._knots.searchsorted(self._first_stop) - 1, 0) :]
         between = (knots[1:] + knots[:-1]) / 2
@@ -153,13 +160,15 @@ class Sampling:
         most = max(plan.NUMBERS // 4 // max(int(self.ends[-1]), 1), 1)
         for first in range(0, len(self._later), most):
             yield self._later[first : first + most]
-        step = _SHARE_OF_A_PULSE * self._run.max_step
-        if not 0 < step < self._run.duration / _STEPS or not any(s.is_free for s in self._signals):
+        step = _SHARE_OF_A_PULSE * self._coverage.max_step
+        if not 0 < step < self._coverage.duration / _STEPS or not any(
+            s.is_free for s in self._signals
+        ):
             return
-        if self._run.duration / step > limits.SAMPLES:
+        if self._coverage.duration / step > limits.SAMPLES:
             raise ValueError(
-                f"options['max_step'] = {self._run.max_step:.6g} asks for "
-                f"{self._run.duration / step:.1e} samples of the operators, over the limit of "
+                f"options['max_step'] = {self._coverage.max_step:.6g} asks for "
+                f"{self._coverage.duration / step:.1e} samples of the operators, over the limit of "
                 f"{limits.SAMPLES:.0e}. Leave it out, and put the time of each brief pulse in "
                 "args, tlist or switches"
             )

@@ -17,7 +17,7 @@ from . import evolution, pieces
 from .equation import Equation
 from .links import Links
 from .outputs import Outputs
-from .sampling import Hint, Run
+from .sampling import Hint, Coverage
 
 
 def mesolve(
@@ -192,10 +192,10 @@ def _fill(
         # On its own, so that the other times still need only the elements that `e_ops` read.
         outputs.append(Outputs(equation, {}, given[-1:], True, batched))
 
-    run = Run(times, hinted[-1].stop - hinted[0].start, settings.get("max_step", 0.0))
+    coverage = Coverage(times, hinted[-1].stop - hinted[0].start, settings.get("max_step", 0.0))
     name, solved = f"analytic.{result.solver.split('.')[-1]}", 0
     with progress.watched(name, settings["progress_bar"], settings["progress_kwargs"]):
-        for tile, found in pieces.by_tile(equation, equation.batch, hinted, run):
+        for tile, found in pieces.by_tile(equation, equation.batch, hinted, coverage):
             links = [Links(equation, piece) for piece in found]
             needs_it = normalize and not all(own.keeps_trace for own in links)
             for own in progress.each(outputs):

@@ -23,7 +23,7 @@ from .blocks import Block
 from .equation import SUPER, Equation
 from .links import Links
 from .pieces import Piece
-from .sampling import Hint, Run, finite
+from .sampling import Hint, Coverage, finite
 from .signals import Signal
 from .weights import Weights
 
@@ -128,8 +128,11 @@ def _pieces(equation: Equation, periods: Array | None) -> Iterator[tuple[Tile, P
         return
     for outer in progress.each(list(tiles(batch.shape, [(periods.shape, 1)]))):
         period = float(np.asarray(in_tile(periods, outer)).item())
-        hint, run = Hint(0.0, _PERIODS * period, period), Run(np.zeros(0), _PERIODS * period)
-        for inner, (piece,) in pieces.by_tile(equation, batch.within(outer), [hint], run):
+        hint, coverage = (
+            Hint(0.0, _PERIODS * period, period),
+            Coverage(np.zeros(0), _PERIODS * period),
+        )
+        for inner, (piece,) in pieces.by_tile(equation, batch.within(outer), [hint], coverage):
             yield pieces.nested(batch.shape, outer, inner), piece
 
 
