@@ -16,7 +16,7 @@ from .._support import checks, progress
 from .._support.arrays import Array, Shape, Tile, padded, tiles
 from .batch import Batch
 from .equation import JUMP, Equation
-from .sampling import Hint, NewEntries, Coverage, Sampling, finite
+from .sampling import Coverage, Hint, NewEntries, Sampling, finite
 from .signals import Signal
 from .sparse import Weighted
 

@@ -17,7 +17,7 @@ from . import evolution, pieces
 from .equation import Equation
 from .links import Links
 from .outputs import Outputs
-from .sampling import Hint, Coverage
+from .sampling import Coverage, Hint
 
 
 def mesolve(

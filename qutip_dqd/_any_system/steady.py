@@ -23,7 +23,7 @@ from .blocks import Block
 from .equation import SUPER, Equation
 from .links import Links
 from .pieces import Piece
-from .sampling import Hint, Coverage, finite
+from .sampling import Coverage, Hint, finite
 from .signals import Signal
 from .weights import Weights
 
