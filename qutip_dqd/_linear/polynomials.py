@@ -25,14 +25,13 @@ class Polynomials:
         (intervals + 1,), rising.
     series : ndarray
         (intervals, degree + 1, ...), real or complex. Negligible coefficients must be exactly
-        zero, since an interval's degree sets how finely it is sliced.
+        zero, since the last ones set how finely it is sliced.
     """
 
     def __init__(self, edges: Array, series: Array) -> None:
         self.edges, self.series = edges, series
         sizes = np.abs(series).reshape(*series.shape[:2], -1).max(axis=-1)
-        #: For each interval, the degree and a bound on the magnitude.
-        self.degrees = ((sizes > 0) * np.arange(series.shape[1])).max(axis=1)
+        #: For each interval, a bound on the magnitude.
         self.peaks = sizes.sum(axis=1)
         # A sinusoid that turns by r in an interval has the coefficients 2 (r/4)ᵏ / k! at most.
         orders = np.arange(1, series.shape[1])

@@ -4,7 +4,6 @@ The state is some row vectors, (count, size, ...). Here and below, ``...`` is th
 last, so that plain numbers and arrays of parameters broadcast against it.
 """
 
-from collections.abc import Iterator
 from itertools import zip_longest
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -125,10 +124,6 @@ class Table(NamedTuple):
         if self.length == 1:
             return self.frame, self.start
         return map_arrays(lambda array: of_pieces(array, rows, self.ndim), (self.frame, self.start))
-
-    def pieces(self) -> Iterator[Self]:
-        """Yield the pieces one by one."""
-        return map(self.take, range(self.length))
 
 
 def of_pieces(value: Any, rows: Any, ndim: int) -> Any:
