@@ -31,6 +31,7 @@ from ._uses.bell import chsh, chsh_from_counts, classical_bound, witness
 from ._uses.budget import error_budget
 from ._uses.calibration import cz, z_corrections
 from ._uses.circuits import circuit
+from ._uses.coherence import coherence_time
 from ._uses.comparison import Comparison, compare
 from ._uses.entanglement import concurrence, max_chsh
 from ._uses.events import probability
@@ -78,6 +79,7 @@ __all__ = [
     "circuit",
     "cite",
     "classical_bound",
+    "coherence_time",
     "compare",
     "concurrence",
     "cosine_edges",

@@ -1,53 +1,51 @@
 """One member's spectrum, and its autocovariance as a sum of exponentials.
 
-The autocovariance is c(t) = Re ∫ S(f) exp(2πift) df. On the real axis that integrand oscillates,
-and no grid of frequencies serves both a short pulse and a long train. But between its edges S is
-analytic, so the path may be bent into the upper half plane, where exp(2πift) decays. There about a
-hundred nodes give c(t) to 13 digits, at all times up to the length of the protocol at once. Each
-node is a mode, c(t) = Re Σ weight · exp(−rate · t), and integrals over time have closed forms.
+The autocovariance is c(t) = Re ∫ S(f) exp(2πift) df. Any rule of quadrature turns that into
+
+    c(t) = Re Σₖ wₖ exp(−rₖ t),   rₖ = −2πi fₖ,
+
+whose terms are the *modes*. Integrals of c over time then have closed forms. On the real axis a
+rule needs ten nodes for each cycle that a band spans in the time t. But between its edges S is
+analytic, so a wide band's path is bent into the upper half plane, where exp(2πift) decays. There
+about a hundred nodes give 13 digits, at all times up to the length of the protocol at once.
 """
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.polynomial import chebyshev, legendre
 
 from .._support.arrays import Array
 
-# In cycles over the whole protocol: slower noise is static, and faster noise leaves no trace.
-_SLOWEST, _FASTEST = 1e-8, 1e18
-#: Where a spectrum rises faster than f to this power, what lies beyond `_FASTEST` would count.
+#: Where a spectrum rises faster than f to this power, no highest frequency could be left out.
 STEEPEST_RISE = 0.5
+# In cycles over the whole protocol: slower noise is static, and a narrower band stays real.
+_SLOWEST, _NARROW = 1e-8, 8.0
 # The trapezoid rule's step for each radian of the path's angle. Its error is exp(−2π / this).
 _STEP = 0.2
-_SERIES = [1 / math.factorial(order + 2) for order in range(12, -1, -1)]
+# So many Chebyshev nodes interpolate exp(2πift) over so many cycles, to 1e-14.
+_NODES, _CYCLES = chebyshev.chebpts1(32), 3.0
+_GAUSS = legendre.leggauss(6)
 
 
-class Band(NamedTuple):
-    """S = height · (f / anchor)^−exponent, from `low` to `high`."""
+def phi(x: Array, last: int) -> list[Array]:
+    """Return φ₀ = eˣ and φₖ = ∫₀¹ eˣᵘ (1 − u)ᵏ⁻¹/(k − 1)! du up to k = `last`, for Re x ≤ 0.
 
-    low: float
-    high: float
-    height: float
-    anchor: float
-    exponent: float
-
-    def at(self, frequencies: Array) -> Array:
-        """Return S, continued to any real or complex frequencies."""
-        return self.height * (frequencies / self.anchor) ** -self.exponent
-
-
-class Line(NamedTuple):
-    """c(t) = variance · exp(−rate · t): a Lorentzian, or with no rate a static spread."""
-
-    variance: float
-    rate: float
-
-    def at(self, frequencies: Array) -> Array:
-        """Return S at real or complex frequencies other than 0."""
-        return 4 * self.variance * self.rate / (self.rate**2 + (2 * math.pi * frequencies) ** 2)
+    They obey φₖ = 1/k! + x φₖ₊₁, which is stable upwards for large x and downwards for small x.
+    """
+    is_small = np.abs(x) < 1
+    small, inverse, found = x[is_small], 1 / np.where(is_small, 1.0, x), [np.exp(x)]
+    for k in range(last):
+        found.append((found[-1] - 1 / math.factorial(k)) * inverse)
+    series = np.zeros_like(small)
+    for k in range(17, 0, -1):
+        series *= small
+        series += 1 / math.factorial(k)
+        if k <= last:
+            found[k][is_small] = series
+    return found
 
 
 class Modes(NamedTuple):
@@ -56,33 +54,78 @@ class Modes(NamedTuple):
     weights: Array
     rates: Array
 
-    def variance(self, durations: Array) -> Array:
-        """Return the variance of the noise's integral over each of `durations`."""
-        return (integrals(self.rates, durations)[2] @ self.weights).real
+    @classmethod
+    def joined(cls, parts: list[tuple[Any, Any]]) -> Self:
+        """Return the sum of several, each given as its weights and its rates."""
+        return cls(*(np.hstack(x, dtype=complex) for x in zip(([], []), *parts, strict=True)))
 
 
-def integrals(rates: Array, durations: Array) -> tuple[Array, Array, Array]:
-    """Return exp(−rate · t) at t = duration, its integral up to there, and twice that one's.
+class Bands(NamedTuple):
+    """S = heights · (f / anchors)^−exponents, with one of each between two `edges`."""
 
-    Each is (durations, rates). The last is the integral of exp(−rate |t − t'|) over both times.
-    """
-    lengths, position = np.unique(durations, return_inverse=True)
-    lengths = lengths[:, None]
-    x = -lengths * rates
-    is_small = np.abs(x) < 0.5
-    decay, large = np.exp(x), np.where(is_small, 1.0, x)
-    once = (decay - 1) / large
-    twice = (once - 1) / large
-    small = x[is_small]
-    twice[is_small] = series = np.polyval(_SERIES, small)
-    once[is_small] = 1 + small * series
-    return decay[position], (lengths * once)[position], (2 * lengths**2 * twice)[position]
+    edges: Array
+    heights: Array
+    anchors: Array
+    exponents: Array
+
+    def _locate(self, f: Any) -> tuple[Array, Array]:
+        """Return the band of each frequency, and whether it lies in any. A lower edge does."""
+        index = self.edges.searchsorted(f, "right") - 1
+        inside = (index >= 0) & (index < len(self.heights))
+        return index * inside, inside
+
+    def at(self, f: Array, near: Any) -> Array:
+        """Return S at real or complex `f`, continued from the band that holds `near`."""
+        k, inside = self._locate(near)
+        return inside * self.heights[k] * (f / self.anchors[k]) ** (-self.exponents[k] * inside)
+
+    def exponent(self, near: Any) -> Array:
+        """Return the exponent at some frequencies."""
+        k, inside = self._locate(near)
+        return self.exponents[k] * inside
+
+    def integrals(self, power: int = 0) -> Array:
+        """Return ∫ S(f) f^power df over each band."""
+        rise = power + 1 - self.exponents
+        # It is S f^(power + 1) at the edge where that is larger, times a width in log f.
+        edge = np.where(rise > 0, self.edges[1:], self.edges[:-1])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            width = np.log1p(np.diff(self.edges) / self.edges[:-1])
+            width = np.where(rise == 0, width, -np.expm1(-np.abs(rise) * width) / np.abs(rise))
+            size = self.anchors ** (power + 1) * (edge / self.anchors) ** rise
+            return np.where(self.heights > 0, self.heights * size * width, 0.0)
+
+    def averaged_above(self, frequency: float) -> "Bands":
+        """Return a long table with its bands above `frequency` joined into a few flat ones.
+
+        Each keeps its ∫ S/f² df, the variance of the phase, which is all that so fast a noise does.
+        """
+        first, count = int(self.edges.searchsorted(frequency)), len(self.heights)
+        if count - first < 64:
+            return self
+        wanted = np.geomspace(self.edges[first], self.edges[-1], 17)
+        cuts = np.unique(self.edges.searchsorted(wanted).clip(first, count))
+        edges = self.edges[cuts]
+        heights = np.add.reduceat(self.integrals(-2), cuts[:-1]) / -np.diff(1 / edges)
+        flat = edges, heights, edges[:-1], 0 * heights
+        return Bands(*(np.append(x[:first], more) for x, more in zip(self, flat, strict=True)))
+
+
+class Line(NamedTuple):
+    """c(t) = variance · exp(−rate · t): a Lorentzian, or with no rate a static spread."""
+
+    variance: float
+    rate: float
+
+    def at(self, f: Array, near: Any = None) -> Array:
+        """Return S at real or complex frequencies other than 0."""
+        return 4 * self.variance * self.rate / (self.rate**2 + (2 * math.pi * f) ** 2)
 
 
 class Density(NamedTuple):
     """A sum of bands and lines. With neither there is no noise."""
 
-    bands: tuple[Band, ...] = ()
+    bands: tuple[Bands, ...] = ()
     lines: tuple[Line, ...] = ()
 
     @property
@@ -90,99 +133,131 @@ class Density(NamedTuple):
         return not (self.bands or self.lines)
 
     @property
-    def edges(self) -> list[float]:
-        """The frequencies at which a band starts or stops, in order."""
-        return sorted({edge for band in self.bands for edge in (band.low, band.high)})
+    def edges(self) -> Array:
+        """The finite frequencies > 0 at which a band starts or stops, in order."""
+        edges = np.unique(np.concatenate([[], *[bands.edges for bands in self.bands]]))
+        return edges[(edges > 0) & (edges < math.inf)]
 
     @property
     def saturation(self) -> float:
         """A time after which the variance of the noise's integral no longer changes, or inf."""
-        lowest = 0.0 if self.lines else min(self.edges, default=0.0)
+        lowest = 0.0 if self.lines else min([bands.edges[0] for bands in self.bands], default=0.0)
         return 1e7 / lowest if lowest else math.inf
 
     def plus(self, other: "Density") -> "Density":
         """Return the sum of two spectra."""
         return Density(self.bands + other.bands, self.lines + other.lines)
 
-    def at(self, frequencies: Array) -> Array:
-        """Return S at frequencies > 0. A band holds its lower edge, and not its upper one."""
-        out = np.zeros(frequencies.shape)
-        for line in self.lines:
-            out += line.at(frequencies)
-        for band in self.bands:
-            inside = (frequencies >= band.low) & (frequencies < band.high)
-            out[inside] += band.at(frequencies[inside])
-        return out
+    def at(self, f: Array, near: Any = None) -> Array:
+        """Return S at frequencies > 0, or continued to complex ones from the real `near`."""
+        terms: Any = self.bands + self.lines
+        return sum((term.at(f, f if near is None else near) for term in terms), np.zeros(f.shape))
 
     def modes(self, span: float) -> Modes:
         """Return modes that hold for times up to `span`."""
-        found = [_line(*line) for line in self.lines]
-        for band in self.bands:
-            low = band.low or min(_SLOWEST / span, band.high / 2)
-            if not band.low:
-                found.append(_line(_variance_below(low, [band]), 0.0))
-            nodes, steps = _path(low, band.high, span, [band], math.pi / 2)
-            found.append(Modes(band.at(nodes) * steps, -2j * math.pi * nodes))
-        return _joined(found)
+        found: list[tuple[Any, Any]] = list(self.lines)
+        for bands in self.bands:
+            found += _quadrature(bands.at, bands.edges, bands.exponents[None], span, math.pi / 2)
+        return Modes.joined(found)
 
 
 def geometric_mean(first: Density, second: Density, span: float) -> Modes:
     """Return the modes of √(S₁ S₂), for times up to `span`."""
     pair = first, second
+
+    def root(f: Array, near: Any) -> Array:
+        values = [own.at(f, near) for own in pair]
+        size = np.sqrt(np.abs(values[0])) * np.sqrt(np.abs(values[1]))
+        if np.isrealobj(f):
+            return size
+        return size * np.exp(0.5j * np.unwrap(np.angle(values)).sum(axis=0))
+
+    both = first.plus(second)
+    corners = [line.rate / (2 * math.pi) for line in both.lines if line.rate]
+    edges = np.unique([0.0, *both.edges, *corners, math.inf])
+    # A line falls with any exponent from 0 to 2.
+    exponents = [bands.exponent(edges[:-1]) for bands in both.bands]
+    exponents += [np.full(len(edges) - 1, x) for x in ((0, 2) if corners else (0,))]
+    # Terms with the exponents α and β differ in phase by (α − β) · arg f. While that stays below
+    # π their sum has no zero, at which the root would branch.
+    spread = np.ptp(exponents, axis=0) * np.log(np.minimum(edges[1:] / (edges[:-1] + 1e-150), 3))
     static = [sum(line.variance for line in own.lines if not line.rate) for own in pair]
-    found = [_line(math.sqrt(static[0] * static[1]), 0.0)]
-    edges = sorted({0.0, *first.edges, *second.edges, math.inf})
-    for low, high in pairwise(edges):
-        bands = [[band for band in own.bands if band.low <= low < band.high] for own in pair]
-        lines = [[line for line in own.lines if line.rate] for own in pair]
-        terms: list[list[Band | Line]] = [[*b, *n] for b, n in zip(bands, lines, strict=True)]
-        if not all(terms):
-            continue
-        if not low:
-            low = _SLOWEST * min([1 / span, high, *[line.rate for line in lines[0] + lines[1]]])
-            slow = _variance_below(low, terms[0]) * _variance_below(low, terms[1])
-            found.append(_line(math.sqrt(slow), 0.0))
-        # A flatter path keeps clear of the poles and the zeros of a sum.
-        nodes, steps = _path(low, high, span, bands[0] + bands[1], math.pi / 4)
-        for own in terms:
-            values = np.sum([term.at(nodes) for term in own], axis=0)
-            steps = steps * np.sqrt(np.abs(values)) * np.exp(0.5j * np.unwrap(np.angle(values)))
-        found.append(Modes(steps, -2j * math.pi * nodes))
-    return _joined(found)
+    found = _quadrature(root, edges, np.array(exponents), span, math.pi / np.maximum(2 * spread, 4))
+    return Modes.joined([(math.sqrt(static[0] * static[1]), 0.0), *found])
 
 
-def _line(variance: float, rate: float) -> Modes:
-    return Modes(np.array([variance], complex), np.array([rate], complex))
+def _quadrature(
+    density: Callable[[Array, Any], Array], edges: Array, exponents: Array, span: float, angles: Any
+) -> list[tuple[Any, Any]]:
+    """Return the modes of `density`(f, near), which is analytic between its `edges`.
+
+    It is made of power laws with the `exponents` (terms, bands). Each band's path may leave the
+    real axis at one of the `angles`.
+    """
+    lows, highs = edges[:-1].copy(), edges[1:]
+    found: list[tuple[Any, Any]] = []
+    if not lows[0]:
+        lows[0] = _SLOWEST * min(1 / span, highs[0])
+        at_low, at_half = density(lows[0] * np.array([1, 0.5]), lows[0])
+        if at_low and at_half:
+            found.append((at_low * lows[0] / (1 - math.log2(at_half / at_low)), 0.0))
+    is_on, steepness = density(lows, lows) > 0, 1 + np.abs(exponents).max(axis=0)
+    # What an echo leaves of noise steeper than 1/f² would be lost in the error of an arc.
+    real_until = np.where(exponents.max(axis=0) > 2, np.maximum(lows, 1 / span), lows)
+    real_until = np.where((highs - lows) * span < _NARROW, highs, real_until)
+
+    if (real := is_on & (real_until > lows)).any():
+        found.append(_on_real_axis(density, lows[real], real_until[real], steepness[real], span))
+    for k in np.flatnonzero(is_on & (real_until < highs)):
+        angle = np.broadcast_to(angles, lows.shape)[k]
+        nodes, steps = _arc(real_until[k], highs[k], exponents[:, k], span, angle)
+        found.append((density(nodes, lows[k]) * steps, -2j * math.pi * nodes))
+    return found
 
 
-def _joined(found: list[Modes]) -> Modes:
-    weights, rates = zip(_line(0.0, 0.0), *found, strict=True)
-    return Modes(np.concatenate(weights)[1:], np.concatenate(rates)[1:])
+def _on_real_axis(
+    density: Callable[[Array, Any], Array], lows: Array, highs: Array, steepness: Array, span: float
+) -> tuple[Array, Array]:
+    """Return the modes of narrow bands. Their number follows the cycles, not the bands."""
+    # Gauss's rule in log f, on parts in which neither S nor exp(2πift) changes much.
+    widths = np.log1p((highs - lows) / lows)
+    counts = np.ceil(widths * (steepness + 3 * highs * span)).astype(int)
+    band = np.repeat(np.arange(len(lows)), counts)[:, None]
+    part = np.arange(len(band))[:, None] - (np.cumsum(counts) - counts)[band]
+    step = (widths / counts)[band]
+    f = lows[band] * np.exp((part + (_GAUSS[0] + 1) / 2) * step)
+    variances = (density(f, lows[band]) * f * step * _GAUSS[1] / 2).ravel()
+
+    # Each variance is shared out among the nodes of its interval, as interpolation would weigh
+    # them. The intervals are _CYCLES wide, and shrink a hundredfold at a time towards f = 0.
+    x = f.ravel() * span / _CYCLES
+    floors = np.where(x < 1, 100 ** np.floor(np.log10(x) / 2), np.floor(x))
+    floors, interval = np.unique(floors, return_inverse=True)
+    radii = np.minimum(99 * floors, 1) / 2
+    x = (x - floors[interval]) / radii[interval] - 1
+    moments, before, current = [], variances * x, variances
+    for _ in _NODES:
+        moments.append(np.bincount(interval, current))
+        before, current = current, 2 * x * current - before
+    weights = np.linalg.solve(chebyshev.chebvander(_NODES, len(_NODES) - 1).T, moments)
+    nodes = (floors + radii * (_NODES[:, None] + 1)) * _CYCLES / span
+    return weights.ravel(), -2j * math.pi * nodes.ravel()
 
 
-def _variance_below(frequency: float, terms: Sequence[Band | Line]) -> float:
-    """Return the integral from 0 of bands that start there, and of lines that are still flat."""
-    return sum(
-        float(term.at(np.array(frequency)))
-        * frequency
-        / (1 - term.exponent if isinstance(term, Band) else 1)
-        for term in terms
-    )
-
-
-def _path(
-    low: float, high: float, span: float, bands: list[Band], angle: float
+def _arc(
+    low: float, high: float, exponents: Array, span: float, angle: float
 ) -> tuple[Array, Array]:
     """Return the nodes and the steps of an arc from `low` to `high`, which leaves at `angle`.
 
     With (f − low) / (high − f) = exp(u + i · angle), even steps in u approach each end
     geometrically. Closer to an end than 1/span nothing changes any more, and the steps lengthen.
     """
-    slopes = [band.exponent for band in bands]
-    fastest = max(_FASTEST / span, 1e3 * low)
-    is_cut = high > fastest and min(slopes, default=0) >= -STEEPEST_RISE
+    # Beyond f, the variance of a phase has a share of about (f · span)^−(1 + exponent).
+    fall = 1 + max(exponents.min(), -STEEPEST_RISE)
+    fastest = max(10 ** min(6 + 10 / fall, 18) / span, low * 10 ** min(10 / fall + 1, 18))
+    is_cut = high > fastest and (exponents.min() >= -STEEPEST_RISE or high == math.inf)
     high = fastest if is_cut else high
-    width, steepness = high - low, 1 + max(map(abs, slopes), default=0)
+    width, steepness = high - low, 1 + np.abs(exponents).max()
     cycles = 2 * math.pi * width * span
     first = math.log(low / steepness) - math.log(width + low * (1 + cycles) / steepness) - 1
     last = 1 + math.log(1 + steepness * width / high + (0 if is_cut else cycles))

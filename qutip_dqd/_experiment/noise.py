@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +15,6 @@ from .._support.arrays import Array, Shape
 from .._support.values import Value
 from .modes import Density, Line, Modes, geometric_mean
 from .pair import Pair
-from .sides import Sides
 from .spectra import Spectrum
 
 _CORRELATION = checks.Range(-1.0, 1.0, "a number from −1 to 1", unit="")
@@ -24,19 +23,33 @@ _SEED = checks.Range(0, 2**53 - 1, "a whole number from 0 to 2**53 − 1", unit=
 
 
 class Sources(NamedTuple):
-    """The spectra of one member of a batch, with ``T2_star`` as part of the offsets'."""
+    """The noise of one member of a batch, with ``T2_star`` as part of the offsets' spectra."""
 
     #: Under the names ``"left"`` and ``"right"`` for the offsets, ``"exchange"`` and ``"drive"``.
     densities: dict[str, Density]
     #: The parts of the two offsets that are correlated, and by how much.
     shared: tuple[Density, Density]
     correlation: float
+    #: 0 stands for as many as are needed.
+    runs: int
+    seed: int
 
     def cross_modes(self, span: float) -> Modes:
         """Return the covariance of the two offsets with each other, for times up to `span`."""
         left, right = self.shared
-        mean = left.modes(span) if left == right else geometric_mean(left, right, span)
+        mean = left.modes(span) if left is right else geometric_mean(left, right, span)
         return Modes(self.correlation * mean.weights, mean.rates)
+
+    def averaged_above(self, frequency: float) -> Sources:
+        """Return the noise without the fine structure of long tables above `frequency`."""
+
+        def averaged(density: Density) -> Density:
+            return density._replace(bands=tuple(b.averaged_above(frequency) for b in density.bands))
+
+        left, right = map(averaged, self.shared)
+        densities = {name: averaged(density) for name, density in self.densities.items()}
+        shared = left, left if self.shared[0] is self.shared[1] else right
+        return self._replace(densities=densities, shared=shared)
 
 
 #: The names of each side's offset as a source of noise.
@@ -46,7 +59,7 @@ SOURCES = (*OFFSETS, "exchange", "drive")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Noise(Value):
-    """Noise with a spectrum, for `Device`. Results are then means over many runs.
+    """Noise with a spectrum, for `Device`. Results are then means over the noise.
 
     Each source is a stationary Gaussian process with zero mean, drawn anew for each run. ``T1``,
     ``T2`` and ``T2_star`` act on top. Every number, here and in the `spectra`, may be an array and
@@ -64,7 +77,8 @@ class Noise(Value):
         From −1 to 1. The cross spectrum of the two offsets is ``correlation`` · √(S_L S_R).
     runs
         How many runs are averaged. None takes as many as put probabilities within 2e-3, and small
-        infidelities within 3%. A `SamplingWarning` says when the runs fall short of that.
+        infidelities within 3%. A `SamplingWarning` says when the runs fall short of that. Waits
+        and ideal π pulses between a first and a last `Rotation` are exact, and take no runs.
     seed
         Results repeat exactly for one seed, and are smooth in every parameter. An array of seeds
         shows their scatter.
@@ -73,8 +87,8 @@ class Noise(Value):
     --------
     >>> noise = dqd.Noise(offset=dqd.spectra.PowerLaw(0.1, low=1e-6, high=200))
     >>> device, steps = dqd.Device(rabi=1, noise=noise), dqd.cpmg("left", 12, 8, ideal=True)
-    >>> round(2 * dqd.probability(device, steps, "u*", "uu") - 1, 2)  # the coherence that is left
-    0.47
+    >>> round(2 * dqd.probability(device, steps, "u*", "uu") - 1, 4)  # the coherence that is left
+    0.4717
     """
 
     offset: Spectrum | Pair | None = None
@@ -139,21 +153,23 @@ class Noise(Value):
         pair = self.offset
         return self.replace(offset=getattr(pair, side)) if isinstance(pair, Pair) else self
 
-    def _sources(self: Any, sides: Sides) -> Sources:
-        """Return a single noise as plain numbers."""
+    def _sources(self: Any, spreads: Sequence[float]) -> Sources:
+        """Return a single noise as plain numbers. The `spreads` are those of each ``T2_star``."""
         pair = self.offset if isinstance(self.offset, Pair) else Pair(self.offset, self.offset)
         spectra = pair.left, pair.right, self.exchange, self.drive
         densities = {
             name: Density() if spectrum is None else spectrum._density()
             for name, spectrum in zip(SOURCES, spectra, strict=True)
         }
+        is_shared = self.correlation and not any(densities[name].is_quiet for name in OFFSETS)
         shared = densities["left"], densities["right"]
-        for name, side in zip(OFFSETS, sides, strict=True):
-            if side.spread:
-                static = Density(lines=(Line(float(side.spread) ** 2, 0.0),))
-                densities[name] = densities[name].plus(static)
-        is_shared = not any(density.is_quiet for density in shared)
-        return Sources(densities, shared, self.correlation if is_shared else 0.0)
+        if is_shared and pair.left == pair.right:
+            shared = shared[0], shared[0]
+        for name, spread in zip(OFFSETS, spreads, strict=True):
+            if spread:
+                densities[name] = densities[name].plus(Density(lines=(Line(spread**2, 0.0),)))
+        correlation = self.correlation if is_shared else 0.0
+        return Sources(densities, shared, correlation, int(self.runs or 0), int(self.seed))
 
 
 def _whole(name: str, value: Any, allowed: checks.Range) -> Any:

@@ -65,16 +65,6 @@ def turn_spins(state: Array, angles: Sequence[Real], first: int) -> Array:
     return state
 
 
-def dephasing_exponents(covariance: Array) -> Array:
-    """Return (..., 4, 4): −log of what Gaussian turns about z leave of each matrix element.
-
-    `covariance` (..., 2, 2) is that of the two spins' angles.
-    """
-    downs = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
-    orders = downs[:, None] - downs
-    return np.maximum(np.einsum("ija,...ab,ijb->...ij", orders, covariance, orders), 0) / 2
-
-
 def per_spin(left: Array, right: Array, state: Array) -> Array:
     """Apply one map to each spin: `left` (m, k, ...) and `right` (n, k, ...) give (m, n, ...)."""
     size = left.shape[1]

@@ -4,29 +4,32 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import reduce
-from itertools import pairwise, product
-from typing import Any, Self
+from itertools import product
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
-from .._support.arrays import Array, Shape, greatest, plain
-from .._support.lazy import lazy
+from .._support.arrays import Array, Real, Shape, greatest, plain
 from .._support.values import Value
 from . import calibration
-from .modes import STEEPEST_RISE, Band, Density, Line
+from .modes import STEEPEST_RISE, Bands, Density, Line
 
 _SIZE = checks.Range(0.0, 1e150, checks.NON_NEGATIVE.words)
 _TOP = checks.LIFETIME._replace(words="inf or a frequency > 0")
 _EXPONENT = checks.Range(-10.0, 10.0, "a number from −10 to 10", unit="")
+_DIVISOR = checks.FACTOR._replace(low=checks.POSITIVE.low, words=checks.POSITIVE.words)
+_ECHO_EXPONENT = checks.Range(
+    0.5, 3.9, "a number from 0.5 to 3.9, since no power law gives an echo another shape", unit=""
+)
 
 
 class Spectrum(Value):
-    """What all spectra have in common. They add with ``+``.
+    """What all spectra have in common. They add with ``+``, and ``4 * spectrum`` is 4 S(f).
 
     A spectrum is one-sided, over ordinary frequency f in cycles per unit time: the variance of the
     noise is ∫₀^∞ S(f) df.
@@ -36,10 +39,14 @@ class Spectrum(Value):
     >>> total = dqd.spectra.PowerLaw(2, low=1e-6) + dqd.spectra.PowerLaw(0.5, 0, low=0)
     >>> total.density([1, 4])
     array([2.5, 1. ])
+    >>> 4 * dqd.spectra.Static(0.1)  # four times the variance
+    Static(0.2)
     """
 
     # Or an array on the left of + would add itself entry by entry.
     __array_ufunc__ = None
+    #: The field that sets the size of S, and the power of S to which it is in proportion.
+    _SIZED_BY: ClassVar[tuple[str, float]]
 
     def __add__(self, other: Spectrum) -> Spectrum:
         checks.instance("what is added to a spectrum", other, Spectrum)
@@ -48,6 +55,19 @@ class Spectrum(Value):
     def __radd__(self, other: Any) -> Spectrum:
         # sum() starts from 0.
         return self if type(other) is int and other == 0 else self + other
+
+    def __mul__(self, factor: ArrayLike) -> Self:
+        return self._times(checks.real("the factor of a spectrum", factor, checks.FACTOR))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> Self:
+        return self._times(1 / checks.real("the divisor of a spectrum", divisor, _DIVISOR))
+
+    def _times(self, factor: Real) -> Self:
+        checks.common_shape({"the factor": np.shape(factor)} | self._shapes())
+        name, power = self._SIZED_BY
+        return self.replace(**{name: getattr(self, name) * factor**power})
 
     def _terms(self) -> tuple[Spectrum, ...]:
         return (self,)
@@ -60,14 +80,33 @@ class Spectrum(Value):
     def density(self, frequencies: ArrayLike) -> Any:
         """Return S at `frequencies` > 0, with the batch axes first. `Static` has none there."""
         where = checks.real_array("frequencies", frequencies, checks.POSITIVE)
-        shape = self.shape
-        out = np.zeros(shape + where.shape)
-        for index, term in product(np.ndindex(shape), self._terms()):
-            member = term._map(lambda a: float(np.broadcast_to(a, shape)[index]))  # noqa: B023
+        out = np.zeros(self.shape + where.shape)
+        for index, term in self._densities():
             # An upper edge belongs to its band, unless the next one starts there.
-            inside, below = map(member._density().at, (where, np.nextafter(where, 0)))
+            inside, below = map(term.at, (where, np.nextafter(where, 0)))
             out[index] += np.where(inside > 0, inside, below)
         return plain(out)
+
+    def variance(self) -> Any:
+        """Return ∫₀^∞ S(f) df, with the batch shape. It is inf for 1/f noise with no `high`.
+
+        Examples
+        --------
+        >>> (dqd.spectra.Static(2) + dqd.spectra.PowerLaw(0.5, 0, low=0, high=2)).variance()
+        5.0
+        """
+        out = np.zeros(self.shape)
+        for index, term in self._densities():
+            out[index] += sum(line.variance for line in term.lines)
+            out[index] += sum(bands.integrals().sum() for bands in term.bands)
+        return plain(out)
+
+    def _densities(self) -> Iterator[tuple[tuple[int, ...], Density]]:
+        """Yield each term of each member, after the member's index."""
+        shape = self.shape
+        for index, term in product(np.ndindex(shape), self._terms()):
+            member = term._map(lambda a: float(np.broadcast_to(a, shape)[index]))  # noqa: B023
+            yield index, member._density()
 
     def _shapes(self) -> dict[str, Shape]:
         """Return the shape of each array that joins the batch, by name."""
@@ -106,6 +145,7 @@ class Static(Spectrum):
     """
 
     deviation: ArrayLike
+    _SIZED_BY = "deviation", 0.5
 
     def __post_init__(self) -> None:
         self._check(deviation=_SIZE)
@@ -133,6 +173,7 @@ class Lorentzian(Spectrum):
 
     deviation: ArrayLike
     correlation_time: ArrayLike
+    _SIZED_BY = "deviation", 0.5
 
     def __post_init__(self) -> None:
         self._check(deviation=_SIZE, correlation_time=checks.LIFETIME)
@@ -169,6 +210,7 @@ class PowerLaw(Spectrum):
     _: KW_ONLY
     low: ArrayLike
     high: ArrayLike = math.inf
+    _SIZED_BY = "level", 1
 
     def __post_init__(self) -> None:
         self._check(level=checks.NON_NEGATIVE, exponent=_EXPONENT)
@@ -195,7 +237,7 @@ class PowerLaw(Spectrum):
                 raise ValueError(f"low is so small that the variance overflows, got {low.min()}")
 
     def _density(self: Any) -> Density:
-        band = Band(self.low, self.high, self.level, 1.0, self.exponent)
+        band = Bands(*map(np.array, ([self.low, self.high], [self.level], [1.0], [self.exponent])))
         return Density(bands=(band,) if self.level else ())
 
     @classmethod
@@ -225,8 +267,8 @@ class PowerLaw(Spectrum):
         >>> spectrum = dqd.spectra.PowerLaw.from_coherence_times(T2_star=1.0, T2_echo=19.0)
         >>> device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectrum))
         >>> kept = dqd.probability(device, dqd.hahn_echo("left", 19.0, ideal=True), "u*", "uu")
-        >>> round(2 * kept - 1, 2)  # 1/e
-        0.37
+        >>> round(2 * kept - 1, 4)  # 1/e
+        0.3679
         """
         ramsey = checks.real("T2_star", T2_star, checks.POSITIVE)
         given = {
@@ -245,8 +287,7 @@ class PowerLaw(Spectrum):
 class Tabulated(Spectrum):
     """A measured spectrum: straight between its points on log-log axes, and zero outside them.
 
-    The table is never a batch. The work grows with its length, so average a raw periodogram over
-    bins first.
+    The table is never a batch. It may be a raw periodogram of 10⁵ points.
 
     Parameters
     ----------
@@ -283,22 +324,21 @@ class Tabulated(Spectrum):
     def _shapes(self) -> dict[str, Shape]:
         return {}
 
-    def _density(self) -> Density:
-        return Density(bands=self._bands)
+    def _times(self: Any, factor: Real) -> Any:
+        checks.unbatched("the factor of a Tabulated", np.shape(factor), "give one number")
+        return self.replace(densities=factor * self.densities)
 
-    @lazy
-    def _bands(self: Any) -> tuple[Band, ...]:
-        bands: list[Band] = []
-        points = zip(self.frequencies.tolist(), self.densities.tolist(), strict=True)
-        for (low, height), (high, end) in pairwise(points):
-            if not (height and end):
-                continue
-            exponent = (math.log(height) - math.log(end)) / math.log1p((high - low) / low)
-            if bands and bands[-1].high == low and abs(bands[-1].exponent - exponent) < 1e-10:
-                bands[-1] = bands[-1]._replace(high=high)
-            else:
-                bands.append(Band(low, high, height, low, exponent))
-        return tuple(bands)
+    def _density(self: Any) -> Density:
+        f, densities = self.frequencies, self.densities
+        is_on = (densities[:-1] > 0) & (densities[1:] > 0)
+        falls = -np.diff(np.log(np.where(densities > 0, densities, 1))) * is_on
+        exponents = falls / np.log1p(np.diff(f) / f[:-1])
+        # Points on one straight line are one band.
+        bends = (np.abs(np.diff(exponents)) > 1e-10) | np.diff(is_on)
+        first = np.flatnonzero(np.append(True, bends))
+        heights = (densities[:-1] * is_on)[first]
+        bands = Bands(np.append(f[first], f[-1]), heights, f[first], exponents[first])
+        return Density(bands=(bands,) if is_on.any() else ())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -326,5 +366,43 @@ class Sum(Spectrum):
     def _map(self, function: Callable[[Array], Any]) -> Self:
         return type(self)(tuple(term._map(function) for term in self.terms))
 
+    def _times(self, factor: Real) -> Self:
+        return type(self)(tuple(term._times(factor) for term in self.terms))
+
     def _density(self) -> Density:
         return reduce(Density.plus, [term._density() for term in self.terms])
+
+
+def from_decays(
+    *, T2_star: ArrayLike, T2_echo: ArrayLike, echo_exponent: ArrayLike = 2
+) -> Spectrum:
+    """Return the spectrum of an offset that gives a spin a measured Ramsey decay and echo.
+
+    It is a `PowerLaw` with the exponent ``echo_exponent - 1``, which makes the echo, plus a
+    `Static` part for the rest of the Ramsey decay. It accounts for all dephasing, so leave the
+    device's own ``T2_star`` and ``T2`` at None. ``T1`` acts on top.
+
+    Parameters
+    ----------
+    T2_star, T2_echo
+        The free times at which a Ramsey signal and a Hahn echo have fallen to 1/e.
+    echo_exponent
+        The echo decays as exp(−(t/T2_echo)**echo_exponent): 1 is white noise, and 2 is 1/f. That
+        shape holds to 1e-6, or to 1e-2 where T2_star is near the longest that the echo allows.
+
+    Examples
+    --------
+    >>> spectrum = dqd.spectra.from_decays(T2_star=3, T2_echo=40)
+    >>> device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectrum))
+    >>> dqd.coherence_time(device, pulses=[0, 1, 16]).round(1)
+    array([  3. ,  40. , 143.4])
+    """
+    given = {
+        "T2_star": checks.real("T2_star", T2_star, checks.POSITIVE),
+        "T2_echo": checks.real("T2_echo", T2_echo, checks.POSITIVE),
+        "echo_exponent": checks.real("echo_exponent", echo_exponent, _ECHO_EXPONENT),
+    }
+    checks.common_shape({name: np.shape(value) for name, value in given.items()})
+    find = np.vectorize(calibration.power_law_and_static, [float] * 3)
+    level, low, deviation = find(*given.values())
+    return PowerLaw(level, given["echo_exponent"] - 1, low=low) + Static(deviation)

@@ -8,14 +8,13 @@ keeps the signs of the eigenvalues, and stops small elements from being rounded 
 
 from __future__ import annotations
 
-import math
-from typing import Any
-
 import numpy as np
 
-from .._experiment import pauli
+from .._experiment import dephasing, pauli
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
+from .._experiment.noise import OFFSETS, Sources
+from .._experiment.phases import Waits
 from .._experiment.sides import dot_decays
 from .._experiment.states import StateLike
 from .._support.arrays import Array, Real
@@ -61,11 +60,17 @@ def _lifetime(experiment: Experiment) -> Array:
     fastest = np.broadcast_to(sum(rates), experiment.shape)
     centre = -np.log(np.where(fastest > 0, fastest, 1.0))
 
-    noise = _OffsetNoise(experiment)
+    spectra = list(dephasing.spectra_of(experiment)) if experiment.noise else []
+    # Noise with edges can bring entanglement back, within its slowest period.
+    periods = np.zeros(experiment.shape)
+    for members, sources in spectra:
+        periods.flat[members] = 1 / min(
+            sources.shared[0].plus(sources.shared[1]).edges, default=np.inf
+        )
 
     def separable(log_time: Array) -> Array:
         time = np.exp(log_time)
-        idled = _idled(experiment, rho, time, noise.exponents(time))
+        idled = _idled(experiment, rho, time, _dephasing(spectra, time) if spectra else 0.0)
         return _lowest_of_partial_transpose(idled, rescaled=True) > _MARGIN
 
     def bisect(high: Array) -> Array:
@@ -78,8 +83,8 @@ def _lifetime(experiment: Experiment) -> Array:
 
     # From 1e-20 to 1e60 of the shortest decay time, down to rounding error.
     ends, found = separable(centre + 138.0), bisect(centre + 138.0)
-    if noise.may_revive:
-        latest, first = np.where(ends, found, np.log(noise.slowest_periods)), found
+    if periods.any():
+        latest, first = np.where(ends, found, np.log(periods + (periods == 0))), found
         for fraction in np.linspace(1, 0, 65)[1:-1]:
             past = separable(latest + np.log(fraction))
             first, ends = np.where(past, latest + np.log(fraction), first), ends | past
@@ -87,39 +92,27 @@ def _lifetime(experiment: Experiment) -> Array:
     return np.where(entangled, np.where(ends, np.exp(found), np.inf), 0.0)
 
 
-class _OffsetNoise:
-    """The dephasing by the offsets' spectra, for each member of a batch."""
-
-    def __init__(self, experiment: Experiment) -> None:
-        self._sources = []
-        for index in range(math.prod(experiment.shape) if experiment.noise else 0):
-            member: Any = experiment.take(np.array(index))
-            self._sources.append(member.noise._sources(member.sides))
-        edges = [
-            [f for own in s.shared for f in own.edges if 0 < f < math.inf] for s in self._sources
-        ]
-        self.may_revive = any(edges)
-        self.slowest_periods = np.resize([1 / min(f, default=1) for f in edges], experiment.shape)
-
-    def exponents(self, time: Array) -> Real:
-        """Return −log of what is left of each matrix element (..., 4, 4) after `time` (...)."""
-        if not self._sources:
-            return 0.0
-        covariance = np.zeros((len(self._sources), 2, 2))
-        for own, sources, span in zip(covariance, self._sources, time.flat, strict=True):
-            spans = [min(span, density.saturation) for density in sources.shared]
-            for k, density in enumerate(sources.shared):
-                own[k, k] = density.modes(spans[k]).variance(np.array([spans[k]]))[0]
-            if sources.correlation:
-                span = min(spans)
-                own[0, 1] = own[1, 0] = sources.cross_modes(span).variance(np.array([span]))[0]
-        return pauli.dephasing_exponents(covariance.reshape(*time.shape, 2, 2))
+def _dephasing(spectra: list[tuple[Array, Sources]], time: Array) -> Array:
+    """Return what the offsets' noise takes from each element's logarithm, (..., 4, 4)."""
+    covariance = np.zeros((time.size, 2, 2))
+    for members, sources in spectra:
+        # T2_star is left to `_idled`. Noise with a lowest frequency does nothing new after a while.
+        own_noise = sources._replace(densities=dict(zip(OFFSETS, sources.shared, strict=True)))
+        times = np.minimum(
+            time.ravel()[members], sources.shared[0].plus(sources.shared[1]).saturation
+        )
+        # One set of modes serves times within some decades of each other.
+        scales = np.floor(np.log10(times) / 3)
+        for own in (scales == scale for scale in np.unique(scales)):
+            waits, signs = Waits(times[None, own]), np.ones((2, 1, 1))
+            covariance[members[own]] = dephasing.covariance(own_noise, waits, signs)[:, 0]
+    return dephasing.exponents(covariance.reshape(*time.shape, 2, 2))
 
 
-def _idled(experiment: Experiment, rho: Array, time: Array, dephasing: Real) -> Array:
+def _idled(experiment: Experiment, rho: Array, time: Array, noise: Real) -> Array:
     """Return the state after `time`, with each spin's ↓ divided by its chance of staying ↓.
 
-    `dephasing` (..., 4, 4) is what noise with a spectrum takes from each element's logarithm.
+    `noise` (..., 4, 4) is what noise with a spectrum takes from each element's logarithm.
     """
     decays = dot_decays(experiment.sides, experiment.uniform)
     flips, exponents = [], []
@@ -139,7 +132,7 @@ def _idled(experiment: Experiment, rho: Array, time: Array, dephasing: Real) -> 
         exponents.append(exponent - log_stay[..., None, None] / 2 * scaled)
 
     exponent = exponents[0][..., :, None, :, None] + exponents[1][..., None, :, None, :]
-    exponent = exponent.reshape(*time.shape, 4, 4) - dephasing
+    exponent = exponent.reshape(*time.shape, 4, 4) - noise
     out = np.array(np.broadcast_to(rho, exponent.shape)).reshape(*time.shape, 2, 2, 2, 2)
     if experiment.uniform:
         exponent = (exponent - (decays[0] * time)[..., None, None]) * (1 - np.eye(4))

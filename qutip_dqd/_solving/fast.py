@@ -11,10 +11,9 @@ from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.pieces import Pieces
 from .._experiment.steps import Step
-from .._linear import plan
 from .._pair import compiled, dots, transport, workload
 from .._support import arrays, progress, resources
-from .._support.arrays import Array, Shape, Tile, arrays_in, components_last, greatest, joint_shape
+from .._support.arrays import Array, Shape, Tile, components_last, greatest
 from .._support.values import Stored
 from .method import Method, matrices, readout, write_clipped
 from .result import Blocks
@@ -33,13 +32,8 @@ class FastPath(Method):
     def __init__(self, experiment: Experiment, coherences: bool, vectors: int = 1) -> None:
         """Each member has so many `vectors`: 1 for a state, and 16 for a propagator."""
         super().__init__(experiment, coherences)
-        members = math.prod(experiment.members)
         if self.sampling:
-            # From the request alone, so that one seed gives one result whatever ran before.
-            runs, slices = self.sampling.work
-            self.experiment = replace(
-                experiment, on_kernel=runs * slices * members > 2 * plan.KERNEL_FROM
-            )
+            # It chooses the kernel itself, from the request alone.
             return
         runs = self.average.runs if self.average else 1
         work = self._work = workload.exponentials(experiment, vectors, runs)
@@ -82,12 +76,6 @@ class FastPath(Method):
         return dots.final(experiment, self.coherences)
 
     def _cross(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
-        members = math.prod(
-            joint_shape(state.shape[2:], *map(pieces.batch_shape, arrays_in(pieces)))
-        )
-        # The runs may have grown beyond what was planned.
-        if members * pieces.length > 4 * plan.KERNEL_FROM:
-            experiment = replace(experiment, on_kernel=True)
         return dots.cross(experiment, pieces, state)
 
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:

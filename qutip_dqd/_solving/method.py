@@ -13,6 +13,7 @@ from .._experiment.pieces import Pieces
 from .._experiment.sides import Side, is_noisy
 from .._support import progress
 from .._support.arrays import Array, Real, Tile, components_last, stack
+from .independent import spin_by_spin
 from .noise.average import SpectralAverage
 from .probes import Probes
 from .result import Blocks
@@ -51,13 +52,6 @@ def write_clipped(probabilities: Array, out: Array) -> None:
     probabilities.clip(0.0, 1.0, out=out)
 
 
-def spin_by_spin(evaluate: Evaluate, experiment: Experiment) -> Array:
-    """Return `evaluate` of independent spins, from the map of each on its own."""
-    left, right = (evaluate(experiment.alone(side)) for side in progress.each((0, 1)))
-    # Each partner has stayed in its dot, so its first four components are all that there is.
-    return pauli.per_spin(left[:, :4], right[:4].swapaxes(0, 1), experiment.state)
-
-
 class Method(ABC):
     """A way to solve, planned for one request."""
 
@@ -90,7 +84,7 @@ class Method(ABC):
 
     @abstractmethod
     def _cross(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
-        """Take `state` (4, 4, ...) through any `pieces`, on an unbatched experiment's device."""
+        """Take `state` (4, 4, ...) through any `pieces`, on the experiment's device."""
 
     @abstractmethod
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
@@ -123,10 +117,10 @@ class Method(ABC):
     def _mean(self, evaluate: Evaluate, experiment: Experiment) -> Array:
         """Return `evaluate` of one tile, averaged over noise.
 
-        With a spectrum, that is always the state in the dots.
+        With a spectrum, that must be the state in the dots.
         """
         if self.sampling:
-            return self.sampling(self._cross, experiment)
+            return self.sampling(self._cross, evaluate, experiment)
         mean = partial(self.average, evaluate) if self.average else evaluate
         return spin_by_spin(mean, experiment) if self.spin_by_spin else mean(experiment)
 

@@ -42,7 +42,7 @@ class Mesolve(Method):
         # The first tile stands for all: this is only a warning.
         seconds, self.cycles = cost.workload(experiment.cut(experiment.tiles()[0]), latest)
         if self.sampling:
-            runs, slices = self.sampling.work
+            runs, slices = self.sampling.work()
             self.runs *= runs
             seconds += cost.CALL_COST * slices
         #: A rough estimate for the whole request.
@@ -87,18 +87,28 @@ class Mesolve(Method):
 
     def _cross(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
         shape = joint_shape(state.shape[2:], *map(pieces.batch_shape, arrays_in(pieces)))
-        out = np.array(np.broadcast_to(state, (4, 4, *shape)))
+        out, experiment = (
+            np.array(np.broadcast_to(state, (4, 4, *shape))),
+            experiment.take(np.array(0)),
+        )
         for index in progress.each(list(np.ndindex(shape))):
             own = (..., *index)
             out[own] = integration.cross(experiment, pieces.member(index), out[own], self.options)
         return out
 
+    def _in_dots(self, member: Experiment) -> Array:
+        """Return one member's state (4, 4, ...) at its times. After t_ESR it only precesses."""
+        assert member.time is not None
+        held = np.minimum(member.time, greatest(member.end))
+        state = self._run(replace(member, time=held))[:4, :4]
+        return pauli.turn(state, *[side.offset * (held - member.time) for side in member.sides])
+
     def _in_every_place(self, member: Experiment) -> Array:
         """Return the components (12, 12, ...) at one member's times, averaged over noise."""
-        mean = self._mean(self._run, member)
         if not self.sampling:
-            return mean
+            return self._mean(self._run, member)
         assert member.time is not None
+        mean = self._mean(self._in_dots, member)
         single = member.take(np.array(0))
         images = integration.transport(
             single, np.maximum(member.time - single.end, 0), self.options

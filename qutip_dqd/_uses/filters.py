@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
+from scipy import special
 
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.noise import OFFSETS, SOURCES
-from .._experiment.pieces import Pieces
 from .._experiment.steps import Steps
-from .._solving.noise.response import Response
-from .._solving.noise.slices import Slices
+from .._linear import plan
+from .._solving.noise.response import responses
+from .._solving.noise.slices import Slices, shaping, speed
 from .._support import checks, progress, resources
 from .._support.arrays import Array
 
-# A second carrier is followed in steps of so many radians, and an envelope that is a function in
-# so many steps. Each leaves a relative error of about 1e-4.
-_RADIANS, _SAMPLES = 0.04, 400
+# In a slice of so many radians, the response is the polynomial with its means over so many parts.
+# That leaves a relative error of about 1e-6.
+_RADIANS, _PARTS = 3.0, 8
+# From those means to the polynomial's Legendre series.
+_EDGES = legendre.legval(np.linspace(-1, 1, _PARTS + 1), legendre.legint(np.eye(_PARTS)))
+_TO_SERIES = np.linalg.inv(np.diff(_EDGES).T * _PARTS / 2)
 
 
 def filter_function(
@@ -35,7 +38,8 @@ def filter_function(
     coherence is exp(−½ ∫ S F df).
 
     F belongs to the noise-free evolution from time 0 to t_ESR, under the RWA. So it depends on
-    neither the device's ``noise`` nor its decay times.
+    neither the device's ``noise`` nor its decay times. Of the steps that take no time, only a
+    `Rotation` counts.
 
     Parameters
     ----------
@@ -68,41 +72,48 @@ def filter_function(
     out = resources.allocate("filter_function", (*experiment.shape, len(where)))
     with progress.watched("filter_function"):
         for index, row in progress.each(list(enumerate(out.reshape(-1, len(where))))):
-            response = _response(experiment.take(np.array(index)))
-            row[:] = sum(
-                (np.abs(response.transform(name, where)) ** 2).sum(axis=1)
-                for name in progress.each(names)
-            )
+            member = experiment.take(np.full((1, 1, 1), index))
+            # Decay plays no part, so it does not tie the spins together.
+            apart = replace(member, uniform=False).are_spins_independent(in_flight=False)
+            each = [member.alone(side) for side in (0, 1)] if apart else [member]
+            row[:] = sum(_filter(own, names, where) for own in progress.each(each))
     return out
 
 
 def felt_offsets(experiment: Experiment) -> list[str]:
     """Return the sides that a step names or that exchange couples; both if there is none."""
     sides: set[int] = set()
-    for kind in experiment.schedule.distinct:
-        sides.update(kind.instant.sides if kind.instant else ())
-        for part in kind.parts:
+    for step in experiment.schedule.distinct:
+        sides.update(step.instant.sides if step.instant else ())
+        for part in step.parts:
             sides.update((0, 1) if np.any(part.exchange) else part.driven)
     return [OFFSETS[k] for k in sorted(sides or (0, 1))]
 
 
-def _response(member: Experiment) -> Response:
-    slices = Slices.of(member)
-    free = Pieces(1, 0, slices.free_from, member.end - slices.free_from)
-    offsets = member.sides[0].offset, member.sides[1].offset
-    slices = replace(
-        slices,
-        tables=[*slices.tables, free._replace(offset=offsets)],
-        keys=np.append(slices.keys, 0),
-        free_from=float(member.end),
-    )
-    return Response(slices.cut(slices.column(_longest)), (0, 1))
+def _filter(member: Experiment, names: list[str], frequencies: Array) -> Array:
+    """Return Σ |∫ B_a(t) exp(2πift) dt|² over the sources and the angles a.
 
+    In a slice of length h, B is Σ bₙ Pₙ(x) for x from −1 to 1. Its integral is
+    h exp(2πif · middle) Σ bₙ iⁿ jₙ(πfh), with the spherical Bessel functions jₙ.
+    """
+    names = [name for name in names if name not in OFFSETS or OFFSETS.index(name) in member.spins]
+    if not (names and len(pieces := Slices.of(member))):
+        return np.zeros(len(frequencies))
+    # An envelope changes faster in some places than on average.
+    radians = pieces.column(lambda table: speed(table) + 2 * shaping(table)) * pieces.durations
+    counts = np.ceil(np.maximum(radians[:, 0] * pieces.is_active / _RADIANS, 1))
+    resources.require_memory("the slices of filter_function", (int(counts.sum()), 16))
+    member = replace(member, on_kernel=_PARTS * int(counts.sum()) > 16 * plan.KERNEL_FROM)
 
-def _longest(table: Pieces) -> Any:
-    """Return the longest slice in which the terms of a table are nearly constant."""
-    limits: list[Any] = [
-        _RADIANS / np.abs(tone.frequency) for tone in table.tones if tone.frequency
-    ]
-    limits += [smooth.duration / _SAMPLES for smooth in table.smooths]
-    return min(limits, default=math.inf)
+    total, orders = 0j, np.arange(_PARTS)
+    for slices, means in responses(member, pieces.divided(counts.astype(int)), names, _PARTS):
+        series = _TO_SERIES @ means.reshape(len(slices), _PARTS, -1) * slices.durations[..., None]
+        lengths, position = np.unique(slices.durations[:, 0], return_inverse=True)
+        middles, more = (slices.starts + slices.durations / 2)[:, 0], []
+        for f in np.array_split(frequencies[:, None], 1 + len(frequencies) * len(slices) // 2**16):
+            bessel = 1j**orders * special.spherical_jn(orders, np.pi * (f * lengths)[..., None])
+            waves = np.exp(2j * np.pi * f * middles)[..., None] * bessel[:, position]
+            more.append(np.tensordot(waves, series))
+            progress.check()
+        total = total + np.concatenate(more)
+    return (np.abs(total) ** 2).sum(axis=1)

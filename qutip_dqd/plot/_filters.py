@@ -16,7 +16,7 @@ from .._uses import filters
 from ._axes import check_unit, figure, legend, literal, new_styles, unit_or_guess
 
 _FREQUENCY_UNITS = {"s": "Hz", "ms": "kHz", "µs": "MHz", "us": "MHz", "ns": "GHz"}
-# Decades that are shown below the highest peak. The zeros of F would stretch the axis without end.
+# Decades that are shown below the highest peak. The zeros of F would extend the axis without end.
 _DECADES = 6
 _MOST_POINTS = 4000
 
@@ -84,9 +84,9 @@ def _frequencies(experiment: Experiment) -> Array:
     timeline, span = experiment.timeline, greatest(experiment.end)
     rates = [
         float(np.abs(term)) / (2 * np.pi)
-        for segment in timeline.distinct
-        for burst in segment.parts
-        for term in (*burst.drive, burst.exchange)
+        for step in timeline.distinct
+        for part in step.parts
+        for term in (*part.drive, part.exchange)
     ]
     # A pulse turns at its Rabi frequency, but a short one adds little there.
     cycles = max(len(timeline.steps) / 4, min(max(rates) * span, _MOST_POINTS / 32), 1)

@@ -1,34 +1,41 @@
 """Average any solver over noise that has a spectrum, and say how good the mean is.
 
-Each member of a batch is solved on its own, and each output time has its own number of runs. So no
-result depends on what else was asked for.
+Members are grouped only so that they can be set up together. Each has its own slices and each
+output its own number of runs, so no result depends on what else was asked for.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._experiment import pauli
+from ..._experiment import dephasing, pauli
 from ..._experiment.experiment import Experiment
+from ..._experiment.instants import Turn
 from ..._experiment.noise import Sources
 from ..._experiment.pieces import Pieces
+from ..._experiment.resolved_steps import piece_count
+from ..._experiment.sides import dot_decays
+from ..._linear import plan
 from ..._support import blas, messages, progress
-from ..._support.arrays import Array, nonzero, padded
-from ..._support.lazy import lazy
-from .ensemble import TOLERANCE, Cross, Ensemble, acting
-from .estimate import AIM, FEWEST_RUNS, MOST_RUNS, RELATIVE_AIM, Estimate, Goal, errors, sample
-from .resolution import Resolution
-from .slices import Slices
+from ..._support.arrays import Array, arrays_in, joint_shape, nonzero, padded, shape_of
+from ..independent import spin_by_spin
+from .closed_form import ClosedForm, Cross
+from .draws import FEWEST_RUNS
+from .ensemble import Ensemble, acting
+from .estimate import AIM, MOST_RUNS, RELATIVE_AIM, UNKNOWN, Estimate, Goal, estimate
+from .scan import scanned
+from .slices import Slices, members_of, speed
 
 # The standard errors that bring a warning: of a probability, and relative to the infidelity.
 _POOR, _RELATIVE_POOR = 1e-3, 0.02
-# Initial states of the pair that are solved at once: enough for the probes of a propagator.
-_STATES = 16
-# With fewer runs times slices, a member is mostly Python, and threads would only wait in turn.
-_HEAVY = 2**18
+# The most sharers that are solved at once, and the most pieces times members.
+_SHARERS, _PIECES = 256, 2**16
+# Pieces and cycles, times members, in one ensemble. It then takes some tens of MB.
+_ENSEMBLE = 2**10
 # Up to this correlation a mean is a straight line, to within 1e-4.
 _WEAK = 0.04
 
@@ -41,10 +48,10 @@ class Quality(NamedTuple):
     """The worst of the members of a request."""
 
     #: The standard error of a probability.
-    error: float = 0.0
-    relative: float = 0.0
-    bias: float = 0.0
-    runs: int = 0
+    error: float
+    relative: float
+    bias: float
+    runs: int
 
 
 class SpectralAverage:
@@ -53,25 +60,25 @@ class SpectralAverage:
     def __init__(self, experiment: Experiment, coherences: bool) -> None:
         """`coherences` says whether they are wanted, or only populations."""
         self._planned, self._coherences = experiment, coherences
-        self._qualities = [Quality()]
+        # What each estimate has achieved, for the pair and for each spin alone.
+        self._qualities: dict[Any, list[Array]] = {k: [np.zeros(4)] for k in ((0, 1), (0,), (1,))}
 
-    @lazy
     def work(self) -> tuple[int, int]:
-        """Roughly the runs and the slices of a member, judging by the first."""
-        member = self._planned.take(np.array(0))
-        noise: Any = member.noise
-        pieces, sources = Slices.of(member), noise._sources(member.sides)
-        densities = {name: sources.densities[name] for name in acting(member, pieces, sources)}
-        if not (densities and pieces.free_from):
-            return 1, len(pieces)
-        longest, _ = Resolution(member, pieces, densities).longest(TOLERANCE)
-        return int(noise.runs or 4 * FEWEST_RUNS), len(pieces.cut(longest))
+        """Return roughly the runs and the slices of a member, judging by the first."""
+        member = self._planned.take(np.zeros((1, 1, 1), int))
+        if np.all(ClosedForm(member, self._coherences).holds):
+            return 1, 0
+        (_, sources), pieces = next(dephasing.spectra_of(member)), Slices.of(member)
+        return sources.runs or 4 * FEWEST_RUNS, math.ceil(len(pieces) + 8 * _cycles(pieces).item())
 
     @property
     def quality(self) -> Quality:
         """How good the means have been so far."""
-        error, relative, bias, runs = np.max(self._qualities, axis=0).tolist()
-        return Quality(error, relative, bias, int(runs))
+        pair, left, right = (np.max(own, axis=0) for own in self._qualities.values())
+        both = math.hypot(left[0], right[0]), max(left[1], right[1]), left[2] + right[2]
+        error, relative, bias = np.maximum(pair[:3], both).tolist()
+        runs = round(max(pair[3], left[3], right[3]))
+        return Quality(error if error < math.sqrt(UNKNOWN) else math.inf, relative, bias, runs)
 
     def warn_if_poor(self) -> None:
         """Say so if any mean falls short of what is promised."""
@@ -94,113 +101,209 @@ class SpectralAverage:
                 SamplingWarning,
             )
 
-    def __call__(self, cross: Cross, experiment: Experiment) -> Array:
-        """Return the mean state (4, 4, ...) in the dots, as `history` or else `final` gives it.
-
-        A batch axis in front of those that were planned holds the probes of one propagator.
-        """
-        shape = experiment.shape if experiment.time is None else experiment.shape[:-1]
-        are_probes = len(experiment.shape) > len(self._planned.shape)
-        # Members that differ only in their initial state share their noise.
-        own = padded(experiment.own_shape, len(experiment.shape))[: len(shape)]
-        shared = [axis for axis, n in enumerate(own) if n == 1]
-        members = np.arange(math.prod(shape)).reshape(shape)
-        members = np.moveaxis(members, shared, range(-len(shared), 0)).reshape(math.prod(own), -1)
-        times = 1 if experiment.time is None else len(experiment.time)
-        states = np.broadcast_to(experiment.state, (4, 4, *experiment.shape)).reshape(
-            4, 4, -1, times
-        )
-
-        def solve(group: Array) -> Array:
-            member = replace(
-                experiment.take(np.array(group[0] * times)), state=states[:, :, group, 0]
-            )
-            return self._member(cross, member, experiment.time, are_probes)
-
-        out, groups = np.empty((4, 4, members.size, times)), list(members)
-        is_heavy = math.prod(self.work) >= _HEAVY
-        means = (
-            progress.in_parallel(solve, groups) if is_heavy else map(solve, progress.each(groups))
-        )
-        with blas.one_thread():
-            for group, mean in zip(groups, means, strict=True):
-                out[:, :, group] = mean
-        return out.reshape(4, 4, *experiment.shape)
-
-    def _member(
-        self, cross: Cross, member: Experiment, times: Array | None, are_probes: bool
+    def __call__(
+        self, cross: Cross, evaluate: Callable[[Experiment], Array], experiment: Experiment
     ) -> Array:
-        """Return the mean (4, 4, states, outputs) of one experiment with states (4, 4, states)."""
-        noise: Any = member.noise
-        times = np.array([member.end], float) if times is None else times
-        mixture = _mixture(member, noise._sources(member.sides))
+        """Return the mean (4, 4, ...) of the state in the dots. `evaluate` gives it without noise.
 
-        def mean_for(sources: Sources, coherences: bool) -> Array:
-            solver = _Member(cross, member, sources, times, are_probes)
-            found, size = solver.estimates(coherences), 4 if coherences else 2
-            for _, scatter, relative, bias, runs in found:
-                error = errors(scatter[:size, :size]).max() if relative < math.inf else math.inf
-                self._qualities.append(Quality(error, relative, bias, runs))
-            return np.concatenate([part.mean for part in found], axis=2)
+        A batch axis in front of those that were planned holds the states that fix a propagator.
+        """
+        is_propagator = len(experiment.shape) > len(self._planned.shape)
 
         def mean(coherences: bool) -> Array:
-            parts = [share * mean_for(own, coherences) for share, own in progress.each(mixture)]
-            return np.sum(parts, axis=0)
+            sampler = _Sampler(cross, evaluate, Goal(coherences, is_propagator), self._qualities)
+            return sampler.exact_or(sampler.of_tile, experiment)
 
-        if are_probes or noise.runs or not self._coherences:
-            return mean(self._coherences)
-        # Coherences may take more runs. The populations stay those that any other call gives.
-        populations, whole = map(mean, progress.each((False, True)))
+        noise = experiment.noise
+        with blas.one_thread():
+            if is_propagator or not self._coherences or (noise and noise.runs is not None):
+                return mean(self._coherences)
+            if np.all(ClosedForm(experiment, coherences=True).holds):
+                return mean(coherences=True)
+            # Coherences may take more runs. The populations stay those that any other call gives.
+            populations, whole = map(mean, progress.each((False, True)))
         return _with_populations(whole, populations)
 
 
-class _Member(NamedTuple):
-    """One experiment with states (4, 4, states), and what is asked of it."""
+class _Sampler(NamedTuple):
+    """The way from a tile down to ensembles. Each method returns a mean (4, 4, ...)."""
 
     cross: Cross
-    experiment: Experiment
-    sources: Sources
-    times: Array
-    are_probes: bool
+    evaluate: Callable[[Experiment], Array]
+    goal: Goal
+    qualities: dict[tuple[int, ...], list[Array]]
 
-    def estimates(self, coherences: bool) -> list[Estimate]:
-        """Return the estimates for the states, some at a time."""
-        experiment, states, size = self.experiment, self.experiment.state, 4 if coherences else 2
-        if not _are_independent(experiment, self.sources):
-            parts = np.split(states, range(_STATES, states.shape[2], _STATES), axis=2)
-            return [
-                self._estimate(
-                    replace(experiment, state=part), coherences, lambda x: x[:size, :size]
-                )
-                for part in progress.each(parts)
-            ]
+    def exact_or(
+        self, sample: Callable[[Experiment, Array], Array], experiment: Experiment
+    ) -> Array:
+        """Return the closed form where there is one. `sample` is told where there is none."""
+        form = ClosedForm(experiment, self.goal.coherences)
+        holds, out = (
+            np.broadcast_to(form.holds, experiment.shape),
+            np.zeros((4, 4, *experiment.shape)),
+        )
+        if not holds.all():
+            out[...] = sample(experiment, ~holds)
+        if holds.any():
+            exact = form.mean(self.cross, self.evaluate)
+            np.copyto(out[: len(exact), : len(exact)], exact, where=holds)
+        return out
 
-        def of_spin(side: int) -> Estimate:
-            def counted(maps: Array) -> Array:
-                own, before = maps.swapaxes(0, side)[:size, :, 0], states.swapaxes(0, side)
-                return np.einsum("aitr,ibs->abstr", own, before)
+    def of_tile(self, experiment: Experiment, wanted: Array) -> Array:
+        """Sample the `wanted` members, in groups that have one spectrum."""
+        times = 1 if experiment.time is None else len(experiment.time)
+        groups = list(_groups(experiment, wanted.reshape(-1, times).sum(axis=1) > 0))
+        # From the request alone, so that one seed gives one result whatever ran before.
+        work = _piece_count(experiment) * sum(g.size * (s.runs or FEWEST_RUNS) for g, s in groups)
+        experiment = replace(experiment, on_kernel=work > 2 * plan.KERNEL_FROM)
 
-            return self._estimate(experiment.alone(side), coherences, counted)
+        def solve(group: tuple[Array, Sources]) -> Array:
+            grid, sources = group
+            members = _gathered(experiment, grid[..., None] * times)
+            parts = progress.each(_mixture(sources))
+            return np.sum([share * self._of_group(own, members) for share, own in parts], axis=0)
 
-        left, right = map(of_spin, progress.each((0, 1)))
-        return [_combined(left, right, states)]
+        out = np.zeros((4, 4, wanted.size // times, times))
+        for (grid, _), mean in zip(groups, progress.in_parallel(solve, groups), strict=True):
+            out[:, :, grid] = mean
+        return out.reshape(4, 4, *experiment.shape)
+
+    def _of_group(self, sources: Sources, members: Experiment) -> Array:
+        def of_spin(alone: Experiment) -> Array:
+            # The pair's state says which parts of the spin's map must be accurate.
+            return self.exact_or(
+                lambda *_: self._sampled(sources, replace(alone, state=members.state)), alone
+            )
+
+        if _are_independent(members, sources):
+            return spin_by_spin(of_spin, members)
+        return self._sampled(sources, members)
+
+    def _sampled(self, sources: Sources, members: Experiment) -> Array:
+        sample = partial(self._estimate, sources)
+        if members.time is None and not self.goal.is_propagator:
+            mean, quality = scanned(sample, members)
+        else:
+            mean, quality = sample(members, members.time, True)
+        self.qualities[members.spins].append(quality.reshape(4, -1).max(axis=1))
+        return mean
 
     def _estimate(
-        self, experiment: Experiment, coherences: bool, counted: Callable[[Array], Array]
+        self, sources: Sources, members: Experiment, times: Array | None, relative: bool
     ) -> Estimate:
-        pieces = Slices.of(experiment)
+        """Return the estimate (…, S, M, T) at some `times`, or else at t_ESR."""
+        (sharers, count, _), pieces = members.shape, Slices.of(members).until_free(members.spins)
+        free_from, ends = pieces.stop[:, None], np.broadcast_to(members.end, (1, count, 1))[0]
+        wanted = np.maximum(ends, free_from) if times is None else np.tile(times, (count, 1))
         # After the slices no noise reaches the populations.
-        asked = self.times if coherences else np.minimum(self.times, pieces.free_from)
-        asked, position = np.unique(asked, return_inverse=True)
-        with progress.portion(0.3):
-            ensemble = Ensemble(experiment, pieces, self.sources, asked)
-        found = sample(self.cross, ensemble, experiment.noise, Goal(self.are_probes, counted))
-        mean, scatter = found.mean[:, :, :, position], found.scatter[:, :, :, position]
+        asked = wanted if self.goal.coherences else np.minimum(wanted, free_from)
+        names, goal = acting(pieces, sources, members.spins), self.goal._replace(relative=relative)
+        shape = sharers, *asked.shape
+        out = Estimate(np.empty((4, 4, *shape)), np.empty((4, *shape)))
+
+        spans = np.maximum(asked, free_from).max(axis=1)
+        for own, span, cycles in progress.each(list(_alike(pieces, spans, together=times is None))):
+            distinct, position = np.unique(asked[own], axis=1, return_inverse=True)
+            some = members_of(members, own)
+            with progress.portion(0.3):
+                resolved = sources.averaged_above((256 + 4 * cycles) / span)
+                ensemble = Ensemble(some, pieces.of_members(own), resolved, names, distinct, span)
+            for whole, values in zip(out, estimate(self.cross, ensemble, goal), strict=True):
+                values = values.reshape(*values.shape[:-1], len(own), -1)
+                whole[..., own, :] = values[..., position.ravel()]
+
         # Decay commutes with the turns about z, so it is applied to their mean.
-        idle = np.maximum(np.minimum(self.times, experiment.end) - pieces.free_from, 0)
-        if nonzero(idle):
-            mean = self.cross(experiment, Pieces(1, 2, pieces.free_from, idle[None]), mean)
-        return found._replace(mean=mean, scatter=scatter)
+        if nonzero(idle := np.maximum(np.minimum(wanted, ends) - free_from, 0)):
+            return out._replace(mean=self.cross(members, Pieces(1, 3, 0.0, idle[None]), out.mean))
+        return out
+
+
+def _piece_count(experiment: Experiment) -> int:
+    steps = experiment.schedule
+    uses = steps.uses(range(len(steps.order)))
+    return sum(piece_count(steps.distinct[index]) * count for index, count in uses.items())
+
+
+def _cycles(pieces: Slices) -> Array:
+    """Return roughly how often the spins turn, (M,)."""
+    return pieces.is_active @ (pieces.column(speed) * pieces.durations) / (2 * math.pi)
+
+
+def _groups(experiment: Experiment, wanted: Array) -> Iterator[tuple[Array, Sources]]:
+    """Yield the flat indices (S, M) of `wanted` members to solve together, and their noise.
+
+    They have one spectrum and the same terms switched on, and so take the route that each would.
+    """
+    shape, steps = experiment.members, experiment.schedule.distinct
+    own = [
+        step if isinstance(step.instant, Turn) else step._replace(instant=None) for step in steps
+    ]
+    numbers = arrays_in((experiment.sides, *own, *dot_decays(experiment.sides, experiment.uniform)))
+    axes = padded(joint_shape(shape_of(*numbers), experiment.noise.shape), len(shape))  # type: ignore[union-attr]
+    indices = np.arange(math.prod(shape)).reshape(shape)
+    # A flat index is that of a member's first sharer, plus that of the first member's sharer.
+    firsts = indices[tuple(map(slice, axes))].ravel()
+    sharers = indices[tuple([slice(1 if n > 1 else None) for n in axes])].ravel()
+
+    switches = [np.broadcast_to((x == 0) | np.isinf(x), shape).ravel() for x in numbers]
+    labels = np.unique([*switches, wanted | True], axis=1, return_inverse=True)[1].ravel()
+    # The pieces of simultaneous parts come in an order that can differ between members.
+    is_uneven = any(len(step.parts) > 1 for step in steps)
+    most = 1 if is_uneven else max(_PIECES // max(_piece_count(experiment), 1), 1)
+    is_wanted = np.zeros(len(wanted), bool)
+    is_wanted[firsts] = wanted[firsts[:, None] + sharers].any(axis=1)
+    for members, sources in dephasing.spectra_of(experiment):
+        for label in np.unique(labels[members]):
+            alike = members[(labels[members] == label) & is_wanted[members]]
+            for first in range(0, len(alike), most):
+                for some in np.split(sharers, range(_SHARERS, len(sharers), _SHARERS)):
+                    yield some[:, None] + alike[first : first + most], sources
+
+
+def _gathered(experiment: Experiment, grid: Array) -> Experiment:
+    """Return the members with the flat indices `grid` (S, M, 1), in the shape (S, M, T)."""
+    first, every = (experiment.take(own) for own in (grid[:1], grid))
+    steps = [
+        one if isinstance(one.instant, Turn) else one._replace(instant=each.instant)
+        for one, each in zip(first.schedule.distinct, every.schedule.distinct, strict=True)
+    ]
+    times, schedule = experiment.time, replace(first.schedule, distinct=tuple(steps))
+    shape = *grid.shape[:2], 1 if times is None else len(times)
+    return replace(first, schedule=schedule, state=every.state, shape=shape, time=times)
+
+
+def _alike(pieces: Slices, spans: Array, together: bool) -> Iterator[tuple[Array, float, float]]:
+    """Yield the members of each ensemble, and bounds on their span and on their pieces and cycles.
+
+    The bounds are powers of 4 and of 2, so that they are what they would be for a member alone.
+    """
+    spans = 4 ** np.ceil(np.log2(np.where(spans > 0, spans, 1).clip(1e-100)) / 2)
+    sizes = 2 ** np.ceil(np.log2(len(pieces) + 1 + _cycles(pieces)))
+    for span, size in np.unique([spans, sizes], axis=1).T.tolist():
+        members = np.flatnonzero((spans == span) & (sizes == size))
+        most = max(int(_ENSEMBLE / size), 1) if together else 1
+        yield from ((members[k : k + most], span, size) for k in range(0, len(members), most))
+
+
+def _are_independent(members: Experiment, sources: Sources) -> bool:
+    """Return whether each spin evolves on its own, and with noise of its own."""
+    if sources.correlation or not members.are_spins_independent(in_flight=False):
+        return False
+    parts = [part for step in members.timeline.distinct for part in step.parts]
+    both_driven = all(any(nonzero(part.drive[k]) for part in parts) for k in (0, 1))
+    return sources.densities["drive"].is_quiet or not both_driven
+
+
+def _mixture(sources: Sources) -> list[tuple[float, Sources]]:
+    """Return the sources whose means make up the member's, each with its share.
+
+    With no correlation, the offsets are drawn apart, which has another sampling error. So
+    beside zero the mean is interpolated: at a step there, a fit that starts from zero would stop.
+    """
+    if not 0 < (share := abs(sources.correlation) / _WEAK) < 1:
+        return [(1.0, sources)]
+    joint = sources._replace(correlation=math.copysign(_WEAK, sources.correlation))
+    return [(1 - share, sources._replace(correlation=0.0)), (share, joint)]
 
 
 def _with_populations(state: Array, populations: Array) -> Array:
@@ -211,40 +314,3 @@ def _with_populations(state: Array, populations: Array) -> Array:
     out = pauli.from_matrix(rho * scale[..., None] * scale[..., None, :])
     out[: pauli.Y, : pauli.Y] = populations[: pauli.Y, : pauli.Y]
     return out
-
-
-def _are_independent(member: Experiment, sources: Sources) -> bool:
-    """Return whether each spin evolves on its own, and with noise of its own."""
-    if sources.correlation or not member.are_spins_independent(in_flight=False):
-        return False
-    bursts = [burst for step in member.timeline.distinct for burst in step.parts]
-    both_driven = all(any(burst.drive[k] for burst in bursts) for k in (0, 1))
-    return sources.densities["drive"].is_quiet or not both_driven
-
-
-def _mixture(member: Experiment, sources: Sources) -> list[tuple[float, Sources]]:
-    """Return the sources whose means make up the member's, each with its share.
-
-    With no correlation, the offsets are drawn apart, which has another sampling error. So
-    beside zero the mean is interpolated: at a step there, a fit that starts from zero would stop.
-    """
-    share, apart = abs(sources.correlation) / _WEAK, sources._replace(correlation=0.0)
-    if not (0 < share < 1 and Slices.of(member).free_from):
-        return [(1.0, sources)]
-    joint = sources._replace(correlation=math.copysign(_WEAK, sources.correlation))
-    return [(1 - share, apart), (share, joint)]
-
-
-def _combined(left: Estimate, right: Estimate, states: Array) -> Estimate:
-    """Return the pair's estimate, from those of the maps of two independent spins."""
-    first, second = left.mean[..., None], right.mean.swapaxes(0, 1)[..., None]
-    states = states[..., None, None]
-    scatter = pauli.per_spin(left.scatter, second, states)
-    scatter += pauli.per_spin(first, right.scatter.swapaxes(0, 1), states)
-    return Estimate(
-        pauli.per_spin(first, second, states)[..., 0],
-        scatter,
-        max(left.relative, right.relative),
-        left.bias + right.bias,
-        max(left.runs, right.runs),
-    )

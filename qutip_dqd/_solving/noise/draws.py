@@ -2,7 +2,8 @@
 
 Runs come in pairs with opposite noise. The pairs are dealt out in turn to independent `REPLICAS`,
 whose scatter gives the standard error. Each replica follows a Sobol sequence with a random digital
-shift along the leading directions, and pseudo-random numbers along all others.
+shift along the leading directions, and pseudo-random numbers along all others. The choice of
+directions changes only how fast a mean converges, never what it converges to.
 
 Every number is a function of the seed, of its run and of the key of its slice. So it depends on
 neither the batch nor the threads, and stays the same when other slices come or go.
@@ -10,6 +11,7 @@ neither the batch nor the threads, and stays the same when other slices come or 
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -17,11 +19,16 @@ from scipy import special
 from ..._support import progress
 from ..._support.arrays import Array
 
-REPLICAS = 8
+#: With ``runs=None``, the runs double from the second of these on.
+REPLICAS, FEWEST_RUNS = 16, 256
 #: The directions that take Sobol points.
 DIRECTIONS = 24
 # After so many points the sequence starts again, with new shifts.
 _POINTS = 2**14
+# The weights in `leading` of the later groups and of the spare numbers, beside the first group.
+_HISTORY, _OWN, _SPARE = 0.03, 0.1, 1e-9
+# How much wider the points are spread along a direction that matters alone.
+_WIDENING = 0.75
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -68,33 +75,57 @@ def _sobol() -> Array:
     return (qmc.Sobol(DIRECTIONS, scramble=False).random(_POINTS).T * 2.0**52).astype(np.uint64)
 
 
-class Draws:
-    """The numbers for one seed."""
+def leading(groups: list[Array]) -> tuple[Array, Array]:
+    """Return the directions on which a result depends most, and how much to widen the points.
 
-    def __init__(
-        self, seed: int, keys: Array, directions: Array, widths: Array, widened: bool
-    ) -> None:
+    Each of the `groups` (M, numbers, sums) says how some sums of the noise depend on the numbers.
+    The first holds the spins' angles at the end, and the others mostly fill what it leaves over.
+    The directions are orthonormal, (M, numbers + DIRECTIONS, DIRECTIONS). They reach into spare
+    numbers where fewer would do, so that no member's depend on how many the others need.
+
+    The leading singular vectors would jump where two singular values cross. A few steps of subspace
+    iteration from a fixed start come near them, and change smoothly.
+    """
+    final, history, own = (np.sqrt((x**2).sum((1, 2), keepdims=True)) + 1e-150 for x in groups)
+    scales = 1 / (final + 1e-3 * history), _HISTORY / history, _OWN / own
+    scaled = np.dstack([group * scale for group, scale in zip(groups, scales, strict=True)])
+    spare = np.broadcast_to(_SPARE * np.eye(DIRECTIONS), (len(scaled), DIRECTIONS, DIRECTIONS))
+    mixture = normals(streams(0, np.arange(scaled.shape[2])), 0, DIRECTIONS)
+    for _ in range(2):
+        directions, sizes = np.linalg.qr(np.hstack([scaled @ mixture, spare]))
+        directions *= np.where(sizes.diagonal(0, 1, 2) < 0, -1, 1)[:, None]
+        mixture = scaled.swapaxes(1, 2) @ directions[:, :-DIRECTIONS]
+
+    # Widening pays along a direction that matters alone, and costs where many act together.
+    shares = (mixture**2).sum(axis=1) / ((scaled**2).sum(axis=(1, 2))[:, None] + 1e-300)
+    crowding = final[:, 0] ** 2 * (1 - shares.max(axis=1, keepdims=True))
+    return directions, 1 + _WIDENING * shares / (1 + crowding)
+
+
+class Draws:
+    """The numbers of M members, for one seed."""
+
+    def __init__(self, seed: int, keys: Array, directions: Array, widths: Array) -> None:
         """Each number of a run has one of the `keys`, which are ≥ 0.
 
         Along each of the `directions` the points are spread wider by one of the `widths`, and are
         weighted to make up for it. The integrand then fades at both ends of an even grid, whose
-        error falls far faster. Weights bias a mean of very few runs, so those are not `widened`.
+        error falls far faster.
         """
-        self._streams, self._directions = streams(seed, keys), directions
-        # Independent spins have different keys, and so different shifts.
-        self._shifts = streams(seed, -1 - np.arange(directions.shape[1]) - DIRECTIONS * keys[0])
-        self._widths = widths[:, None] if widened else np.ones((len(widths), 1))
+        # Independent spins have different keys, and so different shifts and spare numbers.
+        spare, shifts = -1 - np.arange(2 * DIRECTIONS).reshape(2, -1) - 2 * DIRECTIONS * keys[0]
+        self._streams, self._shifts = streams(seed, np.append(keys, spare)), streams(seed, shifts)
+        self._directions, self._widths = directions, widths
 
-    def __call__(self, pairs: range) -> tuple[Array, Array]:
-        """Return the numbers (keys, pairs) of the first run of some `pairs`, and their weights."""
+    def __call__(self, pairs: range, members: Any = slice(None)) -> tuple[Array, Array]:
+        """Return the numbers (members, keys, pairs) of each pair's first run, and its weight."""
         points, replicas = np.divmod(np.arange(pairs.start, pairs.stop), REPLICAS)
         rounds, points = np.divmod(points, _POINTS)
         shifts = _bits(self._shifts, rounds * REPLICAS + replicas) >> np.uint64(12)
-        even = special.ndtri(((_sobol()[: len(shifts), points] ^ shifts) + 0.5) * 2.0**-52)
+        even = special.ndtri(((_sobol()[:, points] ^ shifts) + 0.5) * 2.0**-52)
 
-        weights = np.exp(((1 - self._widths**2) * even**2).sum(axis=0) / 2)
-        even *= self._widths
-        if len(even) == len(self._streams):
-            return self._directions @ even, weights
+        directions, widths = self._directions[members], self._widths[members]
         numbers = normals(self._streams, pairs.start, len(pairs))
-        return numbers + self._directions @ (even - self._directions.T @ numbers), weights
+        along = widths[..., None] * even - directions.swapaxes(1, 2) @ numbers
+        numbers = numbers[:-DIRECTIONS] + directions[:, :-DIRECTIONS] @ along
+        return numbers, np.exp((1 - widths**2) @ even**2 / 2)

@@ -1,68 +1,36 @@
-"""The runs of one member of a batch: their noise, and the state that each has at each output.
+"""Set up the runs of some members: their slices, their noise, and the directions that matter.
 
-An output inside a slice ends that slice early, with an integral of its own. After the last slice
-the offsets only turn the spins about z. The part of that turn which the earlier noise predicts is
-applied run by run, and the rest is Gaussian and is averaged exactly.
+A slice with a drive or an exchange is crossed in two halves, in which the noise has the integrals
+m/2 − s and m/2 + s. That gives it the mean and the slope of the true noise.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from ..._experiment import pauli
 from ..._experiment.experiment import Experiment
 from ..._experiment.noise import OFFSETS, SOURCES, Sources
-from ..._experiment.pieces import Pieces
-from ..._support import progress
 from ..._support.arrays import Array
-from .directions import Gradients
-from .draws import Draws
+from .draws import DIRECTIONS, FEWEST_RUNS, Draws, leading
 from .process import Draw, Process
-from .resolution import Resolution
-from .response import Response
-from .slices import Slices, has_exchange, is_driven, perturbed
-
-#: Takes a state (4, 4, ...) through pieces, from the rotating frame to the rotating frame.
-Cross: TypeAlias = Callable[[Experiment, Pieces, Array], Array]
+from .resolution import Bounds, Resolution
+from .response import responses
+from .slices import Slices, has_exchange, is_driven
 
 #: The error that slicing may leave in the variance of the spins' angles. A probability takes at
-#: most a quarter of it. Where the variance itself is small, the error is at most a share of that.
-TOLERANCE, _SHARE = 1.5e-3, 0.012
-# Slices, or outputs, times runs in one call of a solver.
-_AT_ONCE = 2**17
-# The mean over a shorter time than this could overflow, and has no effect.
-_INSTANT = 1e-100
+#: most a quarter of it.
+TOLERANCE = 1.5e-3
+# Where the variance is small, the error is at most the first of these shares of it. That variance
+# comes from coarser slices, where aliasing can inflate it, so it is checked again.
+_SHARES = 0.012, 0.02
+# For one spin's 3 angles and for the pair's 15, the waves in their history that are drawn evenly.
+_WAVES = {3: 8, 15: 3}
 
 
-class _Source(NamedTuple):
-    """A process, the names of its channels, and the slices in which it acts."""
-
-    names: tuple[str, ...]
-    acts: Array
-    process: Process
-
-    def place(self, index: int) -> int | None:
-        """Return where a slice comes among the process's, if it does."""
-        place = int(np.searchsorted(self.acts, index))
-        return place if place < len(self.acts) and self.acts[place] == index else None
-
-
-class Sums(NamedTuple):
-    """Weighted sums over some runs."""
-
-    #: Of the states, (4, 4, states, outputs, replicas).
-    states: Array
-    #: Of the squares of their components, (outputs,).
-    squares: Array
-    #: Of the weights themselves, (replicas,).
-    weights: Array
-
-
-def acting(experiment: Experiment, pieces: Slices, sources: Sources) -> list[str]:
-    """Return the names of the sources that act on the spins which evolve."""
-    names = [OFFSETS[k] for k in experiment.spins]
+def acting(pieces: Slices, sources: Sources, spins: tuple[int, ...]) -> list[str]:
+    """Return the names of the sources that act on the `spins`."""
+    names = [OFFSETS[k] for k in spins]
     for name, is_on in (("exchange", has_exchange), ("drive", is_driven)):
         if not sources.densities[name].is_quiet and pieces.column(is_on).any():
             names.append(name)
@@ -70,197 +38,107 @@ def acting(experiment: Experiment, pieces: Slices, sources: Sources) -> list[str
 
 
 class Ensemble:
-    """All that the runs of one unbatched experiment share."""
+    """All that the runs of M members share. Either M or the number T of outputs is 1."""
 
     def __init__(
-        self, experiment: Experiment, pieces: Slices, sources: Sources, times: Array
-    ) -> None:
-        """Cut the `pieces` finely enough, and prepare the draws. `times` are those of outputs."""
-        self._experiment, self._spectra, self.times = experiment, sources, times
-        self._span = max(pieces.free_from, times.max())
-        self._names = acting(experiment, pieces, sources) if self._span else []
-        densities = {name: sources.densities[name] for name in self._names}
-        resolution = Resolution(experiment, pieces, densities)
+        self, experiment: Experiment, pieces: Slices, sources: Sources, names: list[str],
+        times: Array, span: float,
+    ) -> None:  # fmt: skip
+        """Cut the `pieces` finely enough for the sources with these `names`, and set them up.
 
-        longest, excess = resolution.longest(TOLERANCE)
-        variance = self._prepare(resolution.weakened(pieces.cut(longest)))
-        if _SHARE * variance < TOLERANCE and resolution.matters:
-            finer, excess = resolution.longest(_SHARE * variance + 1e-12)
-            if (finer < np.minimum(longest, pieces.durations[:-1])).any():
-                longest = finer
-                self._prepare(resolution.weakened(pieces.cut(longest)))
-        excess += sum(source.process.excess for source in self._sources)
-        #: A bound on the error in a probability that more runs do not remove, beyond `TOLERANCE`.
+        The outputs' `times` (M, T) rise, and none is beyond `span`.
+        """
+        self.experiment, self.sources, self.times = experiment, sources, times
+        #: When the last slice stops, (M,). From then on the spins are free.
+        self.free_from = pieces.stop
+        modes = {name: sources.densities[name].modes(span) for name in names}
+        self._modes: dict[tuple[str, ...], Any] = {(name,): {(0, 0): modes[name]} for name in names}
+        if sources.correlation and set(OFFSETS) <= set(names):
+            shared = dict.fromkeys([(0, 1), (1, 0)], sources.cross_modes(span))
+            own = {(k, k): self._modes.pop((name,))[0, 0] for k, name in enumerate(OFFSETS)}
+            self._modes = {OFFSETS: own | shared} | self._modes
+
+        bounds = {name: Bounds(sources.densities[name], modes[name], span) for name in names}
+        resolution, tolerance = Resolution(experiment, pieces, bounds), np.array(TOLERANCE)
+        longest, excess = resolution.longest(tolerance)
+        variance = self._set_up(pieces.cut(longest))
+        for share in _SHARES:
+            if (share * variance < tolerance).any():
+                tolerance = np.minimum(tolerance, share * variance + 1e-12)
+                coarser, (longest, excess) = longest, resolution.longest(tolerance)
+                if (longest < coarser).any():
+                    variance = self._set_up(pieces.cut(longest))
+        self.gains = resolution.gains(self.slices)
+        excess += sum(process.excess for process in self.processes.values())
+        #: The error (M,) in a probability that more runs do not remove, beyond the tolerance.
         self.bias = excess / 4 + resolution.lag(longest)
 
-    @property
-    def is_random(self) -> bool:
-        """Whether the runs differ at all."""
-        return bool(self._sources and self.slices.free_from)
+    def _set_up(self, slices: Slices) -> Array:
+        """Take on `slices`, and return the variance (M,) of the spins' angles to first order."""
+        self.slices, self._sums = slices, []
+        # The free time counts as one more slice. Rounding must not put the starts out of order.
+        starts = np.minimum.accumulate(np.vstack([self.free_from, slices.starts[::-1]]))[::-1]
+        durations = np.vstack([slices.durations, 0 * self.free_from])
+        # An output at the time of an instant step belongs to the slice after it.
+        #: The slice of each output, (T,), and the time since its start, (M, T).
+        self.owners = starts[:, 0].searchsorted(self.times[0], "right") - 1
+        self.elapsed = self.times - starts[self.owners].T
+        timed = np.unique(self.owners[self.elapsed.any(axis=0)]).tolist()
+        inside = {index: self.elapsed[:, self.owners == index] for index in timed}
+        self.processes = {k: Process(modes, durations, inside) for k, modes in self._modes.items()}
+        #: How many normal numbers a run takes.
+        self.size = sum(process.size for process in self.processes.values())
+        if not (self.processes and len(slices)):
+            return np.full(len(self.times), math.inf)
 
-    def _prepare(self, slices: Slices) -> float:
-        """Take on `slices`, and return the variance of the spins' angles to first order."""
-        self.slices = slices
-        # An output at the time of a rotation belongs to the slice after it.
-        owners = np.searchsorted(slices.starts, self.times, "right") - 1
-        self._elapsed = self.times - slices.starts[owners]
-        self._outputs = {i: np.flatnonzero(owners == i) for i in np.unique(owners).tolist()}
-        is_joint = self._spectra.correlation and set(OFFSETS) <= set(self._names)
-        groups = [(name,) for name in self._names if not (is_joint and name in OFFSETS)]
-        self._sources = [self._source(names) for names in ([OFFSETS] if is_joint else []) + groups]
-        if not self.is_random:
-            return math.inf
+        found = responses(self.experiment, slices, sum(self.processes, ()), parts=2)
+        first, second = np.concatenate([means for _, means in found]).transpose(1, 2, 0, 3, 4)
+        # ∂φ_a/∂m and ∂φ_a/∂s, as (M, n, 2, sources, angles). The free time is not drawn.
+        on_moments = np.zeros((len(self.times), len(durations), 2, *first.shape[2:]))
+        on_moments[:, :-1] = np.stack([(first + second) / 2, second - first], axis=2)
+        middles = ((starts + durations / 2) / (self.free_from + 1e-300)).T
+        self._sums = self._sums_that_matter(on_moments, middles[..., None, None, None])
+        return (self._sums[0] ** 2).sum(axis=(1, 2))
 
-        response, parts = Response(slices, self._experiment.spins), []
-        middles = (slices.starts + slices.durations / 2) / slices.free_from
-        for names, acts, process in self._sources:
-            means = np.stack([response.means(name) for name in names], axis=1)
-            # The free time after the slices is not drawn, and so has no response.
-            means = np.concatenate([means, np.zeros_like(means[:1])])
-            parts.append(Gradients.of(process, means[acts], middles[acts]))
-        self._gradients = Gradients.joined(parts)
-        return self._gradients.variance
+    def _sums_that_matter(self, on_moments: Array, middles: Array) -> list[Array]:
+        """Return how three groups of sums of the noise depend on the numbers, for `leading`.
 
-    def _source(self, names: tuple[str, ...]) -> _Source:
-        slices, spectra = self.slices, self._spectra
-        is_on = slices.durations > 0
-        if names[0] in OFFSETS:
-            # The free time after the slices counts as one more.
-            is_on[-1] = True
-        else:
-            is_on[:-1] &= slices.column(is_driven if names == ("drive",) else has_exchange)
-        acts = np.flatnonzero(is_on) if is_on.any() else np.array([len(slices)])
-
-        modes = {(k, k): spectra.densities[name].modes(self._span) for k, name in enumerate(names)}
-        if len(names) == 2:
-            modes[0, 1] = modes[1, 0] = spectra.cross_modes(self._span)
-        inside = {
-            int(np.searchsorted(acts, index)): self._elapsed[outputs]
-            for index, outputs in self._outputs.items()
-            if is_on[index] and self._elapsed[outputs].any()
-        }
-        process = Process(modes, slices.starts[acts], slices.durations[acts], inside)
-        return _Source(names, acts, process)
-
-    def draws(self, seed: int, widened: bool) -> Draws:
-        """Return the numbers for the runs."""
-        keys = []
-        for names, acts, process in self._sources:
-            # The static numbers have the key 0, the free time 1, and the slices those after that.
-            own = np.append(0, np.append(self.slices.keys + 2, 1)[acts])
-            each = own[:, None] * len(SOURCES) + [SOURCES.index(name) for name in names]
-            keys.append(each.ravel()[: process.size])
-        return Draws(seed, np.concatenate(keys), *self._gradients.leading(), widened)
-
-    @property
-    def pairs_at_once(self) -> int:
-        """How many pairs of runs fit in a few tens of MB."""
-        return 2 ** int(math.log2(min(max(2**21 / (len(self.slices) + 1), 16), 8192)))
-
-    def run(self, cross: Cross, normals: Array, shares: Array, wanted: Array) -> Sums:
-        """Solve the runs with the numbers `normals` (numbers, pairs), and with their opposites.
-
-        `shares` (runs, replicas) holds each run's weight in each replica; runs past its length are
-        left out. Only the outputs that are `wanted` are filled.
+        They are the angles at the end, the slowest waves in their history, and the slowest waves of
+        each noise itself, which act at second order and on the free spins.
         """
-        sizes = np.cumsum([source.process.size for source in self._sources], dtype=int)
-        drawn = [
-            s.process.draw(z) for s, z in zip(self._sources, np.split(normals, sizes), strict=False)
-        ]
-        runs, done = len(shares), 0
-        state = self._experiment.state.reshape(4, 4, -1, 1, 1)
-        shape = (*state.shape[:3], len(self.times), shares.shape[1])
-        sums = Sums(np.zeros(shape), np.zeros(len(self.times)), shares.sum(axis=0))
-
-        stops = [index for index, outputs in self._outputs.items() if wanted[outputs].any()]
-        work = np.diff([-1, *stops]) / (stops[-1] + 1)
-        for index in progress.weighted(zip(work, stops, strict=True)):
-            state, done = self._advance(cross, state, drawn, range(done, index), runs), index
-            chosen = np.flatnonzero(wanted[self._outputs[index]])
-            most = max(_AT_ONCE // (4 * runs * state.shape[2]), 1)
-            for first in range(0, len(chosen), most):
-                own = chosen[first : first + most]
-                outputs = self._outputs[index][own]
-                states, damping = self._branch(cross, state, drawn, index, own, runs)
-                states = np.broadcast_to(states, (*shape[:3], len(own), runs))
-                sums.states[..., outputs, :] = damping(states @ shares)
-                squares = np.einsum("abstr,abstr->tr", states, states)
-                sums.squares[outputs] = squares @ shares.sum(axis=1)
-                progress.check()
-        return sums
-
-    def _advance(
-        self, cross: Cross, state: Array, drawn: list[Draw], slices: range, runs: int
-    ) -> Array:
-        """Take `state` through some whole `slices`."""
-        most = max(_AT_ONCE // runs, 1)
-        for first in progress.each(slices[::most]):
-            for where, table in self.slices.between(first, min(first + most, slices.stop)):
-                pieces = perturbed(table, self._means(drawn, where, runs))
-                state = cross(self._experiment, pieces, state)
-        return state
-
-    def _means(self, drawn: list[Draw], where: slice, runs: int) -> dict[str, Array]:
-        """Return the mean (slices, 1, 1, runs) of each source that acts in some slices."""
-        means = {}
-        for (names, acts, _), draw in zip(self._sources, drawn, strict=True):
-            own = slice(*np.searchsorted(acts, [where.start, where.stop]))
-            for channel, name in enumerate(names if own.start < own.stop else ()):
-                values = np.zeros((where.stop - where.start, draw.whole.shape[-1]))
-                durations = np.maximum(self.slices.durations[acts[own], None], _INSTANT)
-                values[acts[own] - where.start] = draw.whole[own, channel] / durations
-                means[name] = _with_opposites(values, runs)[:, None, None]
-        return means
-
-    def _partials(
-        self, drawn: list[Draw], index: int, own: Array, runs: int
-    ) -> Iterator[tuple[_Source, int, Array]]:
-        """Yield each source that acts in a slice, its place there, and its integrals to outputs."""
-        for source, draw in zip(self._sources, drawn, strict=True):
-            if (place := source.place(index)) is not None and place in source.process.inside:
-                values = draw.partial(place, own, with_surprise=index < len(self.slices))
-                yield source, place, _with_opposites(values, runs)
-
-    def _branch(
-        self, cross: Cross, state: Array, drawn: list[Draw], index: int, own: Array, runs: int
-    ) -> tuple[Array, Callable[[Array], Array]]:
-        """Take `state` from the start of a slice to some of its outputs.
-
-        Also returns the map that averages over what has not been drawn.
-        """
-        elapsed, experiment = self._elapsed[self._outputs[index][own], None], self._experiment
-        if not elapsed.any():
-            return state, lambda sums: sums
-        partials = list(self._partials(drawn, index, own, runs))
-        integrals = {
-            name: values[:, channel]
-            for source, _, values in partials
-            for channel, name in enumerate(source.names)
-        }
-        if index < len(self.slices):
-            ((_, table),) = self.slices.between(index, index + 1)
-            means = {
-                k: (v / np.maximum(elapsed, _INSTANT))[None, None] for k, v in integrals.items()
-            }
-            piece = perturbed(table, means)._replace(duration=elapsed[None])
-            return cross(experiment, piece, state), lambda sums: sums
-
-        covariance = np.zeros((len(own), 2, 2))
-        for source, place, _ in partials:
-            sides = [OFFSETS.index(name) for name in source.names]
-            covariance[np.ix_(range(len(own)), sides, sides)] = source.process.surprise(place)[own]
-        left, right = (
-            -side.offset * elapsed - integrals.get(name, 0.0)
-            for name, side in zip(OFFSETS, experiment.sides, strict=True)
+        *shape, sources, angles = on_moments.shape
+        orders = np.arange(_WAVES[angles])[:, None] + 0.5
+        history = on_moments[..., None, :] * (
+            np.cos(math.pi * middles[..., None] * orders) / orders
         )
-        return pauli.turn(state, left, right), lambda sums: _dephased(sums, covariance[:, None])
+        sizes = np.linalg.norm(on_moments, axis=-1, keepdims=True) * np.eye(sources)
+        sizes[:, :, 1] = 0
+        own = sizes[..., None, :] * np.cos(math.pi * middles[..., None] * np.c_[:DIRECTIONS])
+        groups = [x.reshape(*shape, sources, -1) for x in (on_moments, history, own)]
+        by_process = np.split(
+            np.concatenate(groups, -1), np.cumsum(list(map(len, self.processes))), 3
+        )
+        pulled = np.hstack(list(map(Process.pull_back, self.processes.values(), by_process)))
+        return np.split(pulled, [angles, angles + groups[1].shape[-1]], axis=2)
 
+    def draws(self, runs: int) -> Draws | None:
+        """Return the numbers for so many `runs` or more, if those differ at all."""
+        if not self._sums:
+            return None
+        # The static numbers have the key 0, the free time 2 and 3, and the slices those after that.
+        own = np.append(self.slices.pieces * 2**24 + self.slices.places + 2, 1)
+        own = np.append(0, 2 * own[:, None] + [0, 1])[:, None] * len(SOURCES)
+        keys = [
+            (own + list(map(SOURCES.index, k))).flat[: p.size] for k, p in self.processes.items()
+        ]
+        directions, widths = leading(self._sums)
+        # Weights bias a mean of very few runs.
+        widths = widths if runs >= FEWEST_RUNS else np.ones_like(widths)
+        return Draws(self.sources.seed, np.concatenate(keys), directions, widths)
 
-def _with_opposites(values: Array, runs: int) -> Array:
-    return np.concatenate([values, -values], axis=-1)[..., :runs]
-
-
-def _dephased(state: Array, covariance: Array) -> Array:
-    """Return the mean of `state` (4, 4, ...) over turns about z with a `covariance` (..., 2, 2)."""
-    kept = np.exp(-pauli.dephasing_exponents(covariance))
-    return pauli.from_matrix(pauli.to_matrix(state) * kept)
+    def draw(self, normals: Array, members: Any = slice(None)) -> dict[tuple[str, ...], Draw]:
+        """Return the runs of each process, from the numbers `normals` (members, numbers, runs)."""
+        each = np.split(normals, np.cumsum([p.size for p in self.processes.values()], dtype=int), 1)
+        return {
+            k: p.draw(z, members) for (k, p), z in zip(self.processes.items(), each, strict=False)
+        }

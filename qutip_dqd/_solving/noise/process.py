@@ -1,31 +1,65 @@
-"""The integrals of a Gaussian noise over slices of time, with their exact covariance.
+"""The moments of a Gaussian noise over slices of time, with their exact covariance.
 
-They are x = L z, for independent normal numbers z and the Cholesky factor L of the covariance. So
-each slice's integral is what the earlier ones predict, plus a surprise of its own. With the
-autocovariance as a sum of modes, the past reaches the future only through the modes' amplitudes.
-L is therefore built and applied block by block, in time and memory that are linear in the slices.
+A slice of length h has two: m = ∫ η dt and s = ∫ (2t/h − 1) η dt. Together they are x = L z, for
+independent normal numbers z and the Cholesky factor L of their covariance. So each is what the
+earlier ones predict, plus a surprise of its own.
 
-A process has one channel, or two for offsets that are correlated.
+With c(t) = Re Σ w exp(−rt), the covariance of a moment i with one j of an earlier slice is
+
+    C_ij = Re Σ_modes takes_i · exp(−r · (start_i − stop_j)) · gives_j.
+
+The past thus reaches the future only through one amplitude for each mode. L is therefore built and
+applied block by block, in time and memory that are linear in the slices.
+
+A process has one channel, or two for offsets that are correlated. A slice's R rows of x are m for
+each channel, and then s. The first axis of most arrays is that of the M members.
 """
 
 import contextlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ..._experiment.modes import Modes, integrals
+from ..._experiment.modes import Modes, phi
 from ..._support import progress
 from ..._support.arrays import Array
 
-# Integrals in a block, and the most numbers that a block's modes may take.
-_BLOCK, _MOST_NUMBERS = 128, 2**20
+# Rows in a block, and the most numbers that a block's modes may take.
+_BLOCK, _MOST_NUMBERS = 128, 2**19
 # The memory is compressed once it has this many rows. What is dropped is this small.
 _MOST_MEMORY, _FORGOTTEN = 320, 1e-10
 # Smooth noise makes the covariance singular to rounding. The first of these fractions of each
-# variance's `_sizes` with which it can be factorised is added to it.
+# variance with which it can be factorised is added to it.
 _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
+
+
+class _Span(NamedTuple):
+    """The factors of C for some slices in a row. Any axes in front count several such spans."""
+
+    #: The lower half of C among its rows, (M, rows, rows).
+    covariance: Array
+    #: What they take from the amplitudes at its start, and give to those at its stop.
+    takes: Array
+    gives: Array
+    #: exp(−r · its length), (M, 1, modes).
+    decay: Array
+
+    def joined(self, first: int, stop: int) -> "_Span":
+        """Return one span from those between `first` and `stop`."""
+        if stop - first == 1:
+            return _Span(*[array[first] for array in self])
+        early, late = (
+            self.joined(first, (first + stop) // 2),
+            self.joined((first + stop) // 2, stop),
+        )
+        takes = np.hstack([early.takes, late.takes * early.decay])
+        gives = np.hstack([early.gives * late.decay, late.gives])
+        covariance, k = np.zeros((len(takes), takes.shape[1], takes.shape[1])), early.takes.shape[1]
+        covariance[:, :k, :k], covariance[:, k:, k:] = early.covariance, late.covariance
+        covariance[:, k:, :k] = _dot(late.takes, early.gives)
+        return _Span(covariance, takes, gives, early.decay * late.decay)
 
 
 class _Block(NamedTuple):
@@ -35,258 +69,213 @@ class _Block(NamedTuple):
     recall: Array
     lower: Array
     #: The next memory is this times the memory and z[rows], stacked. None keeps all of those.
-    keep: Array | None
+    keep: Array | None = None
 
 
-class _Partial(NamedTuple):
-    """The integrals (outputs, channels) from a slice's start up to some times inside it."""
+class Partial(NamedTuple):
+    """The rows that L would have if a slice stopped early, at each of T outputs."""
 
     block: int
-    #: The first of the slice's own rows.
-    row: int
-    #: What they take from the memory and the block's earlier z, stacked.
+    #: What they take from the memory and the block's earlier z, stacked: (M, T, R, those).
     recall: Array
-    #: Their covariance, given all that.
+    #: Their covariance, given all that: (M, T, R, R).
     surprise: Array
 
 
 class Process:
-    """One noise over one row of slices."""
+    """One noise over n slices, for M members."""
 
     def __init__(
-        self,
-        modes: dict[tuple[int, int], Modes],
-        starts: Array,
-        durations: Array,
-        inside: dict[int, Array],
+        self, modes: dict[tuple[int, int], Modes], durations: Array, inside: dict[int, Array]
     ) -> None:
-        """Factorise the covariance.
+        """Factorise the covariance, for slices of the `durations` (n, M).
 
-        `modes` holds the covariance of each pair of channels. The slices are in order and do not
-        overlap. `inside` gives, for some of them, times after their start at which outputs lie.
+        `modes` holds c(t) for each pair of channels. `inside` gives, for some slices, the times
+        (M, T) after their start at which outputs lie.
         """
-        self.channels = count = max(max(pair) for pair in modes) + 1
-        self._durations, self.inside = durations, inside
-        unit = np.eye(count)
-        rates = np.concatenate([own.rates for own in modes.values()])
+        self.channels = max(max(pair) for pair in modes) + 1
+        self._durations, self._inside, unit = durations, inside, np.eye(self.channels)
+        weights, rates = Modes.joined(list(modes.values()))
+        pairs = np.repeat(list(modes), [len(own.rates) for own in modes.values()], axis=0)
         # Mode k adds later[a, k] · earlier[b, k] · exp(−rate · t) to the covariance of a and b.
-        later = np.hstack(
-            [np.outer(unit[a], np.ones_like(own.rates)) for (a, _), own in modes.items()]
-        )
-        earlier = np.hstack([np.outer(unit[b], own.weights) for (_, b), own in modes.items()])
+        later, earlier = unit[:, pairs[:, 0]], unit[:, pairs[:, 1]] * weights
 
         # Static noise has numbers of its own, so that an echo cancels it exactly.
-        is_static = (rates == 0) & bool(durations.any())
-        self._static = _root((later[:, is_static] @ earlier[:, is_static].T).real)
-        moves = ~is_static & earlier.any(axis=0)
+        self._static = _root((later[:, rates == 0] @ earlier[:, rates == 0].T).real)
+        moves = (rates != 0) & (weights != 0)
         self._rates, self._later, self._earlier = rates[moves], later[:, moves], earlier[:, moves]
         #: How many normal numbers a run takes: the static ones, then each slice's.
-        self.size = count * (1 + len(durations) * bool(moves.any()))
-        #: The variance that the jitter has added, in all.
-        self.excess = 0.0
-
+        self.size = self.channels * (1 + 2 * len(durations) * bool(moves.any()))
+        #: The variance that the jitter has added in all, (M,).
+        self.excess = np.zeros(durations.shape[1])
         self._blocks: list[_Block] = []
-        self.partials: dict[int, _Partial] = {}
-        gaps = np.maximum(np.diff(starts, append=starts[-1]) - durations, 0)
-        for jitter in _JITTERS if moves.any() else ():
+        self.partials: dict[int, Partial] = {}
+        for self._jitter in _JITTERS if moves.any() else ():
             with contextlib.suppress(np.linalg.LinAlgError):
-                self._factorise(gaps, jitter)
+                self._factorise()
                 return
         if moves.any():
-            raise ValueError(
-                "the noise's covariance overflows. Are all numbers in one unit of time?"
-            )
+            raise ValueError("the noise's covariance overflows. Are all numbers in one unit?")
 
-    def _factorise(self, gaps: Array, jitter: float) -> None:
-        channels, modes = self._later.shape
-        length = 2 ** max(int(math.log2(min(_BLOCK, _MOST_NUMBERS / modes) / channels)), 0)
-        self._blocks, self.excess = [], 0.0
-        # What each number of the memory adds to the conjugate amplitudes, at the block's start.
-        amplitudes = np.zeros((0, modes), complex)
-        for first in progress.each(range(0, len(gaps), length)):
-            own = slice(first, min(first + length, len(gaps)))
-            decay, once, twice = integrals(self._rates, self._durations[own])
-            lengths, position = np.unique(gaps[own], return_inverse=True)
-            gap = np.exp(-lengths[:, None] * self._rates)[position]
-            feels = once[:, None] * self._later
-            leaves = ((once * gap)[:, None] * self._earlier).conj()
-            covariance, from_start, to_stop, across = _join(
-                self._own(twice), feels, leaves, decay * gap
-            )
+    def _spans(self, durations: Array) -> tuple[_Span, Array]:
+        """Return the span of each slice alone, and the jitter (..., R) in its covariance."""
+        lengths, position = np.unique(durations, return_inverse=True)
+        h, position = lengths[:, None], position.reshape(durations.shape)
+        decay, first, second, third, fourth = phi(-h * self._rates, 4)
+        # ∫ exp(−rt) dt with the weights 1 and 2t/h − 1. Seen from the stop, the second one is odd.
+        once = np.stack([h * first, h * (first - 2 * second)], axis=1)[:, :, None]
+        takes, gives = once * self._later, once * self._earlier * [[[1]], [[-1]]]
+        # ∬ exp(−r |t − t'|) dt dt' with each weight twice. With one of each it vanishes.
+        twice = 2 * h[:, None] ** 2 * np.stack([second, 4 * (third - fourth) - second], axis=1)
+        within = np.einsum("hpk,abk->hpab", twice, self._later[:, None] * self._earlier).real
+        covariance = within[:, :, :, None] * np.eye(2)[:, None, :, None]
 
-            recall = _dot(from_start, amplitudes)
-            added = jitter * self._sizes(twice).ravel() + 1e-300
-            lower = np.linalg.cholesky(covariance + np.diag(added) - recall @ recall.T)
-            self.excess += added.sum()
-            block = _Block(slice(own.start * channels, own.stop * channels), recall, lower, None)
-            for index in range(own.start, own.stop) if self.inside else ():
-                if index in self.inside:
-                    before = leaves[: index - first], (decay * gap)[: index - first]
-                    self.partials[index] = self._partial(index, block, amplitudes, *before, jitter)
+        # Rounding follows the size of the modes, which can cancel where a line has whole periods.
+        rows = 2 * self.channels
+        sizes = np.abs(twice[:, 0]) @ np.abs(self._later * self._earlier).T
+        added = self._jitter * np.tile(sizes, 2) + 1e-300
+        covariance = covariance.reshape(-1, rows, rows) + added[..., None] * np.eye(rows)
+        shape = len(h), rows, -1
+        factors = covariance, takes.reshape(shape), gives.reshape(shape), decay[:, None]
+        return _Span(*[array[position] for array in factors]), added[position]
 
-            if own.stop < len(gaps):
-                amplitudes = amplitudes * across.conj()
-                news = _solve(lower, _real(to_stop) - recall @ _real(amplitudes))
-                amplitudes = np.vstack([amplitudes, np.ascontiguousarray(news).view(complex)])
-                if len(amplitudes) > min(_MOST_MEMORY, 4 * modes):
-                    keep = self._essence(amplitudes, self._durations[own].sum())
-                    amplitudes = (keep @ _real(amplitudes)).view(complex)
-                    block = block._replace(keep=keep)
+    def _factorise(self) -> None:
+        (count, members), rows, modes = self._durations.shape, 2 * self.channels, len(self._rates)
+        length = max(min(_BLOCK, _MOST_NUMBERS // modes) // rows, 1)
+        self._blocks, self.excess = [], np.zeros(members)
+        # What each number of the memory adds to the amplitudes, at the block's start.
+        amplitudes = np.zeros((members, 0, modes), complex)
+        for first in progress.each(range(0, count, length)):
+            durations = self._durations[first : first + length]
+            (spans, added), stop = self._spans(durations), first + len(durations)
+            self.excess += added.sum(axis=(0, 2))
+            whole = spans.joined(0, len(durations))
+            recall = _dot(whole.takes, amplitudes)
+            lower = np.linalg.cholesky(whole.covariance - recall @ recall.swapaxes(1, 2))
+            block = _Block(slice(first * rows, stop * rows), recall, lower)
+            for index in self._inside.keys() & range(first, stop):
+                before = _Span(*[array[: index - first] for array in spans])
+                self.partials[index] = self._partial(self._inside[index], block, amplitudes, before)
+
+            if stop < count:
+                amplitudes = amplitudes * whole.decay
+                news = _solve(lower, whole.gives.view(float) - recall @ amplitudes.view(float))
+                amplitudes = np.hstack([amplitudes, news.view(complex)])
+                if amplitudes.shape[1] > min(_MOST_MEMORY, 4 * modes):
+                    block = block._replace(keep=self._essence(amplitudes, durations.sum(axis=0)))
+                    amplitudes = (block.keep @ amplitudes.view(float)).view(complex)
             self._blocks.append(block)
 
-    def _own(self, twice: Array) -> Array:
-        """Return the covariance (slices, channels, channels) within each slice."""
-        weights = (self._later[:, None] * self._earlier).reshape(self.channels**2, -1)
-        return _dot(twice, weights.conj()).reshape(-1, self.channels, self.channels)
-
-    def _sizes(self, twice: Array) -> Array:
-        """Return the variances (slices, channels) if no modes cancelled, which set the rounding.
-
-        The true ones all but vanish where a slice holds whole periods of a narrow peak.
-        """
-        return np.abs(twice) @ np.abs(self._later * self._earlier).T
-
-    def _essence(self, amplitudes: Array, duration: float) -> Array:
+    def _essence(self, amplitudes: Array, durations: Array) -> Array:
         """Return orthonormal rows that span all of the memory that the future can feel."""
-        felt = amplitudes / (np.abs(self._rates) + 1 / duration)
-        basis, sizes, _ = linalg.qr(_real(felt), mode="economic", pivoting=True, check_finite=False)
-        return basis[:, np.abs(sizes.diagonal()) > _FORGOTTEN * abs(sizes[0, 0])].T
+        felt = amplitudes / (np.abs(self._rates) + 1 / (durations[:, None, None] + 1e-100))
+        found = [linalg.qr(own, mode="economic", pivoting=True) for own in felt.view(float)]
+        sizes = np.abs([triangle.diagonal() for _, triangle, _ in found])
+        rank = (sizes > _FORGOTTEN * sizes[:, :1]).sum(axis=1).max()
+        return np.array([basis[:, :rank].T for basis, _, _ in found])
 
-    def _partial(
-        self, index: int, block: _Block, amplitudes: Array, leaves: Array, across: Array,
-        jitter: float,
-    ) -> _Partial:  # fmt: skip
-        """Return the rows that L would have if the slice `index` stopped at each of its outputs."""
-        channels, modes = self._later.shape
-        count, times, parts = len(leaves) * channels, self.inside[index], []
+    def _partial(self, times: Array, block: _Block, amplitudes: Array, before: _Span) -> Partial:
+        """Return the rows for a slice that stops at `times`, and follows the spans `before`."""
+        members, rows, modes = len(times), 2 * self.channels, len(self._rates)
         # From the start of each earlier slice of the block, and of this one, to this one's start.
-        spans = np.cumprod(np.vstack([np.ones(modes), across[::-1]]), axis=0)[::-1]
-        arriving = (leaves * spans[1:, None].conj()).reshape(-1, modes)
-        for some in np.array_split(
-            times, min(1 + 8 * len(times) * modes // _MOST_NUMBERS, len(times))
-        ):
-            _, once, twice = integrals(self._rates, some)
-            feels = (once[:, None] * self._later).reshape(-1, modes)
-            added = (jitter * self._sizes(twice)[..., None] + 1e-300) * np.eye(channels)
-            own = self._own(twice) + added
-            parts.append((_dot(feels * spans[0], amplitudes), _dot(feels, arriving), own))
-        far, near, own = map(np.concatenate, zip(*parts, strict=True))
+        decays = np.vstack([before.decay, np.ones((1, members, 1, modes))])[::-1].cumprod(0)[::-1]
+        gives = (before.gives * decays[1:]).swapaxes(0, 1).reshape(members, -1, modes)
+        sources, parts = np.hstack([amplitudes * decays[0], gives]), []
+        most = max(_MOST_NUMBERS // (8 * modes * members), 1)
+        for first in range(0, times.shape[1], most):
+            spans, _ = self._spans(times[:, first : first + most])
+            parts.append((spans.covariance, _dot(spans.takes.reshape(members, -1, modes), sources)))
+        own, known = map(np.hstack, zip(*parts, strict=True))
 
-        near = _solve(block.lower[:count, :count], near.T - block.recall[:count] @ far.T).T
-        recall = np.hstack([far, near]).reshape(len(times), channels, -1)
-        surprise = own - recall @ recall.swapaxes(1, 2)
+        far, near = np.split(known.swapaxes(1, 2), [amplitudes.shape[1]], axis=1)
+        count = near.shape[1]
+        near = _solve(block.lower[:, :count, :count], near - block.recall[:, :count] @ far)
+        recall = np.hstack([far, near]).swapaxes(1, 2).reshape(*times.shape, rows, -1)
+        surprise = own - recall @ recall.swapaxes(2, 3)
         # This raises the error that asks for more jitter.
         np.linalg.cholesky(surprise)
-        return _Partial(len(self._blocks), index * channels, recall, surprise)
+        return Partial(len(self._blocks), recall, surprise)
 
-    def surprise(self, index: int) -> Array:
-        """Return the covariance (outputs, channels, channels) that earlier slices leave open."""
-        if index in self.partials:
-            return self.partials[index].surprise
-        return np.zeros((len(self.inside[index]), self.channels, self.channels))
-
-    def draw(self, normals: Array) -> "Draw":
-        """Return the runs that `normals` (size, runs) give."""
-        static, z = self._static @ normals[: self.channels], normals[self.channels :]
-        whole = (self._durations[:, None, None] * static).reshape(-1, z.shape[1])
-        memory, memories = z[:0], {}
+    def draw(self, normals: Array, members: Any = slice(None)) -> "Draw":
+        """Return the runs that `normals` (members, size, runs) give."""
+        static, z = self._static @ normals[:, : self.channels], normals[:, self.channels :]
+        durations = self._durations[:, members].T
+        x = np.zeros((len(z), durations.shape[1] * 2 * self.channels, z.shape[-1]))
+        memory, memories = z[:, :0], {}
         wanted = {partial.block for partial in self.partials.values()}
-        for index, block in enumerate(self._blocks):
-            whole[block.rows] += block.recall @ memory + block.lower @ z[block.rows]
-            memory = np.vstack([memory, z[block.rows]])
+        for index, (rows, recall, lower, keep) in enumerate(self._blocks):
+            x[:, rows] = lower[members] @ z[:, rows]
+            if index:
+                x[:, rows] += recall[members] @ memory
+            memory = np.hstack([memory, z[:, rows]])
             if index in wanted:
                 memories[index] = memory
-            memory = memory if block.keep is None else block.keep @ memory
-        return Draw(self, whole.reshape(-1, *static.shape), static, z, memories)
+            memory = memory if keep is None else keep[members] @ memory
+        x = x.reshape(*durations.shape, 2, self.channels, -1)
+        if self._static.any():
+            x[:, :, 0] += durations[..., None, None] * static[:, None]
+        return Draw(self, members, x, static, z, memories)
 
     def pull_back(self, weights: Array) -> Array:
-        """Return Lᵀ `weights`: how sums of the integrals (slices, channels, sums) depend on z."""
-        out = np.empty((self.size, weights.shape[-1]))
-        out[: self.channels] = self._static.T @ np.tensordot(self._durations, weights, 1)
-        flat, own, later = weights.reshape(-1, out.shape[1]), out[self.channels :], None
-        for block in reversed(self._blocks):
-            own[block.rows] = block.lower.T @ flat[block.rows]
-            memory = block.recall.T @ flat[block.rows]
-            if later is not None:
-                later = later if block.keep is None else block.keep.T @ later
-                own[block.rows] += later[len(memory) :]
-                memory += later[: len(memory)]
-            later = memory
+        """Return Lᵀ `weights`: how sums of the moments (M, n, 2, channels, sums) depend on z."""
+        out = np.empty((len(weights), self.size, weights.shape[-1]))
+        on_static = np.einsum("nm,mncs->mcs", self._durations, weights[:, :, 0])
+        out[:, : self.channels] = self._static.T @ on_static
+        flat, on_z = weights.reshape(len(out), -1, out.shape[-1]), out[:, self.channels :]
+        on_next = None
+        for rows, recall, lower, keep in reversed(self._blocks):
+            on_z[:, rows] = lower.swapaxes(1, 2) @ flat[:, rows]
+            on_memory = recall.swapaxes(1, 2) @ flat[:, rows]
+            if on_next is not None:
+                on_next = on_next if keep is None else keep.swapaxes(1, 2) @ on_next
+                on_z[:, rows] += on_next[:, on_memory.shape[1] :]
+                on_memory += on_next[:, : on_memory.shape[1]]
+            on_next = on_memory
         return out
 
 
 class Draw(NamedTuple):
-    """Some runs of a process."""
+    """Some runs of a process, for some of its members."""
 
     process: Process
-    #: The integrals over the slices, (slices, channels, runs).
-    whole: Array
+    members: Any
+    #: (members, n, 2, channels, runs).
+    moments: Array
     static: Array
     z: Array
     memories: dict[int, Array]
 
-    def partial(self, index: int, outputs: Array, with_surprise: bool) -> Array:
-        """Return the integrals (outputs, channels, runs) up to some of a slice's `outputs`.
+    def partial(self, index: int, outputs: Array, times: Array, whole: bool) -> tuple[Array, Array]:
+        """Return the moments of a slice that stops at the `times` of some of its `outputs`.
 
-        They take the slice's own z, so they depend on no other output, and join up with `whole`.
+        They are (columns, 2, channels, runs), and come with their surprise (columns, R, R). They
+        include it if they are to be `whole`. It then takes the slice's own z, so that they depend
+        on no other output, and join up with `moments`.
         """
-        out = self.process.inside[index][outputs, None, None] * self.static
+        rows = 2 * self.process.channels
+        out = np.zeros((*times.shape, rows, self.static.shape[-1]))
+        out[:, :, : rows // 2] = times[..., None, None] * self.static[:, None]
+        surprise = np.zeros((*times.shape, rows, rows))
         if partial := self.process.partials.get(index):
-            recall = partial.recall[outputs]
-            flat = recall.reshape(len(recall) * len(self.static), -1)
-            out += (flat @ self.memories[partial.block][: flat.shape[1]]).reshape(out.shape)
-            if with_surprise:
-                own = self.z[partial.row : partial.row + len(self.static)]
-                out += np.linalg.cholesky(partial.surprise[outputs]) @ own
-        return out
+            recall, surprise = (x[self.members][:, outputs] for x in partial[1:])
+            flat = recall.reshape(len(recall), times.shape[1] * rows, -1)
+            out += (flat @ self.memories[partial.block][:, : flat.shape[-1]]).reshape(out.shape)
+            if whole:
+                out += np.linalg.cholesky(surprise) @ self.z[:, None, index * rows :][:, :, :rows]
+        return out.reshape(times.size, 2, rows // 2, -1), surprise.reshape(-1, rows, rows)
 
 
-def _join(own: Array, feels: Array, leaves: Array, across: Array) -> tuple[Array, ...]:
-    """Return a block's covariance (its lower half), and its `feels`, `leaves` and `across`.
-
-    For each slice, `feels` is what it takes from the amplitudes at its start, `leaves` the
-    conjugate of what it adds to them by the next start, and `across` their decay in between.
-    Neighbours are joined in pairs, then those in pairs, until these refer to the block's ends.
-    """
-    count, channels, modes = feels.shape
-    padded = 2 ** math.ceil(math.log2(count))
-    nothing = np.zeros((padded - count, channels, modes))
-    feels, leaves = np.concatenate([feels, nothing]), np.concatenate([leaves, nothing])
-    across = np.concatenate([across, np.ones((padded - count, modes))])
-    covariance, each = np.zeros((padded, channels, padded, channels)), np.arange(count)
-    covariance[each, :, each] = own
-    while (pairs := len(across) // 2) > 0:
-        late, early = (
-            feels.reshape(pairs, 2, -1, modes)[:, 1],
-            leaves.reshape(pairs, 2, -1, modes)[:, 0],
-        )
-        halves, each = covariance.reshape(2 * (pairs, 2, late.shape[1])), np.arange(pairs)
-        halves[each, 1, :, each, 0] = _dot(late, early)
-        late *= across[::2, None]
-        early *= across[1::2, None].conj()
-        across = across[::2] * across[1::2]
-    size = count * channels
-    feels, leaves = (x.reshape(-1, modes)[:size] for x in (feels, leaves))
-    return covariance.reshape(padded * channels, -1)[:size, :size], feels, leaves, across[0]
-
-
-def _real(array: Array) -> Array:
-    """Return real and imaginary parts side by side."""
-    is_viewable = array.strides[-1] == array.itemsize
-    return (array if is_viewable else np.ascontiguousarray(array)).view(float)
-
-
-def _dot(first: Array, conjugates: Array) -> Array:
+def _dot(first: Array, second: Array) -> Array:
     """Return Re Σ first · second over the modes, for each row of the one and of the other."""
-    return _real(first) @ _real(conjugates).swapaxes(-1, -2)
+    return first.conj().view(float) @ second.view(float).swapaxes(-1, -2)
 
 
 def _solve(lower: Array, right: Array) -> Array:
-    return (
-        linalg.solve_triangular(lower, right, lower=True, check_finite=False)
-        if right.size
-        else right
-    )
+    """Return lower⁻¹ right, for each member."""
+    out = np.empty(right.shape)
+    for k in range(len(out) if out.size else 0):
+        out[k] = linalg.solve_triangular(lower[k], right[k], lower=True, check_finite=False)
+    return out
 
 
 def _root(covariance: Array) -> Array:

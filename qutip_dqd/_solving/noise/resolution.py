@@ -1,227 +1,198 @@
-"""How long a slice may be, from an estimate of the error of holding the noise constant in it.
+"""How long a slice may be, from an estimate of the error that slicing leaves.
 
 Only the integral of a noise matters where it commutes with all else, as an offset does in a wait.
 Where a drive or an exchange g meets a detuning d, the spins turn at ν = √(g² + d²), and a part of
 the noise's effect oscillates at ν. That part adds weight · S(ν)/2 of variance to the spins' angles
-in a unit of time. Slices of length h get a fraction (νh)²/6 of it wrong, and at worst all.
+in a unit of time. A slice of length h that has the noise's mean and slope gets a fraction (νh)⁴/480
+of it wrong, and at worst all. Faster noise can alias onto ν with no more than that strength.
 
-Noise that is faster than a slice also slows the turn: a phase that jitters with the variance v in a
-slice leaves exp(−v/12) of what lies across it. A drive is weakened by that factor for its offset's
-noise. The other terms have no such handle, and take slices short enough for it not to matter,
-unless nothing damps the oscillation; `Resolution.lag` then says how wrong it is.
+Noise that is faster than a slice also slows the turn: if the slice misses a variance v of the
+phase, only exp(−v/2) is left of what lies across it. A drive takes that factor as its gain. The
+other terms have no such handle, and take slices short enough for it not to matter, unless nothing
+damps the oscillation; `Resolution.lag` then says how wrong it is.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._experiment.experiment import Experiment
-from ..._experiment.modes import Density
+from ..._experiment.modes import Density, Modes, phi
 from ..._experiment.noise import OFFSETS
-from ..._experiment.pieces import Drive, Pieces, Smooth, Tone
+from ..._experiment.pieces import Pieces, Tone
 from ..._experiment.sides import dot_decays
 from ..._support.arrays import Array, nonzero
-from ..._support.lazy import lazy
-from .slices import Slices, has_exchange, is_driven
+from .slices import Slices, peak, shaping
 
-# With slices of this many radians, no decay is wrong by more than 0.25% of its exponent.
-_FINEST = 0.12
+# However strong a decay is, this fraction of its exponent may be wrong.
+_OF_DECAY = 1e-3
 # The angle by which unresolved noise may fail to slow the spins. With slices of the second number
 # of radians, the oscillation has died before that error reaches 1e-3 of a probability.
-_LAG, _FINEST_FOR_LAG = 1.5e-3, 0.016
+_LAG, _FINEST_FOR_LAG = 1.5e-3, 0.048
 # Up to this, the error in a probability is within what the mean promises.
 _PROMISED = 2e-3
-#: No piece is cut so finely that the whole protocol would have more slices than this.
-MOST_SLICES = 2**17
-# In cycles over the whole protocol, the frequencies at which a spectrum is looked at.
-_GRID = np.geomspace(1e-2, 1e12, 113)
-# Likewise the times, as fractions of the protocol.
-_TIMES = np.geomspace(1e-8, 1, 49)
-# An envelope that is a function counts as turning by this many radians over its length.
-_SMOOTH = 8 * math.pi
+# No piece is cut so finely that the whole protocol would have more slices than this.
+_MOST_SLICES = 2**16
+
+
+class Bounds:
+    """What one spectrum can do to the spins, at most. Frequencies are angular here."""
+
+    def __init__(self, density: Density, modes: Modes, span: float) -> None:
+        """The `modes` hold for times up to `span`."""
+        self.density, edges = density, density.edges
+        self._edges = np.log(np.concatenate([[1e-300], edges]))
+        tops = np.log(np.maximum(density.at(edges), density.at(np.nextafter(edges, 0))) + 1e-300)
+        # A band's top counts in full below it, and fades as f⁻⁸ above it.
+        self._later = np.append(np.maximum.accumulate(tops[::-1])[::-1], -np.inf)
+        self._earlier = np.append(-np.inf, np.maximum.accumulate(tops + 8 * self._edges[1:]))
+
+        # The grid of times follows the spectrum, so that no unit and no other member moves it.
+        own = math.log2([*edges[:1], *[line.rate for line in density.lines if line.rate], 1][0])
+        self._times = math.ceil(math.log2(span) + own) - own - np.arange(30, -1, -1)
+        times, self._modes = 2.0**self._times, modes
+        growth = 2 * times * (phi(-times[:, None] * modes.rates, 2)[2] @ modes.weights).real
+        self._growth = np.log(np.abs(growth) + 1e-300)
+
+    def at(self, speed: Array) -> Array:
+        """Return S at `speed` itself."""
+        return self.density.at(speed / (2 * math.pi) + 1e-100)
+
+    def above(self, speed: Array) -> Array:
+        """Return the largest S at `speed` or above."""
+        f = np.log(speed / (2 * math.pi) + 1e-100)
+        k = self._edges.searchsorted(f) - 1
+        at_edges = np.exp(np.maximum(self._later[k], self._earlier[k] - 8 * f))
+        return np.maximum(np.maximum(self.at(speed), self.at(30 * speed)), at_edges)
+
+    def of_mean(self, time: Array) -> Array:
+        """Return the variance of the noise's mean over a `time`."""
+        time = time + 1e-100
+        return np.exp(np.interp(np.log2(time), self._times, self._growth)) / time
+
+    def missed(self, length: Array, speed: Array) -> Array:
+        """Return v, for slices of a `length`. Only noise faster than `speed` counts."""
+        times, position = np.unique(np.minimum(length, 1 / (speed + 1e-300)), return_inverse=True)
+        *_, third, fourth = phi(-times[:, None] * self._modes.rates, 4)
+        # The phase has the variance 2h²φ₄ about its mean in a slice, of which two halves keep
+        # (Var m + Var s)/12.
+        missed = 2 / 3 * times**2 * ((4 * fourth - third) @ self._modes.weights).real
+        return missed[position].reshape(length.shape)
 
 
 class _Coupling(NamedTuple):
-    """What one source does through one term, in some pieces."""
+    """What some sources do through one term, in some pieces. The arrays are (pieces, M)."""
 
-    pieces: slice
-    sources: list["_Felt"]
+    where: slice
+    sources: list[Bounds]
     weight: Array
     #: ν, at least and at most.
     slowest: Array
-    speed: Array
-    #: Whether `Resolution.weakened` accounts for the noise within a slice.
-    is_weakened: bool
-
-    def rate(self, speed: Array) -> Array:
-        """Return a bound on the variance that noise near `speed` adds in a unit of time."""
-        return self.weight * sum(source(speed) for source in self.sources) / 2
-
-
-class _Felt:
-    """A bound on the density that acts at a frequency: slower and faster noise leak in."""
-
-    def __init__(self, density: Density, span: float) -> None:
-        edges = np.array([edge for edge in density.edges if 0 < edge < math.inf])
-        corners = [line.rate / (2 * math.pi) for line in density.lines if line.rate]
-        f = np.sort(np.concatenate([_GRID / span, edges, np.nextafter(edges, 0), corners]))
-        f = f[f >= _GRID[0] / span]
-        values = density.at(f)
-        slower = np.maximum.accumulate(f * values * np.minimum(2 * math.pi * f * span, 1) ** 2) / f
-        self._logarithms = np.log(2 * math.pi * f)
-        self._values = np.maximum(slower, np.maximum.accumulate(values[::-1])[::-1])
-        self._density, self._modes, self._span = density, density.modes(span), span
-        #: Two standard deviations of the noise's mean over the protocol.
-        self.reach = 2 * math.sqrt(abs(self._modes.variance(np.array([span]))[0])) / span
-
-    def __call__(self, speed: Array) -> Array:
-        return np.interp(np.log(speed + 1e-300), self._logarithms, self._values)
-
-    def exactly(self, speed: Array) -> Array:
-        """Return the density at `speed` itself, with nothing leaking in."""
-        lowest = _GRID[0] / self._span
-        return self._density.at(np.maximum(np.atleast_1d(speed) / (2 * math.pi), lowest))
-
-    def jitter(self, duration: Any, speed: Any) -> Any:
-        """Return the variance of the integral over `duration` of the noise faster than `speed`."""
-        period = np.maximum(2 * math.pi / (speed + 1e-300), duration)
-        short, long = (np.interp(np.log(t + 1e-300), *self._means) for t in (duration, period))
-        return duration**2 * np.maximum(short - long, 0)
-
-    @lazy
-    def _means(self) -> tuple[Array, Array]:
-        """The logarithms of some times, and the variance of the noise's mean over each."""
-        times = self._span * _TIMES
-        return np.log(times), self._modes.variance(times) / times**2
+    fastest: Array
+    #: The spin whose gain stands for the noise within a slice, if one does.
+    spin: int | None
 
 
 class Resolution:
-    """The estimate for one member."""
+    """The estimate for some members."""
 
-    def __init__(self, experiment: Experiment, pieces: Slices, densities: dict[str, Density]):
-        """`densities` holds the spectrum of each source that acts."""
-        self._durations = pieces.durations[:-1]
-        active = pieces.column(lambda table: is_driven(table) | has_exchange(table))
-        self._active_time = float(self._durations[active].sum())
-        self._couplings: list[_Coupling] = []
-        self._felt: dict[str, _Felt] = {}
-        if self._active_time:
-            self._felt = {name: _Felt(own, pieces.free_from) for name, own in densities.items()}
-            self._decay = sum(dot_decays(experiment.sides, experiment.uniform))
-            for where, table in pieces.between(0, len(pieces)):
-                self._couplings += self._in_table(where, table)
-
-    @property
-    def matters(self) -> bool:
-        """Whether slices could make any error at all."""
-        return bool(self._couplings)
+    def __init__(self, experiment: Experiment, pieces: Slices, bounds: dict[str, Bounds]) -> None:
+        """`bounds` holds the spectrum of each source that acts."""
+        self._pieces, self._bounds = pieces, bounds
+        self._span = pieces.durations.sum(axis=0)
+        self._active_time = pieces.durations[pieces.is_active].sum(axis=0) + 1e-300
+        self._decay = np.ravel(sum(dot_decays(experiment.sides, experiment.uniform)))
+        self._couplings = [c for own in pieces.tables() for c in self._in_table(*own)]
 
     def _in_table(self, where: slice, table: Pieces) -> Iterator[_Coupling]:
         fields = [table.shift[k] - table.offset[k] for k in (0, 1)]
         tones = [Tone(table.drive, 0.0), *table.tones]
-        drives = [[np.abs(tone.drive[k]) * _peak(tone.smooth) for tone in tones] for k in (0, 1)]
-        exchange = np.abs(table.exchange) + sum(
-            np.abs(ramp.exchange) * _peak(ramp.smooth) for ramp in table.ramps
-        )
-        shaping = sum(_SMOOTH / smooth.duration for smooth in table.smooths if smooth.duration)
+        drives = [[np.abs(tone.drive[k]) * peak(tone.smooth) for tone in tones] for k in (0, 1)]
+        ramps = [np.abs(ramp.exchange) * peak(ramp.smooth) for ramp in table.ramps]
+        exchange, changing = np.abs(table.exchange) + sum(ramps), shaping(table)
         for k in (0, 1):
             for tone, drive in zip(tones, drives[k], strict=True):
-                others = exchange + (sum(drives[k]) - drive) + shaping
-                detuning = fields[k] - tone.frequency
-                offset = OFFSETS[k : k + 1]
-                yield from self._of_term(where, drive, detuning, others, offset, "drive")
-        driving = sum(drives[0]) + sum(drives[1]) + shaping
-        gap = fields[0] - fields[1]
-        yield from self._of_term(where, exchange, gap, driving, OFFSETS, "exchange")
+                others = exchange + (sum(drives[k]) - drive) + changing
+                yield from self._of_term(where, k, drive, fields[k] - tone.frequency, others)
+        others = sum(drives[0]) + sum(drives[1]) + changing
+        yield from self._of_term(where, None, exchange, fields[0] - fields[1], others)
 
-    def _of_term(
-        self,
-        where: slice,
-        strength: Any,
-        detuning: Any,
-        others: Any,
-        offsets: tuple[str, ...],
-        own: str,
-    ) -> Iterator[_Coupling]:
-        """Yield the couplings of the `offsets` that detune a term, and of its `own` noise."""
-        if not nonzero(strength):
+    def _of_term(self, where: slice, spin: int | None, *numbers: Any) -> Iterator[_Coupling]:
+        """Yield the couplings of a `spin`'s drive, or else of the exchange.
+
+        The `numbers` are its g, its d, and the speed of the other terms, by which d is blurred.
+        """
+        if not nonzero(numbers[0]):
             return
-        felt = [self._felt[name] for name in offsets if name in self._felt]
-        blur = others + sum(source.reach for source in felt)
-        slowest = np.hypot(strength, np.maximum(np.abs(detuning) - blur, 0))
-        dephasing = sum(source(slowest) for source in felt) / 2
-        across = np.abs(detuning) + blur + dephasing + self._decay
-        fastest = np.hypot(strength, across) + 1e-300
-        if felt:
-            weight = (strength / (slowest + 1e-300)) ** 2
-            yield _Coupling(where, felt, weight, slowest, fastest, is_weakened=own == "drive")
-        if own in self._felt:
+        shape = (where.stop - where.start, 1, len(self._span), 1)
+        strength, detuning, blur = (np.broadcast_to(np.abs(x), shape)[:, 0, :, 0] for x in numbers)
+        names, own = (OFFSETS, "exchange") if spin is None else (OFFSETS[spin : spin + 1], "drive")
+        offsets = [self._bounds[name] for name in names if name in self._bounds]
+        blur = blur + sum(2 * np.sqrt(source.of_mean(self._span)) for source in offsets)
+        slowest = np.hypot(strength, np.maximum(detuning - blur, 0)) + 1e-150
+        across = detuning + blur + self._decay + sum(source.at(slowest) for source in offsets) / 2
+        fastest = np.hypot(strength, across) + 1e-150
+        if offsets:
+            yield _Coupling(where, offsets, (strength / slowest) ** 2, slowest, fastest, spin)
+        if own in self._bounds:
             weight = (strength * across / fastest) ** 2
-            yield _Coupling(where, [self._felt[own]], weight, slowest, fastest, is_weakened=False)
+            yield _Coupling(where, [self._bounds[own]], weight, slowest, fastest, None)
 
-    def weakened(self, slices: Slices) -> Slices:
-        """Return `slices` with each drive weakened by the noise of its offset within them."""
-
-        def in_table(table: Pieces) -> Pieces:
-            def on_side(tone: Tone, k: int) -> Any:
-                if OFFSETS[k] not in self._felt or not nonzero(tone.drive[k]):
-                    return tone.drive[k]
-                detuning = table.shift[k] - table.offset[k] - tone.frequency
-                speed = np.hypot(np.abs(tone.drive[k]), detuning) + np.abs(table.exchange)
-                jitter = self._felt[OFFSETS[k]].jitter(table.duration, speed)
-                return tone.drive[k] * np.exp(-jitter / 12)
-
-            def drives(tone: Tone) -> Drive:
-                return on_side(tone, 0), on_side(tone, 1)
-
-            tones = tuple(tone._replace(drive=drives(tone)) for tone in table.tones)
-            return table._replace(drive=drives(Tone(table.drive, 0.0)), tones=tones)
-
-        return replace(slices, tables=[in_table(table) for table in slices.tables])
-
-    def longest(self, tolerance: float) -> tuple[Array, float]:
+    def longest(self, tolerance: Array) -> tuple[Array, Array]:
         """Return each piece's longest slice, for an error of `tolerance` in the angles' variance.
 
-        Also returns the further error that `MOST_SLICES` may cause.
+        Also returns the further error, (M,), that the limit on their number may cause.
         """
-        longest = np.full(len(self._durations), math.inf)
-        shortest, excess = self._active_time / MOST_SLICES, 0.0
-        for coupling in self._couplings:
-            pieces, speed, rate = coupling.pieces, coupling.speed, coupling.rate(coupling.slowest)
-            fast_rate = 0.0 if coupling.is_weakened else coupling.rate(2 * speed / _FINEST)
-            allowed = tolerance / self._active_time
-            # Where all of a coupling is within the tolerance, it needs no slices at all.
+        durations, time = self._pieces.durations, self._active_time
+        longest, shortest, excess = durations.copy(), time / _MOST_SLICES, np.zeros(len(time))
+        for where, sources, weight, slowest, fastest, spin in self._couplings:
+            # Noise that drifts more slowly than ν shifts it, by its variance over 2ν.
+            drift = sum(own.of_mean(1 / slowest) - own.of_mean(self._span) for own in sources)
+            density = sum(own.above(slowest / 2) for own in sources)
+            rate = weight * np.maximum(density, drift / slowest) / 2
+            decay = (
+                weight * sum(np.minimum(own.at(slowest), own.at(fastest)) for own in sources) / 2
+            )
+            allowed = tolerance / time + _OF_DECAY * decay
             with np.errstate(divide="ignore", over="ignore"):
-                radians = np.sqrt(6 * allowed / np.maximum(rate - allowed, 0))
-                lagging = 12 * _LAG / (fast_rate * self._active_time + 1e-300)
-                radians = np.minimum(
-                    np.maximum(radians, _FINEST), np.maximum(lagging, _FINEST_FOR_LAG)
+                # Where all of a coupling is allowed to be wrong, it needs no slices at all.
+                radians = (480 * allowed / np.maximum(rate - allowed, 0)) ** 0.25
+                if spin is None:
+                    fast = sum(own.above(2 * fastest / np.minimum(radians, 2)) for own in sources)
+                    lagging = 72 * _LAG / (weight * fast * time + 1e-300)
+                    radians = np.minimum(radians, np.maximum(lagging, _FINEST_FOR_LAG))
+                length = radians / fastest
+            longest[where] = np.minimum(longest[where], length)
+            wrong = np.minimum(fastest * shortest / 480**0.25, 1) ** 4 * (length < shortest)
+            excess += (wrong * rate * durations[where]).sum(axis=0)
+        return np.minimum(np.maximum(longest, shortest), durations), excess
+
+    def gains(self, slices: Slices) -> Array:
+        """Return the gain (n, 2, M) of each spin's drive, in `slices` of the pieces."""
+        speeds = np.full((2, *self._pieces.durations.shape), np.inf)
+        for where, _, weight, slowest, _, spin in self._couplings:
+            if spin is not None:
+                speeds[spin, where] = np.minimum(
+                    speeds[spin, where], np.where(weight, slowest, np.inf)
                 )
-                length = radians / speed
-            longest[pieces] = np.minimum(longest[pieces], length)
-            if np.any(length < shortest):
-                wrong = np.minimum(speed * shortest / math.sqrt(6), 1) ** 2 * (length < shortest)
-                excess += float(np.sum(wrong * rate * self._durations[pieces]))
-        return np.maximum(longest, shortest), excess
+        gains, rows = np.ones((2, *slices.durations.shape)), np.cumsum(slices.places == 0) - 1
+        for k, name in enumerate(OFFSETS):
+            if name in self._bounds:
+                gains[k] = np.exp(-self._bounds[name].missed(slices.durations, speeds[k, rows]) / 2)
+        return gains.swapaxes(0, 1)
 
-    def lag(self, longest: Array) -> float:
-        """Return the error in a probability from spins that turn too fast, if it matters."""
-        error = 0.0
-        for pieces, sources, weight, speed, _, is_weakened in self._couplings:
-            if is_weakened:
-                continue
-            durations = self._durations[pieces]
-            length = np.minimum(longest[pieces], durations)
-            slowing = weight * speed * sum(own.jitter(length, speed) for own in sources) / 12
-            damping = weight * sum(own.exactly(speed) for own in sources) / 8 + self._decay
-            angle, decay = np.sum(slowing * durations), np.sum(damping * durations)
-            # The error t · exp(−t) of a damped oscillation peaks at 1/e.
-            error += float(angle / max(math.e * decay, 1) / 2)
-        return error if error > _PROMISED else 0.0
-
-
-def _peak(smooth: Smooth | None) -> float:
-    return smooth.envelope.peak if smooth else 1.0
+    def lag(self, longest: Array) -> Array:
+        """Return the error (M,) in a probability from spins that turn too fast, if it matters."""
+        error = np.zeros(len(self._span))
+        for where, sources, weight, speed, _, spin in self._couplings:
+            if spin is None:
+                slowing = weight * speed * sum(own.missed(longest[where], speed) for own in sources)
+                damping = weight * sum(own.at(speed) for own in sources) / 8 + self._decay
+                angle, decay = (
+                    (x * self._pieces.durations[where]).sum(0) for x in (slowing, damping)
+                )
+                # The error t · exp(−t) of a damped oscillation peaks at 1/e.
+                error += angle / np.maximum(math.e * decay, 1) / 4
+        return error * (error > _PROMISED)

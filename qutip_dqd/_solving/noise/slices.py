@@ -1,19 +1,15 @@
-"""One member's timeline, cut into slices in each of which the noise is held at its mean."""
+"""The timeline of some members, cut into slices in each of which the noise is held constant."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from ..._experiment.experiment import Experiment
-from ..._experiment.pieces import Drive, Pieces
-from ..._experiment.resolved_steps import ResolvedStep
-from ..._support.arrays import Array, Number, map_arrays
-from ..._support.lazy import lazy
-
-# A key holds the number of a slice's piece above this many bits, and its place in it below them.
-_PLACE_BITS = 24
+from ..._experiment.pieces import Drive, Pieces, Smooth
+from ..._pair.tables import polynomials
+from ..._support.arrays import Array, Number, map_arrays, nonzero
 
 
 def is_driven(table: Pieces) -> Any:
@@ -27,135 +23,170 @@ def has_exchange(table: Pieces) -> Any:
     return sum(map(np.abs, [table.exchange, *[ramp.exchange for ramp in table.ramps]])) != 0
 
 
-def _acts(step: ResolvedStep) -> bool:
-    """Return whether a kind of step may do anything to the spins that evolve."""
-    return any(map(step.steers, (0, 1))) or step.instant is not None
+def speed(table: Pieces) -> Any:
+    """Return a bound on how fast anything turns, for each of the pieces."""
+    terms: list[Any] = [
+        table.exchange,
+        *[ramp.exchange * peak(ramp.smooth) for ramp in table.ramps],
+    ]
+    terms += [*table.drive, *[table.shift[k] - table.offset[k] for k in (0, 1)]]
+    for tone in table.tones:
+        terms += [drive * peak(tone.smooth) for drive in tone.drive]
+        terms += [] if tone.counter_rotating else [tone.frequency]
+    return sum(map(np.abs, terms)) + shaping(table)
 
 
-def _is_idle(table: Pieces) -> Array:
-    acts = (is_driven(table) | has_exchange(table)) & (table.duration != 0)
-    return np.broadcast_to(np.logical_not(acts | (table.order >= 0)), table.length)
+def peak(smooth: Smooth | None) -> float:
+    """Return the largest magnitude of an envelope that is a function, or 1 if there is none."""
+    return smooth.envelope.peak if smooth else 1.0
 
 
-def _rows(table: Pieces, rows: Array, start: Array, duration: Array) -> Pieces:
-    """Return the `rows` of a table, with other times."""
-    if len(rows) == 1:
-        return table.row(rows[0])._replace(start=start.item(), duration=duration.item())
-    return table.take(rows)._replace(start=start, duration=duration)
+def shaping(table: Pieces) -> Any:
+    """Return how fast such envelopes change. Each degree of their fits follows two radians."""
+    return sum(
+        2 * polynomials(own.envelope).degrees.sum() / np.maximum(own.duration, 1e-100)
+        for own in table.smooths
+    )
+
+
+def _of_members(array: Array, members: Array) -> Array:
+    return array[..., members, :] if array.shape[-2] > 1 else array
+
+
+def members_of(experiment: Experiment, members: Array) -> Experiment:
+    """Return some of the M members, given in order, of an experiment of the shape (S, M, T)."""
+    sharers, count, times = experiment.shape
+    if len(members) == count:
+        return experiment
+    state, shape = _of_members(experiment.state, members), (sharers, len(members), times)
+    return experiment._map(lambda array: _of_members(array, members), state=state, shape=shape)
 
 
 @dataclass(frozen=True)
 class Slices:
-    """All of a timeline up to the last time that anything but its offset acts on a spin."""
+    """n slices in a row, for M members. Where a member needs fewer, some of its take no time."""
 
-    tables: list[Pieces]
-    #: A name for each slice, which stays the same when other slices come or go.
-    keys: Array
-    #: When the last slice stops. From then on the spins are free.
-    free_from: float
+    #: All pieces of the timeline, and the number of each table's first one.
+    source: tuple[Pieces, ...]
+    bounds: Array
+    #: (n,): the piece that each slice is part of, and its place in that piece.
+    pieces: Array
+    places: Array
+    #: (n,): whether a drive or an exchange is on.
+    is_active: Array
+    #: (n, M).
+    starts: Array
+    durations: Array
 
     @classmethod
     def of(cls, experiment: Experiment) -> Self:
-        """Return an unbatched experiment's pieces, with idle ones that follow each other joined."""
-        timeline, tables, keys, count = experiment.timeline, [], [np.zeros(0, int)], 0
-        if not any(map(_acts, timeline.distinct)):
-            return cls([], keys[0], 0.0)
-        whole = [(table, _is_idle(table)) for table in timeline.tables(timeline.steps, 0.0, 2**30)]
-        free_from = float(timeline.end)
-        while whole and whole[-1][1].all():
-            free_from = float(np.min(whole.pop()[0].start))
-        for table, idle in whole:
-            start, duration = (
-                np.broadcast_to(x, table.length) for x in (table.start, table.duration)
-            )
-            rows = np.flatnonzero(~(idle & np.append(False, idle[:-1])))
-            duration = np.add.reduceat(duration, rows)
-            if table is whole[-1][0] and idle[-1]:
-                free_from, rows, duration = float(start[rows[-1]]), rows[:-1], duration[:-1]
-            tables.append(_without_idle_terms(_rows(table, rows, start[rows], duration)))
-            keys.append((count + rows) << _PLACE_BITS)
-            count += table.length
-        return cls(tables, np.concatenate(keys), free_from)
+        """Return one slice for each piece of the timeline."""
+        timeline = experiment.timeline
+        source = tuple(timeline.tables(timeline.steps, 0.0, 2**30))
+        bounds = np.cumsum([0, *[table.length for table in source]])
+        pieces, zeros = np.arange(bounds[-1]), np.zeros((bounds[-1], experiment.shape[1]))
+        blank = cls(source, bounds, pieces, 0 * pieces, 0 * pieces, zeros, zeros)
+        return replace(
+            blank,
+            is_active=blank.column(lambda t: is_driven(t) | has_exchange(t)).sum(axis=1) > 0,
+            starts=blank.column(lambda table: table.start),
+            durations=blank.column(lambda table: table.duration),
+        )
 
     def __len__(self) -> int:
-        return len(self.keys)
+        return len(self.pieces)
+
+    def __getitem__(self, rows: Any) -> "Slices":
+        own = self.pieces, self.places, self.is_active, self.starts, self.durations
+        return Slices(self.source, self.bounds, *[array[rows] for array in own])
+
+    @property
+    def stop(self) -> Array:
+        """When the last slice stops, (M,)."""
+        return self.starts[-1:].sum(axis=0) + self.durations[-1:].sum(axis=0)
+
+    def of_members(self, members: Array) -> Self:
+        """Return the slices of some members, which are given in order."""
+        if len(members) == self.starts.shape[1]:
+            return self
+        source = map_arrays(lambda array: _of_members(array, members), self.source)
+        starts, durations = self.starts[:, members], self.durations[:, members]
+        return replace(self, source=source, starts=starts, durations=durations)
 
     def column(self, value: Callable[[Pieces], Any]) -> Array:
-        """Return, for each slice, the number that `value` reads from its table."""
-        parts = [np.full(table.length, value(table)) for table in self.tables]
-        return np.concatenate(parts) if parts else np.zeros(0, bool)
+        """Return (n, M): for each slice, the number that `value` reads from its table."""
+        out = np.empty((self.bounds[-1], 1, self.starts.shape[1], 1))
+        for first, table in zip(self.bounds, self.source, strict=False):
+            out[first : first + table.length] = value(table)
+        return out[self.pieces, 0, :, 0]
 
-    @lazy
-    def starts(self) -> Array:
-        """When each slice starts, and then `free_from`."""
-        starts = np.append(self.column(lambda table: table.start), self.free_from)
-        # Rounding must not put them out of order.
-        return np.minimum.accumulate(starts[::-1])[::-1]
+    def until_free(self, spins: tuple[int, ...]) -> "Slices":
+        """Return the slices up to the last that acts on the `spins`, with idle ones joined."""
 
-    @lazy
-    def durations(self) -> Array:
-        """How long each slice lasts, and then 0."""
-        return np.append(self.column(lambda table: table.duration), 0.0)
+        def is_felt(table: Pieces) -> Array:
+            felt = [bool(set(instant.sides) & set(spins)) for instant in table.instants]
+            return np.array([*felt, False])[np.asarray(table.order, int)]
 
-    def between(self, first: int, stop: int) -> Iterator[tuple[slice, Pieces]]:
-        """Yield the slices from `first` up to `stop` as tables, each with its place among all."""
-        bounds = self._bounds
-        for index in range(np.searchsorted(bounds, first, "right") - 1, len(self.tables)):
-            table, begin = self.tables[index], int(bounds[index])
-            low, high = max(first, begin), min(stop, begin + table.length)
-            if low >= high:
-                return
-            if high - low < table.length:
-                table = table.take(slice(low - begin, high - begin))
-            yield slice(low, high), table
+        acts = self.is_active | self.column(is_felt).any(axis=1)
+        is_instant = self.column(lambda table: table.order >= 0).any(axis=1)
+        kept = np.flatnonzero((acts | ~is_instant) & np.logical_or.accumulate(acts[::-1])[::-1])
+        first = np.flatnonzero(acts[kept] | np.append(True, acts[kept])[:-1])
+        return replace(self[kept[first]], durations=np.add.reduceat(self.durations[kept], first))
 
-    @lazy
-    def _bounds(self) -> Array:
-        return np.cumsum([0, *[table.length for table in self.tables]])
-
-    def cut(self, longest: Array) -> "Slices":
-        """Cut each slice into parts of its `longest` length, and a remainder.
+    def cut(self, lengths: Array) -> "Slices":
+        """Cut each slice into parts of the `lengths` (n, M), and a remainder.
 
         As parameters change, a new part then grows from nothing, and no result jumps.
         """
-        durations = self.durations[:-1]
-        if not (longest < durations).any():
-            return self
-        longest = np.minimum(longest, durations)
-        counts = np.ceil(np.maximum(durations / np.maximum(longest, 1e-300), 1)).astype(int)
-        tables, keys = [], []
-        for where, table in self.between(0, len(self)):
-            rows = np.repeat(np.arange(table.length), counts[where])
-            place, length = np.arange(len(rows)) - np.searchsorted(rows, rows), longest[where][rows]
-            duration = np.clip(durations[where][rows] - place * length, 0, length)
-            tables.append(_rows(table, rows, self.starts[where][rows] + place * length, duration))
-            keys.append(self.keys[where][rows] + place)
-        return Slices(tables, np.concatenate(keys), self.free_from)
+        lengths = np.minimum(lengths, self.durations)
+        counts = np.ceil(self.durations / np.maximum(lengths, 1e-300) - 1e-9).max(axis=1).clip(1)
+        return self._parts(counts.astype(int), lengths)
+
+    def divided(self, counts: Array) -> "Slices":
+        """Cut each slice into one of the `counts` (n,) of equal parts."""
+        return self._parts(counts, self.durations / counts[:, None])
+
+    def _parts(self, counts: Array, lengths: Array) -> "Slices":
+        rows = np.repeat(np.arange(len(self)), counts)
+        places, parts = np.arange(len(rows)) - np.searchsorted(rows, rows), self[rows]
+        passed = np.minimum(places[:, None] * lengths[rows], parts.durations)
+        durations = np.minimum(parts.durations - passed, lengths[rows])
+        return replace(parts, places=places, starts=parts.starts + passed, durations=durations)
+
+    def tables(self) -> Iterator[tuple[slice, Pieces]]:
+        """Yield the slices as tables, each after its place among them."""
+        owners = self.bounds.searchsorted(self.pieces, "right") - 1
+        cuts = np.flatnonzero(np.diff(owners, prepend=-1, append=-1)).tolist()
+        for where in map(slice, cuts, cuts[1:]):
+            owner = owners[where.start]
+            table = self.source[owner].take(self.pieces[where] - self.bounds[owner])
+            # A term that is a plain zero costs the solver nothing.
+            table = map_arrays(lambda array: array if array.any() else 0.0, table)
+            start, duration = (by_piece(x[where, :, None]) for x in (self.starts, self.durations))
+            instants = table.instants if np.any(table.order >= 0) else ()
+            yield where, table._replace(start=start, duration=duration, instants=instants)
 
 
-def _without_idle_terms(table: Pieces) -> Pieces:
-    """Return a table in which a term that is zero throughout is a plain zero, and costs nothing."""
-    plain = map_arrays(lambda array: array if array.any() else 0.0, table)
-    return plain._replace(start=table.start, duration=table.duration)
+def by_piece(values: Array) -> Array:
+    """Return `values` (pieces, M, runs) as `Pieces` holds them."""
+    return values[:, None] if len(values) > 1 else values
 
 
-def perturbed(table: Pieces, noise: dict[str, Array]) -> Pieces:
-    """Return a table's pieces with `noise` added, for a batch of (states, outputs, runs).
+def perturbed(table: Pieces, noise: dict[str, Any], gains: Any = (1.0, 1.0)) -> Pieces:
+    """Return pieces with the `noise` of some sources, by name, and each spin's drive times a gain.
 
-    `noise` holds the mean (pieces, 1, outputs, runs) of some sources, by name.
+    All of them broadcast against the table's own numbers.
     """
-    table = map_arrays(lambda array: array.reshape(-1, 1, 1, 1), table)._replace(ndim=3)
-    if table.length == 1:
-        noise = {name: values[0] for name, values in noise.items()}
 
-    def scaled(value: Number, name: str) -> Any:
-        return value * (1 + noise[name]) if name in noise and np.any(value) else value
+    def scaled(value: Number, name: str, gain: Any = 1.0) -> Any:
+        return value * gain * (1 + noise.get(name, 0.0)) if nonzero(value) else value
 
     def drives(drive: Drive) -> Drive:
-        return scaled(drive[0], "drive"), scaled(drive[1], "drive")
+        return scaled(drive[0], "drive", gains[0]), scaled(drive[1], "drive", gains[1])
 
+    left, right = table.offset
     return table._replace(
-        offset=(table.offset[0] + noise.get("left", 0), table.offset[1] + noise.get("right", 0)),
+        offset=(left + noise.get("left", 0.0), right + noise.get("right", 0.0)),
         drive=drives(table.drive),
         exchange=scaled(table.exchange, "exchange"),
         tones=tuple(tone._replace(drive=drives(tone.drive)) for tone in table.tones),

@@ -83,11 +83,15 @@ USES = {
     "sample": lambda d: dqd.sample(d, [*STEPS, dqd.Release()], 10**4, seed=0).counts,
     "compare": lambda d: dqd.compare(d, STEPS, [1], mesolve=False).results["floquet"].spins,
     "entanglement_lifetime": dqd.entanglement_lifetime,
+    "coherence_time": dqd.coherence_time,
+    "error_budget": lambda d: sum(dqd.error_budget(d, STEPS[1:2], "identity").values()),
 }
 REFUSE = {"build": lambda d: dqd.build(d, STEPS)}
 #: Noise cannot change these: they give times, or belong to the noise-free evolution.
 UNTOUCHED = {"esr_time", "time_grid", "filter_function", "mean_detection_time"}
 UNTOUCHED |= {"detection_time_cdf", "detection_time_pdf"}
+#: Those that make steps, or that are held to noise by their own tests.
+ELSEWHERE = {"cz", "circuit", "z_corrections", "gate_gradient", "optimize", "records"}
 
 
 def test_no_function_that_takes_a_device_is_forgotten():
@@ -95,7 +99,7 @@ def test_no_function_that_takes_a_device_is_forgotten():
     takers = {
         name for name in functions if "device" in inspect.signature(getattr(dqd, name)).parameters
     }
-    assert takers == {*USES, *REFUSE, *UNTOUCHED}
+    assert takers - ELSEWHERE == {*USES, *REFUSE, *UNTOUCHED}
 
 
 @few_runs
@@ -135,7 +139,7 @@ def test_a_member_of_a_batch_is_what_it_is_alone_on_any_number_of_threads():
 def test_blas_threads_change_no_digit_and_are_given_back():
     device, steps = (
         dqd.Device(rabi=1, noise=dqd.Noise(offset=PINK)),
-        dqd.cpmg("left", 200, 600, ideal=True),
+        dqd.cpmg("left", 100, 100, ideal=True) * 2,
     )
     found = []
     for threads in (1, 2):
@@ -204,7 +208,7 @@ def test_noise_that_cannot_be_resolved_warns():
         pytest.warns(dqd.SamplingWarning, match="standard error"),
         pytest.warns(dqd.SamplingWarning, match="whatever the runs"),
     ):
-        dqd.outcomes(device, dqd.cpmg("left", 20, 8, ideal=True), "uu")
+        dqd.outcomes(device, [*dqd.cpmg("left", 20, 8, ideal=True)] * 2, "uu")
 
 
 @few_runs

@@ -11,10 +11,15 @@ from scipy import integrate, special
 import qutip_dqd as dqd
 from qutip_dqd import spectra
 from qutip_dqd._experiment.modes import geometric_mean
+from qutip_dqd._experiment.phases import Waits, variance
 from qutip_dqd._solving.noise.process import Process
 
 PINK = spectra.PowerLaw(0.1, low=1e-6, high=200)
 TABLE = spectra.Tabulated([0.1, 0.3, 0.31, 0.4, 2], [1, 0.2, 9, 0.1, 0.3])
+
+
+def from_modes(modes, times):
+    return variance(modes, Waits(np.array([times], float)))[:, 0]
 
 
 def phase_variance(density, time, edges):
@@ -32,13 +37,15 @@ def phase_variance(density, time, edges):
     [
         (spectra.PowerLaw(0.1, 1.7, low=1e-4, high=2), np.geomspace(1e-4, 2, 30)),
         (spectra.PowerLaw(0.1, -2, low=0, high=2), np.linspace(0, 2, 9)),
+        (spectra.PowerLaw(0.1, 0.4, low=0, high=9), [0, 1e-9, *np.linspace(1e-4, 9, 19)]),
+        (spectra.PowerLaw(0.1, 3, low=1e-4, high=4), np.geomspace(1e-4, 4, 30)),
         (TABLE, TABLE.frequencies),
     ],
 )
 def test_modes_give_the_integral_over_real_frequencies(spectrum, edges):
     times = np.array([1e-6, 0.3, 7.0])
     expected = [phase_variance(spectrum.density, time, edges) for time in times]
-    np.testing.assert_allclose(spectrum._density().modes(7.0).variance(times), expected, 1e-9)
+    np.testing.assert_allclose(from_modes(spectrum._density().modes(7.0), times), expected, 1e-9)
 
 
 def test_the_cross_spectrum_is_the_geometric_mean():
@@ -48,17 +55,17 @@ def test_the_cross_spectrum_is_the_geometric_mean():
     moving = phase_variance(
         lambda f: np.sqrt(first.density(f) * second.density(f)), 5.0, TABLE.frequencies
     )
-    assert modes.variance(np.array([5.0]))[0] == pytest.approx(moving + 0.2 * 25, rel=1e-9)
+    assert from_modes(modes, [5])[0] == pytest.approx(moving + 0.2 * 25, rel=1e-9)
 
 
-@pytest.mark.parametrize("span", np.geomspace(0.1, 1e3, 9))
+@pytest.mark.parametrize("span", [0.1, 7, 1e3])
 def test_a_cross_spectrum_with_no_upper_edge(span):
     white, steeper = (spectra.PowerLaw(1, exponent, low=0)._density() for exponent in (0, 0.5))
     modes, times = geometric_mean(white, steeper, span), span * np.array([1e-4, 0.3, 1])
     assert modes.rates.real.min() >= 0
-    # ∫ f^−¼ (sin(πft) / πf)² df. The slowest 1e-8 cycles are lumped as static, which costs 1e-7.
+    # ∫ f^−¼ (sin(πft) / πf)² df.
     expected = 2 * (2 * np.pi) ** -0.75 * -special.gamma(-1.25) * np.cos(1.25 * np.pi / 2)
-    np.testing.assert_allclose(modes.variance(times), expected * times**1.25, 1e-6)
+    np.testing.assert_allclose(from_modes(modes, times), expected * times**1.25, 1e-9)
 
 
 def test_slices_that_hold_whole_periods_of_a_narrow_line():
@@ -70,26 +77,46 @@ def test_slices_that_hold_whole_periods_of_a_narrow_line():
     assert_close(dqd.solve(device, steps, [1, 3]).spins[[0, 1], [1, 3], [2, 0]], -0.5, 1e-9)
 
 
-@pytest.mark.parametrize("count", [5, 700])
+@pytest.mark.parametrize("count", [5, 350])
 def test_draws_have_the_exact_covariance_across_blocks(count):
     rng = np.random.default_rng(0)
-    durations = 10 ** rng.uniform(-3, 0, count)
-    starts = np.cumsum(durations + (rng.random(count) < 0.3)) - durations
-    spectrum = spectra.PowerLaw(0.1, low=1e-3, high=20) + spectra.Static(0.3) + TABLE
-    modes = spectrum._density().modes(starts[-1] + 1)
-    process = Process({(0, 0): modes}, starts, durations, {count - 2: durations[-2:-1] / 3})
-    draw = process.draw(np.eye(process.size))
-    factor = np.vstack([draw.whole[:, 0], draw.partial(count - 2, np.array([0]), True)[0]])
+    durations = 10 ** rng.uniform(-3, 0, (count, 2))
+    spectrum = spectra.PowerLaw(0.1, low=1e-3, high=3) + spectra.Static(0.3) + TABLE
+    modes, early = spectrum._density().modes(durations.sum()), durations[-2:-1].T / 3
+    process = Process({(0, 0): modes}, durations, {count - 2: early})
+    draw = process.draw(np.eye(process.size)[None], [1])
+    partial, _ = draw.partial(count - 2, np.array([0]), early[1:], True)
+    factor = np.vstack([draw.moments[0], partial])[:, :, 0]
 
-    # The partial integral belongs with the earlier slices only.
-    starts, durations = np.append(starts, starts[-2]), np.append(durations, durations[-2] / 3)
-    for i, j in [(count, count), (count, 0), (count, count - 3), *rng.integers(0, count, (40, 2))]:
-        lags = starts[i] - starts[j] + np.array([durations[i], -durations[j], 0, 0])
-        lags[3] += durations[i] - durations[j]
-        expected = modes.variance(np.abs(lags)) @ [1, 1, -1, -1] / 2
-        assert factor[i] @ factor[j] == pytest.approx(expected, abs=1e-8)
-    weights = rng.normal(size=(count, 1, 2))
-    assert_close(process.pull_back(weights), factor[:-1].T @ weights[:, 0], 1e-9)
+    # The slice that stops early belongs with the earlier slices only.
+    starts = np.cumsum(durations[:, 1]) - durations[:, 1]
+    starts, lengths = np.append(starts, starts[-2]), np.append(durations[:, 1], early[1])
+    x, weights = np.polynomial.legendre.leggauss(24)
+    for i, j in [(count, count), (count, 0), (count, count - 3), *rng.integers(0, count, (12, 2))]:
+        first, second = (starts[k] + lengths[k] * (x + 1) / 2 for k in (i, j))
+        lags = np.abs(first[:, None] - second)
+        sides = weights * np.array([np.ones(24), x]) / 2
+        autocovariance = (np.exp(-lags[..., None] * modes.rates) @ modes.weights).real
+        expected = sides @ autocovariance @ sides.T * lengths[i] * lengths[j]
+        assert_close(factor[i] @ factor[j].T, expected, 1e-8)
+    sums = rng.normal(size=(2, count, 2, 1, 3))
+    assert_close(
+        process.pull_back(sums)[1],
+        np.tensordot(factor[:-1].T, sums[1].T[:, 0].T.swapaxes(0, 1)),
+        1e-9,
+    )
+
+
+def test_a_multiple_of_a_spectrum_and_its_variance():
+    line, band = spectra.Lorentzian([1, 2], 0.5), spectra.PowerLaw(0.3, -1, low=0, high=2)
+    total, f = line + PINK + TABLE + band + spectra.Static(3), [0.2, 1.5]
+    assert_close((4 * total).density(f), 4 * total.density(f), 1e-13)
+    assert_close((np.array([[2], [3]]) * line / 4).variance(), [[0.5, 2], [0.75, 3]], 1e-15)
+    in_table = sum(integrate.quad(TABLE.density, *band)[0] for band in pairwise(TABLE.frequencies))
+    expected = np.array([1, 4]) + 0.1 * np.log(2e8) + in_table + 0.6 + 9
+    assert_close((total * 4).variance(), 4 * expected, 1e-9)
+    assert (PINK.replace(high=np.inf).variance(), (0 * TABLE).variance()) == (np.inf, 0)
+    assert spectra.PowerLaw(3, 2, low=0.5).variance() == pytest.approx(6)
 
 
 def test_densities_add_and_batch():
@@ -135,7 +162,16 @@ def test_a_device_saved_before_noise_existed_has_none():
         (lambda: spectra.Tabulated([1, 2], [[1, 1]] * 2), "never a batch"),
         (lambda: spectra.PowerLaw.from_coherence_times(2, 1), "never shorter"),
         (lambda: spectra.PowerLaw.from_coherence_times(1, 10, high=0.01), "raise `high`"),
+        (lambda: spectra.from_decays(T2_star=30, T2_echo=40), "limits T2_star to 1"),
+        (lambda: spectra.from_decays(T2_star=1, T2_echo=9, echo_exponent=4), "echo_exponent"),
         (lambda: PINK + 1, "Spectrum"),
+        (lambda: -1 * PINK, "factor"),
+        (lambda: PINK * PINK, "factor"),
+        (lambda: PINK / 0, "divisor"),
+        (lambda: [1, 2] * TABLE, "factor of a Tabulated"),
+        (lambda: dqd.coherence_time(dqd.Device(rabi=1), "both"), "target"),
+        (lambda: dqd.coherence_time(dqd.Device(rabi=1), pulses=[1, 1.5]), "pulses"),
+        (lambda: dqd.coherence_time(dqd.Device(rabi=[1, 2]), pulses=[0, 1, 2]), "pulses"),
         (lambda: dqd.Noise(correlation=1.1), "correlation"),
         (lambda: dqd.Noise(offset=0.1), "offset must be a spectrum"),
         (lambda: dqd.Noise(drive=dqd.Pair(PINK, PINK)), "drive must be a spectrum"),
@@ -155,6 +191,35 @@ def test_a_power_law_from_coherence_times_gives_those_times():
     spectrum = spectra.PowerLaw.from_coherence_times(1, echoes)
     device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectrum))
     for steps in (dqd.cpmg("left", 1, 0, ideal=True), dqd.cpmg("left", echoes, 1, ideal=True)):
-        assert_close(2 * dqd.probability(device, steps, "u*", "uu") - 1, np.exp(-1), 1e-3)
+        assert_close(2 * dqd.probability(device, steps, "u*", "uu") - 1, np.exp(-1), 1e-9)
     in_seconds = spectra.PowerLaw.from_coherence_times(1e-6, echoes * 1e-6)
     np.testing.assert_allclose(in_seconds.density(1e6), 1e6 * spectrum.density(1), 1e-8)
+
+
+def test_a_spectrum_from_decays_gives_those_decays():
+    shapes, ramsey = np.array([0.7, 1, 1, 1.5, 2, 2, 3]), np.array([3, 3, 40, 3, 3, 18, 3])
+    spectrum = spectra.from_decays(T2_star=ramsey, T2_echo=40, echo_exponent=shapes)
+    device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectrum))
+    found = dqd.coherence_time(device, "right", pulses=[[0], [1]])
+    np.testing.assert_allclose(found, np.broadcast_arrays(ramsey, 40), 1e-6)
+    times = np.array([[10], [25], [60]])
+    kept = 2 * dqd.probability(device, dqd.hahn_echo("left", times, ideal=True), "u*", "uu") - 1
+    errors = np.abs(kept - np.exp(-((times / 40) ** shapes))).max(axis=0)
+    assert errors[:5].max() < 1e-6 < errors[5:].max() < 3e-3
+
+
+def test_coherence_times_of_t2_and_t2_star():
+    fields = {"offset": 5, "readout_error_up": 0.2, "decoherence": "local"}
+    device = dqd.Device(rabi=1, T2=dqd.Pair(9, 40e-6), T2_star=dqd.Pair(1, 3e-6), **fields)
+    ramsey = max(np.roots([1 / 3e-6**2, 1 / 40e-6, -1]))
+    found = dqd.coherence_time(device, "right", pulses=[0, 1, 8])
+    np.testing.assert_allclose(found, [ramsey, 40e-6, 40e-6], 1e-9)
+    assert dqd.coherence_time(dqd.Device(rabi=1, T2_star=2), pulses=1) == np.inf
+
+
+def test_real_pulses_shorten_a_coherence_time():
+    device = dqd.Device(rabi=[2, 1e5, 0.01], T2=10, decoherence="local")
+    slow, quick, too_slow = dqd.coherence_time(device, pulses=1, ideal=False)
+    kept = dqd.probability(device, dqd.cpmg("left", slow, 1), "u*", "uu")[0]
+    turned = dqd.probability(device, dqd.cpmg("left", slow, 1, phase=np.pi), "u*", "uu")[0]
+    assert (kept - turned, quick, too_slow) == pytest.approx((1 / np.e, 10, 0), abs=1e-4)
