@@ -14,7 +14,7 @@ from .._experiment.experiment import Experiment, prepare
 from .._experiment.noise import OFFSETS, SOURCES
 from .._experiment.steps import Steps
 from .._linear import plan
-from .._solving.noise.response import responses
+from .._solving.noise.response import is_unitary, responses
 from .._solving.noise.slices import Slices, shaping, speed
 from .._support import checks, progress, resources
 from .._support.arrays import Array
@@ -38,8 +38,7 @@ def filter_function(
     coherence is exp(−½ ∫ S F df).
 
     F belongs to the noise-free evolution from time 0 to t_ESR, under the RWA. So it depends on
-    neither the device's ``noise`` nor its decay times. Of the steps that take no time, only a
-    `Rotation` counts.
+    neither the device's ``noise`` nor its decay times.
 
     Parameters
     ----------
@@ -63,6 +62,11 @@ def filter_function(
     array([0.   , 0.   , 6.485, 0.   ])
     """
     experiment = prepare(device, steps)
+    if not all(is_unitary(step.instant) for step in experiment.schedule.distinct if step.instant):
+        raise ValueError(
+            "filter_function needs steps that only turn the spins, got a Measure, a Reset or an "
+            "Operation that is not unitary. Give the steps between those, one part at a time"
+        )
     where = checks.real_array("frequencies", frequencies, checks.NON_NEGATIVE)
     if where.ndim != 1:
         raise ValueError(f"frequencies must be one-dimensional, got shape {where.shape}")

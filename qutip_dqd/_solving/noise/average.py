@@ -192,7 +192,7 @@ class _Sampler(NamedTuple):
         self, sources: Sources, members: Experiment, times: Array | None, relative: bool
     ) -> Estimate:
         """Return the estimate (…, S, M, T) at some `times`, or else at t_ESR."""
-        (sharers, count, _), pieces = members.shape, Slices.of(members).until_free(members.spins)
+        (sharers, count, _), pieces = members.shape, Slices.of(members).until_free()
         free_from, ends = pieces.stop[:, None], np.broadcast_to(members.end, (1, count, 1))[0]
         wanted = np.maximum(ends, free_from) if times is None else np.tile(times, (count, 1))
         # After the slices no noise reaches the populations.

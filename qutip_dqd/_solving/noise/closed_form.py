@@ -71,14 +71,14 @@ class ClosedForm:
         first: Real = math.inf
         last: Real = 0.0
         for index, (step, start, _) in zip(timeline.order, timeline, strict=True):
-            if not (instant := step.plain.instant):
+            if step.parts:
                 self._waits.append(index)
                 self._signs.append(y)
             elif not self._waits:
                 self._lead += 1
-            else:
+            elif step.instant:
                 if index not in signs:
-                    signs[index] = _signs(instant, spins, timeline.ndim)
+                    signs[index] = _signs(step.instant, spins, timeline.ndim)
                 y = y * signs[index]
                 if nonzero(mixes := signs[index][spins[0]] == 0):
                     first = np.minimum(first, np.where(mixes, start, math.inf))

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..._experiment import pauli
 from ..._experiment.experiment import Experiment
-from ..._experiment.instants import Turn
+from ..._experiment.instants import Channel, Instant, Turn
 from ..._experiment.noise import OFFSETS
 from ..._experiment.pieces import Pieces
 from ..._linear import product
@@ -32,13 +32,18 @@ _SMALL = 4e-7
 _AT_ONCE = 2**20
 
 
+def is_unitary(instant: Instant) -> bool:
+    """Return whether an instant step only turns the spins."""
+    return isinstance(instant, Turn) or (isinstance(instant, Channel) and len(instant.kraus()) == 1)
+
+
 def responses(
     experiment: Experiment, slices: Slices, names: Sequence[str], parts: int
 ) -> Iterator[tuple[Slices, Array]]:
     """Yield some slices at a time, and the mean of B over so many equal `parts` of each.
 
     That is (slices, parts, M, sources, angles). The counter-rotating half of a drive is left out,
-    and so is any instant step but a rotation.
+    and so is any instant step that is not unitary.
     """
     left, right = (side.at_rest() for side in experiment.sides)
     lossless = replace(experiment, sides=(left, right), uniform=False)
@@ -87,7 +92,7 @@ def _propagators(experiment: Experiment, table: Pieces) -> Array:
     out = solved(table._replace(tones=tones, instants=(), order=-1))
     order = np.broadcast_to(np.ravel(table.order), table.length)
     for k, instant in enumerate(table.instants):
-        if isinstance(instant, Turn) and len(rows := np.flatnonzero(order == k)):
+        if is_unitary(instant) and len(rows := np.flatnonzero(order == k)):
             phase = table.take(rows).phase
             out = np.array(np.broadcast_to(out, (table.length, *out.shape[1:])))
             out[rows] = solved(Pieces(1, 3, 0.0, 0.0, phase=phase, instants=(instant,), order=0))

@@ -120,18 +120,12 @@ class Slices:
             out[first : first + table.length] = value(table)
         return out[self.pieces, 0, :, 0]
 
-    def until_free(self, spins: tuple[int, ...]) -> "Slices":
-        """Return the slices up to the last that acts on the `spins`, with idle ones joined."""
-
-        def is_felt(table: Pieces) -> Array:
-            felt = [bool(set(instant.sides) & set(spins)) for instant in table.instants]
-            return np.array([*felt, False])[np.asarray(table.order, int)]
-
-        acts = self.is_active | self.column(is_felt).any(axis=1)
-        is_instant = self.column(lambda table: table.order >= 0).any(axis=1)
-        kept = np.flatnonzero((acts | ~is_instant) & np.logical_or.accumulate(acts[::-1])[::-1])
-        first = np.flatnonzero(acts[kept] | np.append(True, acts[kept])[:-1])
-        return replace(self[kept[first]], durations=np.add.reduceat(self.durations[kept], first))
+    def until_free(self) -> "Slices":
+        """Return the slices up to the last that does anything, with idle ones joined."""
+        acts = self.is_active | self.column(lambda table: table.order >= 0).any(axis=1)
+        count = np.flatnonzero(acts).max(initial=-1) + 1
+        first = np.flatnonzero((acts | np.append(True, acts)[:-1])[:count])
+        return replace(self[first], durations=np.add.reduceat(self.durations[:count], first))
 
     def cut(self, lengths: Array) -> "Slices":
         """Cut each slice into parts of the `lengths` (n, M), and a remainder.
