@@ -15,7 +15,7 @@ from .._experiment.noise import OFFSETS, SOURCES
 from .._experiment.steps import Steps
 from .._linear import plan
 from .._solving.noise.response import is_unitary, responses
-from .._solving.noise.slices import Slices, shaping, speed
+from .._solving.noise.slices import NoiseSlices, shaping, speed
 from .._support import checks, progress, resources
 from .._support.arrays import Array
 
@@ -101,10 +101,10 @@ def _filter(member: Experiment, names: list[str], frequencies: Array) -> Array:
     h exp(2πif · middle) Σ bₙ iⁿ jₙ(πfh), with the spherical Bessel functions jₙ.
     """
     names = [name for name in names if name not in OFFSETS or OFFSETS.index(name) in member.spins]
-    if not (names and len(pieces := Slices.of(member))):
+    if not (names and len(pieces := NoiseSlices.of(member))):
         return np.zeros(len(frequencies))
     # An envelope changes faster in some places than on average.
-    radians = pieces.column(lambda table: speed(table) + 2 * shaping(table)) * pieces.durations
+    radians = pieces.column(lambda table: speed(table) + 3 * shaping(table)) * pieces.durations
     counts = np.ceil(np.maximum(radians[:, 0] * pieces.is_active / _RADIANS, 1))
     resources.require_memory("the slices of filter_function", (int(counts.sum()), 16))
     member = replace(member, on_kernel=_PARTS * int(counts.sum()) > 16 * plan.KERNEL_FROM)

@@ -28,7 +28,7 @@ from .draws import FEWEST_RUNS
 from .ensemble import Ensemble, acting
 from .estimate import AIM, MOST_RUNS, RELATIVE_AIM, UNKNOWN, Estimate, Goal, estimate
 from .scan import scanned
-from .slices import Slices, members_of, speed
+from .slices import NoiseSlices, members_of, speed
 
 # The standard errors that bring a warning: of a probability, and relative to the infidelity.
 _POOR, _RELATIVE_POOR = 1e-3, 0.02
@@ -68,7 +68,7 @@ class SpectralAverage:
         member = self._planned.take(np.zeros((1, 1, 1), int))
         if np.all(ClosedForm(member, self._coherences).holds):
             return 1, 0
-        (_, sources), pieces = next(dephasing.spectra_of(member)), Slices.of(member)
+        (_, sources), pieces = next(dephasing.spectra_of(member)), NoiseSlices.of(member)
         return sources.runs or 4 * FEWEST_RUNS, math.ceil(len(pieces) + 8 * _cycles(pieces).item())
 
     @property
@@ -192,7 +192,7 @@ class _Sampler(NamedTuple):
         self, sources: Sources, members: Experiment, times: Array | None, relative: bool
     ) -> Estimate:
         """Return the estimate (…, S, M, T) at some `times`, or else at t_ESR."""
-        (sharers, count, _), pieces = members.shape, Slices.of(members).until_free()
+        (sharers, count, _), pieces = members.shape, NoiseSlices.of(members).until_free()
         free_from, ends = pieces.stop[:, None], np.broadcast_to(members.end, (1, count, 1))[0]
         wanted = np.maximum(ends, free_from) if times is None else np.tile(times, (count, 1))
         # After the slices no noise reaches the populations.
@@ -224,7 +224,7 @@ def _piece_count(experiment: Experiment) -> int:
     return sum(piece_count(steps.distinct[index]) * count for index, count in uses.items())
 
 
-def _cycles(pieces: Slices) -> Array:
+def _cycles(pieces: NoiseSlices) -> Array:
     """Return roughly how often the spins turn, (M,)."""
     return pieces.is_active @ (pieces.column(speed) * pieces.durations) / (2 * math.pi)
 
@@ -272,7 +272,9 @@ def _gathered(experiment: Experiment, grid: Array) -> Experiment:
     return replace(first, schedule=schedule, state=every.state, shape=shape, time=times)
 
 
-def _alike(pieces: Slices, spans: Array, together: bool) -> Iterator[tuple[Array, float, float]]:
+def _alike(
+    pieces: NoiseSlices, spans: Array, together: bool
+) -> Iterator[tuple[Array, float, float]]:
     """Yield the members of each ensemble, and bounds on their span and on their pieces and cycles.
 
     The bounds are powers of 4 and of 2, so that they are what they would be for a member alone.

@@ -16,7 +16,7 @@ from .draws import DIRECTIONS, FEWEST_RUNS, Draws, leading
 from .process import Draw, Process
 from .resolution import Bounds, Resolution
 from .response import responses
-from .slices import Slices, has_exchange, is_driven
+from .slices import NoiseSlices, has_exchange, is_driven
 
 #: The error that slicing may leave in the variance of the spins' angles. A probability takes at
 #: most a quarter of it.
@@ -28,7 +28,7 @@ _SHARES = 0.012, 0.02
 _WAVES = {3: 8, 15: 3}
 
 
-def acting(pieces: Slices, sources: Sources, spins: tuple[int, ...]) -> list[str]:
+def acting(pieces: NoiseSlices, sources: Sources, spins: tuple[int, ...]) -> list[str]:
     """Return the names of the sources that act on the `spins`."""
     names = [OFFSETS[k] for k in spins]
     for name, is_on in (("exchange", has_exchange), ("drive", is_driven)):
@@ -41,7 +41,7 @@ class Ensemble:
     """All that the runs of M members share. Either M or the number T of outputs is 1."""
 
     def __init__(
-        self, experiment: Experiment, pieces: Slices, sources: Sources, names: list[str],
+        self, experiment: Experiment, pieces: NoiseSlices, sources: Sources, names: list[str],
         times: Array, span: float,
     ) -> None:  # fmt: skip
         """Cut the `pieces` finely enough for the sources with these `names`, and set them up.
@@ -70,10 +70,11 @@ class Ensemble:
                     variance = self._set_up(pieces.cut(longest))
         self.gains = resolution.gains(self.slices)
         excess += sum(process.excess for process in self.processes.values())
-        #: The error (M,) in a probability that more runs do not remove, beyond the tolerance.
-        self.bias = excess / 4 + resolution.lag(longest)
+        bias = excess / 4 + resolution.lag(longest)
+        #: For each member or output, the error beyond the tolerance that no runs remove.
+        self.bias = bias * np.minimum(times / (self.free_from[:, None] + 1e-300), 1).ravel()
 
-    def _set_up(self, slices: Slices) -> Array:
+    def _set_up(self, slices: NoiseSlices) -> Array:
         """Take on `slices`, and return the variance (M,) of the spins' angles to first order."""
         self.slices, self._sums = slices, []
         # The free time counts as one more slice. Rounding must not put the starts out of order.

@@ -24,7 +24,7 @@ from ..._experiment.noise import OFFSETS
 from ..._experiment.pieces import Pieces, Tone
 from ..._experiment.sides import dot_decays
 from ..._support.arrays import Array, nonzero
-from .slices import Slices, peak, shaping
+from .slices import NoiseSlices, peak, shaping
 
 # However strong a decay is, this fraction of its exponent may be wrong.
 _OF_DECAY = 1e-3
@@ -98,7 +98,9 @@ class _Coupling(NamedTuple):
 class Resolution:
     """The estimate for some members."""
 
-    def __init__(self, experiment: Experiment, pieces: Slices, bounds: dict[str, Bounds]) -> None:
+    def __init__(
+        self, experiment: Experiment, pieces: NoiseSlices, bounds: dict[str, Bounds]
+    ) -> None:
         """`bounds` holds the spectrum of each source that acts."""
         self._pieces, self._bounds = pieces, bounds
         self._span = pieces.durations.sum(axis=0)
@@ -169,7 +171,7 @@ class Resolution:
             excess += (wrong * rate * durations[where]).sum(axis=0)
         return np.minimum(np.maximum(longest, shortest), durations), excess
 
-    def gains(self, slices: Slices) -> Array:
+    def gains(self, slices: NoiseSlices) -> Array:
         """Return the gain (n, 2, M) of each spin's drive, in `slices` of the pieces."""
         speeds = np.full((2, *self._pieces.durations.shape), np.inf)
         for where, _, weight, slowest, _, spin in self._couplings:

@@ -24,7 +24,7 @@ from ..._linear import product
 from ..._pair import dots
 from ..._support import progress
 from ..._support.arrays import Array
-from .slices import Slices, by_piece, perturbed
+from .slices import NoiseSlices, by_piece, perturbed
 
 # The size of η: relative, or for an offset in radians. G is then right to 1e-6 of its second order.
 _SMALL = 4e-7
@@ -38,8 +38,8 @@ def is_unitary(instant: Instant) -> bool:
 
 
 def responses(
-    experiment: Experiment, slices: Slices, names: Sequence[str], parts: int
-) -> Iterator[tuple[Slices, Array]]:
+    experiment: Experiment, slices: NoiseSlices, names: Sequence[str], parts: int
+) -> Iterator[tuple[NoiseSlices, Array]]:
     """Yield some slices at a time, and the mean of B over so many equal `parts` of each.
 
     That is (slices, parts, M, sources, angles). The counter-rotating half of a drive is left out,

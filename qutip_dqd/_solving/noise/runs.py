@@ -21,13 +21,15 @@ from ..._support import blas, progress
 from ..._support.arrays import Array, map_arrays
 from .closed_form import Cross
 from .ensemble import Ensemble
-from .slices import Slices, by_piece, members_of, perturbed
+from .slices import NoiseSlices, by_piece, members_of, perturbed
 
 # Slices, or outputs, times members and pairs of runs in one call of a solver.
 _AT_ONCE = 2**16
 
 
-def _means(slices: Slices, moments: dict[Any, Array]) -> tuple[Slices, Array, dict[str, Array]]:
+def _means(
+    slices: NoiseSlices, moments: dict[Any, Array]
+) -> tuple[NoiseSlices, Array, dict[str, Array]]:
     """Return the parts of `slices`, the slice of each, and each source's mean (parts, M, runs).
 
     `moments` holds (M, n, 2, channels, runs) for each process, under the names of its channels.
@@ -84,7 +86,7 @@ class Pairs:
                 progress.check()
 
     def _through(
-        self, slices: Slices, rows: slice, moments: dict[Any, Array], state: Array
+        self, slices: NoiseSlices, rows: slice, moments: dict[Any, Array], state: Array
     ) -> Array:
         parts, parents, means = _means(slices, moments)
         gains = self._ensemble.gains[rows][parents][..., self._members, None]
@@ -127,7 +129,7 @@ class NoisyRuns(NamedTuple):
 
     #: The slices without noise. ``slices.pieces`` (n,) says which piece of the timeline each is
     #: part of, and ``slices.starts`` and ``slices.durations`` are (n, 1).
-    slices: Slices
+    slices: NoiseSlices
     #: (n, runs) for each source that has a spectrum, under its name. ``T2_star`` is in the offsets.
     noise: dict[str, Array]
     #: (n, 2): the factor on each spin's drive that stands for noise faster than a slice.
@@ -153,7 +155,7 @@ def noisy_runs(
     are independent of each other instead, and have equal weights.
     """
     experiment = member.take(np.zeros((1, 1, 1), int))
-    ((_, sources),), pieces = dephasing.spectra_of(experiment), Slices.of(experiment)
+    ((_, sources),), pieces = dephasing.spectra_of(experiment), NoiseSlices.of(experiment)
     # Every source is drawn at all times, so that a caller may switch on what is off.
     names = [name for name in SOURCES if not sources.densities[name].is_quiet]
     end = pieces.stop

@@ -42,9 +42,9 @@ def peak(smooth: Smooth | None) -> float:
 
 
 def shaping(table: Pieces) -> Any:
-    """Return how fast such envelopes change. Each degree of their fits follows two radians."""
+    """Return how fast such envelopes change, on average."""
     return sum(
-        2 * polynomials(own.envelope).degrees.sum() / np.maximum(own.duration, 1e-100)
+        polynomials(own.envelope).radians.sum() / np.maximum(own.duration, 1e-100)
         for own in table.smooths
     )
 
@@ -63,7 +63,7 @@ def members_of(experiment: Experiment, members: Array) -> Experiment:
 
 
 @dataclass(frozen=True)
-class Slices:
+class NoiseSlices:
     """n slices in a row, for M members. Where a member needs fewer, some of its take no time."""
 
     #: All pieces of the timeline, and the number of each table's first one.
@@ -96,9 +96,9 @@ class Slices:
     def __len__(self) -> int:
         return len(self.pieces)
 
-    def __getitem__(self, rows: Any) -> "Slices":
+    def __getitem__(self, rows: Any) -> "NoiseSlices":
         own = self.pieces, self.places, self.is_active, self.starts, self.durations
-        return Slices(self.source, self.bounds, *[array[rows] for array in own])
+        return NoiseSlices(self.source, self.bounds, *[array[rows] for array in own])
 
     @property
     def stop(self) -> Array:
@@ -120,14 +120,14 @@ class Slices:
             out[first : first + table.length] = value(table)
         return out[self.pieces, 0, :, 0]
 
-    def until_free(self) -> "Slices":
+    def until_free(self) -> "NoiseSlices":
         """Return the slices up to the last that does anything, with idle ones joined."""
         acts = self.is_active | self.column(lambda table: table.order >= 0).any(axis=1)
         count = np.flatnonzero(acts).max(initial=-1) + 1
         first = np.flatnonzero((acts | np.append(True, acts)[:-1])[:count])
         return replace(self[first], durations=np.add.reduceat(self.durations[:count], first))
 
-    def cut(self, lengths: Array) -> "Slices":
+    def cut(self, lengths: Array) -> "NoiseSlices":
         """Cut each slice into parts of the `lengths` (n, M), and a remainder.
 
         As parameters change, a new part then grows from nothing, and no result jumps.
@@ -136,11 +136,11 @@ class Slices:
         counts = np.ceil(self.durations / np.maximum(lengths, 1e-300) - 1e-9).max(axis=1).clip(1)
         return self._parts(counts.astype(int), lengths)
 
-    def divided(self, counts: Array) -> "Slices":
+    def divided(self, counts: Array) -> "NoiseSlices":
         """Cut each slice into one of the `counts` (n,) of equal parts."""
         return self._parts(counts, self.durations / counts[:, None])
 
-    def _parts(self, counts: Array, lengths: Array) -> "Slices":
+    def _parts(self, counts: Array, lengths: Array) -> "NoiseSlices":
         rows = np.repeat(np.arange(len(self)), counts)
         places, parts = np.arange(len(rows)) - np.searchsorted(rows, rows), self[rows]
         passed = np.minimum(places[:, None] * lengths[rows], parts.durations)
