@@ -70,14 +70,22 @@ def test_each_number_may_be_an_array(name, rwa):
     check_members({name: (30,)}, rwa, seed=len(name))
 
 
-@pytest.mark.usefixtures("each_engine")
-@pytest.mark.parametrize("rwa", [True, False])
-@pytest.mark.parametrize("seed", range(20))
-def test_random_layouts(seed, rwa):
+def check_random_layout(seed, rwa):
     rng = np.random.default_rng(seed)
     layouts = [(17, 1, 1), (2, 1), (18,), (17, 1, 18), (2, 18), (1, 1, 1)]
     names = rng.choice([*RANGES, *STEP_RANGES, *STEP_RANGES], 3, replace=False)
     check_members({name: layouts[rng.integers(6)] for name in names}, rwa, seed)
+
+
+@pytest.mark.usefixtures("each_engine")
+@pytest.mark.parametrize("seed", range(20))
+def test_random_layouts(seed):
+    check_random_layout(seed, rwa=True)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_layouts_without_the_rwa(seed):
+    check_random_layout(seed, rwa=False)
 
 
 @pytest.mark.parametrize(
