@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -22,10 +22,12 @@ from .._experiment.instants import Measurement
 from .._experiment.pauli import ONE
 from .._experiment.pieces import Pieces
 from .._experiment.sides import is_noisy
-from .._linear import product
-from .._pair import dots, grouping, workload
+from .._linear import plan, product
+from .._pair import grouping, workload
 from .._support import progress
-from .._support.arrays import Array, Real, Shape, Tile, tiles
+from .._support.arrays import Array, Real, Tile, tiles
+from .noise.average import SpectralAverage
+from .noise.runs import noisy_runs
 from .solver import choose
 
 #: Takes a measurement's number and the traces (members, records) of its two results, and returns
@@ -33,8 +35,10 @@ from .solver import choose
 Select: TypeAlias = Callable[[int, Array, Array], Array]
 Cross: TypeAlias = Callable[[Pieces, Array], Array]
 
-# The most records in a tile. Where each has its own maps, those of a round take 17 MB.
-_RECORDS = 2**12
+# The most records in a tile, and the most that have maps of their own: 17 MB for a round.
+_RECORDS, _MEMBERS = 2**15, 2**12
+# The most slices times runs of a noise that are drawn at once: 100 MB for each source.
+_SLICES = 2**20
 # The most rounds whose maps are kept at a time.
 _KEPT = 4
 _PRODUCTS = np.eye(16).reshape(4, 4, 16, 1, 1)
@@ -56,8 +60,12 @@ def record_tiles(
     shape = (*experiment.shape, records)
     members = np.arange(math.prod(experiment.shape)).reshape(experiment.shape)
     is_alone = experiment.noise or method == "mesolve" or workload.obstacle(experiment)
-    limits: list[tuple[Shape, int]] = [((*experiment.shape, 1), 1)] if is_alone else []
-    for tile in progress.each(list(tiles(shape, [*limits, (shape, _RECORDS)]))):
+    most = _MEMBERS if experiment.noise or is_noisy(experiment.sides) else _RECORDS
+    if experiment.noise:
+        _, slices = SpectralAverage(experiment, coherences=True).work()
+        most = min(max(_SLICES // (slices + len(experiment.schedule.order)), 256), most)
+    limits = [((*experiment.shape, 1), 1 if is_alone else _MEMBERS), (shape, most)]
+    for tile in progress.each(list(tiles(shape, limits))):
         indices, count = members[tile[:-1]].reshape(1, -1, 1), len(range(records)[tile[-1]])
         own = experiment.take(indices if indices.size > 1 else indices.reshape(()))
         state = own.state.reshape(4, 4, *indices.shape)
@@ -88,6 +96,32 @@ def _rounds(experiment: Experiment, sharing: int) -> Iterator[Round]:
     for (first, stop), own in zip(pairwise(edges), names, strict=True):
         yield Round(pieces(first, stop, start), own, uses[own] * sharing)
         start = timeline.stop(range(first, stop), start)
+
+
+def _under_noise(
+    experiment: Experiment, method: str | None, rng: np.random.Generator
+) -> tuple[Cross, Iterator[Round]]:
+    """Draw a run of the noise for each of one member's shots, and return its rounds."""
+    member, shots = experiment.take(np.array(0)), experiment.shape[-1]
+    runs, chosen = noisy_runs(member, shots, rng), choose(member, method, coherences=True)
+    member = replace(member, on_kernel=shots * len(runs.slices) > plan.KERNEL_FROM)
+
+    def cross(pieces: Pieces, state: Array) -> Array:
+        return chosen._cross(member, pieces, state[:, :, 0, 0])[:, :, None, None]
+
+    # Each round reads on from where the last one stopped.
+    return cross, repeat(Round(own for table in runs.tables() for own in _instants_apart(table)))
+
+
+def _instants_apart(table: Pieces) -> Iterator[Pieces]:
+    """Yield a table's pieces, with each instant map on its own."""
+    order, bare = np.resize(table.order, table.length), table._replace(instants=(), order=-1)
+    places = np.flatnonzero(order >= 0)
+    for first, stop in pairwise(np.unique([0, *places, *places + 1, table.length]).tolist()):
+        own = bare.take(slice(first, stop))
+        if order[first] >= 0:
+            own = own._replace(instants=(table.instants[int(order[first])],), order=0)
+        yield own
 
 
 def _branches(cross: Cross, pieces: Iterable[Pieces], state: Array) -> list[Array]:
@@ -133,9 +167,8 @@ def _follow(
 def log_likelihoods(experiment: Experiment, results: Array, method: str | None) -> Array:
     """Return ln P (members, records) of the `results` (records, M), for a tile without noise."""
     members = replace(experiment, shape=(*experiment.shape[:2], 1))
-    chosen = choose(members, method, coherences=True)
-    # Off the kernel, which takes tones only to the 1e-7 that runs of noise need.
-    cross = partial(chosen._cross if chosen.name == "mesolve" else dots.cross, members)
+    # Not on the kernel, which takes tones only to the 1e-7 that runs of noise need.
+    cross = partial(choose(members, method, coherences=True)._cross, members)
     rounds = _rounds(members, len(results))
     state, scale = _follow(cross, rounds, experiment, lambda number, *_: results[:, number])
     with np.errstate(divide="ignore"):
@@ -150,8 +183,6 @@ def draw(
     Return the results (members, shots, M), and the states (4, 4, members, shots) at t_ESR up to a
     factor.
     """
-    if experiment.noise:
-        raise NotImplementedError("sample with a Measure needs noise=None")
     shape = experiment.shape[1:]
     results = np.empty((*shape, len(experiment.schedule.measurements)), np.int8)
 
@@ -159,6 +190,8 @@ def draw(
         results[..., number] = read = rng.random(shape) * (zero + one) >= zero
         return read
 
+    if experiment.noise:
+        return results, _follow(*_under_noise(experiment, method, rng), experiment, select)[0]
     if is_noisy(experiment.sides):
         left, right = (
             side._replace(offset=side.offset + side.spread * deviations, T2_star=None)

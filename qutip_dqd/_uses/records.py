@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
-from .._experiment.instants import Measurement
+from .._experiment.instants import Measurement, Preparation
 from .._experiment.schedule import PlainStep, Schedule
 from .._experiment.sides import is_noisy
 from .._experiment.states import StateLike
@@ -163,7 +163,10 @@ def _as_a_batch(experiment: Experiment, read: Any, method: str | None, out: Arra
             places[number] = len(distinct)
             distinct.append(step)
         order.append(places[number])
-    selecting = replace(experiment, schedule=Schedule(tuple(distinct), order, schedule.phases))
+    # A reset leaves nothing but the trace, so that no runs of a noise are spent on anything else.
+    reset = PlainStep(instant=Preparation((0, 1), 0))
+    schedule = Schedule((*distinct, reset), [*order, len(distinct)], [*schedule.phases, 0.0])
+    selecting = replace(experiment, schedule=schedule)
     choose(selecting, method, coherences=False).expectation(out, np.eye(4))
     out.clip(0.0, 1.0, out=out)
 

@@ -185,6 +185,7 @@ def test_independent_spins_under_t2_star(method):
 
 NOISES = {
     "T2_star": {"T2_star": 1.0},
+    "static": {"noise": dqd.Noise(offset=dqd.spectra.Static(2**0.5))},
 }
 
 
@@ -228,6 +229,29 @@ def test_a_shot_keeps_its_offsets_from_round_to_round(noise):
     exact = np.einsum("n,an,bn,cn->abc", weights / weights.sum(), *[[1 - one, one]] * 3)
     assert_close(dqd.records(device, steps), exact, 1e-7 if noise == "T2_star" else 2e-3)
     assert_drawn_from(exact, dqd.sample(device, steps, 5000, seed=2).records)
+
+
+@pytest.mark.parametrize("how", METHODS, ids=method_id)
+def test_shots_under_a_vanishing_noise_are_those_without(how):
+    """The noise takes numbers from the generator, so each result here is certain."""
+    noise = dqd.Noise(offset=dqd.spectra.Lorentzian(1e-9, 1), exchange=dqd.spectra.Static(1e-9))
+    device = dqd.Device(rabi=1, larmor=Pair(300, 301), noise=noise)
+    blockade = Measure("singlet", then=[Reset("both"), Rotation("right", np.pi / 2)])
+    steps = [Measure("singlet"), Wait(np.pi), blockade, Pulse("right", angle=np.pi / 2)]
+    shots = dqd.sample(device, [*steps, Measure("parity"), Wait(1)], 2, seed=0, **how)
+    assert shots.records.tolist() == [[0, 1, 1]] * 2
+    assert shots.spins.tolist() == [[0, 1]] * 2
+
+
+def test_shots_and_records_agree_under_noise_that_moves():
+    spectrum = dqd.spectra.Lorentzian(0.7, 2)
+    noise = dqd.Noise(offset=Pair(spectrum, None), exchange=dqd.spectra.Static(0.2))
+    device = DEVICE.replace(noise=noise, T2_star=Pair(None, 3))
+    blockade = Measure("singlet", error_0=0.05, then=Rotation("left", 1))
+    steps = [Wait(1.5, exchange=2), blockade, Pulse("left", angle=2), Measure("parity"), Wait(1)]
+    shots = dqd.sample(device, steps, 8000, "ud", seed=4)
+    exact = dqd.records(device, [*steps, Measure("left"), Measure("right")], "ud")
+    assert_drawn_from(exact, shots.records, shots.spins)
 
 
 def test_shots_of_a_thousand_measurements_before_a_release():
