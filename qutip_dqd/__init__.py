@@ -7,7 +7,7 @@ electron spin pair in a double quantum dot nanostructure", which the docstrings 
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import _released, analytic, presets, spectra, stored
+from . import _released, analytic, charge, presets, spectra, stored
 from ._experiment.basis import LABELS, PLACES, SPINS, basis_state, projector
 from ._experiment.device import Device
 from ._experiment.instant_steps import Measure, Operation, Reset
@@ -73,6 +73,7 @@ __all__ = [
     "as_qobj",
     "basis_state",
     "build",
+    "charge",
     "chirp",
     "chsh",
     "chsh_from_counts",

@@ -49,6 +49,21 @@ def added_in_format_2():
     }
 
 
+def added_in_format_3():
+    device = dqd.Device(rabi=1, larmor=dqd.Pair(9, 11))
+    flips = dqd.Operation([0.6 * np.eye(4), 0.8j * np.eye(4)[[1, 2, 3, 0]]])
+    feedback = [dqd.Reset("left", "d"), dqd.Rotation("right", 1)]
+    steps = [flips, dqd.Wait(1), dqd.Measure("singlet", error_1=[0.1, 0.2], then=feedback)]
+    dot = dqd.charge.DoubleDot(
+        tunnel_coupling=[1, 2], transverse=dqd.Pair(0.1j, [0.2, 1j]), spin_orbit=[0.1, 0, 0.3]
+    )
+    return {
+        "readout": [device, *steps, dot],
+        "measured result": dqd.solve(device, steps, [2]),
+        "measured shots": dqd.sample(device, [dqd.Reset("left", "d"), dqd.Measure("left")], 3),
+    }
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_saved_objects_open(version):
     saved, fresh = pickle.loads((STORED / f"format{version}.pickle").read_bytes()), sample()
@@ -64,6 +79,7 @@ def test_saved_objects_open(version):
     for name, result in saved["comparison"].results.items():
         assert_close(result.blocks, fresh["comparison"].results[name].blocks, 1e-8)
     assert saved["shots"].arrival_times.shape == (2, 5, 2)
+    assert saved["shots"].records.shape == (2, 5, 0)
     assert np.array_equal(saved["shots"].counts.sum(axis=-1), [5, 5])
 
 
@@ -89,8 +105,18 @@ def test_what_format_2_added_opens(version):
     assert_close(old.spins, new.spins, 4e-3)
 
 
+@pytest.mark.parametrize("version", range(3, FORMAT + 1))
+def test_what_format_3_added_opens(version):
+    saved = pickle.loads((STORED / f"format{version}.pickle").read_bytes())
+    fresh = added_in_format_3()
+    assert saved["readout"] == fresh["readout"]
+    assert_close(saved["readout"][-1].levels(1), fresh["readout"][-1].levels(1), 0)
+    assert_close(saved["measured result"].spins, fresh["measured result"].spins, 1e-12)
+    assert saved["measured shots"].records.tolist() == [[1]] * 3
+
+
 def test_new_pickles_name_public_paths_only():
-    things = sample() | added_in_format_2()
+    things = sample() | added_in_format_2() | added_in_format_3()
     device, steps = dqd.Device(rabi=1, larmor=9), things["values"][-2:]
     modules = set()
 
@@ -101,7 +127,7 @@ def test_new_pickles_name_public_paths_only():
 
     Recorder(io.BytesIO(pickle.dumps([things, dqd.build(device, steps), dqd.outcomes]))).load()
     ours = {name for name in modules if "dqd" in name}
-    assert ours == {"qutip_dqd", "qutip_dqd.spectra", "qutip_dqd.stored"}
+    assert ours == {"qutip_dqd", "qutip_dqd.charge", "qutip_dqd.spectra", "qutip_dqd.stored"}
 
 
 def test_a_newer_format_is_refused():
@@ -111,4 +137,4 @@ def test_a_newer_format_is_refused():
 
 if __name__ == "__main__":
     with open(STORED / f"format{FORMAT}.pickle", "xb") as file:
-        pickle.dump(sample() | added_in_format_2(), file, protocol=4)
+        pickle.dump(sample() | added_in_format_2() | added_in_format_3(), file, protocol=4)

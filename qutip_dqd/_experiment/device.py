@@ -231,12 +231,12 @@ class Device(Value):
     def _sides(self) -> Sides:
         values = {name: getattr(self, name) for name in Side._fields}
         values |= {name: 0.0 for name in ("tunnel_rate", "exit_rate") if values[name] is None}
-        left, right = zip(*map(_both, values.values()), strict=True)
+        left, right = zip(*map(both, values.values()), strict=True)
         return Side(*left), Side(*right)
 
     def _repr_html_(self) -> str:
         rows = [["Device", "left", "right"]]
-        rows += [[k, *map(short, _both(v))] for k, v in self._changed().items() if k in _RANGES]
+        rows += [[k, *map(short, both(v))] for k, v in self._changed().items() if k in _RANGES]
         batch = f", batch shape {self.shape}" if self.shape else ""
         noise = f"\n{self.noise}" if self.noise else ""
         return html_table(rows, f"{self.decoherence} decoherence{batch}{noise}")
@@ -295,11 +295,11 @@ class Device(Value):
             {
                 f"{name}{side}": shape_of(value)
                 for name, pair in given.items()
-                for side, value in zip((".left", ".right"), _both(pair), strict=True)
+                for side, value in zip((".left", ".right"), both(pair), strict=True)
                 if shape_of(value)
             }
         )
-        if any(least(magnitude(g)) == 0 for g in _both(given["g_factor"])):
+        if any(least(magnitude(g)) == 0 for g in both(given["g_factor"])):
             raise ValueError("g_factor must be a finite number other than 0, got 0")
         larmor = _sidewise(_splitting, given["g_factor"], given["B_z"])
         return cls(
@@ -321,13 +321,14 @@ def _checked(name: str, value: Any, allowed: checks.Range) -> Any:
     return Pair(*(checked(f"{name}.{side}", one) for side, one in value._fields().items()))
 
 
-def _both(value: Any) -> tuple[Any, Any]:
+def both(value: Any) -> tuple[Any, Any]:
+    """Return the left and the right value of a field, whether or not it is a `Pair`."""
     return (value.left, value.right) if isinstance(value, Pair) else (value, value)
 
 
 def _sidewise(function: Callable[..., Real], *values: Any) -> Parameter:
     if any(isinstance(value, Pair) for value in values):
-        return Pair(*map(function, *map(_both, values)))
+        return Pair(*map(function, *map(both, values)))
     return function(*values)
 
 

@@ -32,8 +32,8 @@ def _has_places(state: Any) -> bool:
     return shape == (36,) or shape[-2:] in ((36, 1), (36, 36))
 
 
-def _hermitian_matrices(name: str, state: Any) -> Array:
-    """Return Hermitian matrices (..., 4, 4) from a label, a ket or density matrices."""
+def _matrices(name: str, state: Any) -> Array:
+    """Return matrices (..., 4, 4) from a label, a ket or density matrices."""
     if isinstance(state, str):
         return basis.SPIN_PROJECTORS[checks.choice(name, state, basis.SPIN_PROJECTORS)] + 0j
     if _has_places(state):
@@ -58,6 +58,10 @@ def _hermitian_matrices(name: str, state: Any) -> Array:
         array = np.outer(array, array.conj())
     if array.shape[-2:] != (4, 4) or array.size == 0:
         raise ValueError(f"{name} must be {_FORMS}, got shape {array.shape}")
+    return array
+
+
+def _hermitian(name: str, array: Array) -> Array:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, got NaN or inf in it")
     adjoint = array.conj().swapaxes(-1, -2)
@@ -80,14 +84,14 @@ def measured_matrices(spins: StateLike) -> Array:
         return np.array([measured_matrices(item) for item in spins])
     if isinstance(spins, qutip.Qobj) and spins.dims[0] == basis.DIMS:
         spins = spins.ptrace([1, 2])
-    rho = _hermitian_matrices("spins", spins)
+    rho = _hermitian("spins", _matrices("spins", spins))
     _require_unit_trace("spins", rho)
     return rho
 
 
 def event_operator(event: Any) -> Array:
     """Return the operator (4, 4) whose mean is the probability of a ket or of a projector."""
-    operator = _hermitian_matrices("event", event)
+    operator = _hermitian("event", _matrices("event", event))
     if operator.ndim > 2:
         raise ValueError(f"event must be one ket or projector, got shape {operator.shape}")
     if np.prod(event.shape if isinstance(event, qutip.Qobj) else np.shape(event)) == 4:
@@ -104,8 +108,13 @@ def event_operator(event: Any) -> Array:
 def density_matrices(state: StateLike) -> Array:
     """Return checked density matrices (..., 4, 4). None is the singlet."""
     if state is None or isinstance(state, str):
-        return _hermitian_matrices("state", "singlet" if state is None else state)
-    rho = _hermitian_matrices("state", state)
+        return _matrices("state", "singlet" if state is None else state)
+    return require_state(_matrices("state", state))
+
+
+def require_state(matrices: Array) -> Array:
+    """Return `matrices` (..., n, n) as density matrices, or refuse them as the argument state."""
+    rho = _hermitian("state", matrices)
     _require_unit_trace("state", rho)
     if (lowest := np.linalg.eigvalsh(rho).min()) < -TOLERANCE:
         raise ValueError(f"state must be positive, got one with the eigenvalue {lowest:.3g}")

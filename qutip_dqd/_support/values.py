@@ -10,7 +10,7 @@ import numpy as np
 from . import checks, units
 
 #: The version of what is pickled. A change of layout raises it and migrates the older ones.
-FORMAT = 2
+FORMAT = 3
 
 
 class Stored:

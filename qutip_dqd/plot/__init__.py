@@ -15,6 +15,7 @@ from ._bloch import bloch
 from ._budget import error_budget
 from ._curves import comparison, populations
 from ._filters import filter_function
+from ._levels import levels
 from ._maps import density_matrix, parameter_map
 from ._overview import overview
 from ._pulses import pulses
@@ -26,6 +27,7 @@ __all__ = [
     "density_matrix",
     "error_budget",
     "filter_function",
+    "levels",
     "overview",
     "parameter_map",
     "populations",

@@ -1,0 +1,72 @@
+"""The charge model's energy levels against the detuning."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
+
+from .._support import checks
+from .._uses.charge_terms import PAIRS
+from .._uses.double_dot import DoubleDot
+from ._axes import COLOURS, figure
+
+#: The states by which the levels are coloured, as amplitudes of ↑↑, ↑↓, ↓↑, ↓↓ and S02.
+_CHARACTERS = {
+    "S(1,1)": np.array([0, 1, -1, 0, 0]) / np.sqrt(2),
+    "S(0,2)": np.array([0, 0, 0, 0, 1]),
+    "T₊ = ↑↑": np.array([1, 0, 0, 0, 0]),
+    "T₀": np.array([0, 1, 1, 0, 0]) / np.sqrt(2),
+    "T₋ = ↓↓": np.array([0, 0, 0, 1, 0]),
+}
+
+
+def levels(dot: DoubleDot, epsilon: ArrayLike, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
+    """Draw the five energies of two electrons against the charge detuning ε.
+
+    Each level's colour mixes those of the singlets and triplets that it is made of, so it changes
+    through an anticrossing. Where unequal fields outweigh the exchange, ↑↓ and ↓↑ are both halfway
+    between S(1,1) and T₀.
+
+    Parameters
+    ----------
+    dot
+        One unbatched `charge.DoubleDot`.
+    epsilon
+        The detunings, at least two.
+    ax
+        The axes to draw on.
+
+    Examples
+    --------
+    >>> dot = dqd.charge.DoubleDot(tunnel_coupling=1, larmor=2, transverse=dqd.Pair(0.3, 0))
+    >>> fig, ax = dqd.plot.levels(dot, np.linspace(-8, 8, 201))
+    """
+    checks.instance("dot", dot, DoubleDot)
+    checks.unbatched("plot.levels", dot.shape, "give single numbers in the DoubleDot")
+    detunings = checks.real_array("epsilon", epsilon, checks.FINITE)
+    if detunings.ndim != 1 or len(detunings) < 2:
+        raise ValueError(
+            f"epsilon must be a list of two or more detunings, got {checks.brief(detunings)}"
+        )
+    detunings = np.sort(detunings)
+    energies, states = np.linalg.eigh(dot._matrices(detunings)[:, PAIRS, PAIRS])
+    # The weights are (detunings, characters, levels), and the points (detunings, levels, 2).
+    weights = np.abs(np.array(list(_CHARACTERS.values())) @ states) ** 2
+    mixed = weights.swapaxes(1, 2) @ to_rgba_array(COLOURS[:5])
+    points = np.stack(np.broadcast_arrays(detunings[:, None], energies), axis=-1)
+    lines = np.stack([points[:-1], points[1:]], axis=2).reshape(-1, 2, 2)
+    colours = ((mixed[:-1] + mixed[1:]) / 2).reshape(-1, 4).clip(0, 1)
+
+    fig, ax = figure(ax)
+    ax.add_collection(LineCollection(list(lines), colors=colours, linewidth=2, capstyle="round"))
+    ax.margins(x=0)
+    ax.autoscale_view()
+    ax.set(xlabel="detuning ε", ylabel="energy")
+    key = [Line2D([], [], color=c, linewidth=2) for c in COLOURS[:5]]
+    ax.legend(key, _CHARACTERS, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return fig, ax
