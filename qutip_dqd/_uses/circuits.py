@@ -5,16 +5,19 @@ from __future__ import annotations
 import copy
 import math
 import os
-from typing import Any
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._experiment.device import Device
 from .._experiment.envelopes import Function
+from .._experiment.instant_steps import Measure
 from .._experiment.steps import Pulse, Rotation, Step
 from .._support import checks
-from .._support.arrays import Array
+from .._support.arrays import Array, Real
 from . import qasm
 from .calibration import cz
 from .decomposition import NEGLIGIBLE, Layer, layers
@@ -33,8 +36,8 @@ def circuit(
 
     Qubit 0 is the left spin, and its state 0 is ↑, so run the steps from the state ``"uu"``. A
     one-qubit gate becomes at most one pulse and one virtual z rotation. A two-qubit gate takes the
-    fewest `cz` that can make it. A measurement becomes a `Measure`. This needs the extra
-    ``circuits``.
+    fewest `cz` that can make it. A measurement becomes a `Measure`, and a one-qubit gate that
+    depends on its result becomes its ``then``. This needs the extra ``circuits``.
 
     Parameters
     ----------
@@ -57,19 +60,63 @@ def circuit(
     """
     checks.instance("device", device, Device)
     program = _checked_source(source)
-    steps: list[Step] = []
-    entangler: list[Step] = []
+
+    @cache
+    def entangler() -> list[Step]:
+        return cz(
+            device, cast("Real", exchange), envelope="smooth" if envelope is None else envelope
+        )
+
+    made = _Steps()
     for index, gate in enumerate(program.gates):
         name = f"gate {index} of source, {gate.name},"
-        first, *others = layers(_unitary(name, program, gate))
-        if others and not entangler:
-            if exchange is None:
+        qubits = [*(getattr(gate, "controls", None) or ()), *(gate.targets or ())]
+        if not set(qubits) <= set(range(program.N)):
+            raise ValueError(f"{name} must act on the circuit's {program.N} qubits, got {qubits}")
+        if hasattr(gate, "classical_store"):
+            made.add([Measure(SIDES[qubit]) for qubit in qubits], qubits)
+            made.measured[gate.classical_store] = len(made.steps) - 1
+        elif gate.classical_controls:
+            made.add_feedback(name, gate, qubits, _unitary(name, program, gate))
+        else:
+            first, *others = layers(_unitary(name, program, gate))
+            if others and exchange is None:
                 raise ValueError(f"{name} needs a CZ, so give exchange, the peak of J; got None")
-            entangler = cz(device, exchange, envelope="smooth" if envelope is None else envelope)
-        steps += _pulses(first, pulse_envelope)
-        for layer in others:
-            steps += entangler + _pulses(layer, pulse_envelope)
-    return steps
+            made.add(_pulses(first, pulse_envelope), qubits)
+            for layer in others:
+                made.add(entangler() + _pulses(layer, pulse_envelope), qubits)
+    return made.steps
+
+
+class _Steps:
+    """The steps so far, and where in them each bit was last measured and each qubit last used."""
+
+    def __init__(self) -> None:
+        self.steps: list[Any] = []
+        self.measured: dict[int, int] = {}
+        self._used: dict[int, int] = {}
+
+    def add(self, steps: Sequence[Step], qubits: list[int]) -> None:
+        self.steps += steps
+        self._used |= dict.fromkeys(qubits, len(self.steps) - 1)
+
+    def add_feedback(self, name: str, gate: Any, qubits: list[int], unitary: Array) -> None:
+        """Make a gate that depends on a classical bit part of that bit's measurement."""
+        bits, value = gate.classical_controls, gate.classical_control_value
+        place = self.measured.get(bits[0], -1)
+        is_simple = len(bits) == len(qubits) == 1 and value in (0, 1)
+        if not is_simple or place < self._used.get(qubits[0], 0):
+            raise ValueError(
+                f"{name} acts on the qubits {qubits} if the bits {bits} are {value}. That can be "
+                "made only for one qubit and one measured bit, in a register of its own, and with "
+                "no other gate on that qubit since the measurement"
+            )
+        if value == 0:
+            # It is applied for either result, and undone for a 1.
+            self.add(_rotations(unitary), qubits)
+            unitary = unitary.conj().T
+        measure = self.steps[place]
+        self.steps[place] = measure.replace(then=[*measure._feedback, *_rotations(unitary)])
 
 
 def _checked_source(source: Any) -> Any:
@@ -113,3 +160,14 @@ def _pulses(layer: Layer, envelope: Any) -> list[Step]:
         if abs(zeta) > NEGLIGIBLE:
             steps.append(Rotation(side, zeta, axis="z"))
     return steps
+
+
+def _rotations(unitary: Array) -> list[Step]:
+    """Return the ideal steps for a 4 × 4 `unitary` that acts on one spin."""
+    steps: list[Any] = _pulses(layers(unitary)[0], None)
+    return [
+        Rotation(step.target, cast("Real", step.angle), axis=step.phase)
+        if isinstance(step, Pulse)
+        else step
+        for step in steps
+    ]

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import warnings
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -27,20 +28,13 @@ def read(source: str | os.PathLike[str]) -> Any:
     qasm = checks.optional_module("qutip_qip.qasm", "circuits")
     is_text = isinstance(source, str) and re.search(r"[;\n]|OPENQASM ", source)
     text = str(source) if is_text else _decoded(Path(source).read_bytes())
-    # qutip-qip wants each statement on one line, and reads ^ as Python does.
+    # qutip-qip wants each statement on one line, minds some spaces, and reads ^ as Python does.
     text = " ".join(re.sub(r"//[^\r\n]*", "", text.lstrip("\ufeff")).split())
-    text = text.replace(" ;", ";").replace("^", "**")
+    text = re.sub(r" ?(;|==) ?", r"\1", text).replace("->", " -> ").replace("^", "**")
     if not text.startswith(_HEADER):
         raise ValueError(f"source must begin with {_HEADER!r}, got {checks.brief(text)}")
     body = _MORE_GATES + text.removeprefix(_HEADER)
-
-    # Inside a definition, it would skip a gate that it does not know.
-    known = {"barrier", *qasm.QasmProcessor([]).gate_names}
-    for name, inside in re.findall(r"\bgate (\w+)[^{]*(\{[^}]*)", body):
-        for used in re.findall(r"[{;] ?(\w+)", inside):
-            if used not in known:
-                raise ValueError(f"the gate {name} in source uses {used}, which is not defined")
-        known.add(name)
+    _check_definitions(body, qasm.QasmProcessor([]).gate_names)
     try:
         with warnings.catch_warnings():
             # They are about included files and the names of registers, which are not needed.
@@ -50,6 +44,24 @@ def read(source: str | os.PathLike[str]) -> Any:
         raise ValueError(
             f"qutip-qip cannot read source as OpenQASM 2: {' '.join(repr(error).split())}"
         ) from error
+
+
+def _check_definitions(program: str, built_in: set[str]) -> None:
+    """Refuse the definitions of gates that qutip-qip would misread without a word."""
+    known = {"barrier", *built_in}
+    for name, head, inside in re.findall(r"\bgate (\w+)([^{]*)(\{[^}]*)", program):
+        # It skips a gate that it does not know.
+        for used in re.findall(r"[{;] ?(\w+)", inside):
+            if used not in known:
+                raise ValueError(f"the gate {name} in source uses {used}, which is not defined")
+        # It puts in the arguments as text, so x = -1 makes -12 of x2, and -1 of x^2.
+        lists = [re.findall(r"\w+", part) for part in head.split(")")]
+        if "**" in inside or any(a in b for own in lists for a, b in permutations(own, 2)):
+            raise ValueError(
+                f"the gate {name} in source must have no ^ in it, and no argument whose name is "
+                f"part of another's, got {head.strip()} {inside}}}"
+            )
+        known.add(name)
 
 
 def _decoded(data: bytes) -> str:

@@ -93,6 +93,23 @@ def test_qasm_with_the_gates_that_qiskit_writes():
         assert_close(dqd.gate_fidelity(DEVICE, compiled(HEAD + line), unitary), 1, 1e-8)
 
 
+def test_measurements_and_the_gates_that_depend_on_them():
+    source = (
+        HEAD
+        + """ry(1) q[0]; rx(0.4) q[1]; measure q[0] -> d[0]; h q[0];
+        if(d==1) u3(0.5, 1, 2) q[1]; if (d == 0) ry(0.8) q[1]; rx(0.3) q[1]; measure q[1]->c[0];"""
+    )
+    rx, ry, rz = qutip.gates.rx, qutip.gates.ry, qutip.gates.rz
+    chances = np.cos(0.5) ** 2, np.sin(0.5) ** 2
+    after = [rx(0.3) @ gate @ rx(0.4) for gate in (ry(0.8), rz(1) @ ry(0.5) @ rz(2))]
+    expected = sum(
+        p * np.abs(gate.full()[:, 0]) ** 2 for p, gate in zip(chances, after, strict=True)
+    )
+    steps = compiled(source)
+    assert [step.what for step in steps if isinstance(step, dqd.Measure)] == ["left", "right"]
+    assert_close(dqd.outcomes(DEVICE, steps, "uu"), np.tile(expected / 2, 2), 1e-13)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_as_people_save_it(encoding, tmp_path):
     text = "// état; x q[0];\n\n" + PROGRAM.replace(";\n", " ; // à\n\n").replace(",q", ",\n\tq")
@@ -108,8 +125,12 @@ def test_a_file_as_people_save_it(encoding, tmp_path):
         ("OPENQASM 3.0; qubit q;", "must begin with 'OPENQASM 2.0;'"),
         (HEAD + "foo q[0];", "foo is not a valid"),
         (HEAD + "gate g a { h a; foo a; } g q[0];", "gate g in source uses foo"),
+        (HEAD + "gate g(x, x2) a { rx(x2) a; } g(1, 2) q[0];", "gate g in source must have no"),
         (HEAD + "reset q[0];", "reset"),
         (HEAD + "cx q[0], q[2];", "source"),
+        (HEAD + "if(c==1) x q[0];", r"gate 0 of source, X, .* bits \[0\] are 1"),
+        (HEAD + "measure q[0] -> c[0]; h q[1]; if(c==1) x q[1];", "gate 2 of source, X,"),
+        (HEAD + "measure q[0] -> c[0]; if(c==1) cx q[0], q[1];", "gate 1 of source, CNOT,"),
         (PROGRAM, "gate 2 of source, CNOT, needs a CZ, so give exchange"),
     ],
 )
