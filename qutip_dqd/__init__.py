@@ -37,6 +37,8 @@ from ._uses.entanglement import concurrence, max_chsh
 from ._uses.events import probability
 from ._uses.filters import filter_function
 from ._uses.gates import as_qobj, gate_fidelity, propagator
+from ._uses.gradients import gate_gradient
+from ._uses.optimization import Optimized, optimize
 from ._uses.project import about, cite
 from ._uses.records import records
 from ._uses.shots import Shots, sample
@@ -56,6 +58,7 @@ __all__ = [
     "Model",
     "Noise",
     "Operation",
+    "Optimized",
     "Pair",
     "Pulse",
     "Release",
@@ -94,11 +97,13 @@ __all__ = [
     "esr_time",
     "filter_function",
     "gate_fidelity",
+    "gate_gradient",
     "gaussian",
     "hahn_echo",
     "limits",
     "max_chsh",
     "mean_detection_time",
+    "optimize",
     "outcomes",
     "plot",
     "presets",

@@ -103,17 +103,18 @@ class Envelope:
         None for held samples.
     edges, values : ndarray
         Each value is held between two edges, which are fractions of the step. Equal neighbours are
-        merged. For a function, the values are those at the edges.
+        merged, unless ``merge=False``. For a function, the values are those at the edges.
     peak : float
         The largest magnitude among the values.
     """
 
-    def __init__(self, envelope: Array | Function, real: bool) -> None:
+    def __init__(self, envelope: Array | Function, real: bool, merge: bool = True) -> None:
         self.function = envelope if callable(envelope) else None
         if callable(envelope):
             self.edges, self.values = np.array(_GRID), _on_grid(envelope, real)
         else:
             changes = np.append(0, np.flatnonzero(np.diff(envelope)) + 1)
+            changes = changes if merge else np.arange(len(envelope))
             self.edges = np.append(changes, len(envelope)) / len(envelope)
             self.values = envelope[changes]
         self.peak = float(np.abs(self.values).max())

@@ -1,6 +1,6 @@
 """Resolve one step on a device: its duration, its frame, and its pieces."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -152,6 +152,15 @@ class ResolvedStep:
         for first in range(0, length, most or length):
             stop = min(first + (most or length), length)
             pieces = self._terms(stop - first, *self._cut(first, stop))
+            yield pieces.row(0) if pieces.length == 1 else pieces
+
+    def nudged(self, nudges: Sequence[tuple[int, complex]]) -> Iterator[Pieces]:
+        """Yield all pieces, and again for each of `nudges`: a part, and what its samples gain."""
+        start, duration, heights = self._cut(0, self.length)
+        for part, nudge in [(0, 0.0), *nudges]:
+            (gate, sample), own = heights[part], list(heights)
+            own[part] = gate, sample + nudge
+            pieces = self._terms(len(start), start, duration, own)
             yield pieces.row(0) if pieces.length == 1 else pieces
 
     def _cut(self, first: int, stop: int) -> tuple[Array, Array, list[tuple[Real, Number]]]:

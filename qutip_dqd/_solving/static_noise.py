@@ -138,22 +138,35 @@ class StaticAverage:
         sizes = [rule.size for rule in self.rules]
         return sum(sizes) if self.spin_by_spin else math.prod(sizes)
 
+    def _rules_of(self, experiment: Experiment) -> list[_Rule]:
+        return [rule if k in experiment.spins else _Rule(1) for k, rule in enumerate(self.rules)]
+
+    def chunks(self, experiment: Experiment, most: int) -> list[range]:
+        """Return the numbers of the runs of the spins that evolve, at `most` so many at a time."""
+        runs, most = (
+            range(math.prod(rule.size for rule in self._rules_of(experiment))),
+            max(most, 1),
+        )
+        return [runs[first : first + most] for first in runs[::most]]
+
+    def ensemble(self, experiment: Experiment, runs: range) -> tuple[Experiment, Array]:
+        """Return some `runs` along a new first batch axis, and their weights."""
+        (left, left_weights), (right, right_weights) = map(_nodes, self._rules_of(experiment))
+        i, j = np.divmod(np.arange(runs.start, runs.stop), len(right))
+        return _with_offsets(experiment, left[i], right[j]), left_weights[i] * right_weights[j]
+
     def __call__(self, evaluate: Evaluate, experiment: Experiment) -> Array:
         """Return the average of `evaluate` over the offsets of the spins that evolve."""
-        rules = [rule if k in experiment.spins else _Rule(1) for k, rule in enumerate(self.rules)]
-        (left, left_weights), (right, right_weights) = map(_nodes, rules)
-        runs, members = len(left) * len(right), math.prod(experiment.members)
+        members = math.prod(experiment.members)
         at_once = min(2 * TILE // math.prod(experiment.shape), most_members(experiment) // members)
-        at_once = max(at_once, 1)
 
-        def weighted_sum(first: int) -> Array:
-            i, j = np.divmod(np.arange(first, min(first + at_once, runs)), len(right))
-            ensemble = _with_offsets(experiment, left[i], right[j])
+        def weighted_sum(runs: range) -> Array:
+            ensemble, weights = self.ensemble(experiment, runs)
             values = evaluate(ensemble)
             values = np.broadcast_to(values, values.shape[:2] + ensemble.shape)
-            return np.einsum("n,abn...->ab...", left_weights[i] * right_weights[j], values)
+            return np.einsum("n,abn...->ab...", weights, values)
 
-        sums = progress.in_parallel(weighted_sum, range(0, runs, at_once))
+        sums = progress.in_parallel(weighted_sum, self.chunks(experiment, at_once))
         mean = next(sums)
         for more in sums:
             mean += more

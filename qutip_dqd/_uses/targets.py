@@ -5,7 +5,6 @@ Pauli product has become. The process fidelity is linear in them, Σᵢⱼ weigh
 """
 
 import math
-from functools import cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,7 +12,7 @@ import qutip
 
 from .._experiment import pauli
 from .._support import checks
-from .._support.arrays import Array, Shape
+from .._support.arrays import Array, Shape, components_last, padded
 
 SIDES = ("left", "right")
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
@@ -96,6 +95,18 @@ class Target(NamedTuple):
             process = np.einsum("...ij,...ij", self.weights, images)
         return (self.levels * process + 1) / (self.levels + 1)
 
+    def fidelity_and_slope(self, images: Array) -> tuple[Array, Array]:
+        """Return the fidelity, and its derivative (..., 16, 16) by the images."""
+        weights = self.weights
+        if self.free_z:
+            # At their best, a change of the angles has no effect in first order.
+            angles = np.moveaxis(self.angles(images), -1, 0)
+            unit = np.eye(16).reshape(4, 4, 16, *padded((), angles.ndim - 1))
+            undone = pauli.turn(unit, *angles).reshape(16, 16, -1)
+            weights = weights @ components_last(undone, 2).reshape(*angles.shape[1:], 16, 16)
+        slope = weights * (self.levels / (self.levels + 1))
+        return np.einsum("...ij,...ij", slope, images) + 1 / (self.levels + 1), slope
+
 
 def _checked_gate(gate: Any, names: dict[str, Array], size: int) -> Array:
     other = 'For a gate on one spin, give qubit="left" or qubit="right"'
@@ -148,26 +159,13 @@ def _images(unitary: Array) -> Array:
     return (STACKED.conj().T @ superoperator @ STACKED).real.swapaxes(-1, -2)
 
 
-@cache
-def _turn_parts() -> Array:
-    """Return (256, 9): the products of the parts of a z rotation of each spin.
-
-    One spin's rotation by α is fixed + cos α · cosine + sin α · sine.
-    """
-    fixed, cosine, sine = parts = np.zeros((3, 4, 4))
-    fixed[pauli.ONE, pauli.ONE] = fixed[pauli.Z, pauli.Z] = 1
-    cosine[pauli.X, pauli.X] = cosine[pauli.Y, pauli.Y] = 1
-    sine[pauli.X, pauli.Y], sine[pauli.Y, pauli.X] = 1, -1
-    return np.array([np.kron(left, right).ravel() for left in parts for right in parts]).T
-
-
 def _best_turns(overlap: Array) -> tuple[Array, Array]:
     """Return the largest Σᵢⱼ overlapᵢⱼ · turnᵢⱼ over z rotations, and their angles (..., 2).
 
     For a given angle α on the left, the sum is p + q cos β + r sin β in the right angle β, at
     best p + √(q² + r²). That leaves a search over α: a grid, and a climb from its highest peaks.
     """
-    parts = (overlap.reshape(-1, 256) @ _turn_parts()).T.reshape(3, 3, -1)
+    parts = (pauli.PAIR_TURN_PARTS.reshape(9, 256) @ overlap.reshape(-1, 256).T).reshape(3, 3, -1)
     fixed, cosine, sine = parts[:, :, None]
 
     def height(alpha: Array) -> Array:

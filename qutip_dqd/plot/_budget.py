@@ -55,7 +55,7 @@ def error_budget(budget: Mapping[str, Any], *, ax: Axes | None = None) -> tuple[
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_yticks(rows, [*map(literal, names), "total"])
     ax.ticklabel_format(axis="x", scilimits=(-2, 2), useMathText=True)
-    ax.margins(x=0.18)
+    ax.margins(x=0.25)
     ax.set(xlabel="infidelity", ylabel="source of error", ylim=(len(rows) - 0.4, -0.6))
     if are_several:
         legend(ax)
