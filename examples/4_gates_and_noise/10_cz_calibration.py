@@ -4,7 +4,7 @@ Calibrating a CZ gate, and its error budget
 
 Where the two splittings differ by far more than the exchange J, exchange cannot swap the spins. It
 only lowers ↑↓ and ↓↑, and an area of π under J(t) is a CZ gate, up to a z rotation of each spin.
-We find that area on the Si/SiGe preset, and then switch its sources of error on one at a time.
+We scan for that area on the Si/SiGe preset, and then ask where the error that is left comes from.
 """
 
 import matplotlib.pyplot as plt
@@ -17,11 +17,6 @@ plt.style.use("tableau-colorblind10")
 device = dqd.presets.si_sige()
 shape = dqd.cosine_edges(0.25, samples=16)
 
-
-def infidelity(device, steps):
-    return 1 - dqd.gate_fidelity(device, steps, "cz", free_z=True)
-
-
 # %%
 # Calibration
 # -----------
@@ -30,7 +25,8 @@ def infidelity(device, steps):
 
 MHz = np.array([[4], [6], [9]])
 durations = np.linspace(30e-9, 180e-9, 61)
-scan = infidelity(device, dqd.Wait(durations, exchange=2 * np.pi * 1e6 * MHz, envelope=shape))
+pulses = dqd.Wait(durations, exchange=2 * np.pi * 1e6 * MHz, envelope=shape)
+scan = 1 - dqd.gate_fidelity(device, pulses, "cz", free_z=True)
 
 fig, ax = plt.subplots(figsize=(6.5, 3.8), layout="constrained")
 for height, errors, style in zip(MHz[:, 0], scan, ("-", "--", "k-."), strict=True):
@@ -38,9 +34,8 @@ for height, errors, style in zip(MHz[:, 0], scan, ("-", "--", "k-."), strict=Tru
 ax.set(xlabel="duration (ns)", ylabel="CZ infidelity")
 ax.legend(title="peak exchange", frameon=False, loc="lower right")
 
-J = 2 * np.pi * 9e6
-duration = np.pi / (J * shape.mean())
-found = durations[scan[-1].argmin()]
+pulse, *corrections = dqd.cz(device, 2 * np.pi * 9e6, envelope=shape)
+found, duration = durations[scan[-1].argmin()], pulse.duration
 print(f"At 9 MHz the scan finds {1e9 * found:.1f} ns; an area of pi takes {1e9 * duration:.1f} ns")
 
 # %%
@@ -50,29 +45,8 @@ print(f"At 9 MHz the scan finds {1e9 * found:.1f} ns; an area of pi takes {1e9 *
 # halfway leaves the exchange's phase to add up, and makes each spin's own phase cancel. The flips
 # here are ideal. Real ones would take 250 ns each on this device, and bring errors of their own.
 
-plain = [dqd.Wait(duration, exchange=J, envelope=shape)]
-half, flip = plain[0].replace(duration=duration / 2), dqd.Rotation("both", np.pi)
-echoed = [half, flip, half, flip]
-
-perfect = device.replace(T1=np.inf, T2=None, T2_star=None)
-sources = {
-    "the pulse alone": perfect,
-    "with T1": perfect.replace(T1=device.T1),
-    "with T2": perfect.replace(T2=device.T2),
-    "with T2*": perfect.replace(T2_star=device.T2_star),
-    "with all": device,
-}
-budget = {name: [infidelity(d, plain), infidelity(d, echoed)] for name, d in sources.items()}
-for name, (without, with_echo) in budget.items():
-    print(f"{name:16} {without:.1e}, and with an echo {with_echo:.1e}")
-
-fig, ax = plt.subplots(figsize=(6.5, 3.4), layout="constrained")
-rows, errors = np.arange(len(budget)), np.array(list(budget.values()))
-for column, name, hatch in ((0, "plain", ""), (1, "with an echo", "//")):
-    bars = ax.barh(rows + 0.4 * column, 100 * errors[:, column], 0.4, label=name, hatch=hatch)
-    ax.bar_label(bars, [f"{error:.4%}" for error in errors[:, column]], padding=3)
-ax.set_yticks(rows + 0.2, list(budget))
-ax.set(xlabel="CZ infidelity (%)", ylabel="source of error", xlim=(0, 120 * errors.max()))
-ax.invert_yaxis()
-ax.legend(frameon=False)
+half, flip = pulse.replace(duration=duration / 2), dqd.Rotation("both", np.pi)
+gates = {"plain": [pulse], "with an echo": [half, flip, half, flip]}
+budgets = {name: dqd.error_budget(device, own, "cz", free_z=True) for name, own in gates.items()}
+dqd.plot.error_budget(budgets)
 plt.show()

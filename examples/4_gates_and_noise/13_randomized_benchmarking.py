@@ -81,14 +81,11 @@ measured, uncertainty = (1 - best[0]) / 2, np.sqrt(covariance[0, 0]) / 2
 # %%
 # What it should measure
 # ----------------------
-# ``gate_fidelity`` is for the pair. With a partner that stays as it is, the error of the one spin
-# is 5/6 of the pair's.
+# The mean error of the 24 gates, on the left qubit alone.
 
-ideal = [
-    (qutip.gates.rz(last) @ qutip.gates.rx(tilt) @ qutip.gates.rz(first)) & qutip.qeye(2)
-    for first, tilt, last in ANGLES
-]
-expected = 5 / 6 * (1 - dqd.gate_fidelity(device, clifford(np.arange(24)), ideal).mean())
+rx, rz = qutip.gates.rx, qutip.gates.rz
+ideal = [rz(last) @ rx(tilt) @ rz(first) for first, tilt, last in ANGLES]
+expected = 1 - dqd.gate_fidelity(device, clifford(np.arange(24)), ideal, qubit="left").mean()
 print(f"Error per gate: measured {measured:.2e} +- {uncertainty:.0e}, expected {expected:.2e}")
 
 m = np.arange(lengths.max() + 1)
