@@ -23,7 +23,8 @@ cx q[0], q[1];
 steps = dqd.circuit(
     device, program, exchange=2 * np.pi * 9e6, envelope=dqd.cosine_edges(samples=16)
 )
-dqd.plot.pulses(device, steps)
+fig, ax = dqd.plot.pulses(device, steps)
+ax.set_ylabel("control")
 
 # %%
 # The state

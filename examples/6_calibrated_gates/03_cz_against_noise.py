@@ -38,7 +38,8 @@ guess += [tilt(-0.5), exchange(0.12), tilt(-0.3)]
 
 noisy = quiet.replace(noise=noise)
 found = dqd.optimize(noisy, guess, "cz", free_z=True, goal=5e-4, iterations=20, runs=16)
-dqd.plot.pulses(quiet, found.steps, device_unit="µs")
+fig, ax = dqd.plot.pulses(quiet, found.steps, device_unit="µs")
+ax.set_ylabel("control")
 
 # %%
 # What it gains, and what it costs

@@ -65,7 +65,7 @@ class Optimized(Stored):
         return f"<Optimized: infidelity {self.infidelity:.3g}; {self.message}>"
 
 
-class _Search:
+class _Descents:
     """Descents by L-BFGS-B, and the best samples that any has seen."""
 
     def __init__(self, problem: GateProblem, controls: list[Playable], goal: float) -> None:
@@ -78,7 +78,9 @@ class _Search:
         self.is_minimum = False
         self.history = [self._cost(self._first)[0]]
 
-    def run(self, rng: np.random.Generator, starts: int, iterations: int, bar: Progress) -> None:
+    def explore(
+        self, rng: np.random.Generator, starts: int, iterations: int, bar: Progress
+    ) -> None:
         """Descend from the first guess, and then from random ones until the goal is reached."""
         for start in range(starts):
             guess, before = (
@@ -213,7 +215,7 @@ def optimize(
             "first guess, such as envelope=np.full(40, 0.5)"
         )
     controls = [Playable(own, bandwidth, zero_ends) for own in problem.controls.values()]
-    search, bar = _Search(problem, controls, goal), Progress(progress_bar)
+    search, bar = _Descents(problem, controls, goal), Progress(progress_bar)
 
     def infidelity(device: Device) -> float:
         best = problem.steps_with(search.best[1])
@@ -222,7 +224,7 @@ def optimize(
 
     converged = False
     try:
-        search.run(rng, starts, iterations, bar)
+        search.explore(rng, starts, iterations, bar)
         # The samples are fitted to the fixed draws of a noise, so those would flatter them.
         error = infidelity(device) if device.noise else search.best[0]
         if error <= goal:
