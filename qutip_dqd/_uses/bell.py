@@ -117,10 +117,10 @@ def classical_bound(
     """
     pulses, ndim = _settings(device, left, right)
     # The signed value is linear in the state, so sixteen product states fix it for all.
-    probes = pauli.to_matrix(np.einsum("ap,bq->abpq", pauli.PROBES, pauli.PROBES))
+    products = pauli.to_matrix(np.einsum("ap,bq->abpq", pauli.PROBES, pauli.PROBES))
     with progress.watched("classical_bound", progress_bar):
         values = _signed_chsh(
-            device, pulses, probes.reshape(4, 4, *[1] * ndim, 4, 4), method=method, rwa=rwa
+            device, pulses, products.reshape(4, 4, *[1] * ndim, 4, 4), method=method, rwa=rwa
         )
     inverse = np.linalg.inv(pauli.PROBES)
     weights = np.einsum("pq...,pa,qb->...ab", values, inverse, inverse)

@@ -302,18 +302,26 @@ def _checked(name: str, value: Any, label: str) -> Any:
 
 def _initial_states(state: states.StateLike) -> tuple[list[qutip.Qobj], Array]:
     """Return some states on the seven levels, and their shares (..., states) in `state`."""
-    if isinstance(state, str):
-        checks.choice("state", state, [*basis.SPIN_KETS, "S02"])
-        ket = np.eye(7)[S02] if state == "S02" else np.pad(basis.SPIN_KETS[state], (0, 3))
-        return [qutip.Qobj(ket).unit()], np.ones(1)
+    if isinstance(state, str) and checks.choice("state", state, [*basis.SPIN_KETS, "S02"]) == "S02":
+        state = qutip.basis(7, S02)
     if isinstance(state, qutip.Qobj) and state.shape in ((7, 1), (7, 7)):
-        rho = states.require_state(qutip.ket2dm(state).full() if state.isket else state.full())
-        return [qutip.Qobj(state.full() if state.isket else rho)], np.ones(1)
-    rho, shares = states.density_matrices(state), np.ones(1)
-    if rho.ndim > 2:
+        rho = states.require_state((qutip.ket2dm(state) if state.isket else state).full())
+    else:
+        rho = states.density_matrices(state)
+    shape, count = rho.shape[:-2], math.prod(rho.shape[:-2])
+    if count <= 16:
+        shares = np.eye(count)
+    else:
         # The result is linear in the state, so sixteen product states serve for any batch.
         inverse = np.linalg.inv(pauli.PROBES)
         shares = np.einsum("pa,qb,ab...->...pq", inverse, inverse, pauli.from_matrix(rho))
-        shares = shares.reshape(*rho.shape[:-2], 16)
         rho = pauli.to_matrix(np.einsum("ap,bq->abpq", pauli.PROBES, pauli.PROBES))
-    return [qutip.Qobj(np.pad(own, (0, 3))) for own in rho.reshape(-1, 4, 4)], shares
+    initial = [_on_seven_levels(own) for own in rho.reshape(-1, *rho.shape[-2:])]
+    return initial, shares.reshape(*shape, len(initial))
+
+
+def _on_seven_levels(rho: Array) -> qutip.Qobj:
+    """Return a density matrix, or if it is pure its ket, which is far quicker to solve."""
+    weights, kets = np.linalg.eigh(rho)
+    state = kets[:, -1] if np.abs(weights[:-1]).max() < 1e-14 else rho
+    return qutip.Qobj(np.pad(state, (0, 7 - len(rho))))

@@ -16,7 +16,7 @@ DOT = DoubleDot(
     tunnel_coupling=1, larmor=Pair(1, 1.3), transverse=Pair(0.2, -0.1j), spin_orbit=[0.05, 0, 0.1]
 )
 WIRED = DOT.replace(rate_in=0.5, rate_out=2, inelastic=0.01)
-WARM = WIRED.replace(T1=Pair(7, 11), polarization=Pair(0.3, 0.8), spin_orbit=[0.05, -0.2, 0.1])
+WARM = WIRED.replace(T1=Pair(3, 4), polarization=Pair(0.3, 0.8), spin_orbit=[0.05, -0.2, 0.1])
 TIGHT = {"atol": 1e-13, "rtol": 1e-12, "nsteps": 10**6}
 S02 = qutip.fock_dm(7, 4)
 
@@ -90,7 +90,7 @@ def test_a_ramp_with_leads_from_any_state():
         [np.pad(np.einsum("nii->ni", spins).real, [(0, 0), (0, 3)]), expected],
         1e-9,
     )
-    assert_close(WARM.ramp(-4, 2, 2, spins[0]), expected[0], 1e-9)
+    assert_close(WARM.ramp(-4, 2, 2, spins * 9), expected * 9, 1e-9)
     assert_close(WARM.ramp(-4, 2, 2, whole), by_qutip(whole), 1e-9)
     for state in "S02", qutip.basis(7, 4):
         assert_close(WARM.ramp(-4, 2, 2, state), by_qutip(S02), 1e-9)
@@ -108,7 +108,7 @@ def test_the_current_under_esr():
     assert_close(found[0], 2 * qutip.expect(S02, qutip.steadystate(H, c_ops)), 1e-10)
     for frequency, current in zip([1.1, 3], found[1], strict=True):
         driven = [H, [0.3 * qutip.Qobj(drive), lambda t, w=frequency: np.cos(w * t)]]
-        times = np.append(0, 250 + 2 * np.pi / frequency * np.arange(16) / 16)
+        times = np.append(0, 120 + 2 * np.pi / frequency * np.arange(16) / 16)
         late = qutip.mesolve(driven, S02, times, c_ops, e_ops=[S02], options=TIGHT).expect[0][1:]
         assert current == pytest.approx(2 * late.mean(), abs=1e-9)
 
@@ -131,7 +131,7 @@ def scaled(unit):
         rate_in=0.5 * unit,
         rate_out=2 * unit,
         inelastic=0.01 * unit,
-        T1=Pair(7 / unit, 11 / unit),
+        T1=Pair(3 / unit, 4 / unit),
     )
 
 

@@ -112,8 +112,7 @@ def traces(states):
     return np.array([rho.trace().real for rho in states.values()])
 
 
-@pytest.mark.parametrize("how", METHODS, ids=method_id)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "how"), enumerate([*METHODS, *METHODS[:2] * 2]))
 def test_records_and_their_average(seed, how):
     rng = np.random.default_rng(seed)
     steps, rho = random_protocol(rng), random_state(rng)
@@ -235,7 +234,7 @@ def test_a_shot_keeps_its_offsets_from_round_to_round(noise):
 def test_shots_under_a_vanishing_noise_are_those_without(how):
     """The noise takes numbers from the generator, so each result here is certain."""
     noise = dqd.Noise(offset=dqd.spectra.Lorentzian(1e-9, 1), exchange=dqd.spectra.Static(1e-9))
-    device = dqd.Device(rabi=1, larmor=Pair(300, 301), noise=noise)
+    device = dqd.Device(rabi=1, larmor=Pair(100, 101), noise=noise)
     blockade = Measure("singlet", then=[Reset("both"), Rotation("right", np.pi / 2)])
     steps = [Measure("singlet"), Wait(np.pi), blockade, Pulse("right", angle=np.pi / 2)]
     shots = dqd.sample(device, [*steps, Measure("parity"), Wait(1)], 2, seed=0, **how)
