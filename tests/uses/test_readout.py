@@ -230,6 +230,20 @@ def test_a_shot_keeps_its_offsets_from_round_to_round(noise):
     assert_drawn_from(exact, dqd.sample(device, steps, 5000, seed=2).records)
 
 
+def test_the_singlet_dephases_by_both_offsets():
+    device, steps = dqd.Device(rabi=1, T2_star=Pair(2, 3)), [Wait(2), Measure("singlet")]
+    exact = (1 + np.array([1, -1]) * np.exp(-1 - 4 / 9)) / 2
+    assert_close(dqd.records(device, steps), exact, 1e-7)
+    assert_drawn_from(exact, dqd.sample(device, steps, 2000, seed=0).records)
+
+
+def test_rounds_that_differ_only_in_a_phase():
+    half = Rotation("left", np.pi / 2)
+    rounds = [[Reset("left"), half, half.replace(axis=phi), Measure("left")] for phi in (0, np.pi)]
+    shots = dqd.sample(dqd.Device(rabi=1), [*rounds[0], *rounds[1]], 20)
+    assert shots.records.tolist() == [[1, 0]] * 20
+
+
 @pytest.mark.parametrize("how", METHODS, ids=method_id)
 def test_shots_under_a_vanishing_noise_are_those_without(how):
     """The noise takes numbers from the generator, so each result here is certain."""
@@ -302,8 +316,9 @@ def test_an_operation_in_every_spelling():
     assert Operation(unitary) == Operation(unitary.full()) != Operation(channel)
 
 
-def test_a_propagator_without_drive():
-    steps = [Wait(1, exchange=1), Measure("singlet", then=Reset("left")), Measure("parity")]
+@pytest.mark.parametrize("then", [Reset("left"), Rotation("left", 1, axis=0.0)])
+def test_a_propagator_without_drive(then):
+    steps = [Wait(1, exchange=1), Measure("singlet", then=then), Measure("parity")]
     rho = random_state(np.random.default_rng(1))
     found = dqd.propagator(DEVICE, steps) @ rho.ravel("F")
     assert_close(found, sum(by_hand(steps, rho).values()).ravel("F"), 1e-12)
