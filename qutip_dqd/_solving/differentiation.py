@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -29,6 +29,8 @@ Figure: TypeAlias = Callable[[Array, Tile], tuple[Array, Array]]
 _NUMBERS = 2**21
 # The runs of a `Noise` that does not say how many.
 _RUNS = 1024
+# The draws of so many tiles are kept between calls. Those of more are made again, with one result.
+_TILES_KEPT = 32
 
 
 class _Runs(NamedTuple):
@@ -61,15 +63,18 @@ class Differentiator:
             if refusal := static.refusal():
                 raise ValueError(refusal)
         runs = most if experiment.noise else static.runs if static else 1
-        #: For each tile, the runs of the pair, or those of each independent spin.
-        self._tiles: list[tuple[Tile, list[list[_Runs]]]] = []
-        for tile in tiles(self.shape, [(self.shape, most // runs)]):
-            members = planned.cut(tile)
+        self._tiles = list(tiles(self.shape, [(self.shape, most // runs)]))
+
+        @lru_cache(_TILES_KEPT)
+        def runs_of(index: int) -> list[list[_Runs]]:
+            """Return a tile's runs: those of the pair, or those of each independent spin."""
+            members = planned.cut(self._tiles[index])
             if experiment.noise:
-                self._tiles.append((tile, [_spectral_runs(members, most * pieces)]))
-            else:
-                factors = [members.alone(0), members.alone(1)] if is_apart else [members]
-                self._tiles.append((tile, [_static_runs(own, static, most) for own in factors]))
+                return [_spectral_runs(members, most * pieces)]
+            factors = [members.alone(0), members.alone(1)] if is_apart else [members]
+            return [_static_runs(own, static, most) for own in factors]
+
+        self._runs_of = runs_of
 
     def __call__(self, figure: Figure, samples: dict[Control, Array]) -> tuple[Array, list[Array]]:
         """Return the figure (...), and its gradient (..., samples) for each control."""
@@ -79,34 +84,35 @@ class Differentiator:
             for control, own in samples.items()
         }
 
-        def write(planned: tuple[Tile, list[list[_Runs]]]) -> None:
-            tile, factors = planned
+        def write(index: int) -> None:
+            tile = self._tiles[index]
             with progress.portion(0.25):
-                means = [_Mean(runs, samples) for runs in progress.each(factors)]
-            if len(means) == 1:
-                values[tile], form = figure(means[0].propagator, tile)
-                forms = [form]
-            else:
-                left, right = (mean.propagator for mean in means)
-                pair = np.einsum("...ac,...bd->...abcd", left, right)
-                values[tile], form = figure(pair.reshape(*pair.shape[:-4], 16, 16), tile)
-                form = form.reshape(*form.shape[:-2], 4, 4, 4, 4)
-                forms = [
-                    np.einsum("...abcd,...bd->...ac", form, right),
-                    np.einsum("...abcd,...ac->...bd", form, left),
-                ]
-            shape = values[tile].shape
+                means = [_Mean(runs, samples) for runs in progress.each(self._runs_of(index))]
+            values[tile], forms = _of_factors(figure, [mean.propagator for mean in means], tile)
             found = [
-                mean.gradients(np.broadcast_to(form, shape + form.shape[-2:]))
+                mean.gradients(np.broadcast_to(form, values[tile].shape + form.shape[-2:]))
                 for mean, form in progress.each(list(zip(means, forms, strict=True)))
             ]
             for control, gradient in gradients.items():
                 gradient[tile] = sum(own[control] for own in found)
 
         with blas.one_thread():
-            for _ in progress.in_parallel(write, self._tiles):
+            for _ in progress.in_parallel(write, range(len(self._tiles))):
                 pass
         return values, list(gradients.values())
+
+
+def _of_factors(figure: Figure, factors: list[Array], tile: Tile) -> tuple[Array, list[Array]]:
+    """Return the figure and its derivatives, from the pair's propagator or from each spin's."""
+    if len(factors) == 1:
+        value, form = figure(factors[0], tile)
+        return value, [form]
+    left, right = factors
+    pair = np.einsum("...ac,...bd->...abcd", left, right)
+    value, form = figure(pair.reshape(*pair.shape[:-4], 16, 16), tile)
+    form = form.reshape(*form.shape[:-2], 4, 4, 4, 4)
+    by_left = np.einsum("...abcd,...bd->...ac", form, right)
+    return value, [by_left, np.einsum("...abcd,...ac->...bd", form, left)]
 
 
 class _Mean:
