@@ -26,6 +26,8 @@ class Batch(NamedTuple):
 
     def only(self, names: Collection[str]) -> "Batch":
         """Return the batch of some of the arrays, which has length 1 along the others' axes."""
+        if not self.shape and not self.arrays:
+            return self
         arrays = {name: self.arrays[name] for name in names}
         ones = padded((), len(self.shape))
         return Batch(arrays, joint_shape(ones, *[array.shape for array in arrays.values()]))

@@ -66,7 +66,7 @@ class OperatorList:
         """`span` holds two times at which the operators may be called."""
         self.names, self.batch = list(operators), batch
         matrices, owners, columns = [], [], []
-        factors: list[signals.Signal] = []
+        factors: dict[object, tuple[int, signals.Signal]] = {}
         self._matrices: list[tuple[int, signals.Matrix]] = []
         for number, (name, operator) in enumerate(operators.items()):
             summands = [operator] if isinstance(operator, qutip.Qobj) else operator.to_list()
@@ -79,11 +79,13 @@ class OperatorList:
                     element = operator._getstate()["elements"][place]
                     self._matrices.append((number, signals.Matrix(name, element, batch)))
                     continue
+                column = 0
                 if coefficient is not None:
-                    factors.append(signals.Factor(name, coefficient, batch, span))
+                    factor = signals.Factor(name, coefficient, batch, span)
+                    column, _ = factors.setdefault(factor.key, (len(factors) + 1, factor))
                 matrices.append(matrix)
                 owners.append(number)
-                columns.append(0 if coefficient is None else len(factors))
+                columns.append(column)
 
         entries = sparse.entries_of(matrices)
         self._fixed = Weighted(
@@ -93,7 +95,7 @@ class OperatorList:
         if not np.isfinite(entries.value).all():
             name = self.names[self._fixed.entries.label[~np.isfinite(entries.value)][0]]
             raise ValueError(f"{name} must have finite entries, got NaN or inf")
-        self.signals = [*factors, *[matrix for _, matrix in self._matrices]]
+        self.signals = [signal for _, signal in (*factors.values(), *self._matrices)]
 
     @property
     def weighted(self) -> Weighted:

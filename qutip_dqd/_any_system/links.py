@@ -172,6 +172,13 @@ class Links:
 
     def among(self, elements: Array) -> Entries:
         """Return the matrices of d(`elements`)/dt, with rows and columns counted among those."""
+        return self._among_all if len(elements) == self.equation.size else self._among(elements)
+
+    @lazy
+    def _among_all(self) -> Entries:
+        return self._among(np.arange(self.equation.size))
+
+    def _among(self, elements: Array) -> Entries:
         parts = []
         for sandwiches in self._forward:
             (A, first), (B, second) = sandwiches.left, sandwiches.right
@@ -195,7 +202,7 @@ class Links:
         L = entries._replace(label=function, row=0 * function)
         L = L.take((roles == SUPER) & (entries.row % (levels + 1) == 0))
         for own, size in ((both, levels), (L, levels**2)):
-            rest = self._summed(own, own.value[None], size)
+            rest = self._summed(own, own.value[None], size) if len(own.value) else own
             if np.abs(rest.value * peaks[rest.label]).max(initial=0) * self.piece.duration > 1e-13:
                 return False
         return True

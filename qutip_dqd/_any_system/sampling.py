@@ -215,10 +215,12 @@ class Sampling:
 
         Raises `fit.TooRough` if that is not enough.
         """
-        noise = self._noise() if self.period else np.zeros(1)
-        self.tolerance = self.tolerance + 32 * noise
         low, high = (0.0, self.period) if self.period else (self.start, self.stop)
         seen, values = self._seen, self._values
+        if not len(self._knots) and (values == values[0]).all() and not any(map(len, self._checks())):
+            return Polynomials(np.array([low, high]), values[None, :1])
+        noise = self._noise() if self.period else np.zeros(1)
+        self.tolerance = self.tolerance + 32 * noise
         for _ in range(16):
             (fitted,) = fit.fit(
                 lambda x: self._sample(self.origin + x)[:, None],

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._linear import plan
 from .._support.arrays import Array
 from . import limits, sparse
 from .links import Links
@@ -58,6 +59,8 @@ def elements(pieces: list[Links], support: Array | None, wanted: Array | None) -
     but never reached is left for `blocks` to drop.
     """
     size = pieces[0].equation.size
+    if size <= plan.SEARCHED_FROM:
+        return _needed(pieces, [np.arange(size)] * len(pieces), wanted)
     searches = [] if wanted is None else [_Search(pieces, wanted, support, backward=True)]
     if wanted is None or (support is not None and len(support) < size):
         seeds = np.arange(size) if support is None else support
@@ -70,13 +73,15 @@ def elements(pieces: list[Links], support: Array | None, wanted: Array | None) -
         search = min(hopeful, key=lambda search: search.cost)
         if not next(search.steps, False):
             break
-    if search.backward:
-        return search.closures[::-1]
-    if wanted is None:
-        return search.closures
+    return search.closures[::-1] if search.backward else _needed(pieces, search.closures, wanted)
 
+
+def _needed(pieces: list[Links], closures: list[Array], wanted: Array | None) -> list[Array]:
+    """Return for each piece those elements of its closure that feed the `wanted` ones."""
+    if wanted is None:
+        return closures
     kept: list[Array] = []
-    for links, reached in zip(pieces[::-1], search.closures[::-1], strict=True):
+    for links, reached in zip(pieces[::-1], closures[::-1], strict=True):
         needed = sparse.locate(wanted, reached)[1]
         if not needed.all():
             among = links.among(reached)

@@ -102,12 +102,17 @@ class Factor(Signal):
         """`span` holds two times at which it may be called."""
         super().__init__(name)
         self._batch, self._span = batch, span
+        self._waves: list[Any] = []
         self._sample = self._read(coefficient)
+        #: Equal for coefficients that are known to be equal, as many of a built model are.
+        is_wave = self._waves and type(coefficient) is coefficients.FunctionCoefficient
+        self.key = self._waves[0] if is_wave else self
 
     def sample(self, times: Array | None, batch: Batch) -> Array:
         values = self._sample(times, batch)
         values = values.reshape(len(values), 1, *padded(values.shape[1:], len(batch.shape)))
-        return np.broadcast_to(values, (len(values), 1, *batch.only(self.names).shape))
+        shape = len(values), 1, *batch.only(self.names).shape
+        return values if values.shape == shape else np.broadcast_to(values, shape)
 
     def _read(self, coefficient: Coefficient) -> _Sampler:
         """Take sums and products apart, so that each part is sampled in the way that suits it."""
@@ -149,6 +154,7 @@ class Factor(Signal):
         if waves:
             windows = np.array([wave.qutip_dqd_window for wave in waves])
             self.knots.append(windows.ravel())
+            self._waves += waves
             parts.append(lambda t, batch: _column(_sum_of_waves(waves, windows, t), batch))
         return lambda t, batch: sum((part(t, batch) for part in parts[1:]), parts[0](t, batch))
 

@@ -9,6 +9,9 @@ from scipy.sparse import csgraph, csr_array
 from .._linear.sparse import Entries as Entries
 from .._support.arrays import Array
 
+#: Up to this size a dense matrix is quicker than SciPy's sparse one, which takes 50 µs to make.
+_SMALL = 40
+
 
 class Weighted(NamedTuple):
     """Entries that are each multiplied by a function. Function 0 is the constant 1."""
@@ -32,6 +35,10 @@ def entries_of(matrices: list[qutip.Qobj]) -> Entries:
     if not matrices:
         nothing = np.zeros(0, int)
         return Entries(nothing, nothing, nothing, np.zeros(0, complex))
+    if len({matrix.shape for matrix in matrices}) == 1 and max(matrices[0].shape) <= _SMALL:
+        dense = np.array([matrix.data.to_array() for matrix in matrices])
+        places = np.nonzero(dense)
+        return Entries(*places, dense[places])
     # Not through Qobj.to, which drops small entries.
     stored = [
         matrix.data.as_scipy().tocsr()
@@ -111,10 +118,21 @@ def _graph(source: Array, target: Array, size: int) -> csr_array:
     return csr_array(arrays, shape=(size, size))
 
 
+def _paths(source: Array, target: Array, size: int) -> Array:
+    """Return for a small graph whether links lead from each node to each other one."""
+    paths = np.eye(size)
+    paths[source, target] = 1
+    for _ in range((size - 1).bit_length()):
+        paths = paths @ paths
+    return paths > 0
+
+
 def reached(source: Array, target: Array, seeds: Array) -> Array:
     """Return the mask of the nodes to which links lead from those in the mask `seeds`."""
     if seeds.all():
         return seeds
+    if len(seeds) <= _SMALL:
+        return _paths(source, target, len(seeds))[seeds].any(axis=0)
     root, first = len(seeds), np.flatnonzero(seeds)
     graph = _graph(np.append(source, np.full(len(first), root)), np.append(target, first), root + 1)
     found = np.zeros(root + 1, bool)
@@ -123,7 +141,9 @@ def reached(source: Array, target: Array, seeds: Array) -> Array:
 
 
 def components(source: Array, target: Array, size: int, connection: str) -> Array:
-    """Number the nodes by their "weak" (touching) or "strong" (feeding each other) component."""
+    """Label the nodes by their "weak" (touching) or "strong" (feeding each other) component."""
+    if connection == "weak" and 0 < size <= _SMALL:
+        return _paths(np.append(source, target), np.append(target, source), size).argmax(axis=1)
     graph = _graph(source, target, size)
     return csgraph.connected_components(graph, connection=connection)[1].astype(int)
 

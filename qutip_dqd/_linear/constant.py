@@ -29,8 +29,12 @@ def cross(piece: Table, vectors: Array) -> Array:
     generator = np.array(piece.weights).dot(terms.matrices.reshape(len(piece.weights), -1))
     generator = generator.reshape(size, size)
     if isinstance(duration, np.ndarray):
-        path = exponential.orbit(generator, norm, duration.ravel(), vectors.reshape(1, size))
-        return path[:, 0].T.reshape(1, size, *padded(duration.shape, vectors.ndim - 2))
+        times, path = duration.ravel(), None
+        if size >= plan.EVEN_SIZE and len(times) >= plan.EVEN_TIMES:
+            path = exponential.even_orbit(generator, norm, times, vectors.ravel())
+        if path is None:
+            path = exponential.orbit(generator, norm, times, vectors.reshape(1, size))[:, 0]
+        return path.T.reshape(1, size, *padded(duration.shape, vectors.ndim - 2))
     if vectors.size == size:
         after = exponential.propagate(generator, norm, duration, vectors.ravel())
         return after.reshape(vectors.shape)

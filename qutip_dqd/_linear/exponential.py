@@ -147,6 +147,32 @@ def orbit(generator: Array, norm: Real, times: Array, vectors: Array) -> Array:
     return path
 
 
+def even_orbit(generator: Array, norm: float, times: Array, vector: Array) -> Array | None:
+    """Return one `vector` (n,) at `times` (T,) if those are evenly spaced, but for the last one.
+
+    Each then costs one product, and every square of the propagator doubles how many are found at
+    once.
+    """
+    count = len(times) - 1
+    gap = (times[-2] - times[0]) / (count - 1)
+    unevenness = np.abs(times[:-1] - times[0] - gap * np.arange(count)).max()
+    if unevenness * norm > 1e-12 or gap < 0 or times[-1] < times[-2]:
+        return None
+    path = np.empty((count + 1, len(vector)), np.result_type(generator, vector))
+    path[0] = propagate(generator, norm, times[0], vector) if times[0] else vector
+    known, stride, change = 1, 1, expm1(generator * gap, norm * gap)
+    while known < count:
+        # A square must save more than it costs, and a product costs as much as 16 more rows.
+        if known == 2 * stride and 8 * (count - known) > stride * len(vector):
+            stride, change = known, compose(change, change)
+        earlier = path[known - stride : min(known, count - stride)]
+        np.add(earlier, product(earlier, change), out=path[known : known + len(earlier)])
+        known += stride
+    rest = times[-1] - times[-2]
+    path[-1] = propagate(generator, norm, rest, path[-2]) if rest else path[-2]
+    return path
+
+
 def _taylor_factors(x: Array) -> Array:
     """Return xᵏ/k! along a new last axis."""
     if x.size <= 16:

@@ -25,6 +25,9 @@ OUTPUTS_AT_ONCE = 24
 #: A propagator is formed for members to share only if the state has more numbers than this, since
 #: applying it costs 40 µs of Python.
 SHARED_FROM = 256
+#: From this size and this many times on, evenly spaced ones are found by doubling: twice as quick
+#: for 1,000 times at size 118. A walk adds the piece's end to them, which may be anywhere.
+EVEN_SIZE, EVEN_TIMES = 20, 8
 
 # Varying weights.
 
@@ -47,9 +50,14 @@ def collocation_seconds(slices: float, orders: float, members: int, size: int) -
     return 1e-4 + (orders + 3) * (8e-6 + 2.5e-9 * entries * max(size / 24, 1))
 
 
-def taylor_seconds(calls: float, slices: float, vectors: int, size: int, entries: float) -> float:
-    """Return the time of `taylor` on so many `vectors`, for terms with so many `entries` in all."""
-    orders = 36
+def taylor_seconds(
+    calls: float, slices: float, vectors: int, size: int, entries: float, radians: float = 6.0
+) -> float:
+    """Return the time of `taylor` on so many `vectors`, for terms with so many `entries` in all.
+
+    In one slice the state and the functions together turn by so many `radians`.
+    """
+    orders = min(12 + 12 * radians, 36)
     each_slice = 6e-7 + vectors * (3e-9 * size + 1e-10 * entries)
     return 2e-4 + orders * (8e-6 * calls + slices * each_slice)
 
@@ -64,6 +72,8 @@ def power_seconds(periods: float, members: int, size: int) -> float:
 #: Above this product of a norm and a time, doubles could be off by 1e-11, so twice the digits are
 #: taken. A constant part of a varying piece gets that chance above the second number.
 STIFF_FROM, LONG_AND_FLAT = 3e4, 1e3
+#: Up to this many elements of ρ, making all links takes less time than a search, 80 µs a step.
+SEARCHED_FROM = 512
 #: Equations of one size are solved along a batch axis up to this size, where each still takes less
 #: time than the 0.2 ms of Python for a walk of its own.
 LARGEST_STACKED = 32

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._support import progress
 from .._support.arrays import Array
+from .._support.lazy import lazy
 from . import collocation, exponential, plan, product, taylor
 from .slices import Slices, SteadySlice, times_in
 from .window import Window, at_values
@@ -39,7 +40,7 @@ class Slicing:
         """Each member has so many `vectors`."""
         self._window, self._intervals = window, window.intervals()
         self._kept: list[tuple[Slices, Array]] = []
-        _, steady, varying, _ = self._intervals
+        _, steady, varying, radians = self._intervals
         members, size = window.members, window.terms.size
         self._is_steady = (varying == 0) & (steady > max(plan.STEADY_FROM, size**2 / 16))
 
@@ -48,10 +49,9 @@ class Slicing:
         )
         slices, entries = self._taylor_counts.sum(), window.terms.entries * window.weights.shape[1]
         calls = min(slices, 1 + slices * members * size**2 / plan.CACHED)
-        self.seconds = plan.taylor_seconds(calls, slices, members * size, size, entries)
-        self.marching_seconds = plan.taylor_seconds(
-            slices, slices, members * vectors, size, entries
-        )
+        each = size, entries, (steady + varying + radians) @ ~self._is_steady / slices
+        self.seconds = plan.taylor_seconds(calls, slices, members * size, *each)
+        self.marching_seconds = plan.taylor_seconds(slices, slices, members * vectors, *each)
 
         self._collocation_counts = None
         if (
@@ -67,6 +67,10 @@ class Slicing:
             seconds = plan.collocation_seconds(counts.sum(), orders, members, size)
             if seconds < self.seconds:
                 self._collocation_counts, self.seconds = counts, seconds
+
+    @lazy
+    def _recursion(self) -> taylor.Recursion:
+        return taylor.Recursion(self._window)
 
     def _rows(self, counts: Array) -> Iterator[tuple[float, _Row]]:
         """Cut each interval into `counts` equal slices. Yield rows, and their shares."""
@@ -100,7 +104,7 @@ class Slicing:
                 start = vectors() if vectors else np.broadcast_to(np.eye(size), exponent.shape)
                 yield SteadySlice(row.edges, exponent, row.norm, start)
             elif counts is None:
-                yield from taylor.solved(window, row.edges, vectors)
+                yield from taylor.solved(self._recursion, row.edges, vectors)
             else:
                 yield from collocation.solved(window, row.edges, row.norm)
 

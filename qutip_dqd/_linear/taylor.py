@@ -50,9 +50,10 @@ def _interpolation(count: int) -> tuple[Array, Array, Array]:
 
 
 def solved(
-    window: Window, edges: Array, vectors: Callable[[], Array] | None
+    recursion: "Recursion", edges: Array, vectors: Callable[[], Array] | None
 ) -> Iterator[SeriesSlices]:
     """Solve the slices between `edges`: many from the unit matrix, or each from its `vectors`."""
+    window = recursion.window
     while True:
         series = _series(window, edges)
         orders, growth = _bounds(window, series)
@@ -62,7 +63,7 @@ def solved(
         middles = (edges[:, too_long] + edges[:, too_long + 1]) / 2
         edges = np.insert(edges, too_long + 1, middles, axis=1)
 
-    recursion, size = _Recursion(window), window.terms.size
+    size = window.terms.size
     most = 1 if vectors else max(plan.CACHED // 4 // (window.members * size**2), 1)
     for first in progress.each(range(0, len(orders), most)):
         own, count = slice(first, first + most), int(orders[first : first + most].max())
@@ -107,7 +108,7 @@ def _bounds(window: Window, series: Array) -> tuple[Array, Array]:
     return np.clip(orders, 1, 1e6).astype(int), growth[:, 0]
 
 
-class _Recursion:
+class Recursion:
     """The step from one order to the next, as one product with some matrices side by side.
 
     Each function has one matrix for all terms whose weights the members share. A term whose weight
@@ -116,7 +117,7 @@ class _Recursion:
 
     def __init__(self, window: Window) -> None:
         terms, weights = window.terms, window.weights
-        self._members, self._dtype = window.members, terms.dtype
+        self.window, self._members, self._dtype = window, window.members, terms.dtype
         #: For each such term: its place among the matrices, its function, and its weights.
         self._weighted: list[tuple[int, int, Array]] = []
         if window.own_matrices is not None:
@@ -139,6 +140,8 @@ class _Recursion:
     def terms(self, series: Array, orders: int, start: Array) -> Array:
         """Return v₁ to v_orders, (m, members, slices, vectors, size), from v₀ = `start`."""
         _, slices, functions, powers = series.shape
+        if slices == self._members == start.shape[1] == 1 and self._matrix.ndim == 2:
+            return self._terms_of_one(series[0, 0], orders, start.ravel())[1:, None, None, None]
         # In memory the members are innermost: (m, slices, size, vectors, members).
         shape = (*start.shape[:0:-1], self._members)
         terms = np.empty((orders + 1, slices, *shape), np.result_type(self._dtype, start))
@@ -162,6 +165,17 @@ class _Recursion:
                 np.multiply(sums[:, function], weight, out=sums[:, place])
             multiply(m)
         return terms[1:].transpose(0, 4, 1, 3, 2)
+
+    def _terms_of_one(self, series: Array, orders: int, start: Array) -> Array:
+        """Return v₀ to v_orders for one vector in one slice, where Python's time is what counts."""
+        powers, matrix = series.shape[1], self._matrix
+        # Zeros stand in for the orders below 0.
+        terms = np.zeros((powers + orders, len(start)), np.result_type(self._dtype, start))
+        terms[powers - 1], flat = start, terms.view(float)
+        falling = series[:, ::-1] / np.arange(1, orders + 1)[:, None, None]
+        for m, weights in enumerate(falling):
+            terms[powers + m] = matrix @ weights.dot(flat[m : m + powers]).view(terms.dtype).ravel()
+        return terms[powers - 1 :]
 
     def _multiplier(self, sums: Array, terms: Array) -> Callable[[int], Any]:
         """Return what sets ``terms[m]`` to the matrices times `sums`."""
