@@ -141,7 +141,9 @@ def cavities():
     def periodic(solve, **keywords):
         H = [2 * np.pi * number + kerr, [a + a.dag(), lambda t: 0.3 * np.cos(2 * np.pi * t)]]
         hint = {} if keywords else {"period": 1}
-        return solve(H, qutip.basis(20), times, [0.3 * a], e_ops=[number], **keywords, **hint).expect
+        return solve(
+            H, qutip.basis(20), times, [0.3 * a], e_ops=[number], **keywords, **hint
+        ).expect
 
     _once("A pulsed cavity of 20 levels", pulsed, close, at_most=1)
     _once("The cavity driven for 10 periods, with `period`", periodic, close)
@@ -160,7 +162,7 @@ def held_samples():
 
 
 def _double_dot():
-    """Return H and c_ops of two spinful levels between two leads, and the operator of the current."""
+    """Return H and c_ops of two spinful levels between two leads, and the current's operator."""
     charging, mutual, coupling, zeeman, rate, temperature = 4.0, 1.0, 0.2, 0.3, 0.05, 0.2
     d = [qutip.fdestroy(4, k, dtype="csr") for k in range(4)]  # left ↑, ↓; right ↑, ↓
     n = [mode.dag() @ mode for mode in d]

@@ -1,5 +1,6 @@
 """Walk each block through its tables, piece after piece, and hand over the wanted elements."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -87,60 +88,65 @@ class Evolution(NamedTuple):
         state = state.reshape(*state.shape, *padded((), len(shape)))
         for stage in progress.each(self.stages):
             elements, state = stage.elements, sparse.moved(state, elements, stage.elements)
-            piece = stage.weights.piece
-            now, stop, span = piece.start, min(piece.stop, self.times[-1]), math.inf
-            last = int(self.times.searchsorted(stop, "right"))
-            most = max(
-                4 * plan.NUMBERS // (len(state) * len(stage.shown) * math.prod(shape) + 1), 1
-            )
-            while now < stop or done < last:
-                # One part of the piece: few enough outputs for the memory, and not too much decay.
-                end = min(stop if last - done <= most else self.times[done + most - 1], now + span)
-                part = slice(done, min(int(self.times.searchsorted(end, "right")), done + most))
-                with progress.portion((end - now) / (stop - now) if now < stop else 1.0):
-                    values, after = cross(stage, tile, shape, state, now, end, self.times[part])
-                if self.normalize:
-                    norm = norms(self.equation, elements, after[0])
-                    with np.errstate(all="ignore"):
-                        decay = float(np.nan_to_num(np.abs(np.log(np.abs(norm))), nan=99).max())
-                    span = max(
-                        (end - now) * _MOST_DECAY / 2 / np.clip(decay, 1, 99), 0.1 / piece.rate
-                    )
-                    if decay > _MOST_DECAY and (end - now) * piece.rate > 0.2:
-                        continue
-                    after = after / norm
-                if part.stop > part.start:
-                    record(part, elements[stage.shown], values)
-                now, done, state = end, part.stop, after
-            if done == len(self.times):
+            last = int(self.times.searchsorted(stage.weights.piece.stop, "right"))
+            state = self._through(stage, tile, shape, state, slice(done, last), record)
+            if (done := last) == len(self.times):
                 return
 
+    def _through(
+        self, stage: Stage, tile: Tile, shape: Shape, state: Array, outputs: slice, record: Record
+    ) -> Array:
+        """Cross a piece in parts, each with few enough outputs and not too much decay."""
+        piece, times, done = stage.weights.piece, self.times[: outputs.stop], outputs.start
+        most = max(4 * plan.NUMBERS // (len(state) * len(stage.shown) * math.prod(shape) + 1), 1)
+        now, stop, span = piece.start, min(piece.stop, self.times[-1]), math.inf
+        while now < stop or done < len(times):
+            end = min(stop if len(times) - done <= most else times[done + most - 1], now + span)
+            part = slice(done, min(int(times.searchsorted(end, "right")), done + most))
+            # A state that grows may overflow, and is then taken a shorter way.
+            quietly = np.errstate(all="ignore") if self.normalize else contextlib.nullcontext()
+            with progress.portion((end - now) / (stop - now) if now < stop else 1.0), quietly:
+                values, after = _cross(stage, tile, shape, state, (now, end), times[part])
+                if self.normalize:
+                    norm = norms(self.equation, stage.elements, after[0])
+                    decay = np.nan_to_num(np.abs(np.log(np.abs(norm))), nan=99).max()
+                    shortest, after = 0.1 / (piece.rate + 1e-300), after / norm
+                    span = max((end - now) * _MOST_DECAY / 2 / np.clip(decay, 1, 99), shortest)
+            if self.normalize and decay > _MOST_DECAY and end - now > 2 * shortest:
+                continue
+            if part.stop > part.start:
+                record(part, stage.elements[stage.shown], values)
+            now, done, state = end, part.stop, after
+        return state
 
-def cross(
-    stage: Stage, tile: Tile, shape: Shape, state: Array, start: float, stop: float, times: Array
+
+def _cross(
+    stage: Stage, tile: Tile, shape: Shape, state: Array, span: tuple[float, float], times: Array
 ) -> tuple[Array, Array]:
-    """Take `state` (columns, elements, ...) from `start` to `stop`.
+    """Take `state` (columns, elements, ...) through a `span` of time.
 
     Returns the shown elements at `times`, (columns, shown, ..., times), and the state at the end.
     """
     values = np.zeros((len(state), len(stage.shown), *shape, len(times)), state.dtype)
     after = np.zeros((*state.shape[:2], *shape), state.dtype)
+
+    def walk_through(block: blocks.Block, columns: Array) -> None:
+        places, is_shown = sparse.locate(stage.shown, block.places.ravel())
+        unknown, equation = np.nonzero(is_shown.reshape(block.places.shape))
+
+        def write(part: slice, path: Array, _: Real) -> None:
+            values[columns[:, None], places[is_shown], ..., part] = path[:, unknown, equation]
+
+        vectors = state[columns[:, None, None], block.places][..., None]
+        walk = Walk(vectors, times if len(unknown) else None, write)
+        for table in progress.each(list(stage.weights.tables(block, tile, *span))):
+            walk.cross(table)
+        after[columns[:, None, None], block.places] = walk.vectors[..., 0]
+
     costs = np.array([block.places.size * block.terms.size + 1000.0 for block in stage.blocks])
     for block in progress.weighted(zip((costs / costs.sum()).tolist(), stage.blocks, strict=True)):
         # Most columns of a superoperator are zero in any one block.
-        vectors = state[:, block.places]
-        columns = np.flatnonzero(vectors.reshape(len(state), -1).any(axis=1))
-        if not len(columns):
-            continue
-        where, present = sparse.locate(stage.shown, block.places.ravel())
-        into, chosen = (columns[:, None], where[present]), np.flatnonzero(present)
-
-        def write(part: slice, path: Array, _: Real, into=into, chosen=chosen, block=block) -> None:  # type: ignore[no-untyped-def]
-            own = path[:, *np.divmod(chosen, block.places.shape[1])]
-            values[*into, ..., part] = own
-
-        walk = Walk(vectors[columns][..., None], times if len(chosen) else None, write)
-        for table in progress.each(list(stage.weights.tables(block, tile, start, stop))):
-            walk.cross(table)
-        after[columns[:, None, None], block.places] = walk.vectors[..., 0]
+        columns = np.flatnonzero(state[:, block.places].reshape(len(state), -1).any(axis=1))
+        if len(columns):
+            walk_through(block, columns)
     return values, after

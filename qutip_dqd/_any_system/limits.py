@@ -7,6 +7,8 @@ SUBSET = 2048
 #: The largest product of the fastest rate and the time for which something varies smoothly, or for
 #: which a larger chain of subsets is solved. The cost of both is proportional to it.
 RADIANS = 10**6
+#: The most panels that are tried in fitting a piece: some seconds, and some hundred MB.
+PANELS = 800_000
 #: The most samples that ``max_step`` may ask for, which take a minute or so.
 SAMPLES = 10**8
 #: A result that may be off by more than this comes with a warning.

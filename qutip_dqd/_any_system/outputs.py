@@ -13,7 +13,6 @@ from .._support.arrays import Array, Tile
 from . import evolution, limits, sparse
 from .batch import Batch
 from .equation import Equation, OperatorList
-from .sampling import finite
 from .sparse import Entries
 
 
@@ -181,7 +180,7 @@ class Outputs:
         self._expected = np.zeros((len(readout.linear), *shape), dtype)
         self._called = {key: np.empty(shape, object) for key in readout.called}
         signals = readout.operators.signals
-        sampled = [finite(s, s.sample(times, Batch({}, ())), times)[:, 0] for s in signals]
+        sampled = [signal.sample(times, Batch({}, ()))[:, 0] for signal in signals]
         self._coefficients = np.array([np.ones(len(times)), *sampled]) if signals else None
 
     def wanted(self, normalize: bool) -> Array | None:

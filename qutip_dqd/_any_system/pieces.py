@@ -7,6 +7,7 @@ fit, (panels, degree + 1, ...), which is (1, 1, ...) if it does not depend on ti
 import contextlib
 import math
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,10 @@ import numpy as np
 from .._linear import fit, plan
 from .._support import checks, progress
 from .._support.arrays import Array, Shape, Tile, padded, tiles
+from . import limits
 from .batch import Batch
 from .equation import JUMP, Equation
-from .sampling import Coverage, Hint, NewEntries, Sampling, finite
+from .sampling import Coverage, Hint, NewEntries, Sampling
 from .signals import Signal
 from .sparse import Weighted
 
@@ -64,46 +66,55 @@ def hints(switches: Any, period: Any, first: float, last: float) -> list[Hint]:
     return [hint for hint in found if hint.stop > hint.start] or [Hint(first, last, None)]
 
 
+def _joined(hinted: list[Hint]) -> Iterator[Hint]:
+    """Join long rows of pieces that do not repeat, as each piece takes some time to prepare."""
+    for repeats, row in groupby(
+        hinted, lambda hint: (hint.period or math.inf) < hint.stop - hint.start
+    ):
+        own = list(row)
+        if repeats or len(own) <= plan.FEW_PIECES:
+            yield from own
+        else:
+            yield Hint(own[0].start, own[-1].stop, None, tuple(hint.start for hint in own[1:]))
+
+
 def by_tile(
     equation: Equation, batch: Batch, hinted: list[Hint], coverage: Coverage
 ) -> Iterator[tuple[Tile, list[Piece]]]:
     """Yield the pieces of the whole batch, or of its tiles if too many members vary differently."""
-    steady = {s: finite(s, v, None) for s in equation.signals if (v := s.steady(batch)) is not None}
+    steady = {s: values for s in equation.signals if (values := s.steady(batch)) is not None}
     varying = [signal for signal in equation.signals if signal not in steady]
+    # Pieces that are joined share their subsets, which must not pass the limit for that.
+    hinted = list(_joined(hinted)) if equation.size <= limits.SUBSET else hinted
+
     # Each value of an array is a landmark, at which all the members of a tile are sampled.
-    most = [
-        (batch.only(names).shape, count if signal.is_quick else count // 8)
-        for signal in varying
-        for names, count in [(signal.names, plan.FITTED_MEMBERS)]
-        + [([name], plan.FITTED_VALUES) for name in signal.names]
-    ]
-    members = max((math.prod(shape) for shape, _ in most), default=1)
+    fewer = 1 if all(signal.is_quick for signal in varying) else 8
+    shapes = [batch.only(signal.names).shape for signal in varying]
+    arrays = [batch.arrays[name].shape for signal in varying for name in signal.names]
+    most = [(shape, plan.FITTED_MEMBERS // fewer) for shape in shapes]
+    most += [(shape, plan.FITTED_VALUES // fewer) for shape in arrays]
     parts = list(tiles(batch.shape, most))
+
     if len(parts) == 1:
         # Members with kinks at different times need each other's panels, and are better apart.
-        budget = 8 * plan.NUMBERS if members > 8 else 64 * plan.NUMBERS
-        try:
-            with progress.untimed():
-                found = [
-                    _sampled(equation, batch, steady, hint, coverage, budget) for hint in hinted
-                ]
-        except fit.TooRough:
-            if members <= 8:
-                raise ValueError(_TOO_ROUGH) from None
-            parts = list(tiles(batch.shape, [(shape, max(members // 4, 8)) for shape, _ in most]))
-        else:
-            yield parts[0], found
+        members = max(map(math.prod, shapes), default=1)
+        panels = limits.PANELS // fewer if members <= 8 else plan.FITTED_PANELS // members
+        with contextlib.suppress(fit.TooRough), progress.untimed():
+            found = [_sampled(equation, batch, steady, hint, coverage, panels) for hint in hinted]
+            parts = []
+        if not parts:
+            yield (slice(None),) * len(batch.shape), found
             return
+        if members <= 8:
+            raise ValueError(
+                "the operators vary too quickly or too roughly to be followed: about "
+                f"{panels // 4:,} cycles or {panels // 50:,} jumps are the most. Give the shortest "
+                "period, or the times of the jumps in switches, or use qutip.mesolve"
+            )
+        parts = list(tiles(batch.shape, [(shape, max(members // 4, 8)) for shape in shapes]))
     for outer in progress.each(parts):
         for inner, found in by_tile(equation, batch.within(outer), hinted, coverage):
             yield nested(batch.shape, outer, inner), found
-
-
-_TOO_ROUGH = (
-    "the operators vary too quickly or too roughly to be followed, with more than some 10,000 "
-    "cycles or 1,000 jumps. Give the shortest period, or the times of the jumps in switches, or "
-    "use qutip.mesolve"
-)
 
 
 def nested(shape: Shape, outer: Tile, inner: Tile) -> Tile:
@@ -114,8 +125,7 @@ def nested(shape: Shape, outer: Tile, inner: Tile) -> Tile:
 
 def frozen_at(equation: Equation, batch: Batch, time: float) -> Piece:
     """Return a piece of no length, with the operators as they are at one time."""
-    times = np.array([time])
-    values = {s: finite(s, s.sample(times, batch), times) for s in equation.signals}
+    values = {signal: signal.sample(np.array([time]), batch) for signal in equation.signals}
     return constant(equation, values, Hint(time, time, None))
 
 

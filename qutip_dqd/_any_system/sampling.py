@@ -47,6 +47,8 @@ class Hint(NamedTuple):
     start: float
     stop: float
     period: float | None
+    #: The switches within it, if it joins several of the user's pieces.
+    switches: tuple[float, ...] = ()
 
 
 class Coverage(NamedTuple):
@@ -56,18 +58,6 @@ class Coverage(NamedTuple):
     times: Array
     duration: float
     max_step: float = 0.0
-
-
-def finite(signal: Signal, values: Array, times: Array | None) -> Array:
-    """Return a signal's `values` (times, ...), unless one is NaN or inf."""
-    if not np.isfinite(values).all():
-        at = (
-            ""
-            if times is None
-            else f" at t = {times[np.argwhere(~np.isfinite(values))[0, 0]]:.12g}"
-        )
-        raise ValueError(f"{signal.name} must be finite, got NaN or inf{at}")
-    return values
 
 
 class Sampling:
@@ -101,7 +91,9 @@ class Sampling:
         #: A signal's columns end at these places.
         self.ends = np.cumsum([s.width * math.prod(batch.only(s.names).shape) for s in varying])
 
-        self._knots = self._inside([knots for signal in varying for knots in signal.knots])
+        self._knots = self._inside(
+            [np.array(hint.switches), *[k for s in varying for k in s.knots]]
+        )
         own = batch.only(set().union(*[signal.names for signal in varying])).arrays.values()
         marks = [numbers_among(own), *[marks for signal in varying for marks in signal.marks]]
         self._marks = self._inside([*marks, self._repeating(np.concatenate(marks))])
@@ -181,7 +173,7 @@ class Sampling:
         # A switch may be given a few roundings away from where the operators have it.
         margins = (min(16 * math.ulp(end), self.duration / 2) for end in (self.start, self.stop))
         times = np.minimum(np.maximum(times, self.start + next(margins)), self.stop - next(margins))
-        parts = [finite(s, s.sample(times, self._batch), times) for s in self._signals]
+        parts = [signal.sample(times, self._batch) for signal in self._signals]
         if self._widths != [signal.width for signal in self._signals]:
             raise NewEntries
         values = np.concatenate([part.reshape(len(times), -1) for part in parts], axis=1)
@@ -211,13 +203,17 @@ class Sampling:
         return strengths[owners]
 
     def fitted(self, most: int) -> Polynomials:
-        """Return the fit, whose batch is the columns. It may sample at `most` so many numbers.
+        """Return the fit, whose batch is the columns. It may try at `most` so many panels.
 
         Raises `fit.TooRough` if that is not enough.
         """
         low, high = (0.0, self.period) if self.period else (self.start, self.stop)
         seen, values = self._seen, self._values
-        if not len(self._knots) and (values == values[0]).all() and not any(map(len, self._checks())):
+        if (
+            not len(self._knots)
+            and (values == values[0]).all()
+            and not any(map(len, self._checks()))
+        ):
             return Polynomials(np.array([low, high]), values[None, :1])
         noise = self._noise() if self.period else np.zeros(1)
         self.tolerance = self.tolerance + 32 * noise

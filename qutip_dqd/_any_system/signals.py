@@ -35,7 +35,7 @@ class _Untouchable:
     """Stands for an argument. A function that still returns a value does not depend on that one."""
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError("the argument was used")
+        raise TypeError("a function has used an argument that it ignored in a first call")
 
     # All other operations fail by themselves.
     __bool__ = __eq__ = __ne__ = __hash__ = __array__ = __repr__ = _refuse
@@ -84,14 +84,31 @@ class Signal:
         self.knots, self.marks = list[Array](), list[Array]()
         self.is_free, self.is_quick = False, True
 
-    def sample(self, times: Array | None, batch: Batch) -> Array:
-        """Return the values (times, width, ...). For None, see `steady`."""
+    def _values(self, times: Array | None, batch: Batch) -> Array:
+        """Do as a `_Sampler`, but return (times, width, ...)."""
         raise NotImplementedError
 
+    def sample(self, times: Array, batch: Batch) -> Array:
+        """Return the values (times, width, ...), which are finite."""
+        try:
+            # A formula such as sin(t)/t may fail at one time, which no integrator would hit.
+            with contextlib.suppress(ZeroDivisionError), np.errstate(invalid="ignore"):
+                if np.isfinite(values := self._values(times, batch)).all():
+                    return values
+            values = self._values(np.nextafter(times, np.inf), batch)
+        except TypeError as error:
+            error.add_note(f"This happened in a function of {self.name}.")
+            raise
+        if not np.isfinite(values).all():
+            time = times[np.argwhere(~np.isfinite(values))[0, 0]]
+            raise ValueError(f"{self.name} must be finite, got NaN or inf at t = {time:.12g}")
+        return values
+
     def steady(self, batch: Batch) -> Array | None:
-        """Return the values (1, width, ...) if they are known not to depend on time."""
+        """Return the values (1, width, ...) if they are finite, and known to be constant."""
         with contextlib.suppress(Exception):
-            return self.sample(None, batch)
+            if np.isfinite(values := self._values(None, batch)).all():
+                return values
         return None
 
 
@@ -108,7 +125,7 @@ class Factor(Signal):
         is_wave = self._waves and type(coefficient) is coefficients.FunctionCoefficient
         self.key = self._waves[0] if is_wave else self
 
-    def sample(self, times: Array | None, batch: Batch) -> Array:
+    def _values(self, times: Array | None, batch: Batch) -> Array:
         values = self._sample(times, batch)
         values = values.reshape(len(values), 1, *padded(values.shape[1:], len(batch.shape)))
         shape = len(values), 1, *batch.only(self.names).shape
@@ -212,9 +229,16 @@ class _Formula:
         for name in list(self._names) if is_quick else ():
             if self._works(times, batch.only(self._names).arrays | {name: _Untouchable()}):
                 self._names.remove(name)
+                self._leave_out(name)
         owner.names.update(self._names)
         owner.marks.append(landmarks.numbers_among(held))
         owner.is_free, owner.is_quick = True, owner.is_quick and is_quick
+
+    def _leave_out(self, name: str) -> None:
+        """Make sure that an argument which seems to play no part can never silently play one."""
+        call, unused = self._call, {name: _Untouchable()}
+        self._call = lambda t, own: call(t, unused | own)
+        self._coefficient = self._coefficient.replace_arguments(unused)
 
     def _works(self, times: Array, own: dict[str, Any]) -> bool:
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
@@ -312,7 +336,7 @@ class Matrix(Signal):
             else:
                 raise TypeError("the time may be used")
 
-    def sample(self, times: Array | None, batch: Batch) -> Array:
+    def _values(self, times: Array | None, batch: Batch) -> Array:
         batch = batch.only(self.names)
         operators, found, count = self._operators(times, batch), [], 0
         # Only a few matrices are alive at once, and fewer if they are large.

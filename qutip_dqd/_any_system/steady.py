@@ -23,7 +23,7 @@ from .blocks import Block
 from .equation import SUPER, Equation
 from .links import Links
 from .pieces import Piece
-from .sampling import Coverage, Hint, finite
+from .sampling import Coverage, Hint
 from .signals import Signal
 from .weights import Weights
 
@@ -139,19 +139,17 @@ def _pieces(equation: Equation, periods: Array | None) -> Iterator[tuple[Tile, P
 def _constant(signal: Signal, batch: Batch) -> Array:
     """Return a signal's values, and refuse one that depends on time."""
     if (values := signal.steady(batch)) is not None:
-        return finite(signal, values, None)
+        return values
     marks = np.unique(np.concatenate([_TIMES, *signal.knots, *signal.marks]))
     marks = marks[np.isfinite(marks) & (marks >= 0)]
     times = np.append(0, (marks[1:] + marks[:-1])[:: len(marks) // 64 + 1] / 2)
-    with np.errstate(all="ignore"):
-        values = signal.sample(times, batch)
-    first = finite(signal, values[:1], times)
-    if not (np.abs(values - first) <= 1e-14 * np.abs(first)).all():
+    values = signal.sample(times, batch)
+    if not (np.abs(values - values[0]) <= 1e-14 * np.abs(values[0])).all():
         raise ValueError(
             f"{signal.name} depends on time, so there is no steady state. Give the period with "
             "which it repeats, for the mean over one, or use mesolve"
         )
-    return first
+    return values[:1]
 
 
 class _SteadyState:

@@ -22,8 +22,8 @@ from .polynomials import Polynomials
 #: Chebyshev terms in a panel. The last `_TAIL` of them must be negligible.
 TERMS = 32
 _TAIL = 8
-#: The most fits, besides those between the cuts. A cycle of a sinusoid takes two, and a jump fifty.
-_MOST_FITS = 100_000
+#: The most numbers that are sampled, which bounds the memory.
+_MOST_NUMBERS = 2**26
 #: A scatter above this share of a function's size is no rounding.
 _ROUGHEST = 1e-6
 
@@ -56,7 +56,7 @@ def fit(
     *,
     guesses: ArrayLike = (),
     tick: float = 0.0,
-    most: int = 2**26,
+    most: int = 100_000,
 ) -> list[Polynomials]:
     """Return each signal between `low` and `high` as polynomials, all with the same edges.
 
@@ -76,7 +76,8 @@ def fit(
     tick
         The rounding of a point, if `sample` makes it coarser, as by adding it to a late time.
     most
-        The most numbers that are sampled before it gives up.
+        The most panels that are tried, besides those between the cuts. A cycle of a sinusoid takes
+        two, and finding a jump takes fifty.
 
     Raises
     ------
@@ -210,7 +211,7 @@ class _Fitter:
             found.append(panels.take(good))
             waiting, fits = np.concatenate([waiting[count:], parts]), fits + len(good)
             total = fits + len(waiting)
-            if total > _MOST_FITS + len(edges) or total * TERMS * len(self._scale) > most:
+            if total > most + len(edges) or total * TERMS * len(self._scale) > _MOST_NUMBERS:
                 raise TooRough
         if not any(len(panels.lows) for panels in found):
             raise TooRough

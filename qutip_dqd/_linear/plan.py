@@ -79,6 +79,10 @@ SEARCHED_FROM = 512
 LARGEST_STACKED = 32
 #: A coefficient is fitted for so many members at once, with so many values of any one array.
 FITTED_MEMBERS, FITTED_VALUES = 2048, 256
+#: Beyond so many panels × members, which take 0.2 s, it is fitted for fewer members.
+FITTED_PANELS = 2**18
+#: More pieces than this in a row are joined: 2 ms for each piece, against 0.1 ms for a panel.
+FEW_PIECES = 8
 #: Members share up to this many envelopes. Beyond that, one of its own for each is quicker.
 MOST_ENVELOPES = 3
 #: Up to this many steady states are refined to all digits, needed or not. That triples their time.

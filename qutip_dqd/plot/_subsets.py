@@ -16,7 +16,7 @@ from .._support import checks
 from .._support.arrays import Array
 from ._axes import COLOURS, figure, literal
 
-_KINDS = ("populations", "coherences", "populations and coherences")
+_CONTENTS = ("populations", "coherences", "populations and coherences")
 # Beyond these, there is no room for words, and a subset is a dot whose area grows with its size.
 _MOST_STAGES, _MOST_LINES = 10, 64
 
@@ -55,17 +55,17 @@ def subsets(found: Subsets, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
     stubs = np.array([[0, 0], [0.32, 0], [-0.32, 0], [0, 0]]) if named else 0
     links = [points[[k, k, n, n]] + stubs for n, subset in enumerate(found) for k in subset.fed_by]
     ax.add_collection(LineCollection(links, colors="0.65", linewidths=0.8, zorder=1))
-    kinds = [_kind(subset) for subset in found]
+    contents = [_content(subset) for subset in found]
     if named:
-        for (x, y), lines, kind in zip(points, words, kinds, strict=True):
-            pale = 0.88 + 0.12 * np.array(to_rgba(COLOURS[kind]))
-            box = {"boxstyle": "round,pad=0.3", "facecolor": pale, "edgecolor": COLOURS[kind]}
+        for (x, y), lines, content in zip(points, words, contents, strict=True):
+            pale = 0.88 + 0.12 * np.array(to_rgba(COLOURS[content]))
+            box = {"boxstyle": "round,pad=0.3", "facecolor": pale, "edgecolor": COLOURS[content]}
             ax.text(x, y, literal("\n".join(lines)), ha="center", va="center", size=8, bbox=box)
     else:
         areas = np.sqrt([len(subset) for subset in found])
         most = max(Counter(stages).values())
         areas *= min(30 / areas.max(), (150 / max(most, count / 2)) ** 2 / areas.max())
-        colours = [COLOURS[kind] for kind in kinds]
+        colours = [COLOURS[content] for content in contents]
         ax.scatter(points[:, 0], points[:, 1], areas, colours, linewidths=0, zorder=2)
 
     reach = np.bincount(stages, heights, 1).max() / 2 + 0.5
@@ -75,8 +75,8 @@ def subsets(found: Subsets, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
     ax.spines[["left", "right", "top"]].set_visible(False)
     ax.set_title(found.summary, pad=24)
     keys = [
-        Line2D([], [], color=COLOURS[kind], marker="s", linestyle="", label=_KINDS[kind])
-        for kind in sorted(set(kinds))
+        Line2D([], [], color=COLOURS[content], marker="s", linestyle="", label=_CONTENTS[content])
+        for content in sorted(set(contents))
     ]
     ax.legend(
         handles=keys,
@@ -94,11 +94,11 @@ def _words(subset: Subset) -> list[str]:
     return names if len(names) <= 4 else [*names[:3], f"and {len(names) - 3:,} more"]
 
 
-def _kind(subset: Subset) -> int:
+def _content(subset: Subset) -> int:
     diagonal = {i == j for i, j in subset.elements}
     if len(diagonal) == 2:
-        return _KINDS.index("populations and coherences")
-    return _KINDS.index("populations" if True in diagonal else "coherences")
+        return _CONTENTS.index("populations and coherences")
+    return _CONTENTS.index("populations" if True in diagonal else "coherences")
 
 
 def _levels(found: Subsets, stages: Array, heights: Array) -> Array:
@@ -106,6 +106,6 @@ def _levels(found: Subsets, stages: Array, heights: Array) -> Array:
     levels = np.zeros(len(found))
     for stage in np.split(np.arange(len(found)), np.flatnonzero(np.diff(stages)) + 1):
         wishes = [levels[list(found[k].fed_by)].mean() if found[k].fed_by else 0 for k in stage]
-        order = stage[np.argsort(wishes, kind="stable")]
+        order = stage[np.argsort(wishes, content="stable")]
         levels[order] = heights[order].cumsum() - (heights[order] + heights[order].sum()) / 2
     return levels

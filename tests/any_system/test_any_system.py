@@ -260,3 +260,24 @@ dqd.analytic.mesolve(H, qutip.basis(2, 0), [0, 5], [qutip.sigmam()], period=1)
 assert "numba" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_huge_density_matrix_is_refused_before_it_is_formed():
+    a, ket = qutip.destroy(20_000), qutip.Qobj(np.full(20_000, 20_000**-0.5))
+    with dqd.limits(memory=2e10), pytest.raises(MemoryError, match="density matrix of rho0"):
+        mesolve(a.dag() @ a, ket, [0, 1], [a], e_ops=a)
+
+
+@pytest.mark.parametrize("c_ops", [None, [[B, lambda t, w: np.cos(w * t)], C]])
+def test_propagators(c_ops):
+    hamiltonian, args = [H, [NUMBER, lambda t, w: np.sin(w * t)]], {"w": 2.0}
+    theirs = qutip.propagator(hamiltonian, [0.0, 0.4, 1.5], c_ops, args=args, options=TIGHT)
+    ours = dqd.analytic.propagator(hamiltonian, [0, 0.4, 1.5], c_ops, args=args)
+    ours.append(dqd.analytic.propagator(hamiltonian, 1.5, c_ops, args=args, period=np.pi))
+    for own, other in zip(ours, [*theirs, theirs[-1]], strict=True):
+        assert (own.dims, own.type, own.superrep) == (other.dims, other.type, other.superrep)
+        np.testing.assert_allclose(own.full(), other.full(), rtol=0, atol=1e-10)
+    both = dqd.analytic.propagator(hamiltonian, 1.5, c_ops, batch={"w": [1.0, 2.0]})
+    np.testing.assert_allclose(both[1], theirs[-1].full(), rtol=0, atol=1e-10)
+    with pytest.raises(ValueError, match="t must be"):
+        dqd.analytic.propagator(H, -1)

@@ -8,6 +8,7 @@ import pytest
 import qutip
 
 import qutip_dqd as dqd
+from qutip_dqd._any_system import limits
 
 mesolve = dqd.analytic.mesolve
 X, Y, Z, LOWER = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam()
@@ -176,12 +177,13 @@ def test_a_false_period_is_refused(how):
         mesolve(H, UP, np.linspace(0, 1000, 11), period=1)
 
 
-def test_other_refusals():
+def test_other_refusals(monkeypatch):
     with pytest.raises(ValueError, match="H does not repeat"):
         mesolve([Z, [X, lambda t: np.cos(t)]], UP, [0, 1000], period=6.283185307)
     with pytest.raises(ValueError, match=r"c_ops\[1\] does not repeat .* from t = 2 to 5"):
         mesolve(X, UP, [0, 5], [Z, [LOWER, lambda t: t > 2.001]], switches=[2], period=1)
     with pytest.raises(ValueError, match="too roughly"):
         mesolve([X, lambda t: hash(t) % 1009], UP, [0, 5], period=1)
+    monkeypatch.setattr(limits, "PANELS", 8000)
     with pytest.raises(ValueError, match=r"too quickly.*period"):
         mesolve([X, lambda t: np.cos(t)], UP, [0, 1e7])
