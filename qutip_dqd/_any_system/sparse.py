@@ -37,8 +37,8 @@ def entries_of(matrices: list[qutip.Qobj]) -> Entries:
         return Entries(nothing, nothing, nothing, np.zeros(0, complex))
     if len({matrix.shape for matrix in matrices}) == 1 and max(matrices[0].shape) <= _SMALL:
         dense = np.array([matrix.data.to_array() for matrix in matrices])
-        places = np.nonzero(dense)
-        return Entries(*places, dense[places])
+        label, row, column = np.nonzero(dense)
+        return Entries(label, row, column, dense[label, row, column])
     # Not through Qobj.to, which drops small entries.
     stored = [
         matrix.data.as_scipy().tocsr()
@@ -132,7 +132,7 @@ def reached(source: Array, target: Array, seeds: Array) -> Array:
     if seeds.all():
         return seeds
     if len(seeds) <= _SMALL:
-        return _paths(source, target, len(seeds))[seeds].any(axis=0)
+        return seeds @ _paths(source, target, len(seeds))
     root, first = len(seeds), np.flatnonzero(seeds)
     graph = _graph(np.append(source, np.full(len(first), root)), np.append(target, first), root + 1)
     found = np.zeros(root + 1, bool)

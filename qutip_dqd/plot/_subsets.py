@@ -106,6 +106,6 @@ def _levels(found: Subsets, stages: Array, heights: Array) -> Array:
     levels = np.zeros(len(found))
     for stage in np.split(np.arange(len(found)), np.flatnonzero(np.diff(stages)) + 1):
         wishes = [levels[list(found[k].fed_by)].mean() if found[k].fed_by else 0 for k in stage]
-        order = stage[np.argsort(wishes, content="stable")]
+        order = stage[np.argsort(wishes, kind="stable")]
         levels[order] = heights[order].cumsum() - (heights[order] + heights[order].sum()) / 2
     return levels
