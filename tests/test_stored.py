@@ -57,7 +57,9 @@ def added_in_format_3():
     dot = dqd.charge.DoubleDot(
         tunnel_coupling=[1, 2], transverse=dqd.Pair(0.1j, [0.2, 1j]), spin_orbit=[0.1, 0, 0.3]
     )
+    pulse = dqd.Pulse("left", duration=2, envelope=[1, 0.5j])
     return {
+        "optimized": dqd.Optimized([pulse], 0.01, np.array([0.3, 0.01]), True, "done"),
         "readout": [device, *steps, dot],
         "measured result": dqd.solve(device, steps, [2]),
         "measured shots": dqd.sample(device, [dqd.Reset("left", "d"), dqd.Measure("left")], 3),
@@ -112,6 +114,9 @@ def test_what_format_3_added_opens(version):
     assert saved["readout"] == fresh["readout"]
     assert_close(saved["readout"][-1].levels(1), fresh["readout"][-1].levels(1), 0)
     assert_close(saved["measured result"].spins, fresh["measured result"].spins, 1e-12)
+    assert saved["optimized"].steps == fresh["optimized"].steps
+    assert saved["optimized"].history.tolist() == [0.3, 0.01]
+    assert repr(saved["optimized"]) == repr(fresh["optimized"])
     assert saved["measured shots"].records.tolist() == [[1]] * 3
 
 

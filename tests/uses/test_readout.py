@@ -112,7 +112,7 @@ def traces(states):
     return np.array([rho.trace().real for rho in states.values()])
 
 
-@pytest.mark.parametrize(("seed", "how"), enumerate([*METHODS, *METHODS[:2] * 2]))
+@pytest.mark.parametrize(("seed", "how"), list(enumerate([*METHODS, *METHODS[:2] * 2])))
 def test_records_and_their_average(seed, how):
     rng = np.random.default_rng(seed)
     steps, rho = random_protocol(rng), random_state(rng)
