@@ -45,7 +45,6 @@ def circuit(
         The device on which `cz` is calibrated.
     source
         A ``QubitCircuit`` of qutip-qip with one or two qubits, or OpenQASM 2 as text or a path.
-        qutip-qip evaluates a program's angles as Python, so read only programs that you trust.
     exchange, envelope
         As for `cz`, whose smooth envelope is the default. Two-qubit gates need an `exchange`.
     pulse_envelope

@@ -34,6 +34,7 @@ def read(source: str | os.PathLike[str]) -> Any:
     if not text.startswith(_HEADER):
         raise ValueError(f"source must begin with {_HEADER!r}, got {checks.brief(text)}")
     body = _MORE_GATES + text.removeprefix(_HEADER)
+    _check_angles(body)
     _check_definitions(body, qasm.QasmProcessor([]).gate_names)
     try:
         with warnings.catch_warnings():
@@ -44,6 +45,17 @@ def read(source: str | os.PathLike[str]) -> Any:
         raise ValueError(
             f"qutip-qip cannot read source as OpenQASM 2: {' '.join(repr(error).split())}"
         ) from error
+
+
+def _check_angles(program: str) -> None:
+    """Refuse anything but arithmetic in brackets, since qutip-qip evaluates that as Python."""
+    for statement in re.split(r"[;{}]", program):
+        found = re.search(r"\((.*)\)", re.sub(r"^\s*if ?\(\s*\w+==\d+\s*\)", "", statement))
+        if found and re.search(r"[^\w .,+\-*/()]|[\w)] ?\(", found[1]):
+            raise ValueError(
+                "an angle in source must be made of numbers, pi, a gate's arguments and + - * / ^, "
+                f"got {checks.brief(found[1])}"
+            )
 
 
 def _check_definitions(program: str, built_in: set[str]) -> None:

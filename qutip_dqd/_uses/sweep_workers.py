@@ -13,7 +13,7 @@ from typing import Any
 
 from .._support import blas, checks, progress, resources
 from .._support.arrays import Array
-from .sweep_table import Chunk
+from .sweep_results import Chunk
 
 # For an executor of unknown size.
 _MOST_IN_FLIGHT = 1024

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from .._support import checks, resources
 from .._support.arrays import Array, Shape, Tile, tiles
 from .._support.progress import Progress
-from .sweep_run import Queue, Run
-from .sweep_run import SweepError as SweepError
-from .sweep_table import Axes, Table
+from .sweep_dispatch import Dispatcher, Queue
+from .sweep_dispatch import SweepError as SweepError
+from .sweep_results import Axes, Gathered
 from .sweep_workers import workers_of
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def sweep(
         A ``concurrent.futures.Executor`` or a Dask client. None runs here. The result is the same.
         The workers run under the caller's `limits`.
     progress_bar
-        As in QuTiP. None shows a text bar once a run has lasted three seconds.
+        As in QuTiP. None shows a text bar once a sweep has lasted three seconds.
     chunk_size
         The most points in one call. By default it is 1/64 of the grid, and at most 4096.
     dims
@@ -92,18 +92,18 @@ def sweep(
         progress = Progress("text", delay=_QUIET_SECONDS)
     else:
         progress = Progress(progress_bar)
-    run = Run(axes, most, Table(axes, given), progress)
+    dispatcher = Dispatcher(axes, most, Gathered(axes, given), progress)
     workers = None if executor is None else workers_of(executor, function)
     try:
         if workers is None:
-            run.here(function, _chunks(shape, most))
+            dispatcher.here(function, _chunks(shape, most))
         else:
-            Queue(run, workers).drain(_chunks(shape, most))
+            Queue(dispatcher, workers).drain(_chunks(shape, most))
     except BaseException as error:
-        _hand_over(error, run.table.labelled())
+        _hand_over(error, dispatcher.gathered.labelled())
         raise
     progress.finish()
-    data = run.table.labelled()
+    data = dispatcher.gathered.labelled()
     assert data is not None
     return data
 
@@ -119,7 +119,7 @@ def _hand_over(error: Any, finished: xarray.DataArray | None) -> None:
 
 
 def _chunks(shape: Shape, most: int) -> Iterator[Tile]:
-    """Cover the grid, beginning with one point alone, which `Table` needs."""
+    """Cover the grid, beginning with one point alone, which `Gathered` needs."""
     boxes = tiles(shape, [(shape, most)])
     first = next(boxes)
     yield (slice(0, 1),) * len(shape)

@@ -139,6 +139,14 @@ def test_what_cannot_be_made_is_named(source, message):
         dqd.circuit(DEVICE, source)
 
 
+@pytest.mark.parametrize("gate", ["rx({}) q[0];", "gate g a {{ rx({}) a; }} g q[0];"])
+def test_an_angle_is_never_run_as_code(gate, capsys):
+    program = "OPENQASM 2.0; qreg q[1]; " + gate.format("print(7) or 1")
+    with pytest.raises(ValueError, match=r"an angle in source.*print"):
+        dqd.circuit(dqd.Device(rabi=1), program)
+    assert not capsys.readouterr().out
+
+
 def test_gates_without_a_unitary_are_named():
     for name in ("unknown", "lossy"):
         source = QubitCircuit(1, user_gates={"lossy": qutip.sigmam()})

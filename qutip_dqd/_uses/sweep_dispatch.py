@@ -16,7 +16,7 @@ import numpy as np
 from .._support import messages, progress, resources
 from .._support.arrays import Array, Tile, in_tile
 from .._support.progress import Progress
-from .sweep_table import Chunk, Table
+from .sweep_results import Chunk, Gathered
 from .sweep_workers import Workers
 
 if TYPE_CHECKING:
@@ -53,13 +53,13 @@ def _failure(arguments: dict[str, Array], error: Exception) -> SweepError:
     return failure
 
 
-class Run:
+class Dispatcher:
     """One sweep: the arguments of each chunk, and what becomes of its value."""
 
     def __init__(
-        self, axes: dict[str, Array], chunk_size: int, table: Table, bar: Progress
+        self, axes: dict[str, Array], chunk_size: int, gathered: Gathered, bar: Progress
     ) -> None:
-        self.table, self._bar = table, bar
+        self.gathered, self._bar = gathered, bar
         self._mesh = dict(zip(axes, np.ix_(*axes.values()), strict=True))
         self._size = math.prod(map(len, axes.values()))
         self._least_chunks, self._kept = self._size / chunk_size, 0
@@ -72,11 +72,11 @@ class Run:
     def keep(self, tile: Tile, fetch: Callable[[], Chunk]) -> None:
         try:
             chunk = fetch()
-            self.table.check(tile, chunk)
+            self.gathered.check(tile, chunk)
         except Exception as error:
             raise _failure(self.arguments(tile), error) from error
-        self.table.add(tile, chunk)
-        self._bar.advance(self.table.points(tile) / self._size)
+        self.gathered.add(tile, chunk)
+        self._bar.advance(self.gathered.points(tile) / self._size)
         # The clock starts after the first point, which pays for imports and for starting workers.
         self._began, self._kept = min(self._began, time.monotonic()), self._kept + 1
 
@@ -108,8 +108,8 @@ class Run:
 class Queue:
     """The chunks that are out with the workers. Each is kept as soon as it comes back."""
 
-    def __init__(self, run: Run, workers: Workers) -> None:
-        self._run, self._workers = run, workers
+    def __init__(self, dispatcher: Dispatcher, workers: Workers) -> None:
+        self._dispatcher, self._workers = dispatcher, workers
         #: For each chunk that is out, its place in the order of the sweep and its tile.
         self._out: dict[Future[Any], tuple[int, Tile]] = {}
         self._back = SimpleQueue[Future[Any]]()
@@ -133,7 +133,10 @@ class Queue:
             raise self._failure
 
     def _has_room(self, tile: Tile) -> bool:
-        points, point_bytes = self._run.table.points(tile), self._run.table.point_bytes
+        points, point_bytes = (
+            self._dispatcher.gathered.points(tile),
+            self._dispatcher.gathered.point_bytes,
+        )
         if len(self._out) >= self._workers.capacity() or not self._back.empty():
             return False
         if point_bytes is None:
@@ -143,19 +146,19 @@ class Queue:
 
     def _send(self, place: int, tile: Tile, again: bool = False) -> None:
         try:
-            future = self._workers.submit(self._run.arguments(tile), again)
+            future = self._workers.submit(self._dispatcher.arguments(tile), again)
         except RuntimeError as error:
             # A pool that has broken is reported like any other failure.
             future = Future()
             future.set_exception(error)
         self._out[future] = place, tile
-        self._points += self._run.table.points(tile)
+        self._points += self._dispatcher.gathered.points(tile)
         future.add_done_callback(self._back.put)
 
     def _receive(self) -> None:
         """Deal with one chunk that has come back, if one does soon."""
         if not self._failure:
-            self._run.warn_if_long(running=len(self._out))
+            self._dispatcher.warn_if_long(running=len(self._out))
         try:
             # An endless wait would not notice Ctrl-C on every system.
             future = self._back.get(timeout=0.1)
@@ -168,13 +171,13 @@ class Queue:
             if _was_returned_undone(future):
                 self._send(place, tile, again=True)
             else:
-                self._run.keep(tile, future.result)
+                self._dispatcher.keep(tile, future.result)
         except Exception as error:
             # Earlier chunks still finish, so the failure is the one that a plain loop would meet.
             self._failure = error
             self._drop(after=place)
         del self._out[future]
-        self._points -= self._run.table.points(tile)
+        self._points -= self._dispatcher.gathered.points(tile)
 
     def _drop(self, after: int) -> None:
         """Cancel the chunks past a place in the order, and keep those that are done already."""
@@ -186,7 +189,7 @@ class Queue:
             if _succeeded(future) and future.result() is not None:
                 # The sweep has its reason to end already.
                 with suppress(Exception):
-                    self._run.keep(tile, future.result)
+                    self._dispatcher.keep(tile, future.result)
 
 
 def _succeeded(future: Future[Any]) -> bool:

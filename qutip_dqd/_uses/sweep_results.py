@@ -54,7 +54,7 @@ class Chunk(NamedTuple):
         return cls(values, unit=unit)
 
 
-class Table:
+class Gathered:
     """The values of a sweep so far. The first chunk, one point alone, sets what all must be like.
 
     On one point, a function's own axes cannot be mistaken for the grid's, whatever their lengths.
@@ -77,7 +77,7 @@ class Table:
         return None if self._values is None else self._values.nbytes // self._done.size
 
     def check(self, tile: Tile, chunk: Chunk) -> None:
-        """Refuse a chunk to which the table's labels would not apply."""
+        """Refuse a chunk to which the first one's labels would not apply."""
         shape, first = self._done[tile].shape, self._first[1] if self._first else chunk
         ndim = len(shape)
         batch = chunk.values.shape if chunk.times is None else chunk.values.shape[:-2]
