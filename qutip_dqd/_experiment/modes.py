@@ -40,7 +40,7 @@ def phi(x: Array, last: int) -> list[Array]:
     for k in range(last):
         found.append((found[-1] - 1 / math.factorial(k)) * inverse)
     series = np.zeros_like(small)
-    for k in range(17, 0, -1):
+    for k in range(16, 0, -1):
         series *= small
         series += 1 / math.factorial(k)
         if k <= last:

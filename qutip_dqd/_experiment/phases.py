@@ -80,7 +80,8 @@ def _variance(modes: Modes, waits: Waits, signs: Array) -> Array:
     memory, times = np.zeros(is_slow.shape, complex), waits.times
     out = np.zeros(() if times is None else times.shape)
     for index, y in zip(waits.order, signs, strict=True):
-        duration = waits.durations[index]
+        if not (duration := waits.durations[index]).any():
+            continue
         if times is not None:
             m, t = np.nonzero((times > start[:, None]) & (times <= (start + duration)[:, None]))
             if len(m):

@@ -80,6 +80,23 @@ def _on_spins(term: equations.Term, exponent: _Exponent, r: Pair, out: Pair) -> 
     return out
 
 
+@inlined
+def _cubic(rates: SpinRates, last: int) -> tuple[Any, Any, Any]:
+    """Return the c in A + A²/2! + … up to the order `last` = c₁A + c₂A² + c₃A³, for one spin.
+
+    By Cayley and Hamilton, A⁴ = −a₁A − a₂A² − a₃A³.
+    """
+    x, y, z, relaxation, _, dephasing = rates
+    along, across = z * z + dephasing * dephasing, x * x + y * y
+    a1 = relaxation * along + dephasing * across
+    a2 = along + across + (relaxation + relaxation) * dephasing
+    a3 = relaxation + dephasing + dephasing
+    c1, c2, c3 = same(0.0), same(0.0), same(0.0)
+    for order in range(last, 0, -1):
+        c1, c2, c3 = same(_INVERSE_FACTORIALS[order]) - a1 * c3, c1 - a2 * c3, c2 - a3 * c3
+    return c1, c2, c3
+
+
 @inner
 def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: float) -> None:
     """Multiply the block at `at` by one + A + A²/2! + …, by Horner's rule and to rounding."""
@@ -87,9 +104,18 @@ def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: floa
     while power * _INVERSE_FACTORIALS[last + 1] > 1e-16:
         last, power = last + 1, power * norm
 
-    total = _block(vectors, at, same(_INVERSE_FACTORIALS[last]))
+    # For one spin, the whole series is a cubic in A.
+    first, second, top = same(1.0), same(0.5), same(_INVERSE_FACTORIALS[last])
+    is_cubic = last > 3 and not exponent.is_pair
+    if is_cubic:
+        (first, second, top), last = _cubic(exponent.second, last), 3
+
+    total = _block(vectors, at, top)
     for order in range(last - 1, -1, -1):
-        out = _block(vectors, at, same(_INVERSE_FACTORIALS[order] if order else one))
+        factor = same(_INVERSE_FACTORIALS[order] if order else one)
+        if is_cubic and order:
+            factor = first if order == 1 else second
+        out = _block(vectors, at, factor)
         out = _on_spins(equations.about_z, exponent, total, out)
         if exponent.has_x:
             out = _on_spins(equations.about_x, exponent, total, out)
@@ -215,8 +241,8 @@ def cross_piece(
     # are in terms of the series, on one block.
     blocks = len(vectors) // (16 * WIDTH)
     repeats, squarings = max(np.ceil(norm / REACH), 1.0), max(math.frexp(norm / MATRIX_REACH)[1], 0)
-    series_cost = blocks * (10 * repeats + 5 * norm)
-    square_cost = 210 + 45 * squarings + 3 * blocks if is_pair else 14 + squarings + 2 * blocks
+    series_cost = blocks * (10 * repeats + 5 * norm if is_pair else 6 * repeats)
+    square_cost = 210 + 45 * squarings + 3 * blocks if is_pair else 6 + squarings + 2 * blocks
     parts = repeats if series_cost < square_cost else math.ldexp(1.0, squarings)
 
     time = get(inputs, _TIME) * same(1 / parts)

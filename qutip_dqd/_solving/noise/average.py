@@ -28,7 +28,7 @@ from .draws import FEWEST_RUNS
 from .ensemble import Ensemble, acting
 from .estimate import AIM, MOST_RUNS, RELATIVE_AIM, UNKNOWN, Estimate, Goal, estimate
 from .scan import scanned
-from .slices import NoiseSlices, members_of, speed
+from .slices import NoiseSlices, members_of
 
 # The standard errors that bring a warning: of a probability, and relative to the infidelity.
 _POOR, _RELATIVE_POOR = 1e-3, 0.02
@@ -69,7 +69,7 @@ class SpectralAverage:
         if np.all(ClosedForm(member, self._coherences).holds):
             return 1, 0
         (_, sources), pieces = next(dephasing.spectra_of(member)), NoiseSlices.of(member)
-        return sources.runs or 4 * FEWEST_RUNS, math.ceil(len(pieces) + 8 * _cycles(pieces).item())
+        return sources.runs or 8 * FEWEST_RUNS, math.ceil(len(pieces) + 8 * pieces.cycles().item())
 
     @property
     def quality(self) -> Quality:
@@ -155,7 +155,7 @@ class _Sampler(NamedTuple):
         groups = list(_groups(experiment, wanted.reshape(-1, times).sum(axis=1) > 0))
         # From the request alone, so that one seed gives one result whatever ran before.
         work = _piece_count(experiment) * sum(g.size * (s.runs or FEWEST_RUNS) for g, s in groups)
-        experiment = replace(experiment, on_kernel=work > 2 * plan.KERNEL_FROM)
+        experiment = replace(experiment, on_kernel=work > plan.KERNEL_FROM)
 
         def solve(group: tuple[Array, Sources]) -> Array:
             grid, sources = group
@@ -224,11 +224,6 @@ def _piece_count(experiment: Experiment) -> int:
     return sum(piece_count(steps.distinct[index]) * count for index, count in uses.items())
 
 
-def _cycles(pieces: NoiseSlices) -> Array:
-    """Return roughly how often the spins turn, (M,)."""
-    return pieces.is_active @ (pieces.column(speed) * pieces.durations) / (2 * math.pi)
-
-
 def _groups(experiment: Experiment, wanted: Array) -> Iterator[tuple[Array, Sources]]:
     """Yield the flat indices (S, M) of `wanted` members to solve together, and their noise.
 
@@ -280,7 +275,7 @@ def _alike(
     The bounds are powers of 4 and of 2, so that they are what they would be for a member alone.
     """
     spans = 4 ** np.ceil(np.log2(np.where(spans > 0, spans, 1).clip(1e-100)) / 2)
-    sizes = 2 ** np.ceil(np.log2(len(pieces) + 1 + _cycles(pieces)))
+    sizes = 2 ** np.ceil(np.log2(len(pieces) + 1 + pieces.cycles()))
     for span, size in np.unique([spans, sizes], axis=1).T.tolist():
         members = np.flatnonzero((spans == span) & (sizes == size))
         most = max(int(_ENSEMBLE / size), 1) if together else 1

@@ -18,56 +18,46 @@ from ..._experiment.instants import Instant
 from ..._experiment.phases import Waits
 from ..._experiment.pieces import Pieces
 from ..._experiment.schedule import Schedule
-from ..._support.arrays import Array, Real, nonzero, padded, stack
+from ..._support.arrays import Array, Real, components_last, nonzero, padded
 
 #: Takes a state (4, 4, ...) through pieces, from the rotating frame to the rotating frame.
 Cross: TypeAlias = Callable[[Experiment, Pieces, Array], Array]
 
-# d/dφ of the map of a turn about z, on one spin's components.
-_ABOUT_Z = np.array([[0, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, -1], [0, 0, 1, 0]])
+# d/dφ of the map of a turn about z: on a lone spin's components, and for each spin on the pair's.
+_ABOUT_Z = np.array([[0, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, -1], [0, 0, 1.0, 0]])
+_TURNS = np.array([np.kron(_ABOUT_Z, np.eye(4)), np.kron(np.eye(4), _ABOUT_Z)])
 # A map that fails to commute by less than this does commute: π has been rounded.
 _ROUNDING = 1e-12
 
 
 def _signs(instant: Instant, spins: tuple[int, ...], ndim: int) -> Array:
-    """Return (2, ...): for each spin, the s in map · turn(φ) = turn(sφ) · map, or zeros if none."""
-    matrix = instant.transfer(spins)
-    matrix = np.moveaxis(matrix, (0, 1), (-2, -1))
-    signs, holds = np.zeros((2, *padded(matrix.shape[:-2], ndim))), True
-    turns = [np.kron(_ABOUT_Z, np.eye(4)), np.kron(np.eye(4), _ABOUT_Z)]
-    for k in spins:
-        turn = turns[k] if len(spins) == 2 else _ABOUT_Z
-        before, after = turn @ matrix, matrix @ turn
-        keeps, reverses = (np.abs(before - s * after).max((-2, -1)) < _ROUNDING for s in (1, -1))
-        signs[k], holds = np.where(keeps, 1, -1), holds & (keeps | reverses)
-    return signs * holds
+    """Return (2, ...): for each spin, the s in map · turn(φ) = turn(sφ) · map, or 0 if none."""
+    matrix = components_last(instant.transfer(spins), 2)[..., None, :, :]
+    turns = _TURNS if len(spins) == 2 else np.array([_ABOUT_Z * (k in spins) for k in (0, 1)])
+    before, after = turns @ matrix, matrix @ turns
+    keeps, reverses = (np.abs(before - s * after).max((-2, -1)) < _ROUNDING for s in (1, -1))
+    signs = np.where(keeps, 1.0, -1.0 * reverses)
+    return signs.reshape(-1, 2).T.reshape(2, *padded(signs.shape[:-1], ndim))
 
 
 class ClosedForm:
-    """The closed form of one tile.
-
-    Attributes
-    ----------
-    holds : bool or ndarray
-        For each member and output time, whether there is one.
-    """
+    """The closed form of one tile. It `holds` for some members and output times, or for all."""
 
     def __init__(self, experiment: Experiment, coherences: bool) -> None:
         """`coherences` says whether they are wanted, or only populations."""
-        self._experiment, timeline, spins = experiment, experiment.timeline, experiment.spins
+        self._experiment, timeline = experiment, experiment.timeline
         self.holds: bool | Array = True
-        signs: dict[int, Array] = {}
-        for index in set(timeline.order):
-            step = timeline.distinct[index]
+        for step in map(timeline.distinct.__getitem__, set(timeline.order)):
             if step.parts:
                 is_idle = np.logical_not(step.steers(0) | step.steers(1))
                 self.holds = self.holds & (is_idle | (step.duration == 0))
         if not np.any(self.holds):
             return
 
-        # y for each spin in each wait. It is 0 from the first step on that does not commute.
-        y = np.reshape([float(k in spins) for k in (0, 1)], (2, *padded((), timeline.ndim)))
+        # The instant steps before the first wait are counted. After that, each wait has a y for
+        # each spin, which is 0 from the first step on that mixes its coherences with anything.
         self._lead, self._waits, self._signs = 0, [], []
+        y, signs = np.ones((2, *padded((), timeline.ndim))), {}
         first: Real = math.inf
         last: Real = 0.0
         for index, (step, start, _) in zip(timeline.order, timeline, strict=True):
@@ -78,31 +68,33 @@ class ClosedForm:
                 self._lead += 1
             elif step.instant:
                 if index not in signs:
-                    signs[index] = _signs(step.instant, spins, timeline.ndim)
+                    signs[index] = _signs(step.instant, experiment.spins, timeline.ndim)
                 y = y * signs[index]
-                if nonzero(mixes := signs[index][spins[0]] == 0):
+                if nonzero(mixes := ~signs[index].all(axis=0)):
                     first = np.minimum(first, np.where(mixes, start, math.inf))
-                    last = np.where(mixes, start, last)
+                    last, y = np.where(mixes, start, last), y * ~mixes
         self._signs.append(y)
 
         time = experiment.end if experiment.time is None else experiment.time
         is_over = (first == last) & ((time == last) | (not coherences))
         self.holds = self.holds & ((time < first) | is_over)
-        self._matters = coherences or bool(np.any(time >= first))
+        # Populations feel the phase of a spin only if some step mixes it into them.
+        self._is_felt = [
+            k in experiment.spins
+            and (coherences or not all(own[k].all() for own in signs.values()))
+            for k in (0, 1)
+        ]
 
     def mean(self, cross: Cross, evaluate: Callable[[Experiment], Array]) -> Array:
-        """Return the mean of what `evaluate` gives without noise, wherever the form `holds`."""
+        """Return the mean of what `evaluate` gives without noise, wherever the form holds."""
         experiment, lead = self._experiment, self._lead
-        quiet, state = replace(experiment, noise=None), experiment.state
-        if not self._matters:
+        quiet, state, steps = replace(experiment, noise=None), experiment.state, experiment.schedule
+        if not any(self._is_felt):
             return evaluate(quiet)
         for pieces in experiment.timeline.tables(range(lead), 0.0, 2**30):
             state = cross(experiment, pieces, state)
-        steps = experiment.schedule
-        rest = replace(
-            quiet, schedule=Schedule(steps.distinct, steps.order[lead:], steps.phases[lead:])
-        )
-        covariance = self._covariance()
+        steps = Schedule(steps.distinct, steps.order[lead:], steps.phases[lead:])
+        rest, covariance = replace(quiet, schedule=steps), self._covariance()
         if experiment.time is None:
             return evaluate(replace(rest, state=dephasing.dephased(state, covariance)))
 
@@ -115,24 +107,26 @@ class ClosedForm:
 
     def _covariance(self) -> Array:
         """Return that of the two spins' angles, (..., 2, 2)."""
-        experiment, times = self._experiment, self._experiment.time
-        members, count = experiment.members, math.prod(experiment.members)
+        experiment, times, members = (
+            self._experiment,
+            self._experiment.time,
+            self._experiment.members,
+        )
         used, order = np.unique(np.array(self._waits, int), return_inverse=True)
         durations = [experiment.timeline.distinct[index].duration for index in used]
         # One more wait reaches from t_ESR to the last output.
         durations.append(0.0 if times is None else np.maximum(times.max() - experiment.end, 0))
-        waits = Waits(
-            np.broadcast_to(stack(durations, len(members)), (len(durations), *members)).reshape(
-                -1, count
-            ),
-            [*order.tolist(), len(used)],
-            None if times is None else np.broadcast_to(times, (count, len(times))),
-        )
-        signs = np.stack([np.broadcast_to(y, self._signs[-1].shape) for y in self._signs], axis=1)
-        signs = np.broadcast_to(signs, (*signs.shape[:2], *members)).reshape(2, -1, count)
+        flat = np.array([np.broadcast_to(own, members).ravel() for own in durations])
+        outputs = None if times is None else np.tile(times, (flat.shape[1], 1))
+        waits = Waits(flat, [*order.tolist(), len(used)], outputs)
 
-        out = np.empty((count, 1 if times is None else len(times), 2, 2))
+        signs = np.stack(np.broadcast_arrays(*self._signs), axis=1)
+        signs[np.logical_not(self._is_felt)] = 0
+        signs = np.broadcast_to(signs, (*signs.shape[:2], *members)).reshape(
+            2, len(self._signs), -1
+        )
+        out = np.empty((flat.shape[1], 1 if times is None else len(times), 2, 2))
         for own, sources in dephasing.spectra_of(experiment):
-            own_signs = signs[..., own] if len(own) < count else signs
-            out[own] = dephasing.covariance(sources, waits.take(own), own_signs)
+            rows = own if len(own) < len(out) else slice(None)
+            out[rows] = dephasing.covariance(sources, waits.take(rows), signs[..., rows])
         return out.reshape(*experiment.shape, 2, 2)

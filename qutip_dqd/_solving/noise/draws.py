@@ -19,16 +19,15 @@ from scipy import special
 from ..._support import progress
 from ..._support.arrays import Array
 
-#: With ``runs=None``, the runs double from the second of these on.
-REPLICAS, FEWEST_RUNS = 16, 256
+REPLICAS = 16
+#: With ``runs=None``, the runs double from this on: for a propagator, and from twice this otherwise.
+FEWEST_RUNS = 128
 #: The directions that take Sobol points.
 DIRECTIONS = 24
 # After so many points the sequence starts again, with new shifts.
 _POINTS = 2**14
-# The weights in `leading` of the later groups and of the spare numbers, beside the first group.
-_HISTORY, _OWN, _SPARE = 0.03, 0.1, 1e-9
-# How much wider the points are spread along a direction that matters alone.
-_WIDENING = 0.75
+# The weight of the spare numbers in `_leading`, and the directions whose products are fitted.
+_SPARE, _FITTED = 1e-6, 5
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -75,57 +74,73 @@ def _sobol() -> Array:
     return (qmc.Sobol(DIRECTIONS, scramble=False).random(_POINTS).T * 2.0**52).astype(np.uint64)
 
 
-def leading(groups: list[Array]) -> tuple[Array, Array]:
-    """Return the directions on which a result depends most, and how much to widen the points.
+class Draws:
+    """The numbers of M members, for one seed."""
 
-    Each of the `groups` (M, numbers, sums) says how some sums of the noise depend on the numbers.
-    The first holds the spins' angles at the end, and the others mostly fill what it leaves over.
+    def __init__(
+        self, seed: int, keys: Array, gradients: Array, variance: Array, runs: int
+    ) -> None:
+        """Prepare so many `runs` or more. Each number of a run has one of the `keys`, all ≥ 0.
+
+        `gradients` (M, numbers, sums) says how the sums of the noise that matter depend on the
+        numbers, and `variance` (M,) is that of the spins' angles.
+        """
+        # Independent spins have different keys, and so different shifts and spare numbers.
+        own = -1 - np.arange(2 * DIRECTIONS) - 2 * DIRECTIONS * keys[:1].sum()
+        self._streams = streams(seed, np.append(keys, own[:DIRECTIONS]))
+        self._shifts = streams(seed, own[DIRECTIONS:])
+        self._directions, shares = _leading(gradients)
+
+        # Along a direction that matters alone, the points are spread wider and weighted to make up
+        # for it. The integrand then fades at both ends of an even grid, whose error falls far
+        # faster. That costs where many directions act together. Like the fit, it biases few runs.
+        # The factors, here and in `ridge`, gave the least error on echoes, Rabi curves and gates.
+        crowding = variance[:, None] * (1 - shares.max(axis=1, keepdims=True))
+        self._widths = 1 + (runs >= FEWEST_RUNS) * (shares / 2 + shares**9) / (1 + crowding)
+        self._products = np.triu_indices(_FITTED * (runs >= FEWEST_RUNS))
+        first, second = (shares[:, k] for k in self._products)
+        #: (M, G), for `Tally`. The fit is of no use for strong noise, or for an idle direction.
+        self.ridge = np.clip(2 * variance[:, None], 0, 100) ** 6 + 1e-5 / (first * second + 1e-30)
+        self.ridge = np.insert(self.ridge, 0, 0, axis=1)
+
+    def __call__(self, pairs: range, members: Any = slice(None)) -> tuple[Array, Array, Array]:
+        """Return each pair's first numbers (members, keys, pairs), its weight, and `Tally`'s g."""
+        points, replicas = np.divmod(np.arange(pairs.start, pairs.stop), REPLICAS)
+        rounds, points = np.divmod(points, _POINTS)
+        shifts = _bits(self._shifts, rounds * REPLICAS + replicas) >> np.uint64(12)
+        even = special.ndtri(((_sobol()[:, points] ^ shifts) + 0.5) * 2.0**-52)
+
+        directions, widths, (i, j) = (
+            self._directions[members],
+            self._widths[members],
+            self._products,
+        )
+        numbers, along = normals(self._streams, pairs.start, len(pairs)), widths[..., None] * even
+        change = directions[:, :-DIRECTIONS] @ (along - directions.swapaxes(1, 2) @ numbers)
+        terms = np.insert(along[:, i] * along[:, j] - (i == j)[:, None], 0, 1, axis=1)
+        return numbers[:-DIRECTIONS] + change, np.exp((1 - widths**2) @ even**2 / 2), terms
+
+
+def _leading(gradients: Array) -> tuple[Array, Array]:
+    """Return the leading directions of `gradients`, and the share (M, DIRECTIONS) of each.
+
     The directions are orthonormal, (M, numbers + DIRECTIONS, DIRECTIONS). They reach into spare
     numbers where fewer would do, so that no member's depend on how many the others need.
 
     The leading singular vectors would jump where two singular values cross. A few steps of subspace
     iteration from a fixed start come near them, and change smoothly.
     """
-    final, history, own = (np.sqrt((x**2).sum((1, 2), keepdims=True)) + 1e-150 for x in groups)
-    scales = 1 / (final + 1e-3 * history), _HISTORY / history, _OWN / own
-    scaled = np.dstack([group * scale for group, scale in zip(groups, scales, strict=True)])
-    spare = np.broadcast_to(_SPARE * np.eye(DIRECTIONS), (len(scaled), DIRECTIONS, DIRECTIONS))
-    mixture = normals(streams(0, np.arange(scaled.shape[2])), 0, DIRECTIONS)
+    gradients = gradients / (np.linalg.norm(gradients, axis=(1, 2), keepdims=True) + 1e-150)
+    spare = np.broadcast_to(_SPARE * np.eye(DIRECTIONS), (len(gradients), DIRECTIONS, DIRECTIONS))
+    start = normals(streams(0, np.arange(gradients.shape[2])), 0, DIRECTIONS)
+    mixture = np.tile(start, (len(gradients), 1, 1))
+    # The first direction matters most. It starts from the largest sums, and takes more steps.
+    mixture[..., 0] = (gradients**2).sum(axis=1)
+    for _ in range(3):
+        mixture[..., :1] = gradients.swapaxes(1, 2) @ (gradients @ mixture[..., :1])
+    mixture[..., :1] /= np.linalg.norm(mixture[..., :1], axis=1, keepdims=True) + 1e-300
     for _ in range(2):
-        directions, sizes = np.linalg.qr(np.hstack([scaled @ mixture, spare]))
+        directions, sizes = np.linalg.qr(np.hstack([gradients @ mixture, spare]))
         directions *= np.where(sizes.diagonal(0, 1, 2) < 0, -1, 1)[:, None]
-        mixture = scaled.swapaxes(1, 2) @ directions[:, :-DIRECTIONS]
-
-    # Widening pays along a direction that matters alone, and costs where many act together.
-    shares = (mixture**2).sum(axis=1) / ((scaled**2).sum(axis=(1, 2))[:, None] + 1e-300)
-    crowding = final[:, 0] ** 2 * (1 - shares.max(axis=1, keepdims=True))
-    return directions, 1 + _WIDENING * shares / (1 + crowding)
-
-
-class Draws:
-    """The numbers of M members, for one seed."""
-
-    def __init__(self, seed: int, keys: Array, directions: Array, widths: Array) -> None:
-        """Each number of a run has one of the `keys`, which are ≥ 0.
-
-        Along each of the `directions` the points are spread wider by one of the `widths`, and are
-        weighted to make up for it. The integrand then fades at both ends of an even grid, whose
-        error falls far faster.
-        """
-        # Independent spins have different keys, and so different shifts and spare numbers.
-        spare, shifts = -1 - np.arange(2 * DIRECTIONS).reshape(2, -1) - 2 * DIRECTIONS * keys[0]
-        self._streams, self._shifts = streams(seed, np.append(keys, spare)), streams(seed, shifts)
-        self._directions, self._widths = directions, widths
-
-    def __call__(self, pairs: range, members: Any = slice(None)) -> tuple[Array, Array]:
-        """Return the numbers (members, keys, pairs) of each pair's first run, and its weight."""
-        points, replicas = np.divmod(np.arange(pairs.start, pairs.stop), REPLICAS)
-        rounds, points = np.divmod(points, _POINTS)
-        shifts = _bits(self._shifts, rounds * REPLICAS + replicas) >> np.uint64(12)
-        even = special.ndtri(((_sobol()[:, points] ^ shifts) + 0.5) * 2.0**-52)
-
-        directions, widths = self._directions[members], self._widths[members]
-        numbers = normals(self._streams, pairs.start, len(pairs))
-        along = widths[..., None] * even - directions.swapaxes(1, 2) @ numbers
-        numbers = numbers[:-DIRECTIONS] + directions[:, :-DIRECTIONS] @ along
-        return numbers, np.exp((1 - widths**2) @ even**2 / 2)
+        mixture = gradients.swapaxes(1, 2) @ directions[:, :-DIRECTIONS]
+    return directions, (mixture**2).sum(axis=1)

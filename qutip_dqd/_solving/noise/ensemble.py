@@ -1,7 +1,7 @@
 """Set up the runs of some members: their slices, their noise, and the directions that matter.
 
-A slice with a drive or an exchange is crossed in two halves, in which the noise has the integrals
-m/2 − s and m/2 + s. That gives it the mean and the slope of the true noise.
+A slice whose slope matters is crossed in two halves, in which the noise has the integrals m/2 − s
+and m/2 + s. That gives it the mean and the slope of the true noise.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 from ..._experiment.experiment import Experiment
 from ..._experiment.noise import OFFSETS, SOURCES, Sources
 from ..._support.arrays import Array
-from .draws import DIRECTIONS, FEWEST_RUNS, Draws, leading
+from .draws import DIRECTIONS, Draws
 from .process import Draw, Process
 from .resolution import Bounds, Resolution
 from .response import responses
@@ -60,17 +60,18 @@ class Ensemble:
 
         bounds = {name: Bounds(sources.densities[name], modes[name], span) for name in names}
         resolution, tolerance = Resolution(experiment, pieces, bounds), np.array(TOLERANCE)
-        longest, excess = resolution.longest(tolerance)
+        longest, slopes, excess = resolution.longest(tolerance)
         variance = self._set_up(pieces.cut(longest))
         for share in _SHARES:
             if (share * variance < tolerance).any():
                 tolerance = np.minimum(tolerance, share * variance + 1e-12)
-                coarser, (longest, excess) = longest, resolution.longest(tolerance)
+                coarser, (longest, slopes, excess) = longest, resolution.longest(tolerance)
                 if (longest < coarser).any():
                     variance = self._set_up(pieces.cut(longest))
-        self.gains = resolution.gains(self.slices)
+        #: For each slice, the share (n, M) of s that counts, and the gains (n, 2, M) of the drives.
+        self.slopes, self.gains = resolution.in_slices(self.slices, slopes)
         excess += sum(process.excess for process in self.processes.values())
-        bias = excess / 4 + resolution.lag(longest)
+        bias = excess / 4 + resolution.lag(longest, slopes)
         #: For each member or output, the error beyond the tolerance that no runs remove.
         self.bias = bias * np.minimum(times / (self.free_from[:, None] + 1e-300), 1).ravel()
 
@@ -89,8 +90,12 @@ class Ensemble:
         self.processes = {k: Process(modes, durations, inside) for k, modes in self._modes.items()}
         #: How many normal numbers a run takes.
         self.size = sum(process.size for process in self.processes.values())
+        self._gradients, self._variance = (
+            np.zeros((len(self.times), self.size, 1)),
+            0 * self.free_from,
+        )
         if not (self.processes and len(slices)):
-            return np.full(len(self.times), math.inf)
+            return self._variance
 
         found = responses(self.experiment, slices, sum(self.processes, ()), parts=2)
         first, second = np.concatenate([means for _, means in found]).transpose(1, 2, 0, 3, 4)
@@ -98,44 +103,34 @@ class Ensemble:
         on_moments = np.zeros((len(self.times), len(durations), 2, *first.shape[2:]))
         on_moments[:, :-1] = np.stack([(first + second) / 2, second - first], axis=2)
         middles = ((starts + durations / 2) / (self.free_from + 1e-300)).T
-        self._sums = self._sums_that_matter(on_moments, middles[..., None, None, None])
-        return (self._sums[0] ** 2).sum(axis=(1, 2))
-
-    def _sums_that_matter(self, on_moments: Array, middles: Array) -> list[Array]:
-        """Return how three groups of sums of the noise depend on the numbers, for `leading`.
-
-        They are the angles at the end, the slowest waves in their history, and the slowest waves of
-        each noise itself, which act at second order and on the free spins.
-        """
-        *shape, sources, angles = on_moments.shape
-        orders = np.arange(_WAVES[angles])[:, None] + 0.5
-        history = on_moments[..., None, :] * (
-            np.cos(math.pi * middles[..., None] * orders) / orders
-        )
-        sizes = np.linalg.norm(on_moments, axis=-1, keepdims=True) * np.eye(sources)
-        sizes[:, :, 1] = 0
-        own = sizes[..., None, :] * np.cos(math.pi * middles[..., None] * np.c_[:DIRECTIONS])
-        groups = [x.reshape(*shape, sources, -1) for x in (on_moments, history, own)]
-        by_process = np.split(
-            np.concatenate(groups, -1), np.cumsum(list(map(len, self.processes))), 3
-        )
+        groups = _sums_that_matter(on_moments, middles[..., None, None, None, None])
+        cuts = np.cumsum([len(names) for names in self.processes])
+        by_process = np.split(np.concatenate(groups, axis=-1), cuts, axis=3)
         pulled = np.hstack(list(map(Process.pull_back, self.processes.values(), by_process)))
-        return np.split(pulled, [angles, angles + groups[1].shape[-1]], axis=2)
+        groups = np.split(pulled, np.cumsum([x.shape[-1] for x in groups[:2]]), axis=2)
 
-    def draws(self, runs: int) -> Draws | None:
-        """Return the numbers for so many `runs` or more, if those differ at all."""
-        if not self._sums:
-            return None
+        # The waves mostly fill the directions that the final angles leave over. But a slow noise
+        # that turns by θ during a drive of Θ radians also shifts that by θ²/2Θ, at second order.
+        final, history, own = (np.linalg.norm(x, axis=(1, 2)) + 1e-150 for x in groups)
+        active = slices.is_active @ slices.durations / (self.free_from + 1e-300)
+        shift = active * np.minimum(active * own, 1) / np.sqrt(1 + 2 * math.pi * slices.cycles())
+        size = final + 1e-3 * history
+        scales = np.ones_like(size), 0.05 * size / history, 0.03 * size / own + shift
+        self._gradients = np.dstack(
+            [x * k[:, None, None] for x, k in zip(groups, scales, strict=True)]
+        )
+        self._variance = final**2
+        return self._variance
+
+    def draws(self, runs: int) -> Draws:
+        """Return the numbers for so many `runs` or more."""
         # The static numbers have the key 0, the free time 2 and 3, and the slices those after that.
         own = np.append(self.slices.pieces * 2**24 + self.slices.places + 2, 1)
-        own = np.append(0, 2 * own[:, None] + [0, 1])[:, None] * len(SOURCES)
-        keys = [
-            (own + list(map(SOURCES.index, k))).flat[: p.size] for k, p in self.processes.items()
-        ]
-        directions, widths = leading(self._sums)
-        # Weights bias a mean of very few runs.
-        widths = widths if runs >= FEWEST_RUNS else np.ones_like(widths)
-        return Draws(self.sources.seed, np.concatenate(keys), directions, widths)
+        own, keys = np.append(0, 2 * own[:, None] + [0, 1])[:, None], np.zeros(0, int)
+        for names, process in self.processes.items():
+            each = own * len(SOURCES) + [SOURCES.index(name) for name in names]
+            keys = np.append(keys, each.flat[: process.size])
+        return Draws(self.sources.seed, keys, self._gradients, self._variance, runs)
 
     def draw(self, normals: Array, members: Any = slice(None)) -> dict[tuple[str, ...], Draw]:
         """Return the runs of each process, from the numbers `normals` (members, numbers, runs)."""
@@ -143,3 +138,18 @@ class Ensemble:
         return {
             k: p.draw(z, members) for (k, p), z in zip(self.processes.items(), each, strict=False)
         }
+
+
+def _sums_that_matter(on_moments: Array, middles: Array) -> list[Array]:
+    """Return the weights (M, n, 2, sources, sums) of the moments, in three groups of sums.
+
+    They are the angles at the end, the slowest waves in their history, and the slowest waves of
+    each noise itself. `middles` are the fractions of the protocol at which the slices lie.
+    """
+    *shape, sources, angles = on_moments.shape
+    orders = np.arange(_WAVES[angles])[:, None] + 0.5
+    history = on_moments[..., None, :] * (np.cos(math.pi * middles * orders) / orders)
+    sizes = np.linalg.norm(on_moments, axis=-1, keepdims=True) * np.eye(sources)
+    sizes[:, :, 1] = 0
+    own = sizes[..., None, :] * np.cos(math.pi * middles * np.arange(DIRECTIONS)[:, None])
+    return [x.reshape(*shape, sources, -1) for x in (on_moments, history, own)]

@@ -1,17 +1,20 @@
 """Add runs to a mean until it is good enough, judging by the scatter between its replicas."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._experiment import dephasing
+from ..._experiment.experiment import Experiment
 from ..._support import progress
 from ..._support.arrays import Array, arrays_in
 from .closed_form import Cross
-from .draws import FEWEST_RUNS, REPLICAS
+from .draws import FEWEST_RUNS, REPLICAS, Draws
 from .ensemble import Ensemble
 from .runs import Pairs
+from .tally import Tally
 
 #: With ``runs=None``, the runs double up to this.
 MOST_RUNS = 2**18
@@ -23,6 +26,8 @@ AIM, RELATIVE_AIM = 4e-4, 0.008
 _NEGLIGIBLE = 1e-9
 #: The error of one pair of runs, of which the scatter says nothing.
 UNKNOWN = 1e100
+# The states that a lone spin starts from, which give its map.
+_UNITS = np.eye(4).reshape(4, 4, 1, 1, 1)
 #: The rows of `Estimate.quality`: those two errors, the error that no runs remove, and the runs.
 ERROR, RELATIVE, BIAS, RUNS = range(4)
 
@@ -53,122 +58,107 @@ def ramp(x: Any) -> Array:
 
 def falls_short(ratio: Array) -> Array:
     """Return how much of a mean is to be replaced, if its error is `ratio` times the aim."""
-    return ramp(2 * ratio - 1.5)
-
-
-class _Sums(NamedTuple):
-    """Weighted sums over runs, for each of C columns: the members, or else the outputs."""
-
-    #: Of the states, (4, 4, S, C, replicas).
-    states: Array
-    #: Of the squares of their components, (C,).
-    squares: Array
-    #: Of the weights themselves, (C, replicas).
-    weights: Array
+    return ramp(4 * (ratio - 1))
 
 
 def estimate(cross: Cross, ensemble: Ensemble, goal: Goal) -> Estimate:
     """Return the mean (4, 4, S, C) for each sharer and column, each from as many runs as it needs.
 
-    A lone spin's mean is its map. Near the aim, the means before and after a doubling are blended,
-    so results do not jump where a change of the parameters changes the number of runs.
+    A column is a member, or else an output. A lone spin's mean is its map. Near the aim, the means
+    before and after a doubling are blended, so that a change in the number of runs makes no jump.
     """
-    experiment, (members, outputs) = ensemble.experiment, ensemble.times.shape
-    start = experiment.state if len(experiment.spins) == 2 else np.eye(4).reshape(4, 4, 1, 1, 1)
-    sharers = max([start.shape[2], *map(len, arrays_in(experiment.schedule.distinct))])
-    shape, slices = (
-        (sharers, members * outputs),
-        np.count_nonzero(ensemble.slices.durations, axis=0),
-    )
-    done, runs = 0, ensemble.sources.runs or FEWEST_RUNS
-    most = ensemble.sources.runs or np.minimum(MOST_RUNS, _MOST_WORK / np.maximum(slices, 1))
-    if not (draws := ensemble.draws(runs)):
+    fixed, slices = ensemble.sources.runs, np.count_nonzero(ensemble.slices.durations, axis=0)
+    most = fixed or np.minimum(MOST_RUNS, _MOST_WORK / np.maximum(slices, 1))
+    done, runs = 0, fixed or FEWEST_RUNS * (1 if goal.is_propagator else 2)
+    if not ensemble.size:
         runs = most = 1
-
-    def solve(pairs: range) -> _Sums:
-        own, wanted = (columns, np.zeros(1, int)) if members > 1 else (np.zeros(1, int), columns)
-        normals, weights = np.zeros((len(own), ensemble.size, 1)), np.ones((len(own), 1))
-        if draws:
-            normals, weights = draws(pairs, own)
-        weights = np.tile(weights, 2) * (np.arange(2 * len(pairs)) < runs - 2 * pairs.start)
-        replicas = np.tile(np.eye(REPLICAS)[np.array(pairs) % REPLICAS], (2, 1))
-        totals, squares = [], []
-        state = start[:, :, :, own] if start.shape[3] > 1 else start
-        for states, left_open in Pairs(cross, ensemble, own, normals).states(state, wanted):
-            size = (4, 4, sharers, len(left_open))
-            total = np.broadcast_to((states * weights) @ replicas, (*size, REPLICAS))
-            totals.append(
-                dephasing.dephased(total, left_open[:, None]) if left_open.any() else total
-            )
-            square = np.einsum("abscr,abscr->cr", states, states) if goal.is_propagator else 0.0
-            squares.append(np.broadcast_to((square * weights).sum(axis=1), len(left_open)))
-        return _Sums(np.concatenate(totals, axis=3), np.concatenate(squares), weights @ replicas)
-
-    sums = _Sums(
-        np.zeros((4, 4, *shape, REPLICAS)), np.zeros(shape[1]), np.zeros((shape[1], REPLICAS))
-    )
-    pending, mean, quality = np.ones((experiment.shape[0], shape[1])), 0.0, 0.0
+    draws = ensemble.draws(runs)
+    pending = np.ones((ensemble.experiment.shape[0], ensemble.times.size))
+    mean, quality = np.zeros((4, 4, *pending.shape)), np.zeros((4, *pending.shape))
+    tally: Any = None
     before: Any = 0.0
     while pending.any():
         columns, pairs = np.flatnonzero(pending.any(axis=0)), range(done // 2, (runs + 1) // 2)
-        # A few tens of MB at a time.
-        each = min(len(columns), members) * (len(ensemble.slices) + 32 * sharers)
-        at_once = 2 ** int(math.log2(min(max(2**20 / each, 16), 8192)))
+        # Some tens of MB at a time.
+        each = min(len(columns), len(ensemble.times)) * (len(ensemble.slices) + 8 * len(pending))
+        at_once = 2 ** int(math.log2(np.clip(2**19 / each, 16, 8192)))
+        chunks = [pairs[first : first + at_once] for first in range(0, len(pairs), at_once)]
         with progress.portion(1.0 if np.all(runs >= most) else 0.5):
-            chunks = [pairs[first : first + at_once] for first in range(0, len(pairs), at_once)]
-            for states, squares, weights in progress.in_parallel(solve, chunks):
-                sums.states[..., columns, :] += states
-                sums.squares[columns] += squares
-                sums.weights[columns] += weights
-        found, errors = _judged(sums, ensemble, goal)
-        # Replicas can agree by chance. So the first estimate of an error needs a margin, and a
-        # later one counts only as far as the one before makes it plausible.
-        error, relative = errors if runs > 2 or not draws else errors + UNKNOWN
-        likely, before = np.maximum(error, before / 3) if done else 1.5 * error, error
+            for more in progress.in_parallel(
+                partial(_tally, cross, ensemble, draws, columns, runs), chunks
+            ):
+                tally = tally or Tally(*map(np.zeros_like, more))
+                for total, part in zip(tally, more, strict=True):
+                    total[..., columns, :] += part
+
+        found, scatter = tally.mean_and_scatter(draws.ridge, pairs.stop)
+        error, relative = _errors(found, scatter, tally, ensemble.experiment, goal)
+        if ensemble.size and runs <= 2:
+            error = error + UNKNOWN
+        # Replicas can agree by chance. An error counts only as far as the last makes it plausible.
+        likely, before = np.maximum(error, before / 3), error
         shortfall = np.maximum(likely / AIM, goal.relative * relative / RELATIVE_AIM)
         onward = falls_short(shortfall) * (runs < most)
         share, pending = pending * (1 - onward), pending * onward
-        mean = mean + share * found
-        quality = quality + share * np.array(
-            np.broadcast_arrays(error, relative, ensemble.bias, runs, share)[:4]
-        )
+        mean += share * found
+        quality += [share * own for own in (error, relative, ensemble.bias, runs)]
         done, runs = runs, 2 * runs
-    return Estimate(np.asarray(mean), np.asarray(quality))
+    return Estimate(mean, quality)
 
 
-def _judged(sums: _Sums, ensemble: Ensemble, goal: Goal) -> tuple[Array, Array]:
-    """Return the mean, and for each sharer and column its two standard errors, (2, S, C).
+def _tally(
+    cross: Cross, ensemble: Ensemble, draws: Draws, columns: Array, runs: int, pairs: range
+) -> Tally:
+    """Solve some `pairs` of runs, which are among the first `runs`, for some `columns`."""
+    first, state = np.zeros(1, int), ensemble.experiment.state
+    members, outputs = (columns, first) if len(ensemble.times) > 1 else (first, columns)
+    state = state[:, :, :, members] if len(ensemble.experiment.spins) == 2 else _UNITS
+    normals, weights, terms = draws(pairs, members)
+    weights = np.tile(weights, 2) * (np.arange(2 * len(pairs)) < runs - 2 * pairs.start)
+    # What each run is multiplied by in each sum, (members, runs, replicas + G).
+    replicas = np.eye(REPLICAS)[np.tile(pairs, (len(members), 2)) % REPLICAS]
+    terms = np.tile(terms, 2)
+    factors = np.dstack([replicas, terms.swapaxes(1, 2)]) * weights[..., None]
 
-    Replica k has the sum X_k and the weight W_k. The mean is ΣX/ΣW, and its variance is the sum of
-    the squares of the scatter (X_k − mean · W_k)/ΣW, times K/(K − 1) for K replicas.
-    """
-    total, replicas = sums.weights.sum(axis=1), int(np.count_nonzero(sums.weights[0]))
-    mean = sums.states.sum(axis=-1) / total
-    scatter = (sums.states - mean[..., None] * sums.weights) / total[:, None]
-    scatter *= math.sqrt(replicas / max(replicas - 1, 1))
+    sums, squares = [], []
+    for states, left_open in Pairs(cross, ensemble, members, normals).states(state, outputs):
+        shape = (4, 4, states.shape[2], len(left_open))
+        flat = np.broadcast_to(states, (*shape, 2 * len(pairs))).reshape(
+            -1, shape[3], 2 * len(pairs)
+        )
+        total = (flat.swapaxes(0, 1) @ factors).swapaxes(0, 1).reshape(*shape, -1)
+        sums.append(dephasing.dephased(total, left_open[:, None]) if left_open.any() else total)
+        squares.append((np.einsum("icr,icr->cr", flat, flat) * weights).sum(axis=1, keepdims=True))
+    sharers = max([state.shape[2], *map(len, arrays_in(ensemble.experiment.schedule.distinct))])
+    sums = [np.broadcast_to(own, (4, 4, sharers, *own.shape[3:])) for own in sums]
+    of_terms = np.repeat(terms @ factors, len(outputs), axis=0).swapaxes(0, 1)
+    return Tally(np.concatenate(sums, axis=3), of_terms, np.vstack(squares))
+
+
+def _errors(
+    mean: Array, scatter: Array, tally: Tally, experiment: Experiment, goal: Goal
+) -> tuple[Array, Array]:
+    """Return for each sharer and column the standard error of a probability, and relative to it."""
 
     def counted(values: Array) -> Array:
         """Return the components that count, of the states that the user has given."""
-        size, spins = 4 if goal.coherences else 2, ensemble.experiment.spins
-        if len(spins) == 2:
+        size = 4 if goal.coherences else 2
+        if len(experiment.spins) == 2:
             return values[:size, :size]
-        maps, states = (x.swapaxes(0, spins[0]) for x in (values, ensemble.experiment.state))
+        maps, states = (x.swapaxes(0, experiment.spins[0]) for x in (values, experiment.state))
         return np.einsum("ai...,ib...->ab...", maps[:size], states)
 
     # A reading of a component r gives ±1 with the chances (trace ± r)/2.
     means, scatters = counted(mean[..., None]), counted(scatter)
     signs = np.array([1, -1]).reshape(2, 1, 1, 1, 1, 1)
-    chances = (means[0, 0] + signs * means)[..., 0] / 2
+    chances = np.abs(means[0, 0] + signs * means)[..., 0] / 2
     errors = np.linalg.norm(scatters[0, 0] + signs * scatters, axis=-1) / 2
-    error = errors.max(axis=(0, 1, 2))
     if not goal.is_propagator:
         # A small chance is the infidelity of a good pulse.
-        return mean, np.array(
-            [error, (errors / (np.abs(chances) + _NEGLIGIBLE)).max(axis=(0, 1, 2))]
-        )
+        return errors.max(axis=(0, 1, 2)), (errors / (chances + _NEGLIGIBLE)).max(axis=(0, 1, 2))
 
     # A gate's infidelity is in proportion to the purity that the mean has lost.
     purity = np.einsum("absc,absc->c", mean, mean)
-    lost = np.abs(sums.squares / total - purity) + _NEGLIGIBLE * purity + 1e-300
+    lost = np.abs(tally.squares[:, 0] / tally.terms[0, :, REPLICAS] - purity)
     change = np.linalg.norm(2 * np.einsum("absc,absck->ck", mean, scatter), axis=-1)
-    return mean, np.array([error.max(axis=0), change / lost])[:, None]
+    return errors.max(axis=(0, 1, 2, 3)), change / (lost + _NEGLIGIBLE * purity + 1e-300)

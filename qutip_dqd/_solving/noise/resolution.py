@@ -3,8 +3,9 @@
 Only the integral of a noise matters where it commutes with all else, as an offset does in a wait.
 Where a drive or an exchange g meets a detuning d, the spins turn at ν = √(g² + d²), and a part of
 the noise's effect oscillates at ν. That part adds weight · S(ν)/2 of variance to the spins' angles
-in a unit of time. A slice of length h that has the noise's mean and slope gets a fraction (νh)⁴/480
-of it wrong, and at worst all. Faster noise can alias onto ν with no more than that strength.
+in a unit of time. A slice of length h gets a fraction (νh)²/6 of it wrong if it has only the noise's
+mean, (νh)⁴/480 if it has its slope too, and at worst all. Faster noise can alias onto ν with no
+more than that strength.
 
 Noise that is faster than a slice also slows the turn: if the slice misses a variance v of the
 phase, only exp(−v/2) is left of what lies across it. A drive takes that factor as its gain. The
@@ -72,14 +73,18 @@ class Bounds:
         time = time + 1e-100
         return np.exp(np.interp(np.log2(time), self._times, self._growth)) / time
 
-    def missed(self, length: Array, speed: Array) -> Array:
-        """Return v, for slices of a `length`. Only noise faster than `speed` counts."""
+    def missed(self, length: Array, slope: Array, speed: Array) -> Array:
+        """Return v, for slices of a `length` with a share of their `slope`, and noise above `speed`.
+
+        About its mean in a slice the phase has the variance 2h²φ₄. The slice keeps (m² + s²)/12.
+        """
         times, position = np.unique(np.minimum(length, 1 / (speed + 1e-300)), return_inverse=True)
-        *_, third, fourth = phi(-times[:, None] * self._modes.rates, 4)
-        # The phase has the variance 2h²φ₄ about its mean in a slice, of which two halves keep
-        # (Var m + Var s)/12.
-        missed = 2 / 3 * times**2 * ((4 * fourth - third) @ self._modes.weights).real
-        return missed[position].reshape(length.shape)
+        weights, rates = self._modes
+        second, third, fourth = (
+            (2 * times**2 * (own @ weights).real)[position].reshape(length.shape)
+            for own in phi(-times[:, None] * rates, 4)[2:]
+        )
+        return fourth - (second + slope**2 * (4 * (third - fourth) - second)) / 12
 
 
 class _Coupling(NamedTuple):
@@ -142,17 +147,19 @@ class Resolution:
             weight = (strength * across / fastest) ** 2
             yield _Coupling(where, [self._bounds[own]], weight, slowest, fastest, None)
 
-    def longest(self, tolerance: Array) -> tuple[Array, Array]:
+    def longest(self, tolerance: Array) -> tuple[Array, Array, Array]:
         """Return each piece's longest slice, for an error of `tolerance` in the angles' variance.
 
-        Also returns the further error, (M,), that the limit on their number may cause.
+        Also returns the share of its slope that it needs, and the further error, (M,), that the
+        limit on the number of slices may cause.
         """
         durations, time = self._pieces.durations, self._active_time
         longest, shortest, excess = durations.copy(), time / _MOST_SLICES, np.zeros(len(time))
+        slopes = np.zeros_like(durations)
         for where, sources, weight, slowest, fastest, spin in self._couplings:
             # Noise that drifts more slowly than ν shifts it, by its variance over 2ν.
             drift = sum(own.of_mean(1 / slowest) - own.of_mean(self._span) for own in sources)
-            density = sum(own.above(slowest / 2) for own in sources)
+            density = sum(own.above(0.7 * slowest) for own in sources)
             rate = weight * np.maximum(density, drift / slowest) / 2
             decay = (
                 weight * sum(np.minimum(own.at(slowest), own.at(fastest)) for own in sources) / 2
@@ -167,34 +174,36 @@ class Resolution:
                     radians = np.minimum(radians, np.maximum(lagging, _FINEST_FOR_LAG))
                 length = radians / fastest
             longest[where] = np.minimum(longest[where], length)
+            if_flat = rate * np.minimum(fastest * durations[where] / 6**0.5, 1) ** 2 / allowed
+            slopes[where] = np.maximum(slopes[where], np.clip(2 * if_flat - 1, 0, 1))
             wrong = np.minimum(fastest * shortest / 480**0.25, 1) ** 4 * (length < shortest)
             excess += (wrong * rate * durations[where]).sum(axis=0)
-        return np.minimum(np.maximum(longest, shortest), durations), excess
+        return np.minimum(np.maximum(longest, shortest), durations), slopes, excess
 
-    def gains(self, slices: NoiseSlices) -> Array:
-        """Return the gain (n, 2, M) of each spin's drive, in `slices` of the pieces."""
-        speeds = np.full((2, *self._pieces.durations.shape), np.inf)
+    def in_slices(self, slices: NoiseSlices, slopes: Array) -> tuple[Array, Array]:
+        """Return the `slopes` of the pieces for their `slices`, and each drive's gain (n, 2, M)."""
+        speeds, rows = np.full((2, *slopes.shape), np.inf), np.cumsum(slices.places == 0) - 1
         for where, _, weight, slowest, _, spin in self._couplings:
             if spin is not None:
-                speeds[spin, where] = np.minimum(
-                    speeds[spin, where], np.where(weight, slowest, np.inf)
-                )
-        gains, rows = np.ones((2, *slices.durations.shape)), np.cumsum(slices.places == 0) - 1
+                np.minimum(speeds[spin, where], slowest, out=speeds[spin, where], where=weight > 0)
+        missed = np.zeros((len(slices), 2, slopes.shape[1]))
         for k, name in enumerate(OFFSETS):
             if name in self._bounds:
-                gains[k] = np.exp(-self._bounds[name].missed(slices.durations, speeds[k, rows]) / 2)
-        return gains.swapaxes(0, 1)
+                missed[:, k] = self._bounds[name].missed(
+                    slices.durations, slopes[rows], speeds[k, rows]
+                )
+        return slopes[rows], np.exp(-missed / 2)
 
-    def lag(self, longest: Array) -> Array:
+    def lag(self, longest: Array, slopes: Array) -> Array:
         """Return the error (M,) in a probability from spins that turn too fast, if it matters."""
-        error = np.zeros(len(self._span))
+        error, durations = np.zeros(len(self._span)), self._pieces.durations
         for where, sources, weight, speed, _, spin in self._couplings:
             if spin is None:
-                slowing = weight * speed * sum(own.missed(longest[where], speed) for own in sources)
+                missed = sum(own.missed(longest[where], slopes[where], speed) for own in sources)
                 damping = weight * sum(own.at(speed) for own in sources) / 8 + self._decay
-                angle, decay = (
-                    (x * self._pieces.durations[where]).sum(0) for x in (slowing, damping)
-                )
+                angle = (weight * speed * missed / 2 * durations[where]).sum(axis=0)
                 # The error t · exp(−t) of a damped oscillation peaks at 1/e.
-                error += angle / np.maximum(math.e * decay, 1) / 4
+                error += (
+                    angle / np.maximum(math.e * (damping * durations[where]).sum(axis=0), 1) / 2
+                )
         return error * (error > _PROMISED)

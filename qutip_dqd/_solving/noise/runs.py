@@ -28,17 +28,18 @@ _AT_ONCE = 2**16
 
 
 def _means(
-    slices: NoiseSlices, moments: dict[Any, Array]
+    slices: NoiseSlices, moments: dict[Any, Array], slopes: Array
 ) -> tuple[NoiseSlices, Array, dict[str, Array]]:
     """Return the parts of `slices`, the slice of each, and each source's mean (parts, M, runs).
 
     `moments` holds (M, n, 2, channels, runs) for each process, under the names of its channels.
+    `slopes` (n, M) is the share of s that counts.
     """
-    counts = 1 + slices.is_active
+    counts = 1 + slopes.any(axis=1)
     parts, parents = slices.divided(counts), np.repeat(np.arange(len(slices)), counts)
-    shares = np.array([1 / counts[parents], 2 * parts.places - parts.is_active])
+    shares = 1 / counts[parents, None], (2 * parts.places - 1)[:, None] * slopes[parents]
     # The mean over a shorter time than this could overflow, and has no effect.
-    on_m, on_s = shares[..., None, None] / np.maximum(parts.durations, 1e-100)[..., None]
+    on_m, on_s = ((share / np.maximum(parts.durations, 1e-100))[..., None] for share in shares)
     means = {}
     for names, values in moments.items():
         for name, (m, s) in zip(names, values.transpose(3, 2, 1, 0, 4), strict=True):
@@ -88,7 +89,7 @@ class Pairs:
     def _through(
         self, slices: NoiseSlices, rows: slice, moments: dict[Any, Array], state: Array
     ) -> Array:
-        parts, parents, means = _means(slices, moments)
+        parts, parents, means = _means(slices, moments, self._ensemble.slopes[rows, self._members])
         gains = self._ensemble.gains[rows][parents][..., self._members, None]
         for where, table in parts.tables():
             noise = {name: by_piece(_with_opposites(own[where])) for name, own in means.items()}
@@ -161,13 +162,12 @@ def noisy_runs(
     end = pieces.stop
     with blas.one_thread():
         ensemble = Ensemble(experiment, pieces, sources, names, end[:, None], end[0] or 1.0)
-        if not shots and (draws := ensemble.draws(runs)):
-            normals, weights = draws(range(math.ceil(runs / 2)))
-            normals, weights = _with_opposites(normals)[..., :runs], np.tile(weights[0], 2)[:runs]
+        if shots:
+            normals, weights = shots.standard_normal((1, ensemble.size, runs)), np.ones(runs)
         else:
-            shape, weights = (1, ensemble.size, runs), np.ones(runs)
-            normals = shots.standard_normal(shape) if shots else np.zeros(shape)
+            normals, weights, _ = ensemble.draws(runs)(range(math.ceil(runs / 2)))
+            normals, weights = _with_opposites(normals)[..., :runs], np.tile(weights[0], 2)[:runs]
         moments = {names: draw.moments for names, draw in ensemble.draw(normals).items()}
-    parts, parents, means = _means(ensemble.slices, moments)
+    parts, parents, means = _means(ensemble.slices, moments, ensemble.slopes)
     noise = {name: values[:, 0] for name, values in means.items()}
     return NoisyRuns(parts, noise, ensemble.gains[parents, :, 0], weights / weights.sum())

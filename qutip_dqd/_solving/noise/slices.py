@@ -120,6 +120,10 @@ class NoiseSlices:
             out[first : first + table.length] = value(table)
         return out[self.pieces, 0, :, 0]
 
+    def cycles(self) -> Array:
+        """Return roughly how often the spins turn, (M,)."""
+        return self.is_active @ (self.column(speed) * self.durations) / (2 * np.pi)
+
     def until_free(self) -> "NoiseSlices":
         """Return the slices up to the last that does anything, with idle ones joined."""
         acts = self.is_active | self.column(lambda table: table.order >= 0).any(axis=1)
