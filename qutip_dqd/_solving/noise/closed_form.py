@@ -70,7 +70,7 @@ class ClosedForm:
                 if index not in signs:
                     signs[index] = _signs(step.instant, experiment.spins, timeline.ndim)
                 y = y * signs[index]
-                if nonzero(mixes := ~signs[index].all(axis=0)):
+                if nonzero(mixes := signs[index].prod(axis=0) == 0):
                     first = np.minimum(first, np.where(mixes, start, math.inf))
                     last, y = np.where(mixes, start, last), y * ~mixes
         self._signs.append(y)

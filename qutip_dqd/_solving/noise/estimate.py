@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._experiment import dephasing
 from ..._experiment.experiment import Experiment
 from ..._support import progress
-from ..._support.arrays import Array, arrays_in
+from ..._support.arrays import Array
 from .closed_form import Cross
-from .draws import FEWEST_RUNS, REPLICAS, Draws
+from .draws import FEWEST_RUNS
 from .ensemble import Ensemble
-from .runs import Pairs
 from .tally import Tally
 
 #: With ``runs=None``, the runs double up to this.
@@ -26,8 +24,6 @@ AIM, RELATIVE_AIM = 4e-4, 0.008
 _NEGLIGIBLE = 1e-9
 #: The error of one pair of runs, of which the scatter says nothing.
 UNKNOWN = 1e100
-# The states that a lone spin starts from, which give its map.
-_UNITS = np.eye(4).reshape(4, 4, 1, 1, 1)
 #: The rows of `Estimate.quality`: those two errors, the error that no runs remove, and the runs.
 ERROR, RELATIVE, BIAS, RUNS = range(4)
 
@@ -69,6 +65,7 @@ def estimate(cross: Cross, ensemble: Ensemble, goal: Goal) -> Estimate:
     """
     fixed, slices = ensemble.sources.runs, np.count_nonzero(ensemble.slices.durations, axis=0)
     most = fixed or np.minimum(MOST_RUNS, _MOST_WORK / np.maximum(slices, 1))
+    # A gate's error is mostly quadratic, which the fit leaves nothing of.
     done, runs = 0, fixed or FEWEST_RUNS * (1 if goal.is_propagator else 2)
     if not ensemble.size:
         runs = most = 1
@@ -83,10 +80,9 @@ def estimate(cross: Cross, ensemble: Ensemble, goal: Goal) -> Estimate:
         each = min(len(columns), len(ensemble.times)) * (len(ensemble.slices) + 8 * len(pending))
         at_once = 2 ** int(math.log2(np.clip(2**19 / each, 16, 8192)))
         chunks = [pairs[first : first + at_once] for first in range(0, len(pairs), at_once)]
+        solve = partial(Tally.of, cross, ensemble, draws, columns, runs)
         with progress.portion(1.0 if np.all(runs >= most) else 0.5):
-            for more in progress.in_parallel(
-                partial(_tally, cross, ensemble, draws, columns, runs), chunks
-            ):
+            for more in progress.in_parallel(solve, chunks):
                 tally = tally or Tally(*map(np.zeros_like, more))
                 for total, part in zip(tally, more, strict=True):
                     total[..., columns, :] += part
@@ -104,35 +100,6 @@ def estimate(cross: Cross, ensemble: Ensemble, goal: Goal) -> Estimate:
         quality += [share * own for own in (error, relative, ensemble.bias, runs)]
         done, runs = runs, 2 * runs
     return Estimate(mean, quality)
-
-
-def _tally(
-    cross: Cross, ensemble: Ensemble, draws: Draws, columns: Array, runs: int, pairs: range
-) -> Tally:
-    """Solve some `pairs` of runs, which are among the first `runs`, for some `columns`."""
-    first, state = np.zeros(1, int), ensemble.experiment.state
-    members, outputs = (columns, first) if len(ensemble.times) > 1 else (first, columns)
-    state = state[:, :, :, members] if len(ensemble.experiment.spins) == 2 else _UNITS
-    normals, weights, terms = draws(pairs, members)
-    weights = np.tile(weights, 2) * (np.arange(2 * len(pairs)) < runs - 2 * pairs.start)
-    # What each run is multiplied by in each sum, (members, runs, replicas + G).
-    replicas = np.eye(REPLICAS)[np.tile(pairs, (len(members), 2)) % REPLICAS]
-    terms = np.tile(terms, 2)
-    factors = np.dstack([replicas, terms.swapaxes(1, 2)]) * weights[..., None]
-
-    sums, squares = [], []
-    for states, left_open in Pairs(cross, ensemble, members, normals).states(state, outputs):
-        shape = (4, 4, states.shape[2], len(left_open))
-        flat = np.broadcast_to(states, (*shape, 2 * len(pairs))).reshape(
-            -1, shape[3], 2 * len(pairs)
-        )
-        total = (flat.swapaxes(0, 1) @ factors).swapaxes(0, 1).reshape(*shape, -1)
-        sums.append(dephasing.dephased(total, left_open[:, None]) if left_open.any() else total)
-        squares.append((np.einsum("icr,icr->cr", flat, flat) * weights).sum(axis=1, keepdims=True))
-    sharers = max([state.shape[2], *map(len, arrays_in(ensemble.experiment.schedule.distinct))])
-    sums = [np.broadcast_to(own, (4, 4, sharers, *own.shape[3:])) for own in sums]
-    of_terms = np.repeat(terms @ factors, len(outputs), axis=0).swapaxes(0, 1)
-    return Tally(np.concatenate(sums, axis=3), of_terms, np.vstack(squares))
 
 
 def _errors(
@@ -159,6 +126,6 @@ def _errors(
 
     # A gate's infidelity is in proportion to the purity that the mean has lost.
     purity = np.einsum("absc,absc->c", mean, mean)
-    lost = np.abs(tally.squares[:, 0] / tally.terms[0, :, REPLICAS] - purity)
+    lost = np.abs(tally.squares[:, 0] / tally.weight[:, 0] - purity)
     change = np.linalg.norm(2 * np.einsum("absc,absck->ck", mean, scatter), axis=-1)
     return errors.max(axis=(0, 1, 2, 3)), change / (lost + _NEGLIGIBLE * purity + 1e-300)

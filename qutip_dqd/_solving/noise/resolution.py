@@ -3,9 +3,9 @@
 Only the integral of a noise matters where it commutes with all else, as an offset does in a wait.
 Where a drive or an exchange g meets a detuning d, the spins turn at ν = √(g² + d²), and a part of
 the noise's effect oscillates at ν. That part adds weight · S(ν)/2 of variance to the spins' angles
-in a unit of time. A slice of length h gets a fraction (νh)²/6 of it wrong if it has only the noise's
-mean, (νh)⁴/480 if it has its slope too, and at worst all. Faster noise can alias onto ν with no
-more than that strength.
+in a unit of time. A slice of length h gets a fraction (νh)²/6 of it wrong if it has only the
+noise's mean, (νh)⁴/480 if it has its slope too, and at worst all. Faster noise can alias onto ν
+with no more than that strength.
 
 Noise that is faster than a slice also slows the turn: if the slice misses a variance v of the
 phase, only exp(−v/2) is left of what lies across it. A drive takes that factor as its gain. The
@@ -74,7 +74,7 @@ class Bounds:
         return np.exp(np.interp(np.log2(time), self._times, self._growth)) / time
 
     def missed(self, length: Array, slope: Array, speed: Array) -> Array:
-        """Return v, for slices of a `length` with a share of their `slope`, and noise above `speed`.
+        """Return v, for slices of a `length` with a share of their `slope`, above `speed`.
 
         About its mean in a slice the phase has the variance 2h²φ₄. The slice keeps (m² + s²)/12.
         """
@@ -161,10 +161,8 @@ class Resolution:
             drift = sum(own.of_mean(1 / slowest) - own.of_mean(self._span) for own in sources)
             density = sum(own.above(0.7 * slowest) for own in sources)
             rate = weight * np.maximum(density, drift / slowest) / 2
-            decay = (
-                weight * sum(np.minimum(own.at(slowest), own.at(fastest)) for own in sources) / 2
-            )
-            allowed = tolerance / time + _OF_DECAY * decay
+            surely = sum(np.minimum(own.at(slowest), own.at(fastest)) for own in sources)
+            allowed = tolerance / time + _OF_DECAY * weight * surely / 2
             with np.errstate(divide="ignore", over="ignore"):
                 # Where all of a coupling is allowed to be wrong, it needs no slices at all.
                 radians = (480 * allowed / np.maximum(rate - allowed, 0)) ** 0.25

@@ -35,7 +35,7 @@ def _means(
     `moments` holds (M, n, 2, channels, runs) for each process, under the names of its channels.
     `slopes` (n, M) is the share of s that counts.
     """
-    counts = 1 + slopes.any(axis=1)
+    counts = np.where(slopes.any(axis=1), 2, 1)
     parts, parents = slices.divided(counts), np.repeat(np.arange(len(slices)), counts)
     shares = 1 / counts[parents, None], (2 * parts.places - 1)[:, None] * slopes[parents]
     # The mean over a shorter time than this could overflow, and has no effect.
@@ -58,10 +58,8 @@ class Pairs:
         """`normals` are (members, numbers, pairs)."""
         self._cross, self._ensemble, self._members = cross, ensemble, members
         self._experiment = members_of(ensemble.experiment, members)
-        self._slices, self._drawn = (
-            ensemble.slices.of_members(members),
-            ensemble.draw(normals, members),
-        )
+        self._slices = ensemble.slices.of_members(members)
+        self._drawn = ensemble.draw(normals, members)
         if len(members) * normals.shape[-1] * len(self._slices) > plan.KERNEL_FROM:
             self._experiment = replace(self._experiment, on_kernel=True)
         self._most = max(_AT_ONCE // (len(members) * normals.shape[-1]), 1)
@@ -73,9 +71,8 @@ class Pairs:
         the covariance (columns, 2, 2) of the turns that have not been drawn.
         """
         stops, done = np.unique(self._ensemble.owners[outputs]), 0
-        for stop in progress.weighted(
-            zip(np.diff(stops, prepend=-1) / (stops[-1] + 1), stops, strict=True)
-        ):
+        work = np.diff(stops, prepend=-1) / (stops[-1] + 1)
+        for stop in progress.weighted(zip(work, stops, strict=True)):
             for first in progress.each(range(done, stop, self._most)):
                 rows = slice(first, min(first + self._most, stop))
                 moments = {names: draw.moments[:, rows] for names, draw in self._drawn.items()}
@@ -103,10 +100,8 @@ class Pairs:
         left_open = np.zeros((elapsed.size, 2, 2))
         if not elapsed.any():
             return state, left_open
-        within, is_free = (
-            outputs - self._ensemble.owners.searchsorted(index),
-            index == len(self._slices),
-        )
+        within = outputs - self._ensemble.owners.searchsorted(index)
+        is_free = index == len(self._slices)
         found = {
             k: own.partial(index, within, elapsed, not is_free) for k, own in self._drawn.items()
         }

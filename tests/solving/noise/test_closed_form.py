@@ -6,14 +6,14 @@ from common import assert_close, random_device, random_state
 
 import qutip_dqd as dqd
 from qutip_dqd import spectra
-from qutip_dqd._solving.noise import average
+from qutip_dqd._solving.noise import sampler
 
 LEFT = spectra.Tabulated([0.1, 1, 10], [1e-8, 1, 1e-8]) + spectra.PowerLaw(1e-3, 0, low=0, high=12)
 
 
 @pytest.fixture(autouse=True)
 def _no_runs(monkeypatch):
-    monkeypatch.delattr(average, "Ensemble")
+    monkeypatch.delattr(sampler, "Ensemble")
 
 
 def nodes(edges, parts):

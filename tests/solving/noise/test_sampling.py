@@ -9,7 +9,7 @@ from scipy.integrate import trapezoid
 
 import qutip_dqd as dqd
 from qutip_dqd import spectra
-from qutip_dqd._solving.noise import average
+from qutip_dqd._solving.noise import sampler
 
 PINK = spectra.PowerLaw(0.02, 1.1, low=1e-6)
 
@@ -21,13 +21,13 @@ def noisy(rabi=1, **noise):
 @pytest.fixture
 def ensembles(monkeypatch):
     """The members and outputs of each ensemble that is solved."""
-    found, estimate = [], average.estimate
+    found, estimate = [], sampler.estimate
 
     def spy(cross, ensemble, goal):
         found.append(ensemble.times.shape)
         return estimate(cross, ensemble, goal)
 
-    monkeypatch.setattr(average, "estimate", spy)
+    monkeypatch.setattr(sampler, "estimate", spy)
     return found
 
 
