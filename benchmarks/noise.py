@@ -148,3 +148,24 @@ def long_trains():
         (long.seconds, error(long.value, exact)),
         at_most=12,
     )
+
+
+@_one_thread()
+def scans():
+    device = dqd.Device(rabi=2 * np.pi * 2, noise=dqd.Noise(offset=ECHO_NOISE / 5))
+    durations = np.linspace(0.1, 10, 100)
+
+    def flipped(durations, **noise):
+        noisy = device.replace(noise=device.noise.replace(**noise))
+        return dqd.probability(noisy, dqd.rabi("left", durations), "d*", "uu")
+
+    reference = flipped(durations[::11], runs=2**13, seed=1)
+    ours, apart = race(
+        lambda: flipped(durations), lambda: [flipped(one) for one in durations[::11]], rounds=2
+    )
+    row(
+        "A Rabi curve under 1/f noise, 100 durations",
+        "our loop over them",
+        (10 * apart.seconds, error(apart.value, reference)),
+        (ours.seconds, error(ours.value[::11], reference)),
+    )

@@ -10,7 +10,6 @@ into white noise, and so T2 levels off too.
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.optimize import brentq
 
 import qutip_dqd as dqd
 from qutip_dqd import spectra
@@ -19,16 +18,10 @@ plt.style.use("tableau-colorblind10")
 
 # Times are in µs, and so frequencies in MHz.
 spectrum = spectra.PowerLaw(0.01, 1.5, low=1e-6) + spectra.PowerLaw(0.02, 0, low=0)
-device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectrum))
-
-
-def above_one_over_e(wait, pulses):
-    kept = dqd.probability(device, dqd.cpmg("left", wait, pulses, ideal=True), "u*", "uu")
-    return 2 * kept - 1 - np.exp(-1)
-
+device = dqd.Device(rabi=1, decoherence="local", noise=dqd.Noise(offset=spectrum))
 
 pulses = 2 ** np.arange(10)
-T2 = np.array([brentq(above_one_over_e, 5, 200, args=(n,), rtol=1e-2) for n in pulses])
+T2 = dqd.coherence_time(device, pulses=pulses)
 
 # %%
 # A long train has the decay rate 2 S(f)/π² from its first harmonic alone. The higher harmonics add

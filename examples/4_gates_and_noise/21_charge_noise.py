@@ -16,7 +16,7 @@ plt.style.use("tableau-colorblind10")
 
 # Times are in µs. From 1 Hz up, this is a spread of about 2% in J.
 noise = dqd.Noise(exchange=dqd.spectra.PowerLaw(3e-5, low=1e-6))
-device = dqd.Device(rabi=1, noise=noise)
+device = dqd.Device(rabi=1, decoherence="local", noise=noise)
 tlist = np.linspace(0, 5, 1000)
 
 fig, axes = plt.subplots(2, sharex=True, figsize=(7, 4.6), layout="constrained")

@@ -18,7 +18,8 @@ plt.style.use("tableau-colorblind10")
 # Times are in µs.
 spectrum = dqd.spectra.PowerLaw.from_coherence_times(T2_star=20, T2_echo=150)
 correlations = [-1, -0.5, 0, 0.5, 1]
-device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectrum, correlation=correlations))
+noise = dqd.Noise(offset=spectrum, correlation=correlations)
+device = dqd.Device(rabi=1, decoherence="local", noise=noise)
 tlist = np.linspace(0, 50, 100)
 
 fig, axes = plt.subplots(1, 2, sharey=True, figsize=(8.5, 3.4), layout="constrained")

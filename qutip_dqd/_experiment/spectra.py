@@ -395,7 +395,7 @@ def from_decays(
     >>> spectrum = dqd.spectra.from_decays(T2_star=3, T2_echo=40)
     >>> device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectrum))
     >>> dqd.coherence_time(device, pulses=[0, 1, 16]).round(1)
-    array([  3. ,  40. , 143.4])
+    array([  3.,  40., 145.])
     """
     given = {
         "T2_star": checks.real("T2_star", T2_star, checks.POSITIVE),

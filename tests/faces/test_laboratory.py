@@ -1,7 +1,6 @@
 """Published devices, and fits to public data where that is at hand."""
 
 import csv
-import functools
 from pathlib import Path
 
 import numpy as np
@@ -111,7 +110,6 @@ def test_a_power_law_fits_echo_and_cpmg_at_once(distance, level, exponent, rms):
     data = np.loadtxt(MEASURED / "decoupling.csv", delimiter=",", skiprows=1)
     _, pulses, waits, measured = data[data[:, 0] == distance].T
 
-    @functools.cache
     def coherences(level, exponent):
         noise = dqd.Noise(offset=dqd.spectra.PowerLaw(level, exponent, low=1e-5))
         device, out = dqd.Device(rabi=1, noise=noise), np.empty(len(waits))
@@ -123,6 +121,6 @@ def test_a_power_law_fits_echo_and_cpmg_at_once(distance, level, exponent, rms):
     def signal(_, level, exponent, echo, train):
         return np.where(pulses == 1, echo, train) * coherences(level, exponent)
 
-    fit, _ = curve_fit(signal, waits, measured, [0.04, 0.9, 0.45, 0.45], ftol=1e-4)
+    fit, _ = curve_fit(signal, waits, measured, [0.04, 0.9, 0.45, 0.45])
     assert_close(fit[:2] / [level, exponent], 1, 0.02)
     assert np.sqrt(np.mean((signal(0, *fit) - measured) ** 2)) == pytest.approx(rms, abs=1e-4)

@@ -62,7 +62,7 @@ class _Span(NamedTuple):
         return _Span(covariance, takes, gives, early.decay * late.decay)
 
 
-class _Factor(NamedTuple):
+class _CholeskyRows(NamedTuple):
     """x[rows] = recall @ memory + lower @ z[rows], where the memory stands for all earlier z."""
 
     rows: slice
@@ -108,7 +108,7 @@ class Process:
         self.size = self.channels * (1 + 2 * len(durations) * bool(moves.any()))
         #: The variance that the jitter has added in all, (M,).
         self.excess = np.zeros(durations.shape[1])
-        self._blocks: list[_Factor] = []
+        self._blocks: list[_CholeskyRows] = []
         self.partials: dict[int, Partial] = {}
         for self._jitter in _JITTERS if moves.any() else ():
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -152,7 +152,7 @@ class Process:
             whole = spans.joined(0, len(durations))
             recall = _dot(whole.takes, amplitudes)
             lower = np.linalg.cholesky(whole.covariance - recall @ recall.swapaxes(1, 2))
-            block = _Factor(slice(first * rows, stop * rows), recall, lower)
+            block = _CholeskyRows(slice(first * rows, stop * rows), recall, lower)
             for index in self._inside.keys() & range(first, stop):
                 before = _Span(*[array[: index - first] for array in spans])
                 self.partials[index] = self._partial(self._inside[index], block, amplitudes, before)
@@ -174,7 +174,9 @@ class Process:
         rank = (sizes > _FORGOTTEN * sizes[:, :1]).sum(axis=1).max()
         return np.array([basis[:, :rank].T for basis, _, _ in found])
 
-    def _partial(self, times: Array, block: _Factor, amplitudes: Array, before: _Span) -> Partial:
+    def _partial(
+        self, times: Array, block: _CholeskyRows, amplitudes: Array, before: _Span
+    ) -> Partial:
         """Return the rows for a slice that stops at `times`, and follows the spans `before`."""
         members, rows, modes = len(times), 2 * self.channels, len(self._rates)
         # From the start of each earlier slice of the block, and of this one, to this one's start.
