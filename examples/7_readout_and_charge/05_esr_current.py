@@ -17,14 +17,16 @@ import qutip_dqd as dqd
 plt.style.use("tableau-colorblind10")
 
 # Frequencies and rates are in units of the spread of each component of the nuclear fields.
-field, frequency = np.linspace(0, 14, 22), 9
-x, y, z = np.random.default_rng(1).normal(size=(3, 2, 16, 1))
+field, frequency = np.linspace(0, 18, 19), 12
+draws = np.random.default_rng(1).normal(size=(3, 2, 10, 1))
+# With their opposites, so few draws have no mean field that would shift the peaks.
+x, y, z = np.concatenate([draws, -draws], axis=2)
 dot = dqd.charge.DoubleDot(
     tunnel_coupling=2,
     larmor=dqd.Pair(*(field + z)),
     transverse=dqd.Pair(*(x + 1j * y)),
-    rate_in=5,
-    rate_out=5,
+    rate_in=10,
+    rate_out=10,
 )
 
 fig, ax = plt.subplots(figsize=(7, 3.6), layout="constrained")
