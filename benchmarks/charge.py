@@ -26,32 +26,41 @@ def _dot(field):
     )
 
 
-def _refined(H, c_ops):
-    """Return the current from a solution whose residual is taken in extended precision."""
-    matrix, unit = qutip.liouvillian(H, c_ops).full(), np.eye(49)[0]
+def _by_hand(H, c_ops, refined=False):
+    """Return the current, if `refined` with a residual that is taken in extended precision."""
+    matrix, unit = qutip.liouvillian(H, c_ops).full(), np.eye(1, 49)[0]
     matrix[0] = np.eye(7).ravel()
     rho = np.linalg.solve(matrix, unit)
-    rho += np.linalg.solve(matrix, (unit - matrix.astype(np.clongdouble) @ rho).astype(complex))
+    if refined:
+        rho += np.linalg.solve(matrix, (unit - matrix.astype(np.clongdouble) @ rho).astype(complex))
     return 2 * rho.reshape(7, 7)[4, 4].real
 
 
 def leakage_map():
-    """The loop's operators are made beforehand. Dense or sparse, it takes about as long."""
+    """The loops' operators are made beforehand.
+
+    In QuTiP 5.3, `steadystate` spends most of its time in setting options; the other loop none.
+    """
     rows, columns = np.random.default_rng(0).integers(100, size=(2, POINTS))
     operators = [_dot(FIELD[j]).operators(EPSILON[i]) for i, j in zip(rows, columns, strict=True)]
-    reference = [_refined(*own) for own in operators]
-    theirs, ours = race(
-        lambda: [2 * qutip.steadystate(*own)[4, 4].real for own in operators],
+    reference = [_by_hand(*own, refined=True) for own in operators]
+    ours, plain, tuned = race(
         lambda: _dot(FIELD).current(EPSILON[:, None])[rows, columns],
+        lambda: [2 * qutip.steadystate(*own)[4, 4].real for own in operators],
+        lambda: [_by_hand(*own) for own in operators],
         rounds=3,
     )
-    row(
-        "The leakage current on a 100 × 100 map",
-        "a loop of `steadystate`",
-        (theirs.seconds * 100**2 / POINTS, error(theirs.value, reference)),
-        (ours.seconds, error(ours.value, reference)),
-        faster=50,
-    )
+    for name, loop, target in (
+        ("`steadystate`", plain, 50),
+        ("`liouvillian` and LAPACK", tuned, 0),
+    ):
+        row(
+            "The leakage current on a 100 × 100 map",
+            f"a loop of {name}",
+            (loop.seconds * 100**2 / POINTS, error(loop.value, reference)),
+            (ours.seconds, error(ours.value, reference)),
+            faster=target,
+        )
 
 
 def repeated_readout():
