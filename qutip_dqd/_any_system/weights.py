@@ -54,8 +54,14 @@ def _factorised(series: Array, tolerance: float) -> _Weight:
         if len(chosen) <= most:
             envelopes = columns.T[chosen].reshape(-1, *series.shape[:2], *one.shape)
             parts = zip(amplitudes.reshape(-1, *shape), envelopes, strict=True)
-            return _Weight(series, constant, list(parts))
-    return _Weight(series, 0 * one, [(one, series)])
+            return _Weight(series, constant, [_of_unit_height(*part) for part in parts])
+    return _Weight(series, 0 * one, [_of_unit_height(one, series)])
+
+
+def _of_unit_height(amplitude: Array, envelope: Array) -> tuple[Array, Array]:
+    """Move an envelope's size to its amplitude, by which the solver sorts the members."""
+    heights = np.ldexp(1.0, np.frexp(np.abs(envelope).max(axis=(0, 1)))[1])
+    return amplitude * heights, envelope / heights
 
 
 def _number(array: Array, tile: Tile) -> Real:
@@ -91,7 +97,7 @@ class Weights:
         piece, terms = self.piece, block.terms
         weights = [self._weights[label].series for label in block.labels]
         peaks = [np.abs(w).sum(axis=1).reshape(len(w), -1).max(axis=1) for w in weights]
-        norm = sum(peak * own for peak, own in zip(peaks, terms.norms, strict=True))
+        norm = terms.norm(peaks)
         is_driven, reach = self.vary(block), float(np.max(norm)) * piece.duration
         if is_driven:
             reaches = norm * np.diff(piece.edges)

@@ -38,6 +38,9 @@ MOST_DECAY_UNDONE = 4.0
 #: A constant part of a window that is longer than this many radians takes one exponential, 100 µs,
 #: in place of slices.
 STEADY_FROM = 8.0
+#: The Taylor series gives each member a dense product of its own if it has this many vectors, or
+#: if the members are fewer than this. That is 3 times quicker for 600 propagators of size 16.
+MANY_VECTORS, MANY_MEMBERS = 8, 16
 #: Radians in a slice of the Magnus rule. The error is below 1e-8 for each radian of the drive.
 MAGNUS_RADIANS = 0.1
 #: With more of them in a piece than this, solving each member's period is quicker.

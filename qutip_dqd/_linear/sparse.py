@@ -1,13 +1,14 @@
 """Terms that are lists of entries, and the routes that those allow through a constant piece."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._support import progress
-from .._support.arrays import Array, greatest, joint_shape, padded, shape_of, stack
+from .._support.arrays import Array, Real, greatest, joint_shape, padded, plain, shape_of, stack
 from .._support.lazy import lazy
 from . import extended, plan, varying
 from .folding import Folding, flatten_columns
@@ -58,15 +59,18 @@ class SparseTerms(Terms):
         return np.moveaxis(dense, 1, -1).reshape(self.count, size, size, *self.shape)
 
     @lazy
-    def norms(self) -> Array:
+    def _sums(self) -> Array:
+        """The magnitudes added up along each row and each column: (terms, 2, equations · size)."""
         sizes, unknowns = np.abs(self.value), self.equations * self.size
-        rows, columns = (
-            np.bincount(self.term * unknowns + side, sizes, self.count * unknowns)
-            .reshape(self.count, unknowns)
-            .max(axis=1)
-            for side in (self.row, self.row - self.row % self.size + self.column)
-        )
-        return np.sqrt(rows) * np.sqrt(columns)
+        sides = self.row, unknowns + self.row - self.row % self.size + self.column
+        places = (2 * unknowns * self.term + np.array(sides)).ravel()
+        sums = np.bincount(places, np.tile(sizes, 2), 2 * unknowns * self.count)
+        return sums.reshape(self.count, 2, unknowns)
+
+    def norm(self, weights: Sequence[Any]) -> Real:
+        # This is far smaller than the sum of the terms' norms if those act on different elements.
+        sizes = np.abs(np.stack(np.broadcast_arrays(*weights), axis=-1)) if weights else np.zeros(0)
+        return plain(np.sqrt(np.tensordot(sizes, self._sums, 1).max(axis=-1)).prod(axis=-1))
 
     @property
     def entries(self) -> float:

@@ -18,6 +18,7 @@ from scipy import sparse
 
 from .._support import progress
 from .._support.arrays import Array
+from .._support.lazy import lazy
 from . import plan
 from .slices import SeriesSlices
 from .window import Intervals, Window
@@ -109,50 +110,104 @@ def _bounds(window: Window, series: Array) -> tuple[Array, Array]:
 
 
 class Recursion:
-    """The step from one order to the next, as one product with some matrices side by side.
-
-    Each function has one matrix for all terms whose weights the members share. A term whose weight
-    differs has a matrix of its own, and its vectors are multiplied by that weight first.
-    """
+    """The step from one order to the next, as one product with some matrices side by side."""
 
     def __init__(self, window: Window) -> None:
-        terms, weights = window.terms, window.weights
-        self.window, self._members, self._dtype = window, window.members, terms.dtype
-        #: For each such term: its place among the matrices, its function, and its weights.
-        self._weighted: list[tuple[int, int, Array]] = []
-        if window.own_matrices is not None:
-            own = window.generators().transpose(3, 1, 2, 0)
-            self._matrix: Any = own.reshape(terms.size, -1, window.members)
-            return
-        is_shared = (weights == weights[0]).all(axis=0)
+        self.window = window
+
+    def terms(self, series: Array, orders: int, start: Array) -> Array:
+        """Return v₁ to v_orders, (m, members, slices, vectors, size), from v₀ = `start`."""
+        window, (_, count, size) = self.window, start.shape
+        start = start.astype(np.result_type(window.terms.dtype, start), copy=False)
+        # Falling powers meet rising orders in the sum over j.
+        falling = series[..., ::-1]
+        if window.members == series.shape[1] == count == 1:
+            return self._of_one_vector(falling[0, 0], orders, start.ravel())[:, None, None, None]
+        is_quicker = count >= plan.MANY_VECTORS or 1 < window.members < plan.MANY_MEMBERS
+        if window.own_matrices is not None or (is_quicker and window.terms.entries == size**2):
+            return self._by_member(falling, orders, start)
+        return self._members_together(falling, orders, start)
+
+    def _of_one_vector(self, falling: Array, orders: int, start: Array) -> Array:
+        """One vector in one slice, where Python's time is what counts."""
+        powers, matrix = falling.shape[1], self._shared[0]
+        # Zeros stand in for the orders below 0.
+        terms = np.zeros((powers + orders, len(start)), start.dtype)
+        terms[powers - 1], flat = start, terms.view(float)
+        for m, weights in enumerate(falling / np.arange(1, orders + 1)[:, None, None]):
+            terms[powers + m] = matrix @ weights.dot(flat[m : m + powers]).view(terms.dtype).ravel()
+        return terms[powers:]
+
+    @lazy
+    def _own(self) -> Array:
+        """Each member's matrices, transposed and side by side: (members, 1, n, functions · n)."""
+        generators = self.window.generators()
+        return generators.transpose(0, 3, 1, 2).reshape(len(generators), 1, generators.shape[2], -1)
+
+    def _by_member(self, falling: Array, orders: int, start: Array) -> Array:
+        """Each member has a product of its own, and a few at a time stay in the cache."""
+        (_, slices, functions, powers), (_, count, size) = falling.shape, start.shape
+        out = np.empty((orders, len(self._own), slices, size, count), start.dtype)
+        most = max(2 * plan.CACHED // (powers * out[0, 0].size), 1)
+        for first in range(0, len(self._own), most):
+            part, matrices = slice(first, first + most), self._own[first : first + most]
+            weights, initial = (x[part] if len(x) > 1 else x for x in (falling, start))
+            terms = np.empty((len(matrices), slices, orders + 1, size, count), start.dtype)
+            terms[:, :, 0] = initial.swapaxes(1, 2)[:, None]
+            sums = np.empty((len(matrices), slices, functions * size, count), start.dtype)
+            earlier = terms.reshape(*terms.shape[:2], 1, orders + 1, -1).view(float)
+            flat_sums = sums.reshape(*sums.shape[:2], functions, 1, -1).view(float)
+            for m in range(1, orders + 1):
+                # Function 0 is the slice's width, and has no higher powers.
+                own, used = weights[..., None, :] / m, min(m, powers)
+                np.multiply(
+                    own[:, :, :1, :, -1:], earlier[..., m - 1 : m, :], out=flat_sums[:, :, :1]
+                )
+                np.matmul(
+                    own[:, :, 1:, :, -used:], earlier[..., m - used : m, :], out=flat_sums[:, :, 1:]
+                )
+                np.matmul(matrices, sums, out=terms[:, :, m])
+            out[:, part] = np.moveaxis(terms[:, :, 1:], 2, 0)
+        return out.swapaxes(3, 4)
+
+    @lazy
+    def _shared(self) -> tuple[Any, list[tuple[int, int, Array]]]:
+        """The matrices that all members share, transposed and side by side, and some weights.
+
+        Each function has one matrix for all terms whose weights the members share. A term whose
+        weight differs has a matrix of its own, and its vectors are multiplied by that weight first.
+        The list holds its place among the matrices, its function, and its weights.
+        """
+        terms, weights = self.window.terms, self.window.weights
+        if self.window.own_matrices is not None:
+            return self._own[0, 0], []
+        is_shared, weighted = (weights == weights[0]).all(axis=0), list[tuple[int, int, Array]]()
         sums = list(weights[0] * is_shared)
         for function, k in np.argwhere(~is_shared).tolist():
             # A function with nothing shared gives its own place to a term, which is weighted last.
             place = len(sums) if sums[function].any() else function
             sums[place : place + 1] = [np.eye(1, weights.shape[2], k)[0]]
-            self._weighted.insert(0, (place, function, weights[:, function, k].copy()))
+            weighted.insert(0, (place, function, weights[:, function, k].copy()))
         matrices = list(map(terms.combined, sums))
         if any(map(sparse.issparse, matrices)):
-            self._matrix = sparse.vstack(list(map(sparse.csr_array, matrices))).T.tocsr()
-        else:
-            self._matrix = np.ascontiguousarray(np.vstack(matrices).T)
+            return sparse.vstack(list(map(sparse.csr_array, matrices))).T.tocsr(), weighted
+        return np.ascontiguousarray(np.vstack(matrices).T), weighted
 
-    def terms(self, series: Array, orders: int, start: Array) -> Array:
-        """Return v₁ to v_orders, (m, members, slices, vectors, size), from v₀ = `start`."""
-        _, slices, functions, powers = series.shape
-        if slices == self._members == start.shape[1] == 1 and self._matrix.ndim == 2:
-            return self._terms_of_one(series[0, 0], orders, start.ravel())[1:, None, None, None]
-        # In memory the members are innermost: (m, slices, size, vectors, members).
-        shape = (*start.shape[:0:-1], self._members)
-        terms = np.empty((orders + 1, slices, *shape), np.result_type(self._dtype, start))
+    def _members_together(self, falling: Array, orders: int, start: Array) -> Array:
+        """Members share one product, and lie innermost: (m, slices, size, vectors, members)."""
+        (matrix, weighted), (_, slices, functions, powers) = self._shared, falling.shape
+        shape = (*start.shape[:0:-1], self.window.members)
+        terms = np.empty((orders + 1, slices, *shape), start.dtype)
         terms[0] = start.T
-        sums = np.empty((slices, self._matrix.shape[1] // shape[0], *shape), terms.dtype)
+        sums = np.empty((slices, matrix.shape[1] // shape[0], *shape), terms.dtype)
         earlier = terms.reshape(orders + 1, slices, 1, -1).view(float).transpose(1, 2, 0, 3)
         flat_sums = sums.reshape(*sums.shape[:2], 1, -1).view(float)[:, 1:functions]
-        multiply = self._multiplier(sums, terms)
-        # Falling powers meet rising orders in the sum over j, and function 0 is the slice's width.
-        falling = series[:, :, 1:, None, ::-1]
-        widths = series[:, :, 0, 0].T[:, None, None]
+        columns, out = (
+            sums.reshape(slices, matrix.shape[1], -1),
+            terms.reshape(*terms.shape[:3], -1),
+        )
+        # Function 0 is the slice's width.
+        widths, falling = falling[:, :, 0, -1].T[:, None, None], falling[:, :, 1:, None]
         for m in range(1, orders + 1):
             np.multiply(terms[m - 1], widths / m, out=sums[:, 0])
             used = min(m, powers)
@@ -161,29 +216,10 @@ class Recursion:
             elif functions > 1:
                 own = np.divide(falling[:, :, :, 0, -used:].T, m, order="C")
                 np.einsum("jfsm,jsnvm->sfnvm", own, terms[m - used : m], out=sums[:, 1:functions])
-            for place, function, weight in self._weighted:
+            for place, function, weight in weighted:
                 np.multiply(sums[:, function], weight, out=sums[:, place])
-            multiply(m)
+            if isinstance(matrix, np.ndarray):
+                np.matmul(matrix, columns, out=out[m])
+            else:
+                out[m] = [matrix @ own for own in columns]
         return terms[1:].transpose(0, 4, 1, 3, 2)
-
-    def _terms_of_one(self, series: Array, orders: int, start: Array) -> Array:
-        """Return v₀ to v_orders for one vector in one slice, where Python's time is what counts."""
-        powers, matrix = series.shape[1], self._matrix
-        # Zeros stand in for the orders below 0.
-        terms = np.zeros((powers + orders, len(start)), np.result_type(self._dtype, start))
-        terms[powers - 1], flat = start, terms.view(float)
-        falling = series[:, ::-1] / np.arange(1, orders + 1)[:, None, None]
-        for m, weights in enumerate(falling):
-            terms[powers + m] = matrix @ weights.dot(flat[m : m + powers]).view(terms.dtype).ravel()
-        return terms[powers - 1 :]
-
-    def _multiplier(self, sums: Array, terms: Array) -> Callable[[int], Any]:
-        """Return what sets ``terms[m]`` to the matrices times `sums`."""
-        matrix, columns = self._matrix, sums.reshape(len(sums), self._matrix.shape[1], -1)
-        out = terms.reshape(*terms.shape[:3], -1)
-        if sparse.issparse(matrix):
-            return lambda m: np.stack([matrix @ own for own in columns], out=out[m])
-        if matrix.ndim == 2:
-            return lambda m: np.matmul(matrix, columns, out=out[m])
-        by_member = columns.reshape(*columns.shape[:2], *terms.shape[3:])
-        return lambda m: np.einsum("igm,sgvm->sivm", matrix, by_member, out=terms[m])
