@@ -4,6 +4,7 @@ In the order in which `solver.mesolve` uses them:
 
 =============  ==================================================================================
 `equation`     reads the operators as matrix entries times `signals`, functions of time and `batch`
+`formulas`     calls the user's functions with arrays, where that gives the right values
 `sampling`     fits the signals by polynomials, looking closely at their `landmarks`
 `pieces`       writes what acts between two switches in a few real functions
 `links`        gives the links from one element of ρ to another, without building them all

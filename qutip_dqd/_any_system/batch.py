@@ -22,7 +22,12 @@ class Batch(NamedTuple):
             raise TypeError(f"batch must be a dict of names and arrays, got {checks.brief(given)}")
         arrays = {name: _numbers(name, value) for name, value in (given or {}).items()}
         shape = checks.common_shape({name: array.shape for name, array in arrays.items()})
-        return cls({k: a.reshape(padded(a.shape, len(shape))) for k, a in arrays.items()}, shape)
+        return cls(arrays, ()).spread(shape)
+
+    def spread(self, shape: Shape) -> "Batch":
+        """Return the same arrays as a batch of a `shape` to which they broadcast."""
+        ndim = len(shape)
+        return Batch({k: a.reshape(padded(a.shape, ndim)) for k, a in self.arrays.items()}, shape)
 
     def only(self, names: Collection[str]) -> "Batch":
         """Return the batch of some of the arrays, which has length 1 along the others' axes."""

@@ -156,7 +156,7 @@ class Equation(OperatorList):
             )
 
         self.is_ket, self.is_matrix, self.starts_hermitian = False, True, True
-        self.state_dims = self.dims
+        self.state_dims, self.has_state = self.dims, False
         self.support, self.initial = np.zeros(0, int), np.zeros((1, 0))
 
     def _role(self, name: str, operator: Any) -> int:
@@ -190,6 +190,7 @@ class Equation(OperatorList):
         _, row, column, value = sparse.entries_of([rho0])
         if not np.isfinite(value).all():
             raise ValueError("rho0 must have finite entries, got NaN or inf")
+        self.has_state = True
         self.is_ket = rho0.isket and self.is_closed and not as_matrix
         self.is_matrix = plain and not self.is_ket
         self.state_dims = self.dims if self.is_matrix else rho0._dims

@@ -40,11 +40,16 @@ def _contents(item: object) -> Iterator[object]:
         yield from item.co_consts
     elif isinstance(item, FunctionType):
         yield from (item.__code__, item.__closure__, item.__defaults__, item.__kwdefaults__)
-        yield from map(item.__globals__.get, item.__code__.co_names)
+        inner = [part for part in item.__code__.co_consts if isinstance(part, CodeType)]
+        for code in (item.__code__, *inner):
+            yield from map(item.__globals__.get, code.co_names)
+    elif isinstance(item, type | ModuleType):
+        if item is not np:
+            yield from [value for value in vars(item).values() if type(value) in (int, float)]
     elif isinstance(item, Coefficient):
         # Compiled coefficients show their numbers only when asked how to pickle them.
         yield from item.__reduce__()[1:]
-    elif not isinstance(item, str | type | ModuleType | qutip.Qobj | np.ufunc):
+    elif not isinstance(item, str | qutip.Qobj | np.ufunc):
         yield from gc.get_referents(item)[:_MOST_NUMBERS]
 
 

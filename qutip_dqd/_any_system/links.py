@@ -195,7 +195,6 @@ class Links:
         """Whether the form of the equation shows that the trace, or a ket's norm, is constant."""
         equation, (entries, function) = self.equation, self.piece.operators
         levels, roles = equation.levels, equation.roles[entries.label]
-        peaks = np.array([np.abs(series).sum(axis=1).max() for series in self.piece.functions])
         H = entries._replace(label=function).take(roles == HAMILTONIAN)
         both = sparse.concatenate([H, Entries(H.label, H.column, H.row, -H.value.conj())])
         # What a superoperator takes from one population, it must give to the others.
@@ -203,6 +202,7 @@ class Links:
         L = L.take((roles == SUPER) & (entries.row % (levels + 1) == 0))
         for own, size in ((both, levels), (L, levels**2)):
             rest = self._summed(own, own.value[None], size) if len(own.value) else own
-            if np.abs(rest.value * peaks[rest.label]).max(initial=0) * self.piece.duration > 1e-13:
+            rate = np.abs(rest.value * self.piece.peaks[rest.label]).max(initial=0)
+            if rate * self.piece.duration > 1e-13:
                 return False
         return True

@@ -75,9 +75,8 @@ class Readout:
             halves = entries._replace(value=value * (0.5 + 0.5j))
             entries = sparse.concatenate([halves, mirror._replace(value=value * (0.5 - 0.5j))])
         places, present = sparse.locate(elements, entries.column)
-        return _matrix(
-            entries._replace(column=places).take(present), len(self.owners), len(elements)
-        )
+        entries = entries._replace(column=places).take(present)
+        return _matrix(entries, len(self.owners), len(elements))
 
     def sums(self, elements: Array, values: Array) -> Array:
         """Return the sums (sums, count) for `values` (elements, count)."""
@@ -92,10 +91,9 @@ class Readout:
         matrix = _matrix(entries._replace(row=targets), len(rows), len(elements))
         label, bra = np.divmod(rows, max(len(elements), 1))
         firsts = np.flatnonzero(np.diff(label, prepend=-1))
-        sums, most = np.zeros((len(self.owners), values.shape[1]), complex), plan.NUMBERS
-        for first in range(
-            0, values.shape[1] if len(rows) else 0, most := most // (len(rows) + 1) + 1
-        ):
+        sums = np.zeros((len(self.owners), values.shape[1]), complex)
+        most = plan.NUMBERS // (len(rows) + 1) + 1
+        for first in range(0, values.shape[1] if len(rows) else 0, most):
             own = values[:, first : first + most]
             products = (matrix @ own) * own[bra].conj()
             sums[label[firsts], first : first + most] = np.add.reduceat(products, firsts)
@@ -104,9 +102,8 @@ class Readout:
     def is_real(self, key: Any) -> bool:
         """Return whether an operator's expectation value is known to be real."""
         e_op, equation = self.linear[key], self._equation
-        return (
-            isinstance(e_op, qutip.Qobj) and e_op.isherm and (equation.is_ket or equation.is_real)
-        )
+        is_hermitian = isinstance(e_op, qutip.Qobj) and e_op.isherm
+        return is_hermitian and (equation.is_ket or equation.is_real)
 
     def typed(self, key: Any, values: Array) -> Array:
         """Return an operator's expectation `values` as real numbers if QuTiP would."""

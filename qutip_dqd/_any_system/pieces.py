@@ -33,7 +33,8 @@ class Piece(NamedTuple):
     #: Function 0 is the constant 1. Each may be off by its tolerance.
     functions: list[Array]
     tolerances: list[float]
-    #: A bound on the largest rate or frequency.
+    #: A bound on each function, and on the largest rate or frequency.
+    peaks: Array
     rate: float
     #: The edges of the panels: times, or with a `period` the times since it began.
     edges: Array
@@ -63,14 +64,14 @@ def hints(switches: Any, period: Any, first: float, last: float) -> list[Hint]:
     periods = [None if p is None else checks.scalar("period", p, checks.POSITIVE) for p in period]
     edges = [first, *np.clip(np.sort(times), first, last).tolist(), last]
     found = map(Hint, edges, edges[1:], periods)
-    return [hint for hint in found if hint.stop > hint.start] or [Hint(first, last, None)]
+    kept = [hint for hint in found if hint.stop > hint.start] or [Hint(first, last, None)]
+    # A period that is as long as its piece says nothing.
+    return [h if (h.period or 0) < h.stop - h.start else h._replace(period=None) for h in kept]
 
 
 def _joined(hinted: list[Hint]) -> Iterator[Hint]:
     """Join long rows of pieces that do not repeat, as each piece takes some time to prepare."""
-    for repeats, row in groupby(
-        hinted, lambda hint: (hint.period or math.inf) < hint.stop - hint.start
-    ):
+    for repeats, row in groupby(hinted, lambda hint: hint.period is not None):
         own = list(row)
         if repeats or len(own) <= plan.FEW_PIECES:
             yield from own
@@ -132,7 +133,7 @@ def frozen_at(equation: Equation, batch: Batch, time: float) -> Piece:
 def constant(equation: Equation, values: dict[Signal, Array], hint: Hint) -> Piece:
     """Return a piece in which all signals have constant `values` (1, width, ...)."""
     series = {signal: (own[None], np.zeros(signal.width)) for signal, own in values.items()}
-    return _piece(equation, series, hint._replace(period=None), np.array(hint[:2]))
+    return _piece(equation, series, hint, np.array(hint[:2]))
 
 
 def _sampled(
@@ -159,7 +160,7 @@ def _sampled(
         shape = signal.width, *batch.only(signal.names).shape
         own = fitted.series[..., first:stop].reshape(*fitted.series.shape[:2], *shape)
         series[signal] = own, sampling.tolerance[first : stop : math.prod(shape[1:])]
-    return _piece(equation, series, hint._replace(period=sampling.period), fitted.edges)
+    return _piece(equation, series, hint, fitted.edges)
 
 
 def _piece(
@@ -194,7 +195,7 @@ def _piece(
     rates = np.where(equation.roles[operators.entries.label] == JUMP, sizes**2, sizes)
     rate = float(rates.max(initial=0.0))
     period = hint.period if any(map(varies, functions)) else None
-    return Piece(hint.start, hint.stop, operators, functions, tolerances, rate, edges, period)
+    return Piece(*hint[:2], operators, functions, tolerances, peaks, rate, edges, period)
 
 
 def varies(series: Array) -> bool:
@@ -209,9 +210,10 @@ def _real_functions(series: Array, tolerance: Array) -> tuple[list[Array], list[
     """
     series = np.moveaxis(series, 2, -1)
     columns = np.ascontiguousarray(series, complex).view(float)
-    allowed = (
-        tolerance / 4 + 4e-15 * np.abs(series).max(axis=tuple(range(series.ndim - 1)))
-    ).repeat(2)
+    rounding = 4e-15 * np.abs(series).max(axis=tuple(range(series.ndim - 1)))
+    # A tall, brief pulse must not hide a weak, long one under its rounding.
+    rounding = np.where(tolerance > 0, np.minimum(rounding, 1e3 * tolerance), rounding)
+    allowed = (tolerance / 4 + rounding).repeat(2)
     # What is the same at all times and in all members is a multiple of 1.
     first = columns.reshape(-1, columns.shape[-1])[0] if columns.size else np.zeros(0)
     changes = columns.copy()

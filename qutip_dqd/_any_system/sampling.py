@@ -30,7 +30,7 @@ from .signals import Signal
 _STEPS, _LEAST_STEPS = 1280, 32
 #: A step is this share of the narrowest pulse that must be found, whose ends may be very flat.
 _SHARE_OF_A_PULSE = 0.75
-#: The distances from a landmark, in steps. With very many landmarks, only the first is taken.
+#: The distances from a landmark, in steps. With very many landmarks, only the last is taken.
 _DISTANCES, _MANY_LANDMARKS = 0.125 ** np.arange(1, 17), 4096
 #: A deviation that cannot change the state by more than this is let through.
 _HARMLESS = 1e-12
@@ -65,8 +65,6 @@ class Sampling:
 
     Attributes
     ----------
-    period : float or None
-        The hint's period, if the piece is longer.
     origin : float
         The time from which the fit counts: the start if there is a period, and else 0.
     tolerance : ndarray
@@ -84,10 +82,14 @@ class Sampling:
         self._signals, self._batch, self._coverage = varying, batch, coverage
         self._widths = [signal.width for signal in varying]
         self.start, self.stop, self.duration = hint.start, hint.stop, hint.stop - hint.start
-        self.period = hint.period if hint.period and hint.period < self.duration else None
+        self.period = hint.period
         self.origin = self.start if self.period else 0.0
         self._first_stop = self.start + self.period if self.period else self.stop
-        self._tick = math.ulp(max(abs(self.start), abs(self._first_stop), self.period or 0))
+        #: The rounding that comes of counting from the origin.
+        self._tick = math.ulp(abs(self.start) + self.period) if self.period else 0.0
+        # A switch may be given a few roundings away from where the operators have it.
+        low, high = (min(16 * math.ulp(end), self.duration / 2) for end in hint[:2])
+        self._low, self._high = self.start + low, self.stop - high
         #: A signal's columns end at these places.
         self.ends = np.cumsum([s.width * math.prod(batch.only(s.names).shape) for s in varying])
 
@@ -110,8 +112,7 @@ class Sampling:
     def _inside(self, times: list[Array]) -> Array:
         """Return those of the `times` that lie in the piece, in order."""
         joined = np.concatenate([np.zeros(0), *times])
-        margin = 16 * self._tick
-        return np.unique(joined[(self.start + margin < joined) & (joined < self.stop - margin)])
+        return np.unique(joined[(self._low < joined) & (joined < self._high)])
 
     def _repeating(self, marks: Array) -> Array:
         """Read landmarks as times in a period and as its fractions, and put them in the first."""
@@ -133,11 +134,13 @@ class Sampling:
             spread += [phases * self.period, (periods + phases) * self.period]
 
         marks = np.append(self._marks, [self.start, self._first_stop, self.stop])
-        distances = step * _DISTANCES[step * _DISTANCES > 8 * self._tick]
+        distances = step * _DISTANCES
         if len(marks) > _MANY_LANDMARKS:
             spread.append((marks[1:] + marks[:-1]) / 2 - self.start)
             distances = distances[-1:]
-        beside = np.add.outer(marks, np.append(distances, -distances)).ravel()
+        closest = 8 * np.maximum(np.spacing(np.abs(marks)), self._tick)
+        distances = np.maximum(distances, closest[:, None])
+        beside = (marks[:, None] + np.hstack([distances, -distances])).ravel()
         outputs = self._coverage.times[
             slice(*self._coverage.times.searchsorted([self.start, self.stop]))
         ]
@@ -170,9 +173,7 @@ class Sampling:
 
     def _sample(self, times: Array) -> Array:
         """Return the values (times, columns)."""
-        # A switch may be given a few roundings away from where the operators have it.
-        margins = (min(16 * math.ulp(end), self.duration / 2) for end in (self.start, self.stop))
-        times = np.minimum(np.maximum(times, self.start + next(margins)), self.stop - next(margins))
+        times = np.minimum(np.maximum(times, self._low), self._high)
         parts = [signal.sample(times, self._batch) for signal in self._signals]
         if self._widths != [signal.width for signal in self._signals]:
             raise NewEntries
@@ -209,12 +210,12 @@ class Sampling:
         """
         low, high = (0.0, self.period) if self.period else (self.start, self.stop)
         seen, values = self._seen, self._values
-        if (
-            not len(self._knots)
-            and (values == values[0]).all()
-            and not any(map(len, self._checks()))
-        ):
+        changes, cuts = (values[1:] != values[:-1]).any(axis=1), self._knots - self.origin
+        if not (changes.any() or len(cuts) or any(map(len, self._checks()))):
             return Polynomials(np.array([low, high]), values[None, :1])
+        if not (len(cuts) or self.period) and 2 * changes.sum() > len(changes):
+            # Most smooth pulses need four panels, and each round of halving takes time.
+            cuts = low + (high - low) * np.array([0.25, 0.5, 0.75])
         noise = self._noise() if self.period else np.zeros(1)
         self.tolerance = self.tolerance + 32 * noise
         for _ in range(16):
@@ -223,7 +224,7 @@ class Sampling:
                 low,
                 high,
                 self.tolerance[None],
-                self._knots - self.origin,
+                cuts,
                 (seen - self.origin, values),
                 guesses=self._marks - self.origin,
                 tick=self._tick,

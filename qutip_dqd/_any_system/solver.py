@@ -11,7 +11,7 @@ import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
-from .._support import checks, progress
+from .._support import checks, progress, resources
 from .._support.arrays import Array, Tile, tiles
 from . import evolution, pieces
 from .equation import Equation
@@ -151,7 +151,8 @@ def propagator(
     hinted = pieces.hints(switches, period, given[0], given.max())
     equation = Equation(H, c_ops, args, given, batch)
     equation.start_from_identity()
-    result = (qutip.Result if batch is None else BatchResult)(None, settings, solver="propagator")
+    form = qutip.Result if batch is None else BatchResult
+    result = form(None, settings, solver="analytic.propagator")
     _fill(result, equation, hinted, given if is_list else given[1:], False)
     return result.states if is_list else result.final_state
 
@@ -182,9 +183,7 @@ def _fill(
 ) -> None:
     """Solve the equation for the times that are `given`, as the result's options say."""
     began, settings, batched = time.perf_counter(), result.options, isinstance(result, BatchResult)
-    store = bool(
-        settings["store_states"] or (settings["store_states"] is None and not result.e_ops)
-    )
+    store = not result.e_ops if settings["store_states"] is None else bool(settings["store_states"])
     order = np.argsort(given, kind="stable") if (given[1:] < given[:-1]).any() else None
     times, back = (given, slice(None)) if order is None else (given[order], np.argsort(order))
     outputs = [Outputs(equation, result.e_ops, times, store, batched)]
@@ -193,8 +192,8 @@ def _fill(
         outputs.append(Outputs(equation, {}, given[-1:], True, batched))
 
     coverage = Coverage(times, hinted[-1].stop - hinted[0].start, settings.get("max_step", 0.0))
-    name, solved = f"analytic.{result.solver.split('.')[-1]}", 0
-    with progress.watched(name, settings["progress_bar"], settings["progress_kwargs"]):
+    solved = 0
+    with progress.watched(result.solver, settings["progress_bar"], settings["progress_kwargs"]):
         for tile, found in pieces.by_tile(equation, equation.batch, hinted, coverage):
             links = [Links(equation, piece) for piece in found]
             needs_it = normalize and not all(own.keeps_trace for own in links)
@@ -218,8 +217,9 @@ def _fill(
             "elements solved": solved,
             "run time": time.perf_counter() - began,
         }
-        | ({"batch": equation.batch.shape} if batched else {})
     )
+    if batched:
+        result.stats["batch"] = equation.batch.shape
 
 
 def _solve(links: list[Links], outer: Tile, outputs: Outputs, normalize: bool) -> int:
@@ -227,21 +227,19 @@ def _solve(links: list[Links], outer: Tile, outputs: Outputs, normalize: bool) -
     equation, whole = links[0].equation, links[0].equation.batch.shape
     with progress.untimed():
         stages = evolution.stages(links, outputs.wanted(normalize))
-    plan = evolution.Evolution(equation, stages, outputs.times, normalize)
+    whole_way = evolution.Evolution(equation, stages, outputs.times, normalize)
     members = equation.batch.within(outer)
     most = min(stage.members_at_once(len(equation.initial)) for stage in stages)
 
     def solve(inner: Tile) -> None:
         record = partial(outputs.record, pieces.nested(whole, outer, inner), normalize)
-        plan.run(inner, members.within(inner).shape, record)
+        whole_way.run(inner, members.within(inner).shape, record)
 
     parts = list(tiles(members.shape, [(members.shape, most)]))
     # The user's functions are called from the user's thread only.
-    list(
-        map(solve, progress.each(parts))
-        if outputs.calls_back
-        else progress.in_parallel(solve, parts)
-    )
+    threads = 1 if outputs.calls_back else None
+    with resources.limits(threads=threads):
+        list(progress.in_parallel(solve, parts))
     return max(stage.solved for stage in stages)
 
 

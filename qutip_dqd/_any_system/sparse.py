@@ -10,7 +10,7 @@ from .._linear.sparse import Entries as Entries
 from .._support.arrays import Array
 
 #: Up to this size a dense matrix is quicker than SciPy's sparse one, which takes 50 µs to make.
-_SMALL = 40
+_SMALL = 24
 
 
 class Weighted(NamedTuple):

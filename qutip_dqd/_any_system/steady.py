@@ -22,6 +22,7 @@ from .batch import Batch
 from .blocks import Block
 from .equation import SUPER, Equation
 from .links import Links
+from .outputs import Readout
 from .pieces import Piece
 from .sampling import Coverage, Hint
 from .signals import Signal
@@ -91,15 +92,12 @@ def steadystate(
     periods = None if period is None else checks.real_array("period", period, checks.POSITIVE)
     if periods is not None:
         shape = checks.common_shape({"batch": equation.batch.shape, "period": periods.shape})
-        arrays = {
-            k: a.reshape(padded(a.shape, len(shape))) for k, a in equation.batch.arrays.items()
-        }
-        equation.batch = Batch(arrays, shape)
+        equation.batch = equation.batch.spread(shape)
     if rho0 is not None:
         equation.start_from(rho0, as_matrix=True)
         if not equation.is_matrix:
             raise TypeError(f"rho0 must be a ket or a density matrix, got a {rho0.type}")
-    readout = outputs.Readout(equation, qutip.Result(e_ops, qutip.MESolver.solver_options).e_ops)
+    readout = Readout(equation, qutip.Result(e_ops, qutip.MESolver.solver_options).e_ops)
     if readout.called or not all(isinstance(e, qutip.Qobj) for e in readout.linear.values()):
         raise TypeError(f"e_ops must be constant operators, got {checks.brief(e_ops)}")
 
@@ -108,12 +106,11 @@ def steadystate(
     out = resources.allocate("the steady states", (*shape, *own), complex)
     with progress.watched("analytic.steadystate"):
         for tile, piece in _pieces(equation, periods):
-            _SteadyState(equation, tile, piece, readout, rho0 is not None).fill(out[tile])
+            _SteadyState(equation, tile, piece, readout).fill(out[tile])
 
     if count:
-        return np.stack(
-            [readout.typed(key, out[..., k]) for k, key in enumerate(readout.linear)], -1
-        )
+        columns = [readout.typed(key, out[..., k]) for k, key in enumerate(readout.linear)]
+        return np.stack(columns, axis=-1)
     if equation.starts_hermitian:
         out = (out + out.swapaxes(-1, -2).conj()) / 2
     return out if shape or batch is not None else outputs.qobj(equation, out)
@@ -128,10 +125,8 @@ def _pieces(equation: Equation, periods: Array | None) -> Iterator[tuple[Tile, P
         return
     for outer in progress.each(list(tiles(batch.shape, [(periods.shape, 1)]))):
         period = float(np.asarray(in_tile(periods, outer)).item())
-        hint, coverage = (
-            Hint(0.0, _PERIODS * period, period),
-            Coverage(np.zeros(0), _PERIODS * period),
-        )
+        hint = Hint(0.0, _PERIODS * period, period)
+        coverage = Coverage(np.zeros(0), hint.stop)
         for inner, (piece,) in pieces.by_tile(equation, batch.within(outer), [hint], coverage):
             yield pieces.nested(batch.shape, outer, inner), piece
 
@@ -155,16 +150,9 @@ def _constant(signal: Signal, batch: Batch) -> Array:
 class _SteadyState:
     """The blocks of the members that share a piece."""
 
-    def __init__(
-        self,
-        equation: Equation,
-        tile: Tile,
-        piece: Piece,
-        readout: outputs.Readout,
-        has_state: bool,
-    ) -> None:
+    def __init__(self, equation: Equation, tile: Tile, piece: Piece, readout: Readout) -> None:
         self._equation, self._piece, self._readout = equation, piece, readout
-        self._batch, self._has_state = equation.batch.within(tile), has_state
+        self._batch, has_state = equation.batch.within(tile), equation.has_state
         links = Links(equation, piece, exact=True)
         support = equation.mirrored(equation.support) if has_state else None
         wanted = readout.wanted
@@ -205,14 +193,13 @@ class _SteadyState:
         """Solve all members, and write the expectation values or the states into `out`."""
         shape = self._batch.shape
         is_few = math.prod(self._equation.batch.shape) <= plan.ALWAYS_REFINED
+        dtype = float if self._equation.is_real else complex
         numbers = sum(block.places.size * block.terms.size for block in self._blocks)
 
         def solve(tile: Tile) -> None:
             own = out[tile]
             members = own.shape[: len(shape)]
-            values = np.zeros(
-                (len(self._elements), *members), float if self._equation.is_real else complex
-            )
+            values = np.zeros((len(self._elements), *members), dtype)
             for number, block in progress.each(list(enumerate(self._blocks))):
                 values[block.places] = self._block(number, tile, members, is_few)
             if self._matrix is None:
@@ -235,7 +222,7 @@ class _SteadyState:
             return values[block.places].T.repeat(members, axis=0)
 
         trace, is_read = each(self._is_population).astype(float), each(self._is_read)
-        start = each(equation.start(self._elements)[0]) if self._has_state else None
+        start = each(equation.start(self._elements)[0]) if equation.has_state else None
         if number in self._with_means:
             change, means = self._one_period(self._with_means[number], tile, shape)
             sizes = np.full(trace.shape, _PERIOD_ROUNDINGS)

@@ -77,10 +77,9 @@ class Weights:
         self.piece, self._weights = piece, dict[int, _Weight]()
         for label in {0}.union(*[block.labels for block in blocks]):
             a, b = divmod(label, len(piece.functions))
-            first, second = piece.functions[a], piece.functions[b]
-            tolerance = piece.tolerances[a] * np.abs(second).max()
-            tolerance += piece.tolerances[b] * np.abs(first).max()
-            self._weights[label] = _factorised(_product(first, second), tolerance)
+            tolerance = piece.tolerances[a] * piece.peaks[b] + piece.tolerances[b] * piece.peaks[a]
+            series = _product(piece.functions[a], piece.functions[b])
+            self._weights[label] = _factorised(series, tolerance)
 
         #: For each panel, whether nothing varies in it.
         self._is_flat = np.ones(len(piece.edges) - 1, bool)
@@ -171,7 +170,8 @@ def _waveforms(
     weights: list[_Weight], tile: Tile, edges: Array, panels: Array
 ) -> tuple[Waveform, ...]:
     """Return the varying parts of the `weights` in some `panels`, which lie between `edges`."""
-    found = []
+    # Counted from another time, the narrowest panels may have no width left.
+    found, panels, edges = [], panels[np.diff(edges) > 0], np.unique(edges)
     for term, weight in enumerate(weights):
         for amplitude, envelope in weight.parts:
             series = fit.trimmed(in_tile(envelope, tile)[panels])

@@ -83,7 +83,8 @@ def fit(
     ------
     TooRough
     """
-    tick = max(tick, math.ulp(max(abs(low), abs(high))))
+    # Near 0 the clock is finer than elsewhere, but closing in on a jump there must end too.
+    tick = max(tick, 1e-9 * math.ulp(high - low))
     fitter = _Fitter(sample, np.asarray(tolerance, float), np.sort(guesses), tick)
     if witnesses is not None and len(witnesses[0]):
         fitter.witness(*witnesses)
@@ -190,6 +191,10 @@ class _Fitter:
         """Have all later fits reproduce these values."""
         self._witnesses.append((points, values.reshape(len(points), -1)))
 
+    def _ticks(self, lows: Array, highs: Array) -> Array:
+        """Return the clock's rounding in each panel."""
+        return np.maximum(np.spacing(np.maximum(-lows, highs)), self._tick)
+
     def _sample(self, points: Array) -> Array:
         values = self._function(points)
         if not self.shape:
@@ -202,9 +207,11 @@ class _Fitter:
     def between(self, edges: Array, most: int) -> _Panels:
         """Cut the panels between `edges` until each fits."""
         waiting, found, fits = np.stack([edges[:-1], edges[1:]], axis=1), [], 0
-        narrowest = min(4 * self._tick, (edges[-1] - edges[0]) / 2)
-        while len(waiting := waiting[waiting[:, 1] - waiting[:, 0] > narrowest]):
+        while True:
             progress.check()
+            narrowest = np.minimum(4 * self._ticks(*waiting.T), (edges[-1] - edges[0]) / 2)
+            if not len(waiting := waiting[waiting[:, 1] - waiting[:, 0] > narrowest]):
+                break
             # The first call tells how many numbers a point has.
             count = max(plan.NUMBERS // (TERMS * len(self._scale)), 1) if self.shape else 16
             panels, good, parts = self._try(*waiting[:count].T)
@@ -222,7 +229,7 @@ class _Fitter:
         """Return the panels, which of them fit, and the ends (parts, 2) of the others' parts."""
         widths = highs - lows
         points = lows[:, None] + widths[:, None] * _NODES_AND_ENDS
-        inset = np.minimum(self._tick, widths / 2)[:, None]
+        inset = np.minimum(self._ticks(lows, highs), widths / 2)[:, None]
         points = np.minimum(np.maximum(points, lows[:, None] + inset), highs[:, None] - inset)
         sampled = self._sample(points.ravel()).reshape(*points.shape, -1)
         values, at_ends = sampled[:, 1:-1], sampled[:, :: TERMS + 1]
@@ -253,13 +260,16 @@ class _Fitter:
         node = np.where(smooth, np.where(off_ends[:, 0], 0, TERMS + 1), node + 1)
         around = _NODES_AND_ENDS[np.clip(node[:, None] + [-1, 1], 0, TERMS + 1)]
         around = lows[:, None] + widths[:, None] * np.where(sharp[:, None], around, [0.25, 0.75])
+        nearby = missed[:, None] + widths[:, None] * [-1e-3, 1e-3]
+        around = np.where(np.isnan(nearby), around, nearby)
         return panels, good, self._parts(lows, highs, around, sharp, missed)[~good].reshape(-1, 2)
 
     def _rounding(self, lows: Array, widths: Array, values: Array, sizes: Array) -> Array:
         """Return the size (panels, columns) that rounding alone may give a coefficient."""
         # The clock's rounding blurs a function by its slope. A jump leaves the median slope alone.
         slopes = np.abs(values[:, 1:] - values[:, :-1]) / (NODES[1:] - NODES[:-1])[:, None]
-        blur = np.sort(slopes, axis=1)[:, TERMS // 2] * (2 * self._tick / widths)[:, None]
+        shares = 2 * self._ticks(lows, lows + widths) / widths
+        blur = np.sort(slopes, axis=1)[:, TERMS // 2] * shares[:, None]
         # A small value may be the difference of large ones, but may not hide much under them.
         level = 4e-15 * sizes.max(axis=1) + np.minimum(2e-16 * self._scale, 1e3 * self._tolerance)
         level += blur
@@ -283,7 +293,7 @@ class _Fitter:
         for points, values in self._witnesses:
             owners = order[panels.lows[order].searchsorted(points) - 1]
             margins = np.minimum(points - panels.lows[owners], panels.highs[owners] - points)
-            inside = np.flatnonzero(margins > 4 * self._tick)
+            inside = np.flatnonzero(margins > 4 * self._ticks(*panels[:2])[owners])
             owners, x = owners[inside], points[inside]
             fitted = evaluate(*panels[:3], owners, x)
             wrong = (np.abs(fitted - values[inside]) > allowed[owners]).any(axis=1)
@@ -293,18 +303,18 @@ class _Fitter:
     def _parts(
         self, lows: Array, highs: Array, around: Array, sharp: Array, missed: Array
     ) -> Array:
-        """Cut panels at a `missed` witness, or else at a guess within `around` (panels, 2).
+        """Cut panels at a guess within `around` (panels, 2), or else at a `missed` witness.
 
         With neither, a `sharp` feature is cut out by both ends of `around`. The rest are halved.
         Returns the ends (panels, 6) of three parts, of which the middle one may be empty.
         """
-        single = np.where(sharp, np.nan, (lows + highs) / 2)
+        single, ticks = np.where(sharp, np.nan, (lows + highs) / 2), self._ticks(lows, highs)
         single = np.where(np.isnan(missed), single, missed)
         if len(self._guesses):
-            first = self._guesses.searchsorted(np.maximum(around[:, 0], lows + 8 * self._tick))
-            stop = self._guesses.searchsorted(np.minimum(around[:, 1], highs - 8 * self._tick))
+            first = self._guesses.searchsorted(np.maximum(around[:, 0], lows + 8 * ticks))
+            stop = self._guesses.searchsorted(np.minimum(around[:, 1], highs - 8 * ticks))
             guess = self._guesses.take((first + stop) // 2, mode="clip")
-            single = np.where((stop > first) & np.isnan(missed), guess, single)
+            single = np.where(stop > first, guess, single)
         left, right = np.where(np.isnan(single), around.T, single)
-        left, right = np.minimum(left, highs - self._tick), np.maximum(right, lows + self._tick)
+        left, right = np.minimum(left, highs - ticks), np.maximum(right, lows + ticks)
         return np.array([lows, left, left, right, right, highs]).T

@@ -8,7 +8,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._support import progress
-from .._support.arrays import Array, Real, greatest, joint_shape, padded, plain, shape_of, stack
+from .._support.arrays import (
+    Array,
+    Real,
+    Shape,
+    greatest,
+    joint_shape,
+    padded,
+    plain,
+    shape_of,
+    stack,
+)
 from .._support.lazy import lazy
 from . import extended, plan, varying
 from .folding import Folding, flatten_columns
@@ -114,14 +124,11 @@ class SparseTerms(Terms):
                 "elements. qutip.mesolve may be quicker. Ctrl-C stops it, and the option "
                 "progress_bar shows how far it is"
             )
-        return (
-            self._stiff(table, vectors, Folding(own, shape_of(table.duration), vectors.shape[2:]))
-            if is_stiff
-            else None
-        )
+        return self._stiff(table, own, vectors) if is_stiff else None
 
-    def _stiff(self, piece: Table, vectors: Array, folding: Folding) -> Array:
-        """Cross with twice the digits. The times must be the same for all members."""
+    def _stiff(self, piece: Table, own: Shape, vectors: Array) -> Array:
+        """Cross with twice the digits. The generator has the axes `own`, unlike the times."""
+        folding = Folding(own, shape_of(piece.duration), vectors.shape[2:])
         weights = folding.fold(stack(piece.weights, len(folding.shape)), 1, Folding.OPERATOR)
         numbers = np.arange(self.equations).reshape(self.shape)
         equation, norms = (folding.fold(x, 0, Folding.OPERATOR) for x in (numbers, piece.norm))
@@ -130,7 +137,7 @@ class SparseTerms(Terms):
         out = np.empty((len(rows), len(times), *rows.shape[1:]), np.result_type(rows, self.value))
         most = max(plan.CACHED // self.size**2, 1)
         for first in progress.each(range(0, len(rows), most)):
-            own = slice(first, first + most)
-            generator = self.exactly(weights[own], equation[own])
-            out[own] = extended.orbit(generator, norms[own].max(), times, rows[own])
+            part = slice(first, first + most)
+            generator = self.exactly(weights[part], equation[part])
+            out[part] = extended.orbit(generator, norms[part].max(), times, rows[part])
         return folding.unfold(out, vectors.shape[:2])

@@ -123,8 +123,9 @@ class Recursion:
         falling = series[..., ::-1]
         if window.members == series.shape[1] == count == 1:
             return self._of_one_vector(falling[0, 0], orders, start.ravel())[:, None, None, None]
-        is_quicker = count >= plan.MANY_VECTORS or 1 < window.members < plan.MANY_MEMBERS
-        if window.own_matrices is not None or (is_quicker and window.terms.entries == size**2):
+        is_dense = window.members > 1 and window.terms.entries == size**2
+        is_quicker = count >= plan.MANY_VECTORS or window.members < plan.MANY_MEMBERS
+        if window.own_matrices is not None or (is_dense and is_quicker):
             return self._by_member(falling, orders, start)
         return self._members_together(falling, orders, start)
 

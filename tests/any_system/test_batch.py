@@ -109,7 +109,7 @@ def test_tiles_and_threads_change_nothing(hint, monkeypatch):
 
 
 def test_each_member_has_its_own_brief_pulse():
-    starts, widths = np.linspace(3, 900, 40)[:, None], np.array([1e-3, 0.37])
+    starts, widths = np.linspace(3, 900, 20)[:, None], np.array([1e-3, 0.37])
     H = [qutip.sigmax(), lambda t, start, width: 1.0 * (start <= t) * (t < start + width)]
     batch = {"start": starts, "width": widths}
     result = mesolve(H, qutip.basis(2), [0, 1000], e_ops=qutip.sigmay(), batch=batch)

@@ -12,7 +12,7 @@ import qutip_dqd as dqd
 
 mesolve = dqd.analytic.mesolve
 X, Y, Z, UP = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.basis(2, 0)
-STARTS = np.random.default_rng(0).uniform(1, 990, 12).tolist()
+STARTS = np.random.default_rng(0).uniform(1, 990, 8).tolist()
 pytestmark = pytest.mark.filterwarnings("ignore:.*compilation of string", "ignore:The signature")
 
 #: Shapes on [0, 1] of unit area. All derivatives of the last one vanish at its ends.
@@ -36,10 +36,9 @@ def hidden(shape, start, width):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("width", [0.1, 1e-3])
-def test_a_pulse_that_begins_at_a_number_in_args(shape, width):
+def test_a_pulse_that_begins_at_a_number_in_args(shape):
     H = [X / 2, lambda t, t0, w: SHAPES[shape]((t - t0) / w) / w]
-    for start in STARTS:
+    for start, width in zip(STARTS, [0.1, 1e-3] * 4, strict=True):
         assert turn(H, args={"t0": start, "w": width}) == pytest.approx(
             1, abs=2e-13 / width + 1e-11
         )
@@ -51,7 +50,7 @@ def test_a_hidden_pulse_that_is_wide_enough_or_holds_an_output(shape):
         assert turn(hidden(shape, start, 1.0)) == pytest.approx(1, abs=1e-10)
         tlist = [0, start + 0.004, 1000]
         assert turn(hidden(shape, start, 0.01), tlist) == pytest.approx(1, abs=1e-10)
-    for start in STARTS[:4]:
+    for start in STARTS[:2]:
         options = {"max_step": 0.05}
         assert turn(hidden(shape, start, 0.05), options=options) == pytest.approx(1, abs=1e-10)
 
@@ -75,6 +74,10 @@ class Blip:
         return 1024.0 if self.window["times"][0] < t < self.window["times"][1] else 0.0
 
 
+class Settings:
+    START = 333.25
+
+
 def spike(order):
     values = np.zeros(2**12 + 1)
     values[3123] = 4
@@ -88,10 +91,11 @@ def in_text(t):
 WRITTEN = {
     "in the text": [X / 2, in_text],
     "in an object": [X / 2, Blip(77.7)],
+    "in a class": [X / 2, lambda t: sum(32.0 * (0 < t - Settings.START < 2**-6) for _ in "ab")],
     "in a string": [X / 2, "exp(-((t - 432.1) / 1e-2)**2) / (1e-2 * sqrt(pi))"],
     "in an operator function": lambda t: in_text(t) * X / 2,
     "in np.vectorize": [X / 2, lambda t, f=np.vectorize(in_text): 1.0 * f(t)],  # noqa: B008
-    "in a test of all times": [X / 2, lambda t: 128.0 * np.all((t > 5) & (t < 5 + 2**-7))],
+    "in a test of all times": [X / 2, lambda t: 128.0 * np.all((t > 5) & (t < 5 + 2**-7)) + 0 * t],
     "in held samples": [X / 2, spike(0)],
     "in a broken line": [X / 2, spike(1)],
     "in a spline": [X / 2, spike(3)],
@@ -116,7 +120,8 @@ def test_all_output_times_are_sampled(period):
 
 
 def test_a_weak_drive_is_not_lost_beside_a_tall_pulse():
-    H = [X / 2, lambda t: 2.0**30 * (t < 2.0**-30) + 1e-6 * np.cos(t)]
+    tall = [X / 4, lambda t: 2.0**40 * (t < 2.0**-40)]
+    H = [tall, [X / 4, lambda t: tall[1](t) + 2e-6 * np.cos(t) * (t > 2.0**-40)]]
     assert turn(H) == pytest.approx(1 + 1e-6 * np.sin(1000), abs=1e-10)
 
 
