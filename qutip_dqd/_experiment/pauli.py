@@ -18,8 +18,6 @@ PRODUCTS = np.einsum("aij,bkl->abikjl", SINGLE, SINGLE).reshape(16, 4, 4)
 COHERENT = np.maximum.outer(np.arange(4), np.arange(4)) >= Y
 #: From one spin's (1, z) to its populations (↑, ↓).
 TO_POPULATIONS = np.array([[0.5, 0.5], [0.5, -0.5]])
-#: As columns, one spin's states that fix a linear map: unpolarized, and along z, y and x.
-PROBES = np.array([[1.0, 1, 1, 1], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 #: A turn of one spin about z by α is r · (parts[0] + cos α · parts[1] + sin α · parts[2]).
 TURN_PARTS = np.array([np.diag([1.0, 1, 0, 0]), np.diag([0.0, 0, 1, 1]), np.zeros((4, 4))])
 TURN_PARTS[2, X, Y], TURN_PARTS[2, Y, X] = 1, -1
@@ -41,6 +39,18 @@ def to_matrix(state: Array) -> Array:
     """Return the density matrices (..., 4, 4) of components (4, 4, ...)."""
     flat = components_last(state, 2).reshape(-1, 16)
     return (flat @ _TO_MATRIX).view(complex).reshape(*state.shape[2:], 4, 4)
+
+
+def product_states() -> tuple[Array, Array]:
+    """Return 16 states ρ[p, q], (4, 4, 4, 4), whose fate fixes that of all, and their shares.
+
+    The state with the components r is Σ shares[p, q, a, b] · r[a, b] · ρ[p, q].
+    """
+    # As columns, one spin's states: unpolarized, and along z, y and x.
+    single = np.array([[1.0, 1, 1, 1], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+    inverse = np.linalg.inv(single)
+    rho = to_matrix(np.einsum("ap,bq->abpq", single, single))
+    return rho, np.einsum("pa,qb->pqab", inverse, inverse)
 
 
 def turn(state: Array, left: Real, right: Real) -> Array:

@@ -14,8 +14,8 @@ from .._experiment.sides import Side, is_noisy
 from .._support import progress
 from .._support.arrays import Array, Real, Tile, components_last, stack
 from .independent import spin_by_spin
+from .inputs import InputStates
 from .noise.average import SpectralAverage
-from .probes import Probes
 from .result import Blocks
 from .static_noise import Evaluate, StaticAverage
 
@@ -180,12 +180,12 @@ class Method(ABC):
         return self._fill(out, write, 32)
 
     def of_propagators(
-        self, out: Array, probes: Probes, write: Callable[[Array, Tile], None]
+        self, out: Array, inputs: InputStates, write: Callable[[Array, Tile], None]
     ) -> Array:
-        """Have `write` fill `out` from each tile's propagators, as `probes` gives them."""
+        """Have `write` fill `out` from each tile's propagators, as `inputs` gives them."""
 
         def solve(members: Experiment, tile: Tile) -> None:
-            final = self._mean(self._final, probes.sent_through(members))
-            write(probes.propagators(final), tile)
+            final = self._mean(self._final, inputs.sent_through(members))
+            write(inputs.propagators(final), tile)
 
         return self._fill(out, solve, 2048)

@@ -117,13 +117,12 @@ def classical_bound(
     """
     pulses, ndim = _settings(device, left, right)
     # The signed value is linear in the state, so sixteen product states fix it for all.
-    products = pauli.to_matrix(np.einsum("ap,bq->abpq", pauli.PROBES, pauli.PROBES))
+    products, shares = pauli.product_states()
     with progress.watched("classical_bound", progress_bar):
         values = _signed_chsh(
             device, pulses, products.reshape(4, 4, *[1] * ndim, 4, 4), method=method, rwa=rwa
         )
-    inverse = np.linalg.inv(pauli.PROBES)
-    weights = np.einsum("pq...,pa,qb->...ab", values, inverse, inverse)
+    weights = np.einsum("pq...,pqab->...ab", values, shares)
     return plain(separable.largest_value(np.array([weights, -weights])).max(axis=0))
 
 

@@ -313,9 +313,9 @@ def _initial_states(state: states.StateLike) -> tuple[list[qutip.Qobj], Array]:
         shares = np.eye(count)
     else:
         # The result is linear in the state, so sixteen product states serve for any batch.
-        inverse = np.linalg.inv(pauli.PROBES)
-        shares = np.einsum("pa,qb,ab...->...pq", inverse, inverse, pauli.from_matrix(rho))
-        rho = pauli.to_matrix(np.einsum("ap,bq->abpq", pauli.PROBES, pauli.PROBES))
+        components = pauli.from_matrix(rho)
+        rho, shares = pauli.product_states()
+        shares = np.einsum("pqab,ab...->...pq", shares, components)
     initial = [_on_seven_levels(own) for own in rho.reshape(-1, *rho.shape[-2:])]
     return initial, shares.reshape(*shape, len(initial))
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._experiment.device import Device
 from .._experiment.experiment import Experiment, prepare
 from .._experiment.steps import Steps
-from .._solving.probes import Probes
+from .._solving.inputs import InputStates
 from .._solving.solver import choose
 from .._support import checks, progress, resources
 from .._support.arrays import Array, Real, Shape, Tile, in_tile, padded, plain, tiles
@@ -67,9 +67,9 @@ def _fill(
     out: Array, write: Callable[[Array, Tile], None], experiment: Experiment, method: str | None
 ) -> Array:
     """Have `write` fill `out` from each tile's propagators, which are images as in `targets`."""
-    probes = Probes(experiment)
-    chosen = choose(experiment, method, coherences=True, vectors=probes.count)
-    return chosen.of_propagators(out, probes, write)
+    inputs = InputStates(experiment)
+    chosen = choose(experiment, method, coherences=True, vectors=inputs.count)
+    return chosen.of_propagators(out, inputs, write)
 
 
 def gate_fidelity(

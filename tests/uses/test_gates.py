@@ -19,7 +19,7 @@ from qutip_dqd._qutip import integration
 IDEAL = dqd.Device(rabi=1)
 SPINS = [[2, 2], [2, 2]]
 RAISED_COSINE = 1 - np.cos(2 * np.pi * (np.arange(100) + 0.5) / 100)
-#: These drive no spin, so six probes give their propagator.
+#: These drive no spin, so six input states give their propagator.
 UNDRIVEN = [
     Wait(0.7, exchange=2, envelope=[0.2, 1, -0.4]),
     Rotation("left", 0.9, axis="z"),

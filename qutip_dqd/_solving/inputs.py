@@ -12,11 +12,11 @@ from .._experiment.pauli import ONE, X, Y, Z
 from .._support.arrays import Array, padded
 
 
-class Probes:
+class InputStates:
     """Sums of Pauli products to send through an experiment. In general they are all 16 products.
 
-    Exchange, offsets and decay single out no direction but z. So where nothing drives a spin, a
-    probe that is turned about z comes out turned alike, and six probes tell as much as 16.
+    Exchange, offsets and decay single out no direction but z. So where nothing drives a spin, an
+    input that is turned about z comes out turned alike, and six inputs tell as much as 16.
     """
 
     def __init__(self, experiment: Experiment) -> None:
@@ -24,16 +24,16 @@ class Probes:
         is_driven = any(part.driven for step in steps for part in step.parts)
         is_tipped = any(step.instant and not step.instant.is_axial for step in steps)
         self._is_axial = not (is_driven or is_tipped)
-        self._states = _axial_probes() if self._is_axial else np.eye(16).reshape(4, 4, 16)
+        self._states = _axial_inputs() if self._is_axial else np.eye(16).reshape(4, 4, 16)
         self.count = self._states.shape[-1]
 
     def sent_through(self, experiment: Experiment) -> Experiment:
-        """Return the experiment that starts from each probe, along a new first batch axis."""
+        """Return the experiment that starts from each input, along a new first batch axis."""
         states = self._states.reshape(4, 4, self.count, *padded((), len(experiment.shape)))
         return replace(experiment, state=states, shape=(self.count, *experiment.shape))
 
     def propagators(self, final: Array) -> Array:
-        """Return (..., 16, 16) from the probes' `final` states (4, 4, count, ...).
+        """Return (..., 16, 16) from the inputs' `final` states (4, 4, count, ...).
 
         Each row holds what one Pauli product has become.
         """
@@ -43,8 +43,8 @@ class Probes:
         return np.moveaxis(final.reshape(16, 16, *batch), (1, 0), (-2, -1))
 
 
-def _axial_probes() -> Array:
-    """Return (4, 4, 6). A probe may join products that a turn about z tells apart."""
+def _axial_inputs() -> Array:
+    """Return (4, 4, 6). An input may join products that a turn about z tells apart."""
     sums = [
         [(ONE, ONE), (ONE, X)],
         [(ONE, Z), (Z, X)],
@@ -53,20 +53,20 @@ def _axial_probes() -> Array:
         [(X, X)],
         [(X, Y)],
     ]
-    probes = np.zeros((4, 4, len(sums)))
+    inputs = np.zeros((4, 4, len(sums)))
     for index, products in enumerate(sums):
         for left, right in products:
-            probes[left, right, index] = 1
-    return probes
+            inputs[left, right, index] = 1
+    return inputs
 
 
 @cache
 def _completion() -> Array:
-    """Return the linear map (16 · 6, 16 · 16) from the axial probes' fate to the propagator."""
+    """Return the linear map (16 · 6, 16 · 16) from the axial inputs' fate to the propagator."""
     # No product turns faster than twice the angle, so five angles tell them apart.
     angles = 2 * math.pi / 5 * np.arange(5)[:, None]
     turns = pauli.turn(np.eye(16).reshape(4, 4, 1, 16), angles, angles).reshape(16, 5, 16)
-    turned_probes = turns.reshape(80, 16) @ _axial_probes().reshape(16, 6)
-    # Each product is a sum of turned probes, and so becomes that sum of their turned fates.
-    shares = np.linalg.pinv(turned_probes.reshape(16, 30)).reshape(5, 6, 16)
+    turned_inputs = turns.reshape(80, 16) @ _axial_inputs().reshape(16, 6)
+    # Each product is a sum of turned inputs, and so becomes that sum of their turned fates.
+    shares = np.linalg.pinv(turned_inputs.reshape(16, 30)).reshape(5, 6, 16)
     return np.einsum("api,jak->kpij", shares, turns).reshape(96, 256)
