@@ -54,7 +54,10 @@ def add_up(places: Array, summands: Array, size: int, exact: bool) -> list[Array
     magnitudes = np.bincount(places, np.abs(summands).sum(axis=0), size)
     coarse = _rounded(summands, np.ldexp(1.0, np.frexp(magnitudes)[1] - 50)[places])
     parts = [_totals(places, part.sum(axis=0), size) for part in (coarse, summands - coarse)]
-    return list(_add(*parts))
+    high, low = _add(*parts)
+    # What cancels to all those digits is zero, and no rate that is merely slow.
+    is_left = np.abs(high) > 1e-29 * magnitudes
+    return [high * is_left, low * is_left]
 
 
 def _rounded(x: Array, grid: Array | float) -> Array:

@@ -24,7 +24,7 @@ _ROUNDING = 2e-16
 #: With a larger estimate of the error, a matrix cannot be told from a singular one.
 _SINGULAR = 0.02
 #: A very long time, in units of the fastest rate: its product with the rounding is about 1e-10.
-_LONG_IF_EXACT, _LONG_IF_ROUNDED = 1e19, 1e7
+_LONG_IF_EXACT, _LONG_IF_ROUNDED = 1e18, 1e7
 
 
 class Stationary(NamedTuple):

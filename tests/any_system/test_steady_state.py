@@ -101,6 +101,7 @@ NOT_UNIQUE = {
     "dephasing": (Z, [Z], "2 groups that nothing connects"),
     "no dissipation": (H, [], "conserved"),
     "conserved coherence": (0 * X, [X], "conserved"),
+    "a jump that does nothing": (0 * X, [(0.3 + 0.7j) / 1.1 * qutip.qeye(2)], "2 groups"),
     "two sinks": (qutip.num(3), [move(3, 0, 2), 0.5 * move(3, 1, 2)], "conserved"),
     "dark singlet": (
         (X & qutip.qeye(2)) + (qutip.qeye(2) & X),
