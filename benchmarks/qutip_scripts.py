@@ -50,8 +50,9 @@ def _quickest(run, options):
         run(qutip.mesolve, options=options | {"method": method})
         return time.process_time() - began
 
+    seconds(METHODS[0])  # A first call is slower.
     methods = [method for method in METHODS if method in qutip.MESolver.avail_integrators()]
-    return options | {"method": min(methods, key=lambda m: min(seconds(m), seconds(m)))}
+    return options | {"method": min(methods, key=seconds)}
 
 
 def _once(workload, run, options, **target):

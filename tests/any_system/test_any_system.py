@@ -179,7 +179,7 @@ def test_the_result_does_not_depend_on_the_working_memory(monkeypatch):
 @pytest.mark.parametrize("timing", [{"switches": [1.73]}, {"period": 2 * np.pi / 5}])
 def test_many_times_are_taken_in_parts(timing, monkeypatch):
     monkeypatch.setattr(plan, "NUMBERS", 512)
-    # After the switch, even times begin some way into their stretch.
+    # After the switch, even times begin some way into their piece.
     hamiltonian = [H, [NUMBER, lambda t: np.cos(5 * t) if "period" in timing else 1]]
     e_ops = [qutip.QobjEvo([H, [A, lambda t: 1j + t]])]
     assert_same(hamiltonian, RHO, np.linspace(1, 5, 300), [B], e_ops=e_ops, timing=timing)
