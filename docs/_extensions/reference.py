@@ -130,6 +130,11 @@ def skip_foreign_member(app, what, name, member, skip, options):
 
 
 def setup(app):
+    # Sphinx keeps each module's source by name, and an exported class's ``__module__`` also equals
+    # the name of its defining module. Whichever is read first holds that place.
+    for path in list(sys.modules):
+        if path.startswith("qutip_dqd._"):
+            _defined_in(path)
     app.connect("autodoc-process-docstring", keep_summary_whole, priority=400)
     app.connect("autodoc-skip-member", skip_foreign_member)
     app.connect("doctree-read", link_names)

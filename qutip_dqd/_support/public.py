@@ -19,6 +19,9 @@ class _PublicPath(str):
     def __eq__(self, other: object) -> bool:
         return other in (str(self), self.defining)
 
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
     def __reduce__(self) -> tuple[Any, ...]:
         return str, (str(self),)
 
