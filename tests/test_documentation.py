@@ -53,11 +53,13 @@ def test_the_recipe_for_fits_works_in_seconds_and_in_other_units():
     page = ROOT / "docs/tasks/shots-and-fits.md"
     names = run(page, read(page))[-1].names
     truth = np.array([names["true_device"].rabi, names["true_device"].T2])
-    bursts, guess, best, errors = (names[key] for key in ("bursts", "guess", "best", "errors"))
-    assert bursts.max() < 1e-5, "the page itself is in seconds"
+    durations, guess, best, errors = (
+        names[key] for key in ("durations", "guess", "best", "errors")
+    )
+    assert durations.max() < 1e-5, "the page itself is in seconds"
     assert (np.abs(best - truth) < 3 * errors).all()
     assert (np.abs(guess - truth) > 10 * errors).all()
     for per_second in (1e-3, 1e6, 1e12):
         scale = np.array([1 / per_second, per_second])
-        again = names["fit"](bursts * per_second, names["measured"], guess * scale)
+        again = names["fit"](durations * per_second, names["measured"], guess * scale)
         np.testing.assert_allclose(again, [best * scale, errors * scale], rtol=1e-5)
