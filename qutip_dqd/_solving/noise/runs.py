@@ -60,7 +60,8 @@ class Pairs:
         self._experiment = members_of(ensemble.experiment, members)
         self._slices = ensemble.slices.of_members(members)
         self._drawn = ensemble.draw(normals, members)
-        if len(members) * normals.shape[-1] * len(self._slices) > plan.KERNEL_FROM:
+        work = len(members) * normals.shape[-1] * (len(self._slices) + len(ensemble.owners))
+        if work > plan.KERNEL_FROM:
             self._experiment = replace(self._experiment, on_kernel=True)
         self._most = max(_AT_ONCE // (len(members) * normals.shape[-1]), 1)
 
