@@ -27,6 +27,7 @@ _SLOWEST, _NARROW = 1e-8, 8.0
 _STEP = 0.2
 # So many Chebyshev nodes interpolate exp(2πift) over so many cycles, to 1e-14.
 _NODES, _CYCLES = chebyshev.chebpts1(32), 3.0
+_LONG = 64
 _GAUSS = legendre.leggauss(6)
 
 
@@ -68,6 +69,11 @@ class Bands(NamedTuple):
     anchors: Array
     exponents: Array
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it is a table of so many bands that `averaged_above` may change it."""
+        return len(self.heights) >= _LONG
+
     def _locate(self, f: Any) -> tuple[Array, Array]:
         """Return the band of each frequency, and whether it lies in any. A lower edge does."""
         index = self.edges.searchsorted(f, "right") - 1
@@ -101,7 +107,7 @@ class Bands(NamedTuple):
         Each keeps its ∫ S/f² df, the variance of the phase, which is all that so fast a noise does.
         """
         first, count = int(self.edges.searchsorted(frequency)), len(self.heights)
-        if count - first < 64:
+        if count - first < _LONG:
             return self
         wanted = np.geomspace(self.edges[first], self.edges[-1], 17)
         cuts = np.unique(self.edges.searchsorted(wanted).clip(first, count))

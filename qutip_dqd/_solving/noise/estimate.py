@@ -72,6 +72,7 @@ def estimate(cross: Cross, ensemble: Ensemble, goal: Goal) -> Estimate:
     draws = ensemble.draws(runs)
     pending = np.ones((ensemble.experiment.shape[0], ensemble.times.size))
     mean, quality = np.zeros((4, 4, *pending.shape)), np.zeros((4, *pending.shape))
+    opposites = np.full(pending.shape, 0.5)
     tally: Any = None
     before: Any = 0.0
     while pending.any():
@@ -80,7 +81,7 @@ def estimate(cross: Cross, ensemble: Ensemble, goal: Goal) -> Estimate:
         each = min(len(columns), len(ensemble.times)) * (len(ensemble.slices) + 8 * len(pending))
         at_once = 2 ** int(math.log2(np.clip(2**19 / each, 16, 8192)))
         chunks = [pairs[first : first + at_once] for first in range(0, len(pairs), at_once)]
-        solve = partial(Tally.of, cross, ensemble, draws, columns, runs)
+        solve = partial(Tally.of, cross, ensemble, draws, columns, opposites[:, columns], runs)
         with progress.portion(1.0 if np.all(runs >= most) else 0.5):
             for more in progress.in_parallel(solve, chunks):
                 tally = tally or Tally(*map(np.zeros_like, more))
@@ -94,6 +95,11 @@ def estimate(cross: Cross, ensemble: Ensemble, goal: Goal) -> Estimate:
         # Replicas can agree by chance. An error counts only as far as the last makes it plausible.
         likely, before = np.maximum(error, before / 3), error
         shortfall = np.maximum(likely / AIM, goal.relative * relative / RELATIVE_AIM)
+        if not done:
+            # Many results are all but even in the noise. The second run of a pair is then dropped.
+            odd = _errors(found, tally.odd / tally.weight, tally, ensemble.experiment, goal)
+            lost = np.maximum(odd[0] / AIM, goal.relative * odd[1] / RELATIVE_AIM)
+            opposites *= ramp(4 * lost / (shortfall + 1e-3) - 2)
         onward = falls_short(shortfall) * (runs < most)
         share, pending = pending * (1 - onward), pending * onward
         mean += share * found

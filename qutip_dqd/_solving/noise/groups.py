@@ -74,15 +74,18 @@ def gathered(experiment: Experiment, grid: Array) -> Experiment:
 
 
 def ensembles_of(
-    pieces: NoiseSlices, spans: Array, together: bool
-) -> Iterator[tuple[Array, float, float]]:
-    """Yield the members of each ensemble, and bounds on their span and on their pieces and cycles.
+    pieces: NoiseSlices, spans: Array, sources: Sources, together: bool
+) -> Iterator[tuple[Array, float, Sources]]:
+    """Yield the members of each ensemble, a bound on their `spans`, and the noise that they feel.
 
-    The bounds are powers of 4 and of 2, so that they are what they would be for a member alone.
+    The bounds are whole powers, so that they are what they would be for a member alone.
     """
-    spans = 4 ** np.ceil(np.log2(np.where(spans > 0, spans, 1).clip(1e-100)) / 2)
+    # A long table has modes in proportion to the span, and is averaged far above all rates.
+    bits = 1 if any(own.is_long for d in sources.densities.values() for own in d.bands) else 4
+    spans = 2 ** (bits * np.ceil(np.log2(np.where(spans > 0, spans, 1).clip(1e-100)) / bits))
     sizes = 2 ** np.ceil(np.log2(len(pieces) + 1 + pieces.cycles()))
     for span, size in np.unique([spans, sizes], axis=1).T.tolist():
         members = np.flatnonzero((spans == span) & (sizes == size))
-        most = max(int(_ENSEMBLE / size), 1) if together else 1
-        yield from ((members[k : k + most], span, size) for k in range(0, len(members), most))
+        most = max(int(_ENSEMBLE / size / (16 if bits == 1 else 1)), 1) if together else 1
+        felt = sources.averaged_above((128 + 2 * size) / span)
+        yield from ((members[k : k + most], span, felt) for k in range(0, len(members), most))

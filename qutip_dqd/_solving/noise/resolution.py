@@ -78,7 +78,7 @@ class Bounds:
 
         About its mean in a slice the phase has the variance 2h²φ₄. The slice keeps (m² + s²)/12.
         """
-        times, position = np.unique(np.minimum(length, 1 / (speed + 1e-300)), return_inverse=True)
+        times, position = np.unique(np.minimum(length, 3 / (speed + 1e-300)), return_inverse=True)
         weights, rates = self._modes
         second, third, fourth = (
             (2 * times**2 * (own @ weights).real)[position].reshape(length.shape)

@@ -52,11 +52,14 @@ def _with_opposites(values: Array) -> Array:
 
 
 class Pairs:
-    """Some runs of an ensemble, followed by their opposites."""
+    """Some runs of an ensemble, followed by their `opposites` if those are wanted."""
 
-    def __init__(self, cross: Cross, ensemble: Ensemble, members: Array, normals: Array) -> None:
+    def __init__(
+        self, cross: Cross, ensemble: Ensemble, members: Array, normals: Array, opposites: bool
+    ) -> None:
         """`normals` are (members, numbers, pairs)."""
         self._cross, self._ensemble, self._members = cross, ensemble, members
+        self._signed = _with_opposites if opposites else np.asarray
         self._experiment = members_of(ensemble.experiment, members)
         self._slices = ensemble.slices.of_members(members)
         self._drawn = ensemble.draw(normals, members)
@@ -90,7 +93,7 @@ class Pairs:
         parts, parents, means = _means(slices, moments, self._ensemble.slopes[rows, self._members])
         gains = self._ensemble.gains[rows][parents][..., self._members, None]
         for where, table in parts.tables():
-            noise = {name: by_piece(_with_opposites(own[where])) for name, own in means.items()}
+            noise = {name: by_piece(self._signed(own[where])) for name, own in means.items()}
             noisy = perturbed(table, noise, [by_piece(gains[where, k]) for k in (0, 1)])
             state = self._cross(self._experiment, noisy, state)
         return state
@@ -116,7 +119,7 @@ class Pairs:
         for names, (predicted, surprise) in found.items():
             sides = [OFFSETS.index(name) for name in names if name in OFFSETS]
             for a, side in enumerate(sides):
-                angles[side] = angles[side] - _with_opposites(predicted[:, 0, a])
+                angles[side] = angles[side] - self._signed(predicted[:, 0, a])
                 left_open[:, side, sides] = surprise[:, a, : len(sides)]
         return pauli.turn(state, *angles), left_open
 

@@ -101,14 +101,12 @@ class Sampler(NamedTuple):
         out = Estimate(np.empty((4, 4, *shape)), np.empty((4, *shape)))
 
         spans = np.maximum(asked, free_from).max(axis=1)
-        for own, span, cycles in progress.each(
-            list(ensembles_of(pieces, spans, together=times is None))
-        ):
+        ensembles = list(ensembles_of(pieces, spans, sources, together=times is None))
+        for own, span, felt in progress.each(ensembles):
             distinct, position = np.unique(asked[own], axis=1, return_inverse=True)
             some = members_of(members, own)
             with progress.portion(0.3):
-                resolved = sources.averaged_above((256 + 4 * cycles) / span)
-                ensemble = Ensemble(some, pieces.of_members(own), resolved, names, distinct, span)
+                ensemble = Ensemble(some, pieces.of_members(own), felt, names, distinct, span)
             for whole, values in zip(out, estimate(self.cross, ensemble, goal), strict=True):
                 values = values.reshape(*values.shape[:-1], len(own), -1)
                 whole[..., own, :] = values[..., position.ravel()]

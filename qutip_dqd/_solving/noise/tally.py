@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._experiment import dephasing
-from ..._support.arrays import Array, arrays_in
+from ..._support.arrays import Array
 from .closed_form import Cross
 from .draws import Draws
 from .ensemble import Ensemble
@@ -23,40 +23,57 @@ _UNITS = np.eye(4).reshape(4, 4, 1, 1, 1)
 
 
 class Tally(NamedTuple):
-    """Sums over runs with the weights w. Each of C columns is a member, or else an output."""
+    """Sums over pairs with the weights w. Each of C columns is a member, or else an output."""
 
     #: Σ w f for each replica, and after those Σ w f g: (4, 4, S, C, replicas + G).
     states: Array
     #: The same sums of g in place of f: (G, C, replicas + G).
     terms: Array
-    #: Σ w |f|²: (C, 1).
+    #: For each replica, Σ w times half of what the two runs of a pair differ by.
+    odd: Array
+    #: Σ w |f|² of the first runs: (C, 1).
     squares: Array
 
     @classmethod
     def of(
-        cls, cross: Cross, ensemble: Ensemble, draws: Draws, columns: Array, runs: int, pairs: range
-    ) -> Self:
-        """Solve some `pairs`, as far as they are among the first `runs`, for some `columns`."""
-        experiment, only, count = ensemble.experiment, np.zeros(1, int), 2 * len(pairs)
+        cls, cross: Cross, ensemble: Ensemble, draws: Draws, columns: Array, opposites: Array,
+        runs: int, pairs: range,
+    ) -> Self:  # fmt: skip
+        """Solve some `pairs`, as far as they are among the first `runs`, for some `columns`.
+
+        A pair's f is that of its first run, and the share `opposites` (S, columns) of the second.
+        """
+        experiment, only, count = ensemble.experiment, np.zeros(1, int), len(pairs)
         members, outputs = (columns, only) if len(ensemble.times) > 1 else (only, columns)
         state = experiment.state[:, :, :, members] if len(experiment.spins) == 2 else _UNITS
-        sharers = max([state.shape[2], *map(len, arrays_in(experiment.schedule.distinct))])
         normals, weights, terms = draws(pairs, members)
-        weights = np.tile(weights, 2) * (np.arange(count) < runs - 2 * pairs.start)
-        # What each run is multiplied by in each sum, (members, runs, replicas + G).
-        marks = np.eye(REPLICAS)[np.tile(pairs, (len(members), 2)) % REPLICAS]
-        terms = np.tile(terms, 2)
-        factors = np.dstack([marks, terms.swapaxes(1, 2)]) * weights[..., None]
+        is_whole = 2 * np.array(pairs) + 1 < runs
+        weights = weights * (1 + is_whole)
+        # What each pair is multiplied by in each sum, (members, replicas + G, pairs).
+        marks = np.eye(REPLICAS)[:, np.array(pairs) % REPLICAS]
+        factors = np.hstack([marks * weights[:, None], terms * weights[:, None]]).swapaxes(1, 2)
 
-        sums, squares = [], []
-        for states, left_open in Pairs(cross, ensemble, members, normals).states(state, outputs):
-            shape = 4, 4, sharers, len(left_open)
-            flat = np.broadcast_to(states, (*shape, count)).reshape(-1, shape[3], count)
-            total = (flat.swapaxes(0, 1) @ factors).swapaxes(0, 1).reshape(*shape, -1)
-            sums.append(dephasing.dephased(total, left_open[:, None]) if left_open.any() else total)
-            squares.append((np.einsum("icr,icr->cr", flat, flat) * weights).sum(1, keepdims=True))
-        of_terms = np.repeat(terms @ factors, len(outputs), axis=0).swapaxes(0, 1)
-        return cls(np.concatenate(sums, axis=3), of_terms, np.vstack(squares))
+        def summed(values: Array, left_open: Array, sums: slice) -> Array:
+            flat = values.reshape(-1, *values.shape[3:]).swapaxes(0, 1)
+            total = (flat @ factors[..., sums]).swapaxes(0, 1).reshape(*values.shape[:4], -1)
+            total = np.broadcast_to(total, (4, 4, len(opposites), *total.shape[3:]))
+            return dephasing.dephased(total, left_open[:, None]) if left_open.any() else total
+
+        parts, solver = [], Pairs(cross, ensemble, members, normals, bool(opposites.any()))
+        for states, left_open in solver.states(state, outputs):
+            shares, opposites = np.split(opposites, [len(left_open)], axis=1)
+            shares = shares[:1] if (shares == shares[0]).all() else shares
+            shape = *states.shape[:3], len(left_open), count
+            first, second = (
+                np.broadcast_to(x, shape) for x in (states[..., :count], states[..., -count:])
+            )
+            gap = second - first
+            squares = np.einsum("abscr,abscr->cr", first, first) * weights
+            even = summed(first + gap * (shares[..., None] * is_whole), left_open, slice(None))
+            odd = summed(gap, left_open, slice(REPLICAS)) / 2
+            parts.append((even, odd, squares.sum(1, keepdims=True) * (len(opposites) / shape[2])))
+        even, odd, squares = (np.concatenate(own, axis=-2) for own in zip(*parts, strict=True))
+        return cls(even, np.repeat(terms @ factors, len(outputs), 0).swapaxes(0, 1), odd, squares)
 
     @property
     def weight(self) -> Array:
