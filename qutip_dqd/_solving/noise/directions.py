@@ -71,7 +71,7 @@ def leading(gradients: Array) -> tuple[Array, Array]:
     """
     gradients = gradients / (np.linalg.norm(gradients, axis=(1, 2), keepdims=True) + 1e-150)
     spare = np.broadcast_to(_SPARE * np.eye(DIRECTIONS), (len(gradients), DIRECTIONS, DIRECTIONS))
-    start = normals(streams(0, np.arange(gradients.shape[2])), 0, DIRECTIONS)
+    start = normals(streams(2**53, np.arange(gradients.shape[2])), 0, DIRECTIONS)
     mixture = np.tile(start, (len(gradients), 1, 1))
     # The first direction matters most. It starts from the largest sums, and takes more steps.
     mixture[..., 0] = (gradients**2).sum(axis=1)

@@ -96,10 +96,11 @@ def estimate(cross: Cross, ensemble: Ensemble, goal: Goal) -> Estimate:
         likely, before = np.maximum(error, before / 3), error
         shortfall = np.maximum(likely / AIM, goal.relative * relative / RELATIVE_AIM)
         if not done:
-            # Many results are all but even in the noise. The second run of a pair is then dropped.
+            # Many results are all but even in the noise. The second run of a pair is dropped if
+            # the odd part will be well within the aim by the time that the even part is.
             odd = _errors(found, tally.odd / tally.weight, tally, ensemble.experiment, goal)
             lost = np.maximum(odd[0] / AIM, goal.relative * odd[1] / RELATIVE_AIM)
-            opposites *= ramp(4 * lost / (shortfall + 1e-3) - 2)
+            opposites *= ramp(4 * lost / np.sqrt(1 + shortfall) - 1)
         onward = falls_short(shortfall) * (runs < most)
         share, pending = pending * (1 - onward), pending * onward
         mean += share * found
