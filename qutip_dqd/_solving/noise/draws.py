@@ -24,15 +24,19 @@ _FITTED = 5
 class Draws:
     """The numbers of M members, for one seed."""
 
-    def __init__(self, seed: int, keys: Array, gradients: Array, variance: Array, runs: int):
+    def __init__(
+        self, seed: int, keys: Array, gradients: Array, variance: Array, runs: int, kept: int
+    ):
         """Prepare so many `runs` or more. Each number of a run has one of the `keys`, all ≥ 0.
 
-        `gradients` and `variance` are what `directions.gradients` gives.
+        `gradients` and `variance` are what `directions.gradients` gives. The two runs of a pair
+        share their first `kept` directions, along which a result may then be far from linear.
         """
         # Independent spins have different keys, and so different shifts and spare numbers.
         own = -1 - np.arange(2 * DIRECTIONS) - 2 * DIRECTIONS * keys[:1].sum()
         self._streams = streams(seed, np.append(keys, own[:DIRECTIONS]))
         self._shifts = streams(seed, own[DIRECTIONS:])
+        self._kept = kept
         self._directions, shares = leading(gradients)
 
         # Along a direction that matters alone, the points are spread wider and weighted to make up
@@ -47,11 +51,21 @@ class Draws:
         #: (M, G), for `Tally.mean_and_scatter`.
         self.ridge = np.insert(is_strong + 1e-5 / (shares[:, i] * shares[:, j] + 1e-30), 0, 0, 1)
 
-    def __call__(self, pairs: range, members: Any = slice(None)) -> tuple[Array, Array, Array]:
-        """Return z (members, keys, pairs) of each pair's first run, its weight, and `Tally`'s g."""
+    def __call__(
+        self, pairs: range, members: Any = slice(None), both: bool = True
+    ) -> tuple[Array, Array, Array]:
+        """Return z (members, keys, runs), and each pair's weight and its g for `Tally`.
+
+        The first runs of all pairs are followed by their opposites, if `both` are wanted.
+        """
         directions, widths = self._directions[members], self._widths[members]
         even, r = even_normals(self._shifts, pairs), normals(self._streams, pairs.start, len(pairs))
         u, (i, j) = widths[..., None] * even, self._products
         z = r[:-DIRECTIONS] + directions[:, :-DIRECTIONS] @ (u - directions.swapaxes(1, 2) @ r)
+        if both:
+            kept = (
+                directions[:, :-DIRECTIONS, : self._kept] @ u[:, : self._kept] if self._kept else 0
+            )
+            z = np.dstack([z, 2 * kept - z])
         weights = np.exp((1 - widths**2) @ even**2 / 2)
         return z, weights, np.insert(u[:, i] * u[:, j] - (i == j)[:, None], 0, 1, axis=1)

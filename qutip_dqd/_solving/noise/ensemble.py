@@ -97,15 +97,15 @@ class Ensemble:
             self._gradients = np.zeros((len(self.times), self.size, 1)), 0 * self.free_from
         return self._gradients[1]
 
-    def draws(self, runs: int) -> Draws:
-        """Return the numbers for so many `runs` or more."""
+    def draws(self, runs: int, kept: int = 0) -> Draws:
+        """Return the numbers for so many `runs` or more. `kept` is as for `Draws`."""
         # The static numbers have the key 0, the free time 2 and 3, and the slices those after that.
         own = np.append(self.slices.pieces * 2**24 + self.slices.places + 2, 1)
         own, keys = np.append(0, 2 * own[:, None] + [0, 1])[:, None], np.zeros(0, int)
         for names, process in self.processes.items():
             each = own * len(SOURCES) + [SOURCES.index(name) for name in names]
             keys = np.append(keys, each.flat[: process.size])
-        return Draws(self.sources.seed, keys, *self._gradients, runs)
+        return Draws(self.sources.seed, keys, *self._gradients, runs, kept)
 
     def draw(self, normals: Array, members: Any = slice(None)) -> dict[tuple[str, ...], Draw]:
         """Return the runs of each process, from the numbers `normals` (members, numbers, runs)."""

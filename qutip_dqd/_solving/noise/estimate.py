@@ -42,8 +42,12 @@ class Goal(NamedTuple):
     coherences: bool
     #: Whether the sharers are the states that fix one propagator, and so count together.
     is_propagator: bool
-    #: Whether runs are added until a small probability is accurate in proportion.
-    relative: bool = True
+    #: Whether the runs are those of a `scan`. They leave small probabilities to others.
+    is_shared: bool = False
+
+    def shortfall(self, error: Array, relative: Array) -> Array:
+        """Return how many times larger the errors are than is aimed at."""
+        return np.maximum(error / AIM, 0 if self.is_shared else relative / RELATIVE_AIM)
 
 
 def ramp(x: Any) -> Array:
@@ -69,7 +73,8 @@ def estimate(cross: Cross, ensemble: Ensemble, goal: Goal) -> Estimate:
     done, runs = 0, fixed or FEWEST_RUNS * (1 if goal.is_propagator else 2)
     if not ensemble.size:
         runs = most = 1
-    draws = ensemble.draws(runs)
+    # In a long step, slow noise moves the fringe, and with it the effect of all other noise.
+    draws = ensemble.draws(runs, kept=int(goal.is_shared))
     pending = np.ones((ensemble.experiment.shape[0], ensemble.times.size))
     mean, quality = np.zeros((4, 4, *pending.shape)), np.zeros((4, *pending.shape))
     opposites = np.full(pending.shape, 0.5)
@@ -94,13 +99,12 @@ def estimate(cross: Cross, ensemble: Ensemble, goal: Goal) -> Estimate:
             error = error + UNKNOWN
         # Replicas can agree by chance. An error counts only as far as the last makes it plausible.
         likely, before = np.maximum(error, before / 3), error
-        shortfall = np.maximum(likely / AIM, goal.relative * relative / RELATIVE_AIM)
+        shortfall = goal.shortfall(likely, relative)
         if not done:
             # Many results are all but even in the noise. The second run of a pair is dropped if
             # the odd part will be well within the aim by the time that the even part is.
             odd = _errors(found, tally.odd / tally.weight, tally, ensemble.experiment, goal)
-            lost = np.maximum(odd[0] / AIM, goal.relative * odd[1] / RELATIVE_AIM)
-            opposites *= ramp(4 * lost / np.sqrt(1 + shortfall) - 1)
+            opposites *= ramp(4 * goal.shortfall(*odd) / np.sqrt(1 + shortfall) - 1)
         onward = falls_short(shortfall) * (runs < most)
         share, pending = pending * (1 - onward), pending * onward
         mean += share * found

@@ -23,8 +23,8 @@ from .closed_form import Cross
 from .ensemble import Ensemble
 from .slices import NoiseSlices, by_piece, members_of, perturbed
 
-# Slices, or outputs, times members and pairs of runs in one call of a solver.
-_AT_ONCE = 2**16
+# Slices, or outputs, times members and runs in one call of a solver.
+_AT_ONCE = 2**17
 
 
 def _means(
@@ -47,24 +47,17 @@ def _means(
     return parts, parents, means
 
 
-def _with_opposites(values: Array) -> Array:
-    return np.concatenate([values, -values], axis=-1)
+class Runs:
+    """Some runs of an ensemble."""
 
-
-class Pairs:
-    """Some runs of an ensemble, followed by their `opposites` if those are wanted."""
-
-    def __init__(
-        self, cross: Cross, ensemble: Ensemble, members: Array, normals: Array, opposites: bool
-    ) -> None:
-        """`normals` are (members, numbers, pairs)."""
+    def __init__(self, cross: Cross, ensemble: Ensemble, members: Array, normals: Array) -> None:
+        """`normals` are (members, numbers, runs)."""
         self._cross, self._ensemble, self._members = cross, ensemble, members
-        self._signed = _with_opposites if opposites else np.asarray
         self._experiment = members_of(ensemble.experiment, members)
         self._slices = ensemble.slices.of_members(members)
         self._drawn = ensemble.draw(normals, members)
         work = len(members) * normals.shape[-1] * (len(self._slices) + len(ensemble.owners))
-        if work > plan.KERNEL_FROM:
+        if work > 2 * plan.KERNEL_FROM:
             self._experiment = replace(self._experiment, on_kernel=True)
         self._most = max(_AT_ONCE // (len(members) * normals.shape[-1]), 1)
 
@@ -93,7 +86,7 @@ class Pairs:
         parts, parents, means = _means(slices, moments, self._ensemble.slopes[rows, self._members])
         gains = self._ensemble.gains[rows][parents][..., self._members, None]
         for where, table in parts.tables():
-            noise = {name: by_piece(self._signed(own[where])) for name, own in means.items()}
+            noise = {name: by_piece(own[where]) for name, own in means.items()}
             noisy = perturbed(table, noise, [by_piece(gains[where, k]) for k in (0, 1)])
             state = self._cross(self._experiment, noisy, state)
         return state
@@ -119,7 +112,7 @@ class Pairs:
         for names, (predicted, surprise) in found.items():
             sides = [OFFSETS.index(name) for name in names if name in OFFSETS]
             for a, side in enumerate(sides):
-                angles[side] = angles[side] - self._signed(predicted[:, 0, a])
+                angles[side] = angles[side] - predicted[:, 0, a]
                 left_open[:, side, sides] = surprise[:, a, : len(sides)]
         return pauli.turn(state, *angles), left_open
 
@@ -165,7 +158,7 @@ def noisy_runs(
             normals, weights = shots.standard_normal((1, ensemble.size, runs)), np.ones(runs)
         else:
             normals, weights, _ = ensemble.draws(runs)(range(math.ceil(runs / 2)))
-            normals, weights = _with_opposites(normals)[..., :runs], np.tile(weights[0], 2)[:runs]
+            normals, weights = normals[..., :runs], np.tile(weights[0], 2)[:runs]
         moments = {names: draw.moments for names, draw in ensemble.draw(normals).items()}
     parts, parents, means = _means(ensemble.slices, moments, ensemble.slopes)
     noise = {name: values[:, 0] for name, values in means.items()}

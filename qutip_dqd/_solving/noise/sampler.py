@@ -83,12 +83,12 @@ class Sampler(NamedTuple):
         if members.time is None and not self.goal.is_propagator:
             mean, quality = scanned(sample, members)
         else:
-            mean, quality = sample(members, members.time, True)
+            mean, quality = sample(members, members.time, False)
         self.qualities[members.spins].append(quality.reshape(4, -1).max(axis=1))
         return mean
 
     def _estimate(
-        self, sources: Sources, members: Experiment, times: Array | None, relative: bool
+        self, sources: Sources, members: Experiment, times: Array | None, is_shared: bool
     ) -> Estimate:
         """Return the estimate (…, S, M, T) at some `times`, or else at t_ESR."""
         (sharers, count, _), pieces = members.shape, NoiseSlices.of(members).until_free()
@@ -96,7 +96,10 @@ class Sampler(NamedTuple):
         wanted = np.maximum(ends, free_from) if times is None else np.tile(times, (count, 1))
         # After the slices no noise reaches the populations.
         asked = wanted if self.goal.coherences else np.minimum(wanted, free_from)
-        names, goal = acting(pieces, sources, members.spins), self.goal._replace(relative=relative)
+        names, goal = (
+            acting(pieces, sources, members.spins),
+            self.goal._replace(is_shared=is_shared),
+        )
         shape = sharers, *asked.shape
         out = Estimate(np.empty((4, 4, *shape)), np.empty((4, *shape)))
 

@@ -19,7 +19,7 @@ from ..._support.arrays import Array, Real, arrays_in
 from .estimate import RELATIVE, RELATIVE_AIM, Estimate, falls_short, ramp
 from .slices import members_of
 
-#: Gives the estimate (…, S, M, T) at some times, or at t_ESR. The flag is `Goal.relative`.
+#: Gives the estimate (…, S, M, T) at some times, or at t_ESR. The flag is `Goal.is_shared`.
 Sample: TypeAlias = Callable[[Experiment, Array | None, bool], Estimate]
 
 # Up to this angle a member has runs of its own. The blend takes this fraction of a rung.
@@ -31,7 +31,7 @@ def scanned(sample: Sample, experiment: Experiment) -> Estimate:
     timeline, (sharers, members, _) = experiment.timeline, experiment.shape
     last = timeline.distinct[timeline.order[-1]]
     if len(last.parts) != 1 or (part := last.parts[0]).envelope:
-        return sample(experiment, None, True)
+        return sample(experiment, None, False)
 
     def flat(value: Real) -> Array:
         return np.broadcast_to(value, (1, members, 1)).ravel()
@@ -39,7 +39,7 @@ def scanned(sample: Sample, experiment: Experiment) -> Estimate:
     speeds = flat(sum(map(np.abs, (*part.drive, part.exchange))))
     heights = np.log2(np.maximum(speeds * flat(last.duration) / _LOWEST_RUNG, 0.5))
     if heights.max() <= -_BLEND:
-        return sample(experiment, None, True)
+        return sample(experiment, None, False)
 
     def share_from(rung: int) -> Array:
         """Return how much of each member's result comes from this rung or a higher one."""
@@ -69,12 +69,12 @@ def scanned(sample: Sample, experiment: Experiment) -> Estimate:
         longer = _lasting(
             members_of(experiment, group[:1]), _LOWEST_RUNG * 2**rung / speeds[group[0]]
         )
-        found = sample(longer, flat(experiment.end)[group], False)
+        found = sample(longer, flat(experiment.end)[group], True)
         lacking = falls_short(found.quality[RELATIVE, :, 0] / RELATIVE_AIM)
         add(found, group, shares[group] * (1 - lacking))
         own[:, group] += shares[group] * lacking
     if len(rest := np.flatnonzero(own.any(axis=0))):
-        add(sample(members_of(experiment, rest), None, True), rest, own[:, rest])
+        add(sample(members_of(experiment, rest), None, False), rest, own[:, rest])
     return Estimate(total.mean[..., None], total.quality[..., None])
 
 

@@ -16,7 +16,7 @@ from .closed_form import Cross
 from .draws import Draws
 from .ensemble import Ensemble
 from .numbers import REPLICAS
-from .runs import Pairs
+from .runs import Runs
 
 # The states that a lone spin starts from, which give its map.
 _UNITS = np.eye(4).reshape(4, 4, 1, 1, 1)
@@ -46,7 +46,7 @@ class Tally(NamedTuple):
         experiment, only, count = ensemble.experiment, np.zeros(1, int), len(pairs)
         members, outputs = (columns, only) if len(ensemble.times) > 1 else (only, columns)
         state = experiment.state[:, :, :, members] if len(experiment.spins) == 2 else _UNITS
-        normals, weights, terms = draws(pairs, members)
+        normals, weights, terms = draws(pairs, members, bool(opposites.any()))
         is_whole = 2 * np.array(pairs) + 1 < runs
         weights = weights * (1 + is_whole)
         # What each pair is multiplied by in each sum, (members, replicas + G, pairs).
@@ -59,7 +59,7 @@ class Tally(NamedTuple):
             total = np.broadcast_to(total, (4, 4, len(opposites), *total.shape[3:]))
             return dephasing.dephased(total, left_open[:, None]) if left_open.any() else total
 
-        parts, solver = [], Pairs(cross, ensemble, members, normals, bool(opposites.any()))
+        parts, solver = [], Runs(cross, ensemble, members, normals)
         for states, left_open in solver.states(state, outputs):
             shares, opposites = np.split(opposites, [len(left_open)], axis=1)
             shares = shares[:1] if (shares == shares[0]).all() else shares
