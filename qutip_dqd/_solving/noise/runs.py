@@ -47,7 +47,7 @@ def _means(
     return parts, parents, means
 
 
-class Runs:
+class DrawnRuns:
     """Some runs of an ensemble."""
 
     def __init__(self, cross: Cross, ensemble: Ensemble, members: Array, normals: Array) -> None:

@@ -16,7 +16,7 @@ from .closed_form import Cross
 from .draws import Draws
 from .ensemble import Ensemble
 from .numbers import REPLICAS
-from .runs import Runs
+from .runs import DrawnRuns
 
 # The states that a lone spin starts from, which give its map.
 _UNITS = np.eye(4).reshape(4, 4, 1, 1, 1)
@@ -59,7 +59,7 @@ class Tally(NamedTuple):
             total = np.broadcast_to(total, (4, 4, len(opposites), *total.shape[3:]))
             return dephasing.dephased(total, left_open[:, None]) if left_open.any() else total
 
-        parts, solver = [], Runs(cross, ensemble, members, normals)
+        parts, solver = [], DrawnRuns(cross, ensemble, members, normals)
         for states, left_open in solver.states(state, outputs):
             shares, opposites = np.split(opposites, [len(left_open)], axis=1)
             shares = shares[:1] if (shares == shares[0]).all() else shares
