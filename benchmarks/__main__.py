@@ -43,6 +43,7 @@ WORKLOADS = {
         noise.noisy_cz,
         noise.decoupling,
         noise.long_trains,
+        noise.scans,
         any_system.any_system,
         qutip_scripts.qutip_scripts,
         features.shots,

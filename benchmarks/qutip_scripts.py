@@ -204,14 +204,36 @@ def current_map():
         batch = {"left": levels[:, None], "right": levels}
         return dqd.analytic.steadystate(H, c_ops, e_ops=[current], batch=batch)[*chosen, 0]
 
-    ours, theirs = race(whole, loop, rounds=3)
-    row(
-        "A 100 × 100 map of a double dot's steady current, 16 states",
-        "a `steadystate` loop",
-        (theirs.seconds * levels.size**2 / SAMPLE, None),
-        (ours.seconds, error(ours.value, theirs.value)),
-        faster=500,
-    )
+    # In QuTiP 5.3, `steadystate` spends most of its time in setting options. This loop has ready
+    # terms, and only the 70 elements between states with as many electrons.
+    electrons = np.array([k.bit_count() for k in range(16)])
+    kept = np.flatnonzero(electrons[:, None] == electrons)
+    terms = [qutip.liouvillian(op) for op in (H[0], H[1][0], H[2][0])]
+    terms += [qutip.lindblad_dissipator(jump) for jump, _ in c_ops]
+    terms = np.array([term.full()[np.ix_(kept, kept)] for term in terms])
+    trace, reading, unit = np.eye(16).ravel()[kept], current.full().ravel()[kept], np.eye(70)[0]
+
+    def tuned():
+        values = []
+        for left, right in levels[chosen.T]:
+            rates = [root(0, right if k > 7 else left) ** 2 for k, (_, root) in enumerate(c_ops)]
+            matrix = np.tensordot([1, left, right, *rates], terms, 1)
+            matrix[0] = trace
+            values.append((reading @ np.linalg.solve(matrix, unit)).real)
+        return values
+
+    ours, plain, by_hand = race(whole, loop, tuned, rounds=3)
+    for workload, name, theirs, target in (
+        ("A 100 × 100 map of a double dot's current, 16 states", "`steadystate`", plain, 500),
+        ("", "LAPACK on ready-made terms", by_hand, 0),
+    ):
+        row(
+            workload,
+            f"a loop of {name}",
+            (theirs.seconds * levels.size**2 / SAMPLE, error(theirs.value, plain.value) or None),
+            (ours.seconds, error(ours.value, plain.value)),
+            faster=target,
+        )
 
 
 def qutip_scripts():

@@ -4,14 +4,15 @@ import codecs
 import os
 import re
 import warnings
-from itertools import permutations
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .._support import checks
 
 _HEADER = "OPENQASM 2.0;"
-# Gates that Qiskit writes and qutip-qip does not know, up to a global phase.
+# Gates that Qiskit writes and qutip-qip does not know, up to a global phase. Its own cu3 is that of
+# an early qelib1.inc, which lacks the control's phase.
 _MORE_GATES = """
 gate u(x, y, z) a { u3(x, y, z) a; }
 gate p(x) a { u1(x) a; }
@@ -20,7 +21,22 @@ gate sxdg a { rx(-pi/2) a; }
 gate cp(x) a, b { cu1(x) a, b; }
 gate rzz(x) a, b { cx a, b; rz(x) b; cx a, b; }
 gate swap a, b { cx a, b; cx b, a; cx a, b; }
+gate cu3_(x, y, z) a, b { u1((y + z)/2) a; cu3(x, y, z) a, b; }
 """
+#: The gates that qutip-qip knows, by their numbers of angles and of qubits.
+_BUILT_IN = {
+    (0, 1): "id x y z h s sdg t tdg",
+    (1, 1): "u1 rx ry rz",
+    (2, 1): "u2",
+    (3, 1): "U u3",
+    (0, 2): "CX cx cy cz ch",
+    (1, 2): "crz cu1",
+    (3, 2): "cu3",
+    (0, 3): "ccx",
+}
+_CONDITION = re.compile(r"^\s*if ?\(\s*\w+==\d+\s*\)")
+_DEFINITION = re.compile(r"\bgate ([^{]*)\{([^}]*)\}")
+_CALL = re.compile(r"\s*(?P<name>\w*) ?(?:\((?P<angles>.*)\))?(?P<qubits>.*)")
 
 
 def read(source: str | os.PathLike[str]) -> Any:
@@ -33,9 +49,10 @@ def read(source: str | os.PathLike[str]) -> Any:
     text = re.sub(r" ?(;|==) ?", r"\1", text).replace("->", " -> ").replace("^", "**")
     if not text.startswith(_HEADER):
         raise ValueError(f"source must begin with {_HEADER!r}, got {checks.brief(text)}")
-    body = _MORE_GATES + text.removeprefix(_HEADER)
+    body = _MORE_GATES + re.sub(r"\bcu3\b", "cu3_", text.removeprefix(_HEADER))
     _check_angles(body)
-    _check_definitions(body, qasm.QasmProcessor([]).gate_names)
+    _check_calls(body)
+    body = _DEFINITION.sub(_with_safe_names, body)
     try:
         with warnings.catch_warnings():
             # They are about included files and the names of registers, which are not needed.
@@ -50,7 +67,7 @@ def read(source: str | os.PathLike[str]) -> Any:
 def _check_angles(program: str) -> None:
     """Refuse anything but arithmetic in brackets, since qutip-qip evaluates that as Python."""
     for statement in re.split(r"[;{}]", program):
-        found = re.search(r"\((.*)\)", re.sub(r"^\s*if ?\(\s*\w+==\d+\s*\)", "", statement))
+        found = re.search(r"\((.*)\)", _CONDITION.sub("", statement))
         if found and re.search(r"[^\w .,+\-*/()]|[\w)] ?\(", found[1]):
             raise ValueError(
                 "an angle in source must be made of numbers, pi, a gate's arguments and + - * / ^, "
@@ -58,22 +75,58 @@ def _check_angles(program: str) -> None:
             )
 
 
-def _check_definitions(program: str, built_in: set[str]) -> None:
-    """Refuse the definitions of gates that qutip-qip would misread without a word."""
-    known = {"barrier", *built_in}
-    for name, head, inside in re.findall(r"\bgate (\w+)([^{]*)(\{[^}]*)", program):
-        # It skips a gate that it does not know.
-        for used in re.findall(r"[{;] ?(\w+)", inside):
-            if used not in known:
-                raise ValueError(f"the gate {name} in source uses {used}, which is not defined")
-        # It puts in the arguments as text, so x = -1 makes -12 of x2, and -1 of x^2.
-        lists = [re.findall(r"\w+", part) for part in head.split(")")]
-        if "**" in inside or any(a in b for own in lists for a, b in permutations(own, 2)):
-            raise ValueError(
-                f"the gate {name} in source must have no ^ in it, and no argument whose name is "
-                f"part of another's, got {head.strip()} {inside}}}"
-            )
-        known.add(name)
+def _parts(statement: str) -> tuple[str, list[str], list[str]]:
+    """Return a gate's name, its angles and its qubits."""
+    found = _CALL.match(_CONDITION.sub("", statement))
+    assert found
+    angles, qubits = (re.findall(r"[^,\s][^,]*", part or "") for part in found.groups()[1:])
+    return found["name"], angles, qubits
+
+
+def _check_calls(program: str) -> None:
+    """Refuse what qutip-qip drops without a word: spare arguments, and unknown gates in a gate."""
+    takes = {name: counts for counts, names in _BUILT_IN.items() for name in names.split()}
+
+    def check(statements: str, within: str | None) -> None:
+        for statement in statements.split(";"):
+            name, angles, qubits = _parts(statement)
+            if name in takes and takes[name] != (len(angles), len(qubits)):
+                raise ValueError(
+                    f"the gate {name} in source takes {takes[name][0]} angle(s) and "
+                    f"{takes[name][1]} qubit(s), got {checks.brief(statement.strip())}"
+                )
+            if within and name not in ("", "barrier", *takes):
+                raise ValueError(f"the gate {within} in source uses {name}, which is not defined")
+
+    for head, inside in _DEFINITION.findall(program):
+        name, angles, qubits = _parts(head)
+        check(inside, name)
+        takes[name] = len(angles), len(qubits)
+    check(_DEFINITION.sub("", program), None)
+
+
+def _with_safe_names(definition: re.Match[str]) -> str:
+    """Rename a gate's arguments, since qutip-qip puts in their values as text.
+
+    It would make -12 of x2 where x is -1, -1 of x^2, and nonsense of 1e-3 where one is called e.
+    """
+    _, angles, qubits = _parts(definition[1])
+    safe = {own.strip(): f"_{k}_" for k, own in enumerate([*angles, *qubits])}
+
+    def renamed(statement: str, form: str) -> str:
+        name, *lists = _parts(statement)
+        angles, qubits = (
+            re.sub(r"[\w.]+", partial(_replaced, safe, own), ", ".join(items))
+            for items, own in zip(lists, (form, "{}"), strict=True)
+        )
+        return f"{name}({angles}) {qubits}" if angles else f"{name} {qubits}"
+
+    inside = [renamed(own, "({})") + ";" for own in definition[2].split(";") if own.strip()]
+    return f"gate {renamed(definition[1], '{}')} {{ {' '.join(inside)} }}"
+
+
+def _replaced(names: dict[str, str], form: str, word: re.Match[str]) -> str:
+    return form.format(names[word[0]]) if word[0] in names else word[0]
 
 
 def _decoded(data: bytes) -> str:

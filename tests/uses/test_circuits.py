@@ -88,6 +88,11 @@ def test_qasm_with_the_gates_that_qiskit_writes():
         "p(0.3) q[0]; sxdg q[1];": gates.phasegate(0.3) & gates.sqrtnot().dag(),
         "u(1, 2, -3) q[1];": one & gates.rz(2) @ gates.ry(1) @ gates.rz(-3),
         "cp(0.4) q[1], q[0]; barrier q; swap q[0], q[1];": gates.swap() @ gates.cphase(0.4),
+        "cu3(0.3, 0.7, 1.1) q[0], q[1];": (qutip.fock_dm(2, 0) & one)
+        + (qutip.fock_dm(2, 1) & gates.phasegate(0.7) @ gates.ry(0.3) @ gates.phasegate(1.1)),
+        # Names that are part of a number, of pi, of each other and of a gate.
+        "gate g(e, p, p2) x, x1 { rx(1e-1*e + p^2*pi) x1; ry(p2) x; x x; }"
+        "g(3, -0.5, 2) q[0], q[1];": (qutip.sigmax() @ gates.ry(2) & gates.rx(0.3 + np.pi / 4)),
     }
     for line, unitary in lines.items():
         assert_close(dqd.gate_fidelity(DEVICE, compiled(HEAD + line), unitary), 1, 1e-8)
@@ -125,7 +130,11 @@ def test_a_file_as_people_save_it(encoding, tmp_path):
         ("OPENQASM 3.0; qubit q;", "must begin with 'OPENQASM 2.0;'"),
         (HEAD + "foo q[0];", "foo is not a valid"),
         (HEAD + "gate g a { h a; foo a; } g q[0];", "gate g in source uses foo"),
-        (HEAD + "gate g(x, x2) a { rx(x2) a; } g(1, 2) q[0];", "gate g in source must have no"),
+        (HEAD + "gate g a { h a; g a; } g q[0];", "gate g in source uses g"),
+        (HEAD + "x q[0], q[1];", r"gate x in source takes 0 angle\(s\) and 1 qubit"),
+        (HEAD + "if(c==0) x(0.3) q[0];", r"gate x in source takes .* got 'if"),
+        (HEAD + "gate g(t) a { rx(t, t) a; } g(1) q[0];", r"gate rx in source takes 1 angle"),
+        (HEAD + "gate g(t) a { rx(t) a; } g(1, 2) q[0];", r"gate g in source takes 1 angle"),
         (HEAD + "reset q[0];", "reset"),
         (HEAD + "cx q[0], q[2];", "source"),
         (HEAD + "if(c==1) x q[0];", r"gate 0 of source, X, .* bits \[0\] are 1"),
