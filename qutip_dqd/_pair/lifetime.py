@@ -64,9 +64,8 @@ def _lifetime(experiment: Experiment) -> Array:
     # Noise with edges can bring entanglement back, within its slowest period.
     periods = np.zeros(experiment.shape)
     for members, sources in spectra:
-        periods.flat[members] = 1 / min(
-            sources.shared[0].plus(sources.shared[1]).edges, default=np.inf
-        )
+        edges = sources.shared[0].plus(sources.shared[1]).edges
+        periods.flat[members] = 1 / edges.min(initial=np.inf)
 
     def separable(log_time: Array) -> Array:
         time = np.exp(log_time)
@@ -96,16 +95,16 @@ def _dephasing(spectra: list[tuple[Array, Sources]], time: Array) -> Array:
     """Return what the offsets' noise takes from each element's logarithm, (..., 4, 4)."""
     covariance = np.zeros((time.size, 2, 2))
     for members, sources in spectra:
-        # T2_star is left to `_idled`. Noise with a lowest frequency does nothing new after a while.
-        own_noise = sources._replace(densities=dict(zip(OFFSETS, sources.shared, strict=True)))
-        times = np.minimum(
-            time.ravel()[members], sources.shared[0].plus(sources.shared[1]).saturation
-        )
-        # One set of modes serves times within some decades of each other.
-        scales = np.floor(np.log10(times) / 3)
-        for own in (scales == scale for scale in np.unique(scales)):
-            waits, signs = Waits(times[None, own]), np.ones((2, 1, 1))
-            covariance[members[own]] = dephasing.covariance(own_noise, waits, signs)[:, 0]
+        # T2_star is left to `_idled`.
+        noise = sources._replace(densities=dict(zip(OFFSETS, sources.shared, strict=True)))
+        saturation = sources.shared[0].plus(sources.shared[1]).saturation
+        times = np.minimum(time.ravel()[members], saturation)
+        # One set of modes serves a decade of times.
+        decades = np.floor(np.log10(times))
+        for decade in np.unique(decades):
+            own, felt = decades == decade, noise.averaged_above(100 / 10**decade)
+            found = dephasing.covariance(felt, Waits(times[None, own]), np.ones((2, 1, 1)))
+            covariance[members[own]] = found[:, 0]
     return dephasing.exponents(covariance.reshape(*time.shape, 2, 2))
 
 

@@ -46,20 +46,18 @@ class _Span(NamedTuple):
     #: exp(−r · its length), (M, 1, modes).
     decay: Array
 
-    def joined(self, first: int, stop: int) -> "_Span":
-        """Return one span from those between `first` and `stop`."""
-        if stop - first == 1:
-            return _Span(*[array[first] for array in self])
-        early, late = (
-            self.joined(first, (first + stop) // 2),
-            self.joined((first + stop) // 2, stop),
-        )
-        takes = np.hstack([early.takes, late.takes * early.decay])
-        gives = np.hstack([early.gives * late.decay, late.gives])
-        covariance, k = np.zeros((len(takes), takes.shape[1], takes.shape[1])), early.takes.shape[1]
-        covariance[:, :k, :k], covariance[:, k:, k:] = early.covariance, late.covariance
-        covariance[:, k:, :k] = _dot(late.takes, early.gives)
-        return _Span(covariance, takes, gives, early.decay * late.decay)
+    def joined(self) -> "_Span":
+        """Return one span from 2ᵏ of them along the first axis, by joining neighbours in pairs."""
+        while len(self.takes) > 1:
+            early, late = (_Span(*[array[k::2] for array in self]) for k in (0, 1))
+            between = _dot(late.takes, early.gives)
+            self = _Span(
+                np.block([[early.covariance, 0 * between], [between, late.covariance]]),
+                np.concatenate([early.takes, late.takes * early.decay], axis=-2),
+                np.concatenate([early.gives * late.decay, late.gives], axis=-2),
+                early.decay * late.decay,
+            )
+        return _Span(*[array[0] for array in self])
 
 
 class _CholeskyRows(NamedTuple):
@@ -141,15 +139,18 @@ class Process:
 
     def _factorise(self) -> None:
         (count, members), rows, modes = self._durations.shape, 2 * self.channels, len(self._rates)
-        length = max(min(_BLOCK, _MOST_NUMBERS // modes) // rows, 1)
-        self._blocks, self.excess = [], np.zeros(members)
+        length = 2 ** max(int(math.log2(min(_BLOCK, _MOST_NUMBERS / modes) / rows)), 0)
+        self._blocks, self.excess, stop = [], np.zeros(members), 0
         # What each number of the memory adds to the amplitudes, at the block's start.
         amplitudes = np.zeros((members, 0, modes), complex)
-        for first in progress.each(range(0, count, length)):
-            durations = self._durations[first : first + length]
-            (spans, added), stop = self._spans(durations), first + len(durations)
+        # Each block is a power of 2 long.
+        rest = [2**k for k in reversed(range(length.bit_length())) if count % length & 2**k]
+        for size in progress.each([length] * (count // length) + rest):
+            first, stop = stop, stop + size
+            durations = self._durations[first:stop]
+            spans, added = self._spans(durations)
             self.excess += added.sum(axis=(0, 2))
-            whole = spans.joined(0, len(durations))
+            whole = spans.joined()
             recall = _dot(whole.takes, amplitudes)
             lower = np.linalg.cholesky(whole.covariance - recall @ recall.swapaxes(1, 2))
             block = _CholeskyRows(slice(first * rows, stop * rows), recall, lower)
