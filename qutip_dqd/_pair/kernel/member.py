@@ -75,14 +75,12 @@ def _put_block(numbers: Array, at: int, block: Pair) -> None:
 @inlined
 def _on_spins(term: equations.Term, exponent: _Exponent, r: Pair, out: Pair) -> Pair:
     out = equations.second_spin(term, exponent.second, exponent.second_beside, r, out)
-    if exponent.is_pair:
-        out = equations.first_spin(term, exponent.first, exponent.first_beside, r, out)
-    return out
+    return equations.first_spin(term, exponent.first, exponent.first_beside, r, out)
 
 
-@inlined
-def _cubic(rates: SpinRates, last: int) -> tuple[Any, Any, Any]:
-    """Return the c in A + A²/2! + … up to the order `last` = c₁A + c₂A² + c₃A³, for one spin.
+@inner
+def _cubic(rates: SpinRates, last: int, vectors: Array, at: int, one: float) -> None:
+    """Do as `_series` does up to the order `last`, for one spin, whose series is a cubic in A.
 
     By Cayley and Hamilton, A⁴ = −a₁A − a₂A² − a₃A³.
     """
@@ -94,7 +92,20 @@ def _cubic(rates: SpinRates, last: int) -> tuple[Any, Any, Any]:
     c1, c2, c3 = same(0.0), same(0.0), same(0.0)
     for order in range(last, 0, -1):
         c1, c2, c3 = same(_INVERSE_FACTORIALS[order]) - a1 * c3, c1 - a2 * c3, c2 - a3 * c3
-    return c1, c2, c3
+
+    for row in range(at, at + 16, 4):
+        total = _spin(vectors, row, c3)
+        total = _plus_bloch(rates, total, _spin(vectors, row, c2))
+        total = _plus_bloch(rates, total, _spin(vectors, row, c1))
+        total = _plus_bloch(rates, total, _spin(vectors, row, same(one)))
+        for k in range(4):
+            put(vectors, row + k, total[k])
+
+
+@inlined
+def _plus_bloch(rates: SpinRates, r: Spin, out: Spin) -> Spin:
+    out = equations.about_y(rates, r, equations.about_x(rates, r, out))
+    return equations.decay(rates, r, equations.about_z(rates, r, out))
 
 
 @inner
@@ -103,19 +114,13 @@ def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: floa
     last, power = 1, norm * norm
     while power * _INVERSE_FACTORIALS[last + 1] > 1e-16:
         last, power = last + 1, power * norm
+    if not exponent.is_pair:
+        _cubic(exponent.second, last, vectors, at, one)
+        return
 
-    # For one spin, the whole series is a cubic in A.
-    first, second, top = same(1.0), same(0.5), same(_INVERSE_FACTORIALS[last])
-    is_cubic = last > 3 and not exponent.is_pair
-    if is_cubic:
-        (first, second, top), last = _cubic(exponent.second, last), 3
-
-    total = _block(vectors, at, top)
+    total = _block(vectors, at, same(_INVERSE_FACTORIALS[last]))
     for order in range(last - 1, -1, -1):
-        factor = same(_INVERSE_FACTORIALS[order] if order else one)
-        if is_cubic and order:
-            factor = first if order == 1 else second
-        out = _block(vectors, at, factor)
+        out = _block(vectors, at, same(_INVERSE_FACTORIALS[order] if order else one))
         out = _on_spins(equations.about_z, exponent, total, out)
         if exponent.has_x:
             out = _on_spins(equations.about_x, exponent, total, out)
