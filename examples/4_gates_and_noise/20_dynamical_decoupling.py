@@ -20,7 +20,7 @@ plt.style.use("tableau-colorblind10")
 spectrum = spectra.PowerLaw(0.01, 1.5, low=1e-6) + spectra.PowerLaw(0.02, 0, low=0)
 device = dqd.Device(rabi=1, decoherence="local", noise=dqd.Noise(offset=spectrum))
 
-pulses = 2 ** np.arange(10)
+pulses = 2 ** np.arange(9)
 T2 = dqd.coherence_time(device, pulses=pulses)
 
 # %%

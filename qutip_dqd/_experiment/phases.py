@@ -90,7 +90,11 @@ def _variance(modes: Modes, waits: Waits, signs: Array) -> Array:
                 out[m, t] = total[m] + more + static[m] * (area[m] + y[m] * elapsed) ** 2
         step, (decay, loss, once, *_) = y * duration, of_wait(index)
         total += added(of_wait(index), step, area, memory)
-        memory = memory * decay + area[:, None] * loss + step[:, None] * once
+        memory *= decay
+        # As pairs of real numbers, these products take half the time.
+        memory += (area[:, None] * loss.view(float) + step[:, None] * once.view(float)).view(
+            complex
+        )
         area, start = area + step, start + duration
     total = (total + static * area**2)[:, None]
     return total if times is None else np.where(times > start[:, None], total, out)

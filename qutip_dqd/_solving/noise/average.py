@@ -62,6 +62,9 @@ class SpectralAverage:
         both = math.hypot(left[0], right[0]), max(left[1], right[1]), left[2] + right[2]
         error, relative, bias = np.maximum(pair[:3], both).tolist()
         runs = round(max(pair[3], left[3], right[3]))
+        if runs and self._planned.noise and self._planned.noise.runs is None:
+            # A blend of two means has taken the runs of the larger one.
+            runs = 2 ** math.ceil(math.log2(runs))
         return Quality(error if error < math.sqrt(UNKNOWN) else math.inf, relative, bias, runs)
 
     def warn_if_poor(self) -> None:

@@ -18,7 +18,7 @@ from ..._experiment.instants import Instant
 from ..._experiment.phases import Waits
 from ..._experiment.pieces import Pieces
 from ..._experiment.schedule import Schedule
-from ..._support.arrays import Array, Real, components_last, nonzero, padded
+from ..._support.arrays import Array, Real, components_last, padded
 
 #: Takes a state (4, 4, ...) through pieces, from the rotating frame to the rotating frame.
 Cross: TypeAlias = Callable[[Experiment, Pieces, Array], Array]
@@ -70,7 +70,8 @@ class ClosedForm:
                 if index not in signs:
                     signs[index] = _signs(step.instant, experiment.spins, timeline.ndim)
                 y = y * signs[index]
-                if nonzero(mixes := signs[index].prod(axis=0) == 0):
+                if not signs[index].all():
+                    mixes = signs[index].prod(axis=0) == 0
                     first = np.minimum(first, np.where(mixes, start, math.inf))
                     last, y = np.where(mixes, start, last), y * ~mixes
         self._signs.append(y)
@@ -93,7 +94,9 @@ class ClosedForm:
             return evaluate(quiet)
         for pieces in experiment.timeline.tables(range(lead), 0.0, 2**30):
             state = cross(experiment, pieces, state)
-        steps = Schedule(steps.distinct, steps.order[lead:], steps.phases[lead:])
+        used = {index: k for k, index in enumerate(dict.fromkeys(steps.order[lead:]))}
+        order = [used[index] for index in steps.order[lead:]]
+        steps = Schedule(tuple([steps.distinct[k] for k in used]), order, steps.phases[lead:])
         rest, covariance = replace(quiet, schedule=steps), self._covariance()
         if experiment.time is None:
             return evaluate(replace(rest, state=dephasing.dephased(state, covariance)))

@@ -60,7 +60,7 @@ def responses(
         maps = np.empty((len(cut), members, runs, size, size))
         for where, table in cut.tables():
             own = {name: by_piece(noise[where, :, k]) for k, name in enumerate(names)}
-            maps[where] = _propagators(lossless, perturbed(table, own))
+            _propagators(lossless, perturbed(table, own), maps[where])
 
         quiet = maps[:, :, :1]
         generators = (maps[:, :, 1:] - quiet) @ quiet.swapaxes(-1, -2)
@@ -75,8 +75,8 @@ def responses(
         yield some, means[np.c_[np.flatnonzero(cut.places == 0)] + np.arange(parts) % np.c_[counts]]
 
 
-def _propagators(experiment: Experiment, table: Pieces) -> Array:
-    """Return each piece's P in the rotating frame, (pieces, M, runs, size, size)."""
+def _propagators(experiment: Experiment, table: Pieces, out: Array) -> None:
+    """Fill `out` (pieces, M, runs, size, size) with each piece's P in the rotating frame."""
     is_pair, size = len(experiment.spins) == 2, 4 ** len(experiment.spins)
     units = np.eye(size).reshape(4, 4, -1, 1, 1, 1, 1)
 
@@ -89,14 +89,12 @@ def _propagators(experiment: Experiment, table: Pieces) -> Array:
         return maps if experiment.spins[0] else maps.swapaxes(-1, -2)
 
     tones = tuple(tone for tone in table.tones if not tone.counter_rotating)
-    out = solved(table._replace(tones=tones, instants=(), order=-1))
+    out[...] = solved(table._replace(tones=tones, instants=(), order=-1))
     order = np.broadcast_to(np.ravel(table.order), table.length)
     for k, instant in enumerate(table.instants):
         if is_unitary(instant) and len(rows := np.flatnonzero(order == k)):
             phase = table.take(rows).phase
-            out = np.array(np.broadcast_to(out, (table.length, *out.shape[1:])))
             out[rows] = solved(Pieces(1, 3, 0.0, 0.0, phase=phase, instants=(instant,), order=0))
-    return out
 
 
 @cache

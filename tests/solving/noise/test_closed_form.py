@@ -135,3 +135,11 @@ def test_a_measurement_of_the_other_spin_leaves_an_echo_alone():
     ]
     kept = dqd.probability(device, echo, "u*", "uu")
     assert_close(dqd.records(device, steps, "uu").sum(axis=0), [kept, 1 - kept], 1e-12)
+
+
+def test_a_batch_of_first_rotations_before_a_train():
+    device, angles = dqd.Device(rabi=1, noise=dqd.Noise(offset=LEFT)), np.array([0.3, 1, 2])
+    first, *rest = dqd.cpmg("left", 3, 4, ideal=True)
+    kept = 2 * dqd.probability(device, [first, *rest], "u*", "uu") - 1
+    found = dqd.probability(device, [first.replace(angle=angles), *rest], "u*", "uu")
+    assert_close(2 * found - 1, kept * np.sin(angles), 1e-12)

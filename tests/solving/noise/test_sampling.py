@@ -194,3 +194,13 @@ def test_the_filter_function_refuses_what_is_no_turn():
         for flip in (dqd.Operation(np.eye(4)[::-1]), dqd.Rotation("both", np.pi))
     ]
     assert_close(*[dqd.filter_function(dqd.Device(rabi=1), own, [0, 0.3]) for own in steps], 1e-9)
+
+
+def test_a_batch_of_rotations_is_exact_for_the_members_that_have_a_closed_form(ensembles):
+    def kept(angle):
+        steps = [dqd.Wait(2), dqd.Rotation("left", angle), dqd.Wait(2), dqd.Rotation("left", 1)]
+        return dqd.probability(noisy(drive=PINK, offset=PINK, correlation=0.5), steps, "even")
+
+    found = kept([np.pi, 3, 2])
+    assert ensembles == [(2, 1)]
+    assert_close(found, [kept(np.pi), kept(3), kept(2)], 1e-10)
