@@ -7,13 +7,15 @@ from matplotlib import pyplot
 import qutip_dqd
 from qutip_dqd._linear import plan
 from qutip_dqd._pair import compiled
+from qutip_dqd._support import progress
 
 pyplot.switch_backend("agg")
 
 
 @pytest.fixture(autouse=True)
 def _as_in_a_new_process(monkeypatch):
-    """Keep small requests on NumPy, whatever tests have run before."""
+    """Keep small requests on NumPy whatever ran before, and the clock out of all results."""
+    monkeypatch.setattr(progress, "TRIAL", np.inf)
     monkeypatch.setattr(plan, "WARM_KERNEL_FROM", plan.KERNEL_FROM)
     monkeypatch.setattr(plan, "KERNEL_AFTER", np.inf)
 

@@ -20,8 +20,8 @@ HAMILTONIAN, JUMP, SUPER = range(3)
 _ELEMENT_BYTES = 96
 
 
-def _read(name: str, given: Any, args: dict[str, Any], tlist: Array | None) -> Any:
-    """Return an operator as a Qobj or a QobjEvo."""
+def _read(name: str, given: Any, args: dict[str, Any], samples: dict[str, Any]) -> Any:
+    """Return an operator as a Qobj or a QobjEvo. `samples` says how arrays are interpolated."""
     if isinstance(given, qutip.Qobj):
         return given
     if not (isinstance(given, list) and given) and not callable(given):
@@ -34,7 +34,7 @@ def _read(name: str, given: Any, args: dict[str, Any], tlist: Array | None) -> A
     try:
         # Compressing would take operators that differ by less than 1e-12 for equal.
         given = _with_coefficients(given, args)
-        operator = qutip.QobjEvo(given, args=args, tlist=tlist, copy=False, compress=False)
+        operator = qutip.QobjEvo(given, args=args, copy=False, compress=False, **samples)
     except (TypeError, ValueError) as error:
         error.add_note(f"This happened while QuTiP read {name}.")
         raise
@@ -131,7 +131,13 @@ class Equation(OperatorList):
     """
 
     def __init__(
-        self, H: Any, c_ops: Any, args: Any, tlist: Array | None = None, batch: Any = None
+        self,
+        H: Any,
+        c_ops: Any,
+        args: Any,
+        tlist: Array | None = None,
+        batch: Any = None,
+        samples: dict[str, Any] | None = None,
     ) -> None:
         if args is not None:
             checks.instance("args", args, dict)
@@ -140,7 +146,8 @@ class Equation(OperatorList):
         if not isinstance(c_ops, list | tuple):
             c_ops = [] if c_ops is None else [c_ops]
         given = {"H": H} | {f"c_ops[{k}]": operator for k, operator in enumerate(c_ops)}
-        operators = {name: _read(name, operator, args, tlist) for name, operator in given.items()}
+        samples = {"tlist": tlist} | (samples or {})
+        operators = {name: _read(name, operator, args, samples) for name, operator in given.items()}
 
         H = operators["H"]
         #: QuTiP's dimensions of a density matrix. Unlike lists, they know of restricted spaces.

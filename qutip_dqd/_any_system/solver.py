@@ -117,10 +117,12 @@ def propagator(
     H: Any,
     t: ArrayLike,
     c_ops: Any = None,
-    *,
     args: dict[str, Any] | None = None,
-    batch: Mapping[str, ArrayLike] | None = None,
     options: Mapping[str, Any] | None = None,
+    *,
+    tlist: ArrayLike | None = None,
+    order: int = 3,
+    batch: Mapping[str, ArrayLike] | None = None,
     switches: ArrayLike = (),
     period: float | Sequence[float | None] | None = None,
 ) -> Any:
@@ -130,8 +132,11 @@ def propagator(
     ----------
     t
         One time, for the propagator from 0 to then. Or a list, for those from its first time on.
-    H, c_ops, args, batch, options, switches, period
+    H, c_ops, args, options, batch, switches, period
         As for `mesolve`.
+    tlist, order
+        For coefficients that are arrays, as in QuTiP: their times, which are `t` by default, and
+        the order of their spline. 0 holds each sample.
 
     Returns
     -------
@@ -149,7 +154,8 @@ def propagator(
     settings, is_list = _settings(options) | {"store_states": True}, np.ndim(t) > 0
     given = _times("t", t if is_list else [0.0, checks.scalar("t", t, checks.NON_NEGATIVE)])
     hinted = pieces.hints(switches, period, given[0], given.max())
-    equation = Equation(H, c_ops, args, given, batch)
+    samples = {"tlist": given if tlist is None else _times("tlist", tlist), "order": order}
+    equation = Equation(H, c_ops, args, given, batch, samples)
     equation.start_from_identity()
     form = qutip.Result if batch is None else BatchResult
     result = form(None, settings, solver="analytic.propagator")

@@ -45,6 +45,8 @@ def steadystate(
     batch: Mapping[str, ArrayLike] | None = None,
     period: ArrayLike | None = None,
     rho0: qutip.Qobj | None = None,
+    method: str | None = None,
+    solver: str | None = None,
 ) -> Any:
     """Return the state after a long time, or its mean over time if it goes on oscillating.
 
@@ -56,12 +58,14 @@ def steadystate(
     H, c_ops, args, batch
         As for `mesolve`. A coefficient takes the time first, also if it does not depend on it.
     e_ops
-        An operator, or a list or dict of operators.
+        An operator, or a list or dict of operators. Their values come in that order.
     period
         The period of operators that depend on time. It may be an array that joins the batch.
     rho0
         The initial state, a ket or a density matrix. It matters only if the steady state is not
         unique.
+    method, solver
+        QuTiP's choices of algorithm. They are allowed, and have no effect.
 
     Returns
     -------

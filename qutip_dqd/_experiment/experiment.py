@@ -64,6 +64,8 @@ class Experiment:
     noise: Noise | None = None
     #: Whether the fast paths use the compiled kernel. It is chosen once for a request.
     on_kernel: bool = False
+    #: A mean over noise keeps its relative accuracy for a trace down to this, as a likelihood must.
+    least_trace: float = 1.0
 
     @lazy
     def timeline(self) -> Timeline:

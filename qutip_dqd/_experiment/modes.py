@@ -19,10 +19,9 @@ from numpy.polynomial import chebyshev, legendre
 
 from .._support.arrays import Array
 
-#: Where a spectrum rises faster than f to this power, no highest frequency could be left out.
-STEEPEST_RISE = 0.5
-# In cycles over the whole protocol: slower noise is static, and a narrower band stays real.
-_SLOWEST, _NARROW = 1e-8, 8.0
+# In cycles over the whole protocol: slower noise is static, a narrower band stays real, and the
+# faster part of a rising band is one mode.
+_SLOWEST, _NARROW, _FASTEST = 1e-8, 8.0, 1e8
 # The trapezoid rule's step for each radian of the path's angle. Its error is exp(−2π / this).
 _STEP = 0.2
 # So many Chebyshev nodes interpolate exp(2πift) over so many cycles, to 1e-14.
@@ -216,9 +215,28 @@ def _quadrature(
         found.append(_on_real_axis(density, lows[real], real_until[real], steepness[real], span))
     for k in np.flatnonzero(is_on & (real_until < highs)):
         angle = np.broadcast_to(angles, lows.shape)[k]
-        nodes, steps = _arc(real_until[k], highs[k], exponents[:, k], span, angle)
-        found.append((density(nodes, lows[k]) * steps, -2j * math.pi * nodes))
+        rises = exponents[:, k].min() < 0
+        top = min(highs[k], max(_FASTEST / span, 1e4 * real_until[k])) if rises else highs[k]
+        nodes, steps = _arc(real_until[k], top, exponents[:, k], span, angle)
+        weights, rates = density(nodes, lows[k]) * steps, -2j * math.pi * nodes
+        found.append((weights, rates))
+        if rises:
+            at_top, at_half = density(top * np.array([1, 0.5]), lows[k])
+            tail = [top, highs[k]], [at_top], [top], [math.log2(at_half / at_top)]
+            found.append(_fastest_mode(Bands(*map(np.array, tail)), (weights / rates).real.sum()))
     return found
+
+
+def _fastest_mode(tail: Bands, diffusion: float) -> tuple[complex, complex]:
+    """Return one mode that stands for the `tail` of a rising band and undoes the arc's `diffusion`.
+
+    At times t ≫ 1/r a mode adds 2 Re(w t/r − w/r²) to the variance of a phase. A band must have no
+    term in t, but where it rises, the arc's error in that term is large. So Re(w/r) cancels it, and
+    −Re(w/r²) is ∫ S/(2πf)² df over the tail.
+    """
+    size = 2 * math.pi * tail.edges[0]
+    rate, spread = size * (1 + 1j), tail.integrals(-2)[0] / (2 * math.pi) ** 2
+    return rate * (-diffusion + 1j * (diffusion - 2 * size * spread)), rate
 
 
 def _on_real_axis(
@@ -259,10 +277,9 @@ def _arc(
     geometrically. Closer to an end than 1/span nothing changes any more, and the steps lengthen.
     """
     # Beyond f, the variance of a phase has a share of about (f · span)^−(1 + exponent).
-    fall = 1 + max(exponents.min(), -STEEPEST_RISE)
-    fastest = max(10 ** min(6 + 10 / fall, 18) / span, low * 10 ** min(10 / fall + 1, 18))
-    is_cut = high > fastest and (exponents.min() >= -STEEPEST_RISE or high == math.inf)
-    high = fastest if is_cut else high
+    fall = 1 + max(exponents.min(), 0)
+    fastest = max(10 ** (6 + 10 / fall) / span, low * 10 ** (10 / fall + 1))
+    is_cut, high = high > fastest, min(high, fastest)
     width, steepness = high - low, 1 + np.abs(exponents).max()
     cycles = 2 * math.pi * width * span
     first = math.log(low / steepness) - math.log(width + low * (1 + cycles) / steepness) - 1

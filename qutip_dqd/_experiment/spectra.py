@@ -17,9 +17,11 @@ from .._support import checks
 from .._support.arrays import Array, Real, Shape, greatest, plain
 from .._support.values import Value
 from . import calibration
-from .modes import STEEPEST_RISE, Bands, Density, Line
+from .modes import Bands, Density, Line
 
 _SIZE = checks.Range(0.0, 1e150, checks.NON_NEGATIVE.words)
+# A power law that rises faster than f to this power needs a highest frequency.
+_STEEPEST_RISE = 0.5
 _TOP = checks.LIFETIME._replace(words="inf or a frequency > 0")
 _EXPONENT = checks.Range(-10.0, 10.0, "a number from −10 to 10", unit="")
 _DIVISOR = checks.FACTOR._replace(low=checks.POSITIVE.low, words=checks.POSITIVE.words)
@@ -226,9 +228,9 @@ class PowerLaw(Spectrum):
                 f"low must be > 0 for an exponent ≥ 1, got low=0 and exponent={exponent[wrong][0]}"
                 ": the variance diverges. Take 1 / (the time over which the laboratory averages)"
             )
-        if (wrong := np.isinf(high) & (exponent < -STEEPEST_RISE)).any():
+        if (wrong := np.isinf(high) & (exponent < -_STEEPEST_RISE)).any():
             raise ValueError(
-                f"high must be finite for an exponent below −{STEEPEST_RISE}, got high=inf and "
+                f"high must be finite for an exponent below −{_STEEPEST_RISE}, got high=inf and "
                 f"exponent={exponent[wrong][0]}: the variance over a protocol diverges at −1, and "
                 "before that it comes from ever higher frequencies"
             )

@@ -90,7 +90,7 @@ def _announce(seconds: float) -> None:
     """Warn at once of a long wait, and refuse one that would never end."""
     if seconds > progress.PATIENCE:
         message = (
-            "a drive that varies in time, beside rates that are far faster, takes about "
+            "a drive that varies in time, beside rates that are far faster, will take about "
             f"{progress.duration(min(seconds, 1e20))} to solve. "
             "Are all numbers in one unit of time?"
         )

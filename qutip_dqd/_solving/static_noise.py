@@ -46,12 +46,16 @@ class _Rule:
     spacing: float | None = None
 
     @classmethod
-    def covering(cls, highest: float, undamped: float) -> "_Rule":
-        """Size a rule for frequencies up to `highest`; those past `undamped` are negligible."""
-        spacing = 2 * math.pi / (min(highest, undamped) + _MARGIN)
-        even = cls(2 * math.ceil(_WIDTH / spacing) + 1, spacing)
+    def covering(cls, highest: float, undamped: float, least: float) -> "_Rule":
+        """Size a rule for frequencies up to `highest`; those past `undamped` are negligible.
+
+        Its error is 3e-8 times `least`.
+        """
+        margin, width = (math.sqrt(own**2 - 2 * math.log(least)) for own in (_MARGIN, _WIDTH))
+        spacing = 2 * math.pi / (min(highest, undamped) + margin)
+        even = cls(2 * math.ceil(width / spacing) + 1, spacing)
         for n in range(1, min(even.size, 30) if highest < 10 else 0):
-            if highest ** (2 * n) * math.factorial(n) / math.factorial(2 * n) < 3e-8:
+            if highest ** (2 * n) * math.factorial(n) / math.factorial(2 * n) < 3e-8 * least:
                 return cls(n)
         return even
 
@@ -118,7 +122,7 @@ class StaticAverage:
                 for bound, span in ((highest, last_driven), (undamped, remembered)):
                     phase = side.spread * np.minimum(span + free, latest)
                     bound[k] = max(bound[k], greatest(phase))
-        left, right = map(_Rule.covering, highest, undamped)
+        left, right = map(_Rule.covering, highest, undamped, [experiment.least_trace] * 2)
         return cls((left, right), independent, max(undamped) / math.sqrt(2))
 
     def refusal(self) -> str | None:

@@ -31,6 +31,10 @@ PATIENCE = 60.0
 #: The expectation comes from timing the first seconds of the work.
 TRIAL = 1.5
 
+# Once glibc has freed a block this large, it keeps the memory of working arrays for the next ones
+# and does not fault it in again. That is up to half the time of a call.
+np.empty(2**21)
+
 
 class CostWarning(UserWarning):
     """A request is valid, but is expected to take more than about a minute."""
@@ -78,6 +82,8 @@ class _Job:
         self.advice, self.warned, self.cancelled = "", False, False
         self.began, self._thread = time.monotonic(), threading.get_ident()
         self._reports = deque[float]()
+        #: When each cost that is left out of the estimate began, as long as it lasts.
+        self.pauses: list[float] = []
         #: The time that had passed at the first progress, and the fraction done.
         self._first: tuple[float, float] | None = None
 
@@ -91,7 +97,7 @@ class _Job:
         while self._reports:
             self.bar.advance(self._reports.popleft())
         elapsed, done = time.monotonic() - self.began, self.bar.done
-        if not done:
+        if self.pauses or not done:
             return
         # The time up to the first report may be mostly preparation, which says nothing of the rest.
         self._first = self._first or (elapsed, done)
@@ -145,9 +151,6 @@ def watched(name: str, bar: Bar = None, keywords: dict[str, Any] | None = None) 
     if share is None or bar:
         job = _Job(name, Progress(bar, keywords))
         share = _Share(job, 1.0)
-        # Once glibc has freed a block this large, it keeps the memory of working arrays for the
-        # next ones and does not fault it in again. That is up to half the time of a call.
-        np.empty(2**21)
     token = _share.set(share)
     try:
         yield
@@ -170,10 +173,15 @@ def until(stop: threading.Event) -> Iterator[None]:
 @contextmanager
 def untimed() -> Iterator[None]:
     """Leave a cost that is paid only once out of the estimate of the whole."""
-    began = time.monotonic()
-    yield
-    if share := _share.get():
+    if not (share := _share.get()):
+        yield
+        return
+    share.job.pauses.append(began := time.monotonic())
+    try:
+        yield
+    finally:
         share.job.began += time.monotonic() - began
+        share.job.pauses.remove(began)
 
 
 def advise(advice: str) -> None:

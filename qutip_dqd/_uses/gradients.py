@@ -118,7 +118,7 @@ def gate_gradient(
     >>> pulse = dqd.Pulse("left", duration=1, envelope=[1, 1])  # too short for a quarter turn
     >>> fidelity, (gradient,) = dqd.gate_gradient(dqd.Device(rabi=1), pulse, "x90", qubit="left")
     >>> round(fidelity, 4), gradient.real.round(4)
-    (0.9472, array([0.09, 0.09]))
+    (0.9472, array([0.0901, 0.0901]))
     """
     target = Target.checked(gate, free_z, qubit)
     with progress.watched("gate_gradient", progress_bar):

@@ -19,6 +19,8 @@ gate p(x) a { u1(x) a; }
 gate sx a { rx(pi/2) a; }
 gate sxdg a { rx(-pi/2) a; }
 gate cp(x) a, b { cu1(x) a, b; }
+gate crx(x) a, b { cu3(x, -pi/2, pi/2) a, b; }
+gate cry(x) a, b { cu3(x, 0, 0) a, b; }
 gate rzz(x) a, b { cx a, b; rz(x) b; cx a, b; }
 gate swap a, b { cx a, b; cx b, a; cx a, b; }
 gate cu3_(x, y, z) a, b { u1((y + z)/2) a; cu3(x, y, z) a, b; }
@@ -42,7 +44,7 @@ _CALL = re.compile(r"\s*(?P<name>\w*) ?(?:\((?P<angles>.*)\))?(?P<qubits>.*)")
 def read(source: str | os.PathLike[str]) -> Any:
     """Return the ``QubitCircuit`` of a program. A string is a path unless it looks like one."""
     qasm = checks.optional_module("qutip_qip.qasm", "circuits")
-    is_text = isinstance(source, str) and re.search(r"[;\n]|OPENQASM ", source)
+    is_text = isinstance(source, str) and re.search(r"[;\n]|OPENQASM |^$", source)
     text = str(source) if is_text else _decoded(Path(source).read_bytes())
     # qutip-qip wants each statement on one line, minds some spaces, and reads ^ as Python does.
     text = " ".join(re.sub(r"//[^\r\n]*", "", text.lstrip("\ufeff")).split())

@@ -25,6 +25,8 @@ _MOST_AXES = 26
 _TINY = float(np.finfo(float).tiny)
 # A shorter record has a probability below that only if it is impossible, or as good as that.
 _LONG = 32
+# Up to this length, a record's probability is averaged over noise as any other is.
+_SHORT = 12
 _RESULT = checks.Range(0.0, 1.0, "0 or 1", unit="")
 
 
@@ -79,7 +81,7 @@ def records(
         flat = np.atleast_2d(rows)
         out = resources.allocate("records", (*experiment.shape, len(flat)))
         if experiment.noise or is_noisy(experiment.sides):
-            _as_a_batch(experiment, flat.T, method, out)
+            _averaged_likelihoods(experiment, flat, method, out)
             if count >= _LONG and (out < _TINY).any():
                 _warn_of_underflow("Unless it is impossible, cut it into shorter records")
             out = _logarithm(out) if log else out
@@ -138,6 +140,25 @@ def _up_to_last_measurement(experiment: Experiment) -> Experiment:
     return replace(
         experiment, schedule=Schedule(distinct, order, schedule.phases[:stop]), released=False
     )
+
+
+def _averaged_likelihoods(
+    experiment: Experiment, rows: Array, method: str | None, out: Array
+) -> None:
+    """Fill `out` with the means over noise of records (K, M): if long, to a share of each."""
+    is_short = rows.shape[1] <= _SHORT
+    if experiment.noise or is_short:
+        _as_a_batch(
+            replace(experiment, least_trace=1.0 if is_short else _TINY), rows.T, method, out
+        )
+        return
+    # An unlikely record may owe most to offsets that are far out, so go on until that is not so.
+    before = np.full_like(out, np.nan)
+    for least in (1.0, 1e-7, 1e-28, 1e-112, 1e-280):
+        _as_a_batch(replace(experiment, least_trace=least), rows.T, method, out)
+        if np.all((out > 0.03 * least) | (np.abs(out - before) <= 1e-6 * out)):
+            return
+        before[...] = out
 
 
 def _as_a_batch(experiment: Experiment, read: Any, method: str | None, out: Array) -> None:

@@ -281,3 +281,11 @@ def test_propagators(c_ops):
     np.testing.assert_allclose(both[1], theirs[-1].full(), rtol=0, atol=1e-10)
     with pytest.raises(ValueError, match="t must be"):
         dqd.analytic.propagator(H, -1)
+
+
+@pytest.mark.parametrize("order", [0, 1, 3])
+def test_a_propagator_of_samples_is_called_as_qutips_is(order):
+    arguments = [H, [NUMBER, np.array([0.3, -1, 2, 0.5, 1])]], 1.5, None, {}, TIGHT
+    samples = {"tlist": np.linspace(0, 2, 5), "order": order}
+    ours, theirs = (own.propagator(*arguments, **samples).full() for own in (dqd.analytic, qutip))
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-10)

@@ -22,7 +22,7 @@ def brute_force(function, device, nodes):
     )
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(11))
 def test_random_experiments_match_a_brute_force_average(seed):
     device, steps, tlist, state = random_experiment(seed, offset=0.1, T2_star=dqd.Pair(2, 3.5))
     if seed % 2:

@@ -66,11 +66,14 @@ def test_a_long_call_says_so_early(name, monkeypatch):
 def test_the_estimate_comes_from_the_clock(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(progress, "TRIAL", 1.5)
 
     def work(seconds):
         with progress.watched("work"):
-            with progress.untimed():
-                now[0] += 1000
+            # Other threads go on reporting while one of them waits for the compiler.
+            with progress.portion(0.001), progress.untimed():
+                for _ in progress.each(range(10)):
+                    now[0] += 100
             for _ in progress.each(range(10)):
                 for _ in progress.each(range(10)):
                     now[0] += seconds / 100
@@ -84,6 +87,7 @@ def test_the_estimate_comes_from_the_clock(monkeypatch):
 def test_slow_preparation_is_not_taken_for_the_pace_of_the_work(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(progress, "TRIAL", 1.5)
     with warnings.catch_warnings(action="error"), progress.watched("work"):
         now[0] += 5
         for _ in progress.each(range(1000)):

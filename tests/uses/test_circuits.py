@@ -88,6 +88,8 @@ def test_qasm_with_the_gates_that_qiskit_writes():
         "p(0.3) q[0]; sxdg q[1];": gates.phasegate(0.3) & gates.sqrtnot().dag(),
         "u(1, 2, -3) q[1];": one & gates.rz(2) @ gates.ry(1) @ gates.rz(-3),
         "cp(0.4) q[1], q[0]; barrier q; swap q[0], q[1];": gates.swap() @ gates.cphase(0.4),
+        "crx(0.5) q[0], q[1]; cry(1.2) q[0], q[1];": (qutip.fock_dm(2, 0) & one)
+        + (qutip.fock_dm(2, 1) & gates.ry(1.2) @ gates.rx(0.5)),
         "cu3(0.3, 0.7, 1.1) q[0], q[1];": (qutip.fock_dm(2, 0) & one)
         + (qutip.fock_dm(2, 1) & gates.phasegate(0.7) @ gates.ry(0.3) @ gates.phasegate(1.1)),
         # Names that are part of a number, of pi, of each other and of a gate.
@@ -127,6 +129,7 @@ def test_a_file_as_people_save_it(encoding, tmp_path):
     ("source", "message"),
     [
         ("OPENQASM 2.0; qreg q[3]; h q[0];", "got 3 qubits"),
+        ("", "must begin with"),
         ("OPENQASM 3.0; qubit q;", "must begin with 'OPENQASM 2.0;'"),
         (HEAD + "foo q[0];", "foo is not a valid"),
         (HEAD + "gate g a { h a; foo a; } g q[0];", "gate g in source uses foo"),

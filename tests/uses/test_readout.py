@@ -405,3 +405,29 @@ def test_fit_of_repeated_parity_readings():
     chances = np.sin(best.x / 100) ** 2
     found = [round(x, n) for x, n in zip(chances, (3, 4, 4, 4, 3), strict=True)]
     assert found == [0.448, 0.0304, 0.0163, 0.0106, 0.034]
+
+
+def ramsey_record(rounds, share_of_ones, T2_star):
+    """Return steps, a record, and its log-likelihood from a dense sum over a static offset."""
+    tip, reading = Rotation("left", np.pi / 2), Measure("left", error_0=0.05, error_1=0.1)
+    record = np.random.default_rng(0).random(rounds) < share_of_ones
+    offsets = np.linspace(-12, 12, 100_001)
+    one, prior = 0.05 + 0.85 * np.cos((offsets + 0.4) / 2) ** 2, -((offsets * T2_star) ** 2) / 4
+    logs = record.sum() * np.log(one) + (~record).sum() * np.log(1 - one) + prior
+    steps = [Reset("left"), tip, Wait(1), tip, reading] * rounds
+    return steps, record, np.logaddexp.reduce(logs) - np.logaddexp.reduce(prior)
+
+
+def test_a_record_that_needs_an_offset_far_out_in_the_tail():
+    steps, record, expected = ramsey_record(100, 0.1, T2_star=20)
+    device = dqd.Device(rabi=1, offset=0.4, T2_star=20, decoherence="local")
+    assert_close(dqd.records(device, steps, "uu", results=record, log=True), expected, 1e-6)
+
+
+def test_a_tiny_likelihood_under_noise_is_right_to_a_share_of_itself_or_warns():
+    steps, record, expected = ramsey_record(200, 0.7, T2_star=1)
+    noise = dqd.Noise(offset=Pair(dqd.spectra.Static(np.sqrt(2)), None))
+    device = dqd.Device(rabi=1, offset=0.4, decoherence="local", noise=noise)
+    assert_close(dqd.records(device, steps, "uu", results=record, log=True), expected, 0.03)
+    with pytest.warns(dqd.SamplingWarning, match="of the likelihood"):
+        dqd.records(device.replace(noise=noise.replace(runs=256)), steps, "uu", results=record)

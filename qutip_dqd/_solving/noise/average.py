@@ -78,7 +78,8 @@ class SpectralAverage:
                 SamplingWarning,
             )
         if error > _POOR or relative > _RELATIVE_POOR:
-            size = f"of {error:.1e}" if error > _POOR else f"of {relative:.0%} of the infidelity"
+            small = "infidelity" if self._planned.least_trace == 1 else "likelihood"
+            size = f"of {error:.1e}" if error > _POOR else f"of {relative:.0%} of the {small}"
             factor = max(error / AIM, relative / RELATIVE_AIM) ** 2
             found = f"a standard error {size}; about {runs * factor:.0e} runs would do"
             messages.warn(

@@ -130,10 +130,13 @@ def _errors(
     means, scatters = counted(mean[..., None]), counted(scatter)
     signs = np.array([1, -1]).reshape(2, 1, 1, 1, 1, 1)
     chances = np.abs(means[0, 0] + signs * means)[..., 0] / 2
-    errors = np.linalg.norm(scatters[0, 0] + signs * scatters, axis=-1) / 2
+    # In units of the trace, since the square of a likelihood may underflow.
+    trace = np.abs(means[0, 0, ..., 0]).clip(experiment.least_trace, 1)
+    errors = np.linalg.norm((scatters[0, 0] + signs * scatters) / trace[..., None], axis=-1) / 2
     if not goal.is_propagator:
         # A small chance is the infidelity of a good pulse.
-        return errors.max(axis=(0, 1, 2)), (errors / (chances + _NEGLIGIBLE)).max(axis=(0, 1, 2))
+        relative = errors / (chances / trace + _NEGLIGIBLE)
+        return trace * errors.max(axis=(0, 1, 2)), relative.max(axis=(0, 1, 2))
 
     # A gate's infidelity is in proportion to the purity that the mean has lost.
     purity = np.einsum("absc,absc->c", mean, mean)

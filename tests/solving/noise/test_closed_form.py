@@ -113,6 +113,17 @@ def test_an_echo_cancels_the_steepest_drift_exactly():
     assert_close(2 * found - 1, np.exp(-variance / 2), 1e-8)
 
 
+@pytest.mark.parametrize("high", [1e8, 1e12, np.inf])
+def test_a_spectrum_that_rises_for_many_decades(high):
+    # For S = π √f a Ramsey phase has the variance √t − 1/(π √high), and an echo's follows from it.
+    times, spectrum = np.array([0.01, 1, 4]), spectra.PowerLaw(np.pi, -0.5, low=0, high=high)
+    device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectrum))
+    whole, half = (np.sqrt(t) - 1 / (np.pi * np.sqrt(high)) for t in (times, times / 2))
+    for sequence, variance in ((dqd.ramsey, whole), (dqd.hahn_echo, 4 * half - whole)):
+        found = dqd.probability(device, sequence("left", times, ideal=True), "u*", "uu")
+        assert_close(np.abs(2 * found - 1), np.exp(-variance / 2), 1e-9)
+
+
 def test_a_measured_table_of_many_points():
     f = np.geomspace(1e-4, 30, 100_000)
     table = spectra.Tabulated(f, 0.02 / f * np.random.default_rng(0).uniform(0.5, 1.5, len(f)))
