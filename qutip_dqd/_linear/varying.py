@@ -36,7 +36,8 @@ def cross(piece: Table, vectors: Array) -> Array:
         length = length if piece.period is None else np.minimum(length, piece.period)
     # Where each member starts and stops, counted in windows.
     stop = begin + piece.duration / np.maximum(length, 1e-300)
-    error = plan.REPEATED_SLICE_ERROR if greatest(stop) > 16 else plan.SLICE_ERROR
+    recurs = greatest(stop) > 16
+    error = plan.REPEATED_SLICE_ERROR if recurs else plan.SLICE_ERROR
 
     folding = Folding(own, shape_of(stop), joint_shape(vectors.shape[2:], shape_of(begin)))
     window = Window.of(piece, folding, clock, length, error)
@@ -46,7 +47,8 @@ def cross(piece: Table, vectors: Array) -> Array:
         folding.fold(vectors, 2, Folding.OPERATOR, Folding.SHARED, Folding.STATE)
     )
 
-    tiles = _tiles(window, rows[0].size)
+    # A period that recurs is solved as a propagator, which is wanted twice and so must be kept.
+    tiles = _tiles(window, window.terms.size**2 if recurs else rows[0].size)
     solved = [
         _solve(window.take(members), begins[members], stops[members], rows[members])
         for members in progress.each(tiles)
