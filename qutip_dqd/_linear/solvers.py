@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from .._support import progress
-from .._support.arrays import Array, arrays_in, nonzero, padded
+from .._support.arrays import Array, arrays_in, components_last, nonzero, padded
 from . import constant, plan, product, varying
 from .table import Angles, Table, of_pieces
 
@@ -57,9 +57,7 @@ def propagators(table: Table, turns: Angles = ()) -> Array:
             np.broadcast_to(table.order, (table.length, *ones)), return_inverse=True
         )
         maps = np.broadcast_arrays(*[table.maps[k] if k >= 0 else unit for k in used.tolist()])
-        factors.append(
-            np.array([np.moveaxis(own, (0, 1), (-2, -1)) for own in maps])[order.ravel()]
-        )
+        factors.append(np.ascontiguousarray(components_last(np.stack(maps, 2), 2))[order.ravel()])
     if table.weights:
         # The pieces become one more batch axis, of a single piece.
         together = table._replace(length=1, ndim=table.ndim + 1, maps=(), order=-1)
