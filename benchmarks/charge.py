@@ -50,12 +50,12 @@ def leakage_map():
         lambda: [_by_hand(*own) for own in operators],
         rounds=3,
     )
-    for name, loop, target in (
-        ("`steadystate`", plain, 50),
-        ("`liouvillian` and LAPACK", tuned, 0),
+    for workload, name, loop, target in (
+        ("The leakage current on a 100 × 100 map", "`steadystate`", plain, 50),
+        ("", "`liouvillian` and LAPACK", tuned, 0),
     ):
         row(
-            "The leakage current on a 100 × 100 map",
+            workload,
             f"a loop of {name}",
             (loop.seconds * 100**2 / POINTS, error(loop.value, reference)),
             (ours.seconds, error(ours.value, reference)),

@@ -94,12 +94,6 @@ class Experiment:
         """t_ESR."""
         return self.timeline.end
 
-    @property
-    def own_shape(self) -> Shape:
-        """The batch axes of all but the initial state and the output times."""
-        shape = arrays.shape_of(*arrays.arrays_in((self.sides, self.schedule.distinct)))
-        return arrays.joint_shape(shape, self.noise.shape if self.noise else ())
-
     def are_spins_independent(self, in_flight: bool) -> bool:
         """Return whether each spin evolves on its own: in the dots, or also `in_flight`."""
         parts = (part for step in self.schedule.distinct for part in step.parts)
