@@ -7,6 +7,7 @@ import pytest
 from common import METHODS, assert_close, method_id, one_sided, random_experiment
 
 import qutip_dqd as dqd
+from qutip_dqd._support import progress
 
 PLUS = np.array([1, 0, 1, 0]) / np.sqrt(2)
 
@@ -120,7 +121,8 @@ def test_driven_oscillations_decay_as_a_power_law_with_a_phase_shift():
     assert np.arctan2(s, -c) == pytest.approx(np.pi / 4, abs=0.02)
 
 
-def test_costly_averages_are_refused_or_announced_at_once():
+def test_costly_averages_are_refused_or_announced_at_once(monkeypatch):
+    monkeypatch.setattr(progress, "TRIAL", 0.3)
     device = dqd.Device(rabi=1, T2_star=1)
     with pytest.raises(ValueError, match=r"T2_star needs .* runs .* limit of 5e\+06"):
         dqd.outcomes(device, [dqd.Wait(1e4, exchange=1)])
