@@ -339,6 +339,7 @@ def test_ctrl_c_stops_the_chunks_that_run_on_threads(press_ctrl_c):
 
 @pytest.mark.parametrize("executor", [None, Manual(lambda n: True)])
 def test_a_long_sweep_says_so_early(executor, monkeypatch):
+    monkeypatch.setattr(progress, "TRIAL", 1.5)
     calls = []
 
     def slow(x, seconds):
