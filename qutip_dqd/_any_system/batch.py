@@ -61,16 +61,13 @@ def _numbers(name: Any, value: Any) -> Array:
     checks.instance("each key of batch", name, str)
     where = f"batch[{name!r}]"
     value = checks.bare(where, value, checks.ANY)
-    try:
-        array = np.array(value)
-    except ValueError:
-        array = np.array(None)
+    array = checks.as_array(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{where} must be an array of numbers, got {checks.brief(value)}")
     if not array.size or np.isnan(array).any():
         raise ValueError(f"{where} must have values, and no NaN, got {checks.brief(value)}")
     # Single precision would spread to all that a coefficient computes from it.
     widest = {"b": bool, "i": int, "u": int, "f": float, "c": complex}[array.dtype.kind]
-    array = array.astype(widest, copy=False)
+    array = array.astype(widest)
     array.flags.writeable = False
     return array

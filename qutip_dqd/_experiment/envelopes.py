@@ -56,11 +56,7 @@ def height(function: Function, fraction: float) -> complex:
 def _numbers(name: str, value: Any, real: bool) -> Array:
     allowed = checks.NUMBER if real else _SAMPLE
     value = checks.bare("envelope", value, allowed)
-    try:
-        is_complex = not real and np.iscomplexobj(value)
-    except ValueError:
-        is_complex = False
-    if not is_complex:
+    if real or not np.iscomplexobj(checks.as_array(value)):
         return checks.real_array(name, value, allowed)
     array = np.asarray(value)
     i, q = (checks.real_array(name, x, allowed) for x in (array.real, array.imag))

@@ -149,11 +149,7 @@ def _matrices(channel: Any) -> Array:
             return (qutip.to_super(value) if value.issuper else value).full()
         return [numbers(item) for item in value] if isinstance(value, list | tuple) else value
 
-    given = checks.bare("channel", numbers(channel), checks.NUMBER)
-    try:
-        array = np.asarray(given)
-    except ValueError:
-        array = np.asarray(None)
+    array = checks.as_array(checks.bare("channel", numbers(channel), checks.NUMBER))
     if array.dtype.kind not in "iufc":
         raise TypeError(f"channel must be {_CHANNELS}, got {checks.brief(channel)}")
     if array.shape != (16, 16) and not (array.shape[-2:] == (4, 4) and array.ndim <= 3):

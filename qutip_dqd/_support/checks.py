@@ -58,6 +58,14 @@ def bare(name: str, value: Any, allowed: Range) -> Any:
     return units.numbers(name, value, allowed.unit, relative=allowed.relative)
 
 
+def as_array(value: Any) -> Array:
+    """Return `value` as an array. Ragged lists give one of objects, for the caller to refuse."""
+    try:
+        return np.asarray(value)
+    except ValueError:
+        return np.asarray(None)
+
+
 def real_array(name: str, value: Any, allowed: Range) -> Array:
     """Return a frozen array of at least one real number, all within `allowed`."""
     value = bare(name, value, allowed)

@@ -97,10 +97,7 @@ def records(
 
 def _checked_results(results: Any, count: int) -> Array:
     """Return `results` as booleans (K, M) or (M,)."""
-    try:
-        is_boolean = np.asarray(results).dtype == bool
-    except ValueError:
-        is_boolean = False
+    is_boolean = checks.as_array(results).dtype == bool
     rows = checks.real_array(
         "results", 1 * np.asanyarray(results) if is_boolean else results, _RESULT
     )

@@ -24,7 +24,7 @@ from ..._support.arrays import Array, Real, components_last, padded
 Cross: TypeAlias = Callable[[Experiment, Pieces, Array], Array]
 
 # d/dφ of the map of a turn about z: on a lone spin's components, and for each spin on the pair's.
-_ABOUT_Z = np.array([[0, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, -1], [0, 0, 1.0, 0]])
+_ABOUT_Z = pauli.TURN_PARTS[2]
 _TURNS = np.array([np.kron(_ABOUT_Z, np.eye(4)), np.kron(np.eye(4), _ABOUT_Z)])
 # A map that fails to commute by less than this does commute: π has been rounded.
 _ROUNDING = 1e-12
