@@ -38,10 +38,10 @@ def _as_in_a_new_process(monkeypatch):
 @pytest.fixture(params=["NumPy", "kernel"])
 def each_engine(request, monkeypatch):
     """Run a test as a small request is run, and again as a large one. Check that it was."""
-    on_kernel, calls, cross = request.param == "kernel", [], compiled.cross
+    on_kernel, calls, propagate = request.param == "kernel", [], compiled.propagate
     monkeypatch.setattr(plan, "KERNEL_FROM", -1 if on_kernel else np.inf)
     monkeypatch.setattr(plan, "WARM_KERNEL_FROM", np.inf)
-    monkeypatch.setattr(compiled, "cross", lambda *given: calls.append(1) or cross(*given))
+    monkeypatch.setattr(compiled, "propagate", lambda *given: calls.append(1) or propagate(*given))
     yield
     assert bool(calls) == on_kernel
 

@@ -8,6 +8,12 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import _released, analytic, charge, presets, spectra, stored
+from ._circuits.circuits import circuit
+from ._coherence.coherence import coherence_time
+from ._coherence.filters import filter_function
+from ._entanglement.bell import chsh, chsh_from_counts, classical_bound, witness
+from ._entanglement.lifetime import entanglement_lifetime
+from ._entanglement.measures import concurrence, max_chsh
 from ._experiment.basis import LABELS, PLACES, SPINS, basis_state, projector
 from ._experiment.device import Device
 from ._experiment.instant_steps import Measure, Operation, Reset
@@ -16,33 +22,27 @@ from ._experiment.pair import Pair
 from ._experiment.sequences import cpmg, hahn_echo, rabi, ramsey, turnstile
 from ._experiment.shapes import chirp, cosine_edges, drag, gaussian
 from ._experiment.steps import Pulse, Release, Rotation, Simultaneous, Wait
-from ._experiment.times import esr_time, time_grid
+from ._gates.budget import error_budget
+from ._gates.calibration import cz, z_corrections
+from ._gates.fidelity import as_qobj, gate_fidelity, propagator
+from ._noise.average import SamplingWarning
+from ._optimal_control.gradients import gate_gradient
+from ._optimal_control.optimization import Optimized, optimize
 from ._pair.arrival import detection_time_cdf, detection_time_pdf, mean_detection_time
-from ._pair.lifetime import entanglement_lifetime
 from ._qutip.model import Model, build
-from ._solving.noise.average import SamplingWarning
+from ._readout.events import probability
+from ._readout.records import records
+from ._readout.shots import Shots, sample
+from ._solving.comparison import Comparison, compare
 from ._solving.result import Result
 from ._solving.solver import outcomes, solve, spin_state
 from ._support.progress import CostWarning
+from ._support.project import about, cite
 from ._support.public import publish
 from ._support.resources import limits
 from ._support.version import __version__
-from ._uses.bell import chsh, chsh_from_counts, classical_bound, witness
-from ._uses.budget import error_budget
-from ._uses.calibration import cz, z_corrections
-from ._uses.circuits import circuit
-from ._uses.coherence import coherence_time
-from ._uses.comparison import Comparison, compare
-from ._uses.entanglement import concurrence, max_chsh
-from ._uses.events import probability
-from ._uses.filters import filter_function
-from ._uses.gates import as_qobj, gate_fidelity, propagator
-from ._uses.gradients import gate_gradient
-from ._uses.optimization import Optimized, optimize
-from ._uses.project import about, cite
-from ._uses.records import records
-from ._uses.shots import Shots, sample
-from ._uses.sweeps import SweepError, sweep
+from ._sweeps.sweeps import SweepError, sweep
+from ._timeline.times import esr_time, time_grid
 
 if TYPE_CHECKING:
     from . import plot

@@ -10,9 +10,9 @@ from typing import Any, TextIO
 import numpy as np
 
 from . import Device, Pair, compare, esr_time, presets, time_grid, turnstile
+from ._command_line import flags, report
 from ._experiment.steps import Step
-from ._uses.command_line import flags, report
-from ._uses.comparison import Comparison
+from ._solving.comparison import Comparison
 
 #: Each preset's g factor and temperature, which turn its frequencies back into fields. For silicon
 #: both are assumed.

@@ -4,9 +4,9 @@ It stands beside the 36-level model. `DoubleDot.exchange` gives the ``exchange``
 the errors of `DoubleDot.ramp` are those of a `Measure`.
 """
 
+from ._charge.charge_terms import LABELS
+from ._charge.double_dot import DoubleDot
 from ._support.public import publish
-from ._uses.charge_terms import LABELS
-from ._uses.double_dot import DoubleDot
 
 __all__ = ["LABELS", "DoubleDot"]
 

@@ -23,13 +23,22 @@ ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "qutip_dqd"
 
 
-#: What each layer may import, besides itself. The public faces may import anything.
-BELOW = {"_support": set()}
-BELOW["_experiment"] = BELOW["_linear"] = {"_support"}
-BELOW["_qutip"] = {"_support", "_experiment"}
-BELOW["_pair"] = BELOW["_any_system"] = {"_support", "_experiment", "_linear"}
-BELOW["_solving"] = BELOW["_pair"] | {"_pair", "_qutip"}
-BELOW["_uses"] = BELOW["_solving"] | {"_solving", "_any_system"}
+#: The folders, from the lowest up. Each may import those in earlier rows, and the public faces all.
+LAYERS = [
+    {"_support"},
+    {"_spectra", "_kernel"},
+    {"_experiment", "_linear"},
+    {"_timeline", "_any_system"},
+    {"_pair", "_qutip", "_charge"},
+    {"_noise"},
+    {"_solving"},
+    {"_gates", "_readout", "_entanglement", "_sweeps", "_command_line"},
+    {"_circuits", "_optimal_control", "_coherence"},
+]
+BELOW = {name: set().union(*LAYERS[:row]) for row, names in enumerate(LAYERS) for name in names}
+# The QuTiP path checks the fast ones, so it shares no numerics with them.
+BELOW["_qutip"] -= {"_linear", "_kernel", "_any_system"}
+BELOW["_linear"] -= {"_spectra"}
 
 
 def imported(path):

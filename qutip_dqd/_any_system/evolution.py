@@ -11,16 +11,17 @@ from .._linear import plan
 from .._linear.walk import Walk
 from .._support import progress
 from .._support.arrays import Array, Real, Shape, Tile, padded
-from . import blocks, search, sparse
-from .equation import Equation
-from .links import Links
-from .weights import Weights
+from . import sparse
+from .closed_subsets import blocks, search
+from .closed_subsets.links import Links
+from .closed_subsets.weights import Weights
+from .reading.equation import Equation
 
 #: Takes a part of the output times, some elements, and their values (columns, elements, ..., times)
 #: in the form in which they are held. The elements that it is not given are zero.
 Record = Callable[[slice, Array, Array], None]
 #: A state is normalised again before its norm has changed by more than exp(this).
-_MOST_DECAY = 7.0
+_MAX_DECAY = 7.0
 
 
 class Stage(NamedTuple):
@@ -106,13 +107,13 @@ class Evolution(NamedTuple):
             # A state that grows may overflow, and is then taken a shorter way.
             quietly = np.errstate(all="ignore") if self.normalize else contextlib.nullcontext()
             with progress.portion((end - now) / (stop - now) if now < stop else 1.0), quietly:
-                values, after = _cross(stage, tile, shape, state, (now, end), times[part])
+                values, after = _propagate(stage, tile, shape, state, (now, end), times[part])
                 if self.normalize:
                     norm = norms(self.equation, stage.elements, after[0])
                     decay = np.nan_to_num(np.abs(np.log(np.abs(norm))), nan=99).max()
                     shortest, after = 0.1 / (piece.rate + 1e-300), after / norm
-                    span = max((end - now) * _MOST_DECAY / 2 / np.clip(decay, 1, 99), shortest)
-            if self.normalize and decay > _MOST_DECAY and end - now > 2 * shortest:
+                    span = max((end - now) * _MAX_DECAY / 2 / np.clip(decay, 1, 99), shortest)
+            if self.normalize and decay > _MAX_DECAY and end - now > 2 * shortest:
                 continue
             if part.stop > part.start:
                 record(part, stage.elements[stage.shown], values)
@@ -120,7 +121,7 @@ class Evolution(NamedTuple):
         return state
 
 
-def _cross(
+def _propagate(
     stage: Stage, tile: Tile, shape: Shape, state: Array, span: tuple[float, float], times: Array
 ) -> tuple[Array, Array]:
     """Take `state` (columns, elements, ...) through a `span` of time.
@@ -140,7 +141,7 @@ def _cross(
         vectors = state[columns[:, None, None], block.places][..., None]
         walk = Walk(vectors, times if len(unknown) else None, write)
         for table in progress.each(list(stage.weights.tables(block, tile, *span))):
-            walk.cross(table)
+            walk.propagate(table)
         after[columns[:, None, None], block.places] = walk.vectors[..., 0]
 
     costs = np.array([block.places.size * block.terms.size + 1000.0 for block in stage.blocks])

@@ -11,8 +11,8 @@ from .._linear import plan
 from .._support import progress, resources
 from .._support.arrays import Array, Tile
 from . import evolution, limits, sparse
-from .batch import Batch
-from .equation import Equation, OperatorList
+from .reading.batch import Batch
+from .reading.equation import Equation, OperatorList
 from .sparse import Entries
 
 

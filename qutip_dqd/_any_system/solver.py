@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from .._support import checks, progress, resources
 from .._support.arrays import Array, Tile, tiles
-from . import evolution, pieces
-from .equation import Equation
-from .links import Links
+from . import evolution
+from .closed_subsets.links import Links
 from .outputs import Outputs
-from .sampling import Coverage, Hint
+from .reading import pieces
+from .reading.equation import Equation
+from .reading.sampling import Coverage, Hint
 
 
 def mesolve(

@@ -11,22 +11,24 @@ import qutip
 from numpy.typing import ArrayLike
 
 from .._linear import plan
-from .._linear.extended import Double
+from .._linear.double_double import DoubleDouble
 from .._linear.sparse import Entries, SparseTerms
 from .._linear.stationary import Stationary
 from .._linear.walk import Walk
 from .._support import checks, progress, resources
 from .._support.arrays import Array, Shape, Tile, in_tile, padded, tiles
-from . import blocks, limits, outputs, pieces, search, sparse
-from .batch import Batch
-from .blocks import Block
-from .equation import SUPER, Equation
-from .links import Links
+from . import limits, outputs, sparse
+from .closed_subsets import blocks, search
+from .closed_subsets.blocks import Block
+from .closed_subsets.links import Links
+from .closed_subsets.weights import Weights
 from .outputs import Readout
-from .pieces import Piece
-from .sampling import Coverage, Hint
-from .signals import Signal
-from .weights import Weights
+from .reading import pieces
+from .reading.batch import Batch
+from .reading.equation import SUPER, Equation
+from .reading.pieces import FittedPiece
+from .reading.sampling import Coverage, Hint
+from .reading.signals import Signal
 
 #: Operators are checked to repeat over so many periods.
 _PERIODS = 64
@@ -120,7 +122,7 @@ def steadystate(
     return out if shape or batch is not None else outputs.qobj(equation, out)
 
 
-def _pieces(equation: Equation, periods: Array | None) -> Iterator[tuple[Tile, Piece]]:
+def _pieces(equation: Equation, periods: Array | None) -> Iterator[tuple[Tile, FittedPiece]]:
     """Yield what acts on the members of each tile."""
     batch = equation.batch
     if periods is None:
@@ -154,7 +156,9 @@ def _constant(signal: Signal, batch: Batch) -> Array:
 class _SteadyState:
     """The blocks of the members that share a piece."""
 
-    def __init__(self, equation: Equation, tile: Tile, piece: Piece, readout: Readout) -> None:
+    def __init__(
+        self, equation: Equation, tile: Tile, piece: FittedPiece, readout: Readout
+    ) -> None:
         self._equation, self._piece, self._readout = equation, piece, readout
         self._batch, has_state = equation.batch.within(tile), equation.has_state
         links = Links(equation, piece, exact=True)
@@ -254,7 +258,7 @@ class _SteadyState:
 
     def _generators(
         self, block: Block, tile: Tile, shape: Shape
-    ) -> tuple[Array, Array, Callable[[Array], Double]]:
+    ) -> tuple[Array, Array, Callable[[Array], DoubleDouble]]:
         """Return the first three fields of a `Stationary`, for a block with constant weights."""
         terms, members = block.terms, math.prod(shape)
         weights = np.empty((*shape, terms.count))
@@ -292,7 +296,7 @@ class _SteadyState:
         start = np.eye(size, block.terms.size, dtype=block.terms.dtype)
         walk = Walk(start.reshape(*start.shape, *padded((), len(shape) + 2)))
         for table in self._weights.tables(block, tile, 0.0, self._piece.period):
-            walk.cross(table)
+            walk.propagate(table)
         after = np.broadcast_to(walk.vectors[..., 0], (*start.shape, equations, *shape))
         after = np.moveaxis(after.reshape(*start.shape, -1), -1, 0)
         return after[..., :size] - np.eye(size), after[..., size:]

@@ -1,1 +1,1 @@
-"""Devices, steps and states, and the one timeline that every solver reads."""
+"""What users write: devices, steps, envelopes and states."""

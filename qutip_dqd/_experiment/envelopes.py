@@ -22,7 +22,7 @@ LOOP_ADVICE = (
     "or give samples"
 )
 _GRID = np.linspace(0, 1, RESOLUTION + 1).tolist()
-_MOST_PANELS = 500_000
+_MAX_PANELS = 500_000
 _SAMPLE = checks.NUMBER._replace(words="a finite real or complex number")
 
 
@@ -165,7 +165,7 @@ def _area(function: Function, tolerance: float, jitter: float) -> float:
     SciPy's rules skip the ends of a panel, so they can miss a jump, and they give up on kinks.
     """
     panels, area = list(itertools.pairwise(_GRID)), 0.0
-    for _ in range(_MOST_PANELS):
+    for _ in range(_MAX_PANELS):
         low, high = panels.pop()
         middle, width = (low + high) / 2, high - low
         points = low, (low + middle) / 2, middle, (middle + high) / 2, high

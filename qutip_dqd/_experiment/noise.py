@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._spectra.modes import Density, Line, Modes, geometric_mean
+from .._spectra.spectra import Spectrum
 from .._support import checks
 from .._support.arrays import Array, Shape
 from .._support.values import Value
-from .modes import Density, Line, Modes, geometric_mean
 from .pair import Pair
-from .spectra import Spectrum
 
 _CORRELATION = checks.Range(-1.0, 1.0, "a number from −1 to 1", unit="")
 _RUNS = checks.Range(1, 2**30, "None or a whole number from 1 to 2**30", unit="")

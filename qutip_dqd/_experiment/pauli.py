@@ -19,10 +19,12 @@ COHERENT = np.maximum.outer(np.arange(4), np.arange(4)) >= Y
 #: From one spin's (1, z) to its populations (↑, ↓).
 TO_POPULATIONS = np.array([[0.5, 0.5], [0.5, -0.5]])
 #: A turn of one spin about z by α is r · (parts[0] + cos α · parts[1] + sin α · parts[2]).
-TURN_PARTS = np.array([np.diag([1.0, 1, 0, 0]), np.diag([0.0, 0, 1, 1]), np.zeros((4, 4))])
-TURN_PARTS[2, X, Y], TURN_PARTS[2, Y, X] = 1, -1
+ROTATION_PARTS = np.array([np.diag([1.0, 1, 0, 0]), np.diag([0.0, 0, 1, 1]), np.zeros((4, 4))])
+ROTATION_PARTS[2, X, Y], ROTATION_PARTS[2, Y, X] = 1, -1
 #: The same for the pair, (9, 16, 16), with the left spin's part counted first.
-PAIR_TURN_PARTS = np.array([np.kron(left, right) for left in TURN_PARTS for right in TURN_PARTS])
+PAIR_ROTATION_PARTS = np.array(
+    [np.kron(left, right) for left in ROTATION_PARTS for right in ROTATION_PARTS]
+)
 
 # Real and imaginary parts side by side, so that a real product gives the complex matrix.
 _TO_MATRIX = (PRODUCTS / 4).reshape(16, 16).view(float)
@@ -53,12 +55,12 @@ def product_states() -> tuple[Array, Array]:
     return rho, np.einsum("pa,qb->pqab", inverse, inverse)
 
 
-def turn(state: Array, left: Real, right: Real) -> Array:
+def rotate(state: Array, left: Real, right: Real) -> Array:
     """Rotate each spin of `state` (4, 4, ...) about z by its angle."""
-    return turn_spins(state, (left, right), 0)
+    return rotate_spins(state, (left, right), 0)
 
 
-def turn_spins(state: Array, angles: Sequence[Real], first: int) -> Array:
+def rotate_spins(state: Array, angles: Sequence[Real], first: int) -> Array:
     """The same for any number of spins, whose axes begin at `first` and come before the batch."""
     lead = first + len(angles)
     for axis, angle in enumerate(angles, first):

@@ -46,7 +46,7 @@ class Adjoint:
         self.propagator = np.eye(size)
         self._crossed: list[_Crossed] = []
 
-    def cross(self, table: Table, nudged: Sequence[Table] = ()) -> None:
+    def propagate(self, table: Table, nudged: Sequence[Table] = ()) -> None:
         """Go through a table, and note the directions in which to differentiate it.
 
         Each of `nudged` is the table with other weights and amplitudes, and the difference is the
@@ -54,7 +54,7 @@ class Adjoint:
         """
         if not nudged:
             walk = Walk(_unit(table))
-            walk.cross(table)
+            walk.propagate(table)
             self._pass(components_last(walk.at_rest(), 2)[None], table)
             return
         self._turn(table, table.frame.angles_from(AT_REST, of_pieces(table.start, 0, table.ndim)))
@@ -64,7 +64,7 @@ class Adjoint:
 
     def _turn(self, table: Table, angles: Angles) -> None:
         if any(map(nonzero, angles)):
-            self._pass(components_last(table.terms.turn(_unit(table), angles), 2)[None], table)
+            self._pass(components_last(table.terms.rotate(_unit(table), angles), 2)[None], table)
 
     def _pass(self, propagators: Array, table: Table, nudged: Sequence[Table] = ()) -> None:
         states = _carried(self.propagator, propagators)
@@ -158,6 +158,6 @@ def _varying_slopes(table: Table, nudged: Sequence[Table], before: Array, after:
         ]
         norm = table.norm + table.terms.norm(weights[len(table.weights) :])
         doubled = together._replace(weights=weights, waveforms=tuple(waveforms), norm=norm)
-        changes = solvers.cross(doubled, vectors)[:, size:]
+        changes = solvers.propagate(doubled, vectors)[:, size:]
         slopes.append(np.einsum("ci...,...ci->...", changes, after))
     return np.stack(slopes, axis=1)

@@ -14,7 +14,7 @@ from .folding import Folding, flatten_columns
 from .table import Table
 
 
-def cross(piece: Table, vectors: Array) -> Array:
+def propagate(piece: Table, vectors: Array) -> Array:
     """Return `vectors` (count, size, ...) after the piece's duration."""
     terms, duration = piece.terms, piece.duration
     own = joint_shape(shape_of(*piece.weights, piece.norm), terms.shape)

@@ -23,7 +23,7 @@ from .polynomials import Polynomials
 TERMS = 32
 _TAIL = 8
 #: The most numbers that are sampled, which bounds the memory.
-_MOST_NUMBERS = 2**26
+_MAX_NUMBERS = 2**26
 #: A scatter above this share of a function's size is no rounding.
 _ROUGHEST = 1e-6
 
@@ -218,7 +218,7 @@ class _Fitter:
             found.append(panels.take(good))
             waiting, fits = np.concatenate([waiting[count:], parts]), fits + len(good)
             total = fits + len(waiting)
-            if total > most + len(edges) or total * TERMS * len(self._scale) > _MOST_NUMBERS:
+            if total > most + len(edges) or total * TERMS * len(self._scale) > _MAX_NUMBERS:
                 raise TooRough
         if not any(len(panels.lows) for panels in found):
             raise TooRough

@@ -34,7 +34,7 @@ EVEN_SIZE, EVEN_TIMES = 20, 8
 #: The error of a slice. Where a period is raised to a power, it recurs, and must be rounding.
 SLICE_ERROR, REPEATED_SLICE_ERROR = 1e-13, 1e-16
 #: A period is undone, to serve any start, only if no solution decays by more than exp(−this).
-MOST_DECAY_UNDONE = 4.0
+MAX_DECAY_UNDONE = 4.0
 #: A constant part of a window that is longer than this many radians takes one exponential, 100 µs,
 #: in place of slices.
 STEADY_FROM = 8.0
@@ -44,7 +44,7 @@ MANY_VECTORS, MANY_MEMBERS = 8, 16
 #: Radians in a slice of the Magnus rule. The error is below 1e-8 for each radian of the drive.
 MAGNUS_RADIANS = 0.1
 #: With more of them in a piece than this, solving each member's period is quicker.
-MOST_MAGNUS_SLICES = 400
+MAX_MAGNUS_SLICES = 400
 
 
 def collocation_seconds(slices: float, orders: float, members: int, size: int) -> float:
@@ -87,7 +87,7 @@ FITTED_PANELS = 2**18
 #: More pieces than this in a row are joined: 2 ms for each piece, against 0.1 ms for a panel.
 FEW_PIECES = 8
 #: Members share up to this many envelopes. Beyond that, one of its own for each is quicker.
-MOST_ENVELOPES = 3
+MAX_ENVELOPES = 3
 #: Up to this many steady states are refined to all digits, needed or not. That triples their time.
 ALWAYS_REFINED = 256
 
@@ -131,6 +131,6 @@ TABLE_SIZE = 2**12, 2**17
 #: quicker. On the kernel a vector costs far less than a propagator; on NumPy hardly less.
 RECURRENCE = 3, 8
 #: The most distinct steps whose propagators are kept, and the most that are kept for all members.
-MOST_DISTINCT, MOST_PROPAGATORS = 1024, 2**13
+MAX_DISTINCT, MAX_PROPAGATORS = 1024, 2**13
 #: More lifetimes than this in a varying piece, or in its period, are left to an implicit method.
-MOST_LIFETIMES = 1e4
+MAX_LIFETIMES = 1e4

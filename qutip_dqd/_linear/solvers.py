@@ -11,30 +11,30 @@ from . import constant, plan, product, varying
 from .table import Angles, Table, of_pieces
 
 
-def cross(table: Table, vectors: Array, turns: Angles = ()) -> Array:
+def propagate(table: Table, vectors: Array, rotations: Angles = ()) -> Array:
     """Take `vectors` (count, size, ...) from the frame of the first piece to that of the last.
 
-    `turns` are the turns after each piece, into the frame of the next.
+    `rotations` are the turns after each piece, into the frame of the next.
     """
     if table.waveforms:
         acting = [own for own in table.waveforms if any(map(nonzero, own.amplitudes))]
         table = table._replace(waveforms=tuple(acting))
-    if not table.waveforms and (out := table.terms.shortcut(table, turns, vectors)) is not None:
+    if not table.waveforms and (out := table.terms.shortcut(table, rotations, vectors)) is not None:
         return out
     if table.length == 1:
         if table.maps and table.order >= 0:
             vectors = product.apply(vectors, table.maps[table.order])
         if table.weights:
-            vectors = (varying if table.waveforms else constant).cross(table, vectors)
-        return table.terms.turn(vectors, turns) if turns else vectors
+            vectors = (varying if table.waveforms else constant).propagate(table, vectors)
+        return table.terms.rotate(vectors, rotations) if rotations else vectors
 
     most = pieces_at_once(table)
     for first in progress.each(range(0, table.length, most)):
         rows = slice(first, first + most) if first + 1 < table.length and most > 1 else first
         part = table.take(rows)
-        own_turns = tuple([of_pieces(angle, rows, table.ndim) for angle in turns])
+        own_turns = tuple([of_pieces(angle, rows, table.ndim) for angle in rotations])
         if part.length == 1:
-            vectors = cross(part, vectors, own_turns)
+            vectors = propagate(part, vectors, own_turns)
         else:
             matrix = product.whole(propagators(part, own_turns))
             vectors = product.apply(vectors, np.moveaxis(matrix, (-2, -1), (0, 1)))
@@ -47,7 +47,7 @@ def pieces_at_once(table: Table) -> int:
     return 2 * plan.CACHED // numbers if numbers <= plan.PIECES_AT_ONCE else 1
 
 
-def propagators(table: Table, turns: Angles = ()) -> Array:
+def propagators(table: Table, rotations: Angles = ()) -> Array:
     """Return each piece's propagator, with its map and its turn, as (pieces, ..., size, size)."""
     terms, ones = table.terms, padded((), table.ndim)
     unit = np.eye(terms.size).reshape(terms.size, terms.size, *ones)
@@ -61,14 +61,14 @@ def propagators(table: Table, turns: Angles = ()) -> Array:
     if table.weights:
         # The pieces become one more batch axis, of a single piece.
         together = table._replace(length=1, ndim=table.ndim + 1, maps=(), order=-1)
-        factors.append(np.moveaxis(cross(together, unit[:, :, None]), (0, 1), (-2, -1)))
-    if any(map(nonzero, turns)):
-        factors.append(terms.turn_matrices(turns))
+        factors.append(np.moveaxis(propagate(together, unit[:, :, None]), (0, 1), (-2, -1)))
+    if any(map(nonzero, rotations)):
+        factors.append(terms.rotation_matrices(rotations))
     matrices = reduce(np.matmul, factors)
     return np.ascontiguousarray(np.broadcast_to(matrices, (table.length, *matrices.shape[1:])))
 
 
-def turns_between(table: Table) -> Angles:
+def rotations_between(table: Table) -> Angles:
     """Return the turn after each piece into the frame of the next; none after the last."""
     if table.length == 1 or all(a.ndim <= table.ndim for a in arrays_in(table.frame)):
         return ()

@@ -20,7 +20,7 @@ from .._support.arrays import (
     stack,
 )
 from .._support.lazy import lazy
-from . import extended, plan, varying
+from . import double_double, plan, varying
 from .folding import Folding, flatten_columns
 from .table import Angles, Table
 from .terms import Terms
@@ -64,7 +64,9 @@ class SparseTerms(Terms):
     def matrices(self) -> Array:
         size, unknowns = self.size, self.equations * self.size
         places = (self.term * unknowns + self.row) * size + self.column
-        (dense,) = extended.add_up(places, self.value[None], self.count * unknowns * size, False)
+        (dense,) = double_double.add_up(
+            places, self.value[None], self.count * unknowns * size, False
+        )
         dense = dense.reshape(self.count, self.equations, size, size)
         return np.moveaxis(dense, 1, -1).reshape(self.count, size, size, *self.shape)
 
@@ -93,7 +95,7 @@ class SparseTerms(Terms):
         values = weights[self.term[chosen]] * self.value[chosen]
         return csr_array((values, (self.row[chosen], self.column[chosen])), (self.size,) * 2)
 
-    def exactly(self, weights: Array, equation: Array) -> extended.Double:
+    def exactly(self, weights: Array, equation: Array) -> double_double.DoubleDouble:
         """Return Σₖ wₖ Mₖ with twice the digits, as (members, size, size).
 
         Each member has its `weights` (members, terms) and the number of its `equation`.
@@ -101,11 +103,13 @@ class SparseTerms(Terms):
         size, members = self.size, len(weights)
         member, entry = np.nonzero(equation[:, None] == self.row // size)
         places = (member * size + self.row[entry] % size) * size + self.column[entry]
-        products = extended.products(self.value[entry], weights[member, self.term[entry]], True)
-        totals = extended.add_up(places, products, members * size**2, True)
-        return extended.Double(*[total.reshape(members, size, size) for total in totals])
+        products = double_double.products(
+            self.value[entry], weights[member, self.term[entry]], True
+        )
+        totals = double_double.add_up(places, products, members * size**2, True)
+        return double_double.DoubleDouble(*[total.reshape(members, size, size) for total in totals])
 
-    def shortcut(self, table: Table, turns: Angles, vectors: Array) -> Array | None:
+    def shortcut(self, table: Table, rotations: Angles, vectors: Array) -> Array | None:
         if not table.weights:
             return None
         reach = greatest(table.norm) * greatest(table.duration)
@@ -117,7 +121,7 @@ class SparseTerms(Terms):
             slices = reach / 4 + 1
             on_vectors = members * len(vectors), self.size, self.entries * self.count
             if not self.may_be_dense or plan.taylor_seconds(slices, slices, *on_vectors) < dense:
-                return varying.cross(table, vectors)
+                return varying.propagate(table, vectors)
         if dense > progress.PATIENCE:
             progress.warn(
                 f"This will take about {progress.duration(dense)}, for {self.size:,} coupled "
@@ -139,5 +143,5 @@ class SparseTerms(Terms):
         for first in progress.each(range(0, len(rows), most)):
             part = slice(first, first + most)
             generator = self.exactly(weights[part], equation[part])
-            out[part] = extended.orbit(generator, norms[part].max(), times, rows[part])
+            out[part] = double_double.orbit(generator, norms[part].max(), times, rows[part])
         return folding.unfold(out, vectors.shape[:2])

@@ -17,8 +17,8 @@ import numpy as np
 
 from .._support import progress
 from .._support.arrays import Array
-from . import extended, plan
-from .extended import Double
+from . import double_double, plan
+from .double_double import DoubleDouble
 
 _ROUNDING = 2e-16
 #: With a larger estimate of the error, a matrix cannot be told from a singular one.
@@ -35,7 +35,7 @@ class Stationary(NamedTuple):
     #: (members, n): for each column, the sum of the magnitudes that were rounded to give it.
     sizes: Array
     #: Returns A with twice the digits for the members with these numbers, if that is possible.
-    exactly: Callable[[Array], Double] | None
+    exactly: Callable[[Array], DoubleDouble] | None
     #: Whether what is conserved is so to all those digits.
     is_exact: bool
     #: (members, n): 1 for the populations, and 0 for the rest.
@@ -74,7 +74,7 @@ class Stationary(NamedTuple):
         chosen = np.flatnonzero((errors > allowed) & ~is_singular)
         if self.exactly and len(chosen):
             high, low = self.exactly(chosen)
-            exact = Double(
+            exact = DoubleDouble(
                 *map(self._bordered, (high, low), [scales] * 2, [chosen] * 2, (1.0, 0.0))
             )
             vectors[chosen], errors[chosen] = _refined(exact, target[chosen], vectors[chosen])
@@ -97,11 +97,11 @@ class Stationary(NamedTuple):
     def _in_the_long_run(self, chosen: Array) -> tuple[Array, Array, Array]:
         """Do as `solve` for some members, by the mean propagator."""
         matrices, trace = self.matrices[chosen], self.trace[chosen]
-        generator = self.exactly(chosen) if self.exactly else Double(matrices, 0 * matrices)
+        generator = self.exactly(chosen) if self.exactly else DoubleDouble(matrices, 0 * matrices)
         norms = np.maximum(self.sizes[chosen].max(axis=1), np.abs(matrices).sum(axis=2).max(axis=1))
         unit = np.ldexp(1.0, -np.frexp(norms)[1])[:, None, None]
         count = math.ceil(math.log(_LONG_IF_EXACT if self.is_exact else _LONG_IF_ROUNDED, 3))
-        means = extended.long_means(Double(generator.high * unit, generator.low * unit))
+        means = double_double.long_means(DoubleDouble(generator.high * unit, generator.low * unit))
         for _ in progress.each(range(count)):
             next(means)
         before, mean = (change + np.eye(trace.shape[1]) for change in islice(means, 2))
@@ -134,11 +134,11 @@ def _solved(systems: Array, targets: Array) -> Array:
         return out.swapaxes(1, 2)
 
 
-def _refined(system: Double, target: Array, vectors: Array) -> tuple[Array, Array]:
+def _refined(system: DoubleDouble, target: Array, vectors: Array) -> tuple[Array, Array]:
     """Return the `vectors` corrected until they stop changing, and their last corrections."""
     for _ in range(12):
         progress.check()
-        residual = extended.residual(vectors[:, None], system, target[:, None])
+        residual = double_double.residual(vectors[:, None], system, target[:, None])
         corrections = np.nan_to_num(_solved(system.high, residual)[:, 0], nan=1.0)
         vectors, errors = vectors + corrections, np.abs(corrections).max(axis=1)
         if errors.max() < 1e-15:

@@ -29,7 +29,7 @@ _RADIANS, _NODES = 2.0, 14
 # a smaller error is asked for, it is halved.
 _REACH = 6.0
 # A slice that needs more orders, or whose terms could exceed exp(this) and so cancel, is halved.
-_MOST_ORDERS, _MOST_GROWTH = 56, 6.5
+_MAX_ORDERS, _MAX_GROWTH = 56, 6.5
 _RADII = np.array([1.0, 2, 2.5, 3, 4, 6, 8, 16, 64, 1024])
 
 
@@ -58,7 +58,7 @@ def solved(
     while True:
         series = _series(window, edges)
         orders, growth = _bounds(window, series)
-        too_long = np.flatnonzero((orders > _MOST_ORDERS) | (growth > _MOST_GROWTH))
+        too_long = np.flatnonzero((orders > _MAX_ORDERS) | (growth > _MAX_GROWTH))
         if not len(too_long):
             break
         middles = (edges[:, too_long] + edges[:, too_long + 1]) / 2

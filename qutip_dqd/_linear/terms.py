@@ -60,14 +60,14 @@ class Terms:
         """Return Σₖ weights[k] Mₖ for one member, in the form that multiplies quickest."""
         return (weights @ self.matrices.reshape(len(weights), -1)).reshape(self.matrices.shape[1:])
 
-    def turn(self, vectors: Array, angles: "Angles") -> Array:
+    def rotate(self, vectors: Array, angles: "Angles") -> Array:
         """Return `vectors` in a frame that is turned by `angles`. Plain matrices have no frames."""
         raise NotImplementedError
 
-    def turn_matrices(self, angles: "Angles") -> Array:
+    def rotation_matrices(self, angles: "Angles") -> Array:
         """Return the same turn as matrices (..., size, size)."""
         raise NotImplementedError
 
-    def shortcut(self, table: "Table", turns: "Angles", vectors: Array) -> Array | None:
-        """Do as `solvers.cross` does for constant pieces, if a quicker way is known. Else None."""
+    def shortcut(self, table: "Table", rotations: "Angles", vectors: Array) -> Array | None:
+        """Do as `solvers.propagate` does for constant pieces, if a quicker way is known."""
         return None

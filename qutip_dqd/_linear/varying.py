@@ -21,7 +21,7 @@ from .table import Table
 from .window import Window
 
 
-def cross(piece: Table, vectors: Array) -> Array:
+def propagate(piece: Table, vectors: Array) -> Array:
     """Return `vectors` (count, size, ...) after the piece's duration."""
     envelopes = [own.envelope.shape for own in piece.waveforms if own.envelope]
     own = piece.batch_shape(piece.weights, piece.norm, piece.waveforms, piece.period)
@@ -74,7 +74,7 @@ def _shares_period(piece: Table, own: Shape) -> bool:
     # Minus the generator's trace is the sum of all decay rates.
     traces = np.einsum("kii...->k...", piece.terms.matrices).real
     decay = -sum(weight * trace for weight, trace in zip(piece.weights, traces, strict=True))
-    return greatest(decay * piece.period) <= plan.MOST_DECAY_UNDONE
+    return greatest(decay * piece.period) <= plan.MAX_DECAY_UNDONE
 
 
 def _tiles(window: Window, numbers: int) -> list[Array]:

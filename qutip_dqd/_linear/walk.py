@@ -42,7 +42,7 @@ class Walk:
         self._times, self._write, self._any_frame = times, write, any_frame
         self._last: Table | None = None
 
-    def cross(self, table: Table) -> None:
+    def propagate(self, table: Table) -> None:
         """Take the state through a table."""
         holding = self._holding(table)
         if not holding:
@@ -90,7 +90,7 @@ class Walk:
 
     def _turn(self, table: Table, frame: Frame, time: Real) -> None:
         if angles := frame.angles_from(self.frame, time):
-            self.vectors = table.terms.turn(self.vectors, angles)
+            self.vectors = table.terms.rotate(self.vectors, angles)
         self.frame = frame
 
     def _pass(self, table: Table) -> None:
@@ -103,7 +103,7 @@ class Walk:
 
     def _through(self, table: Table) -> None:
         self._turn(table, *table.frames(0))
-        self.vectors = solvers.cross(table, self.vectors, solvers.turns_between(table))
+        self.vectors = solvers.propagate(table, self.vectors, solvers.rotations_between(table))
         self.frame, self._last = table.frames(-1)[0], table
 
     def _outputs_in(self, table: Table) -> tuple[Array, Array]:
@@ -149,7 +149,7 @@ class Walk:
             is_last = columns.stop == stop
             times = np.append(self._times[columns], [np.inf] if is_last else [])
             elapsed = np.maximum(np.minimum(times - piece.start, piece.duration), 0)
-            path = solvers.cross(piece._replace(duration=elapsed), self.vectors)
+            path = solvers.propagate(piece._replace(duration=elapsed), self.vectors)
             self._put(piece, columns, path[..., : columns.stop - column], began)
             if is_last or piece.period is None:
                 self.vectors, passed = path[..., -1:], elapsed[..., -1:]
@@ -160,10 +160,10 @@ class Walk:
         """Cross many pieces at once, and then solve each output from the start of its piece."""
         assert self._times is not None
         if table.length == 1:
-            self.cross(table)
+            self.propagate(table)
             return
         self._turn(table, *table.frames(0))
-        so_far = product.running(solvers.propagators(table, solvers.turns_between(table)))
+        so_far = product.running(solvers.propagators(table, solvers.rotations_between(table)))
         after = np.einsum("ci...,p...ij->pcj...", self.vectors, so_far)
         before = np.concatenate([np.broadcast_to(self.vectors, after[:1].shape), after[:-1]])
         self.vectors, self.frame, self._last = after[-1], table.frames(-1)[0], table
@@ -179,13 +179,16 @@ class Walk:
             each = map_arrays(along_times, table)._replace(length=1)
             each = each._replace(duration=np.minimum(times - each.start, each.duration))
             self._put(
-                each, columns, solvers.cross(each, along_times(before)), float(np.min(table.start))
+                each,
+                columns,
+                solvers.propagate(each, along_times(before)),
+                float(np.min(table.start)),
             )
 
     def _put(self, piece: Table, columns: slice, values: Array, since: Real) -> None:
         assert self._times is not None
         assert self._write is not None
         angles = () if self._any_frame else AT_REST.angles_from(piece.frame, self._times[columns])
-        values = piece.terms.turn(values, angles) if angles else values
+        values = piece.terms.rotate(values, angles) if angles else values
         count = columns.stop - columns.start
         self._write(columns, np.broadcast_to(values, (*values.shape[:-1], count)), since)

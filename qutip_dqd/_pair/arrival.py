@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._experiment.device import Device
-from .._experiment.experiment import Experiment, prepare, require_rates
 from .._experiment.sides import Side
 from .._experiment.steps import TARGETS
 from .._support import checks
 from .._support.arrays import Array, Real
+from .._timeline.experiment import Experiment, prepare, require_rates
 from .transport import chain
 
 

@@ -102,20 +102,20 @@ class _Members:
         return self._array.transpose(np.argsort(self._axes))
 
 
-def suits(table: Table, turns: Angles) -> bool:
+def suits(table: Table, rotations: Angles) -> bool:
     """Return whether the kernel is there, and is quicker for a table than NumPy."""
     generators = math.prod(table.batch_shape(table.weights))
-    exponentials = math.prod(table.batch_shape(table.weights, table.duration, turns))
+    exponentials = math.prod(table.batch_shape(table.weights, table.duration, rotations))
     shares_powers = table.terms.size == 16 and exponentials >= plan.MANY_TIMES * generators
     is_one_map = table.length == 1 and not table.weights
     return not (is_one_map or (table.weights and shares_powers)) and load() is not None
 
 
-def cross(table: Table, turns: Angles, uniform: bool, vectors: Array) -> Array:
-    """Do as `solvers.cross` does, for constant pieces of the pair or of one spin."""
+def propagate(table: Table, rotations: Angles, uniform: bool, vectors: Array) -> Array:
+    """Do as `solvers.propagate` does, for constant pieces of the pair or of one spin."""
     kernel: Any = load()
     size = table.terms.size
-    rows = [*(0.0, 0.0, *turns)[-2:], table.order]
+    rows = [*(0.0, 0.0, *rotations)[-2:], table.order]
     if table.weights:
         # A spin alone is the second.
         exchange, *rates = table.weights
@@ -135,6 +135,6 @@ def cross(table: Table, turns: Angles, uniform: bool, vectors: Array) -> Array:
     for first in progress.each(range(0, table.length, most)):
         length = min(most, table.length - first)
         flat = maps.reshape(-1, math.prod(own))
-        kernel.cross(numbers, layout, length, size, uniform, flat, members.flat, count)
+        kernel.propagate(numbers, layout, length, size, uniform, flat, members.flat, count)
         layout[:, 0] += length * layout[:, 1]
     return members.vectors

@@ -7,14 +7,14 @@ from itertools import chain, pairwise
 import numpy as np
 
 from .._experiment import pauli
-from .._experiment.experiment import Experiment
-from .._experiment.pieces import Pieces
 from .._linear import magnus, plan
 from .._linear.folding import contract
 from .._linear.table import Table
 from .._linear.walk import Walk
 from .._support import progress
 from .._support.arrays import Array, Real, Tile, in_tile, joint_shape, least, nonzero, tiles
+from .._timeline.experiment import Experiment
+from .._timeline.pieces import Pieces
 from . import grouping
 from .tables import tables_of, terms_of
 
@@ -31,7 +31,7 @@ def final(experiment: Experiment, coherences: bool) -> Array:
     """Return the state (4, 4, ...) at t_ESR: in the rotating frame, if `coherences` matter."""
     walk = Walk(_vectors(experiment, experiment.state))
     for table in progress.weighted(grouping.tables(experiment)):
-        walk.cross(table)
+        walk.propagate(table)
     return _state(experiment, walk.at_rest() if coherences else walk.vectors)
 
 
@@ -48,7 +48,7 @@ def readings(experiment: Experiment, left: Array, right: Array) -> Iterator[tupl
         if is_last:
             matrix = walk.shared_propagator(table, joint_shape(left.shape[2:], right.shape[2:]))
         if matrix is None:
-            walk.cross(table)
+            walk.propagate(table)
     if matrix is None:
         yield (), pauli.per_spin(left, right, _state(experiment, walk.vectors))
         return
@@ -88,7 +88,7 @@ def history(experiment: Experiment, coherences: bool) -> Array:
 
     walk = Walk(_vectors(experiment, experiment.state), times, write, any_frame=not coherences)
     for table in progress.weighted(grouping.tables(experiment)):
-        walk.cross(table)
+        walk.propagate(table)
 
     end = experiment.end
     if (first := int(times.searchsorted(least(end)))) < len(times):
@@ -96,17 +96,17 @@ def history(experiment: Experiment, coherences: bool) -> Array:
         if coherences:
             since = times[first:] - end
             angles = [-s.offset * since if nonzero(s.offset) else 0.0 for s in experiment.sides]
-            state = pauli.turn(state, *angles)
+            state = pauli.rotate(state, *angles)
         put(slice(first, None), state, end)
     return out if rising is None else out[..., np.argsort(rising)]
 
 
-def cross(experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+def propagate(experiment: Experiment, pieces: Pieces, state: Array) -> Array:
     """Take `state` (4, 4, ...) through the noisy `pieces` of many runs, in the rotating frame."""
     walk = Walk(_vectors(experiment, state))
     for table in tables_of(experiment, pieces):
         for part in _for_kernel(experiment, table, state):
-            walk.cross(part)
+            walk.propagate(part)
             progress.check()
     return _state(experiment, walk.at_rest())
 
@@ -115,7 +115,7 @@ def _for_kernel(experiment: Experiment, table: Table, state: Array) -> Iterable[
     """Return a table's tones as constant pieces, where that is quicker and good to 1e-7."""
     if experiment.on_kernel and table.waveforms and not any(w.envelope for w in table.waveforms):
         counts = magnus.slice_counts(table)
-        if counts.mean() <= plan.MOST_MAGNUS_SLICES:
+        if counts.mean() <= plan.MAX_MAGNUS_SLICES:
             members = math.prod(joint_shape(table.shape, state.shape[2:]))
-            return magnus.constant_tables(table, counts, grouping.most_pieces(experiment, members))
+            return magnus.constant_tables(table, counts, grouping.max_pieces(experiment, members))
     return [table]

@@ -12,11 +12,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._experiment.experiment import Experiment
-from .._experiment.pieces import Pieces
 from .._linear import plan
 from .._linear.table import Table
 from .._support.arrays import Real, Shape, greatest, joint_shape, least
+from .._timeline.experiment import Experiment
+from .._timeline.pieces import Pieces
 from . import trains
 from .tables import tables_of
 
@@ -32,12 +32,12 @@ def tables(experiment: Experiment) -> Iterator[tuple[float, Table]]:
                 yield share * table.length / len(steps), table
         elif len(steps) > plan.FEW_STEPS and members <= plan.JOINED_MEMBERS[experiment.on_kernel]:
             total = sum(timeline.distinct[k].length * n for k, n in schedule.uses(steps).items())
-            for pieces in timeline.tables(steps, start, most_pieces(experiment, members)):
+            for pieces in timeline.tables(steps, start, max_pieces(experiment, members)):
                 yield from _with_shares(experiment, pieces, share / total)
         else:
             for index in steps:
                 step = timeline.distinct[timeline.order[index]]
-                most = most_pieces(experiment, math.prod(step.shape)) if step.length > 1 else 1
+                most = max_pieces(experiment, math.prod(step.shape)) if step.length > 1 else 1
                 for pieces in step.pieces(most):
                     placed = pieces.placed(start, timeline.phases[index])
                     yield from _with_shares(experiment, placed, share / len(steps) / step.length)
@@ -47,7 +47,7 @@ def tables(experiment: Experiment) -> Iterator[tuple[float, Table]]:
         start = timeline.stop(steps, start) if steps.stop < len(timeline.steps) else start
 
 
-def most_pieces(experiment: Experiment, members: int) -> int:
+def max_pieces(experiment: Experiment, members: int) -> int:
     """Return how many pieces a table may have, if they differ between so many `members`."""
     return max(plan.TABLE_SIZE[experiment.on_kernel] // max(members, 16), 1)
 

@@ -8,17 +8,17 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._experiment.envelopes import Envelope, height
-from .._experiment.experiment import Experiment
-from .._experiment.pieces import NEITHER, Drive, Pieces, Smooth
 from .._linear.fit import fit
 from .._linear.polynomials import Polynomials
 from .._linear.table import Frame, Table, Waveform
 from .._support import messages
 from .._support.arrays import Array, Number, Real, greatest, magnitude, nonzero, plus
+from .._timeline.experiment import Experiment
+from .._timeline.pieces import NEITHER, Drive, Pieces, Smooth
 from .terms import SpinTerms, spin_terms
 
 # Rounding costs about 1e-16 for each radian turned.
-_MOST_RADIANS = 1e10
+_MAX_RADIANS = 1e10
 _fitted = WeakKeyDictionary[Envelope, Polynomials]()
 
 
@@ -45,7 +45,7 @@ def table_of(experiment: Experiment, pieces: Pieces) -> Table:
         squares = field * field + magnitude(drive) ** 2 if nonzero(drive) else field * field
         turning = plus(turning, squares**0.5)
     norm = plus(turning, experiment.decay_norm)
-    if not greatest(norm) * greatest(pieces.duration) < _MOST_RADIANS:
+    if not greatest(norm) * greatest(pieces.duration) < _MAX_RADIANS:
         _check_precision(pieces, turning, norm)
 
     frame = Frame(tuple([pieces.shift[k] for k in spins]), pieces.phase)
@@ -66,7 +66,9 @@ def table_of(experiment: Experiment, pieces: Pieces) -> Table:
         order = pieces.order if isinstance(pieces.order, np.ndarray) else int(pieces.order)
         acting = table.weights if nonzero(pieces.duration) else ()
         table = table._replace(maps=maps, order=order, weights=acting)
-    return _with_waveforms(table, pieces, spins) if pieces.tones or pieces.ramps else table
+    return (
+        _with_waveforms(table, pieces, spins) if pieces.tones or pieces.smooth_exchanges else table
+    )
 
 
 def with_axes(matrix: Array, ndim: int) -> Array:
@@ -83,7 +85,7 @@ def _with_waveforms(table: Table, pieces: Pieces, spins: tuple[int, ...]) -> Tab
     tones = [tone for tone in pieces.tones if any(map(nonzero, tone.drive))]
     waveforms = [
         Waveform(amplitudes(ramp.exchange, NEITHER), 0.0, *_envelope(ramp.smooth))
-        for ramp in pieces.ramps
+        for ramp in pieces.smooth_exchanges
         if nonzero(ramp.exchange)
     ]
     if len(tones) == 1 and not (waveforms or tones[0].smooth):
@@ -140,7 +142,7 @@ def _check_precision(pieces: Pieces, turning: Real, norm: Real) -> None:
             "Are all numbers in one unit of time?"
         )
     driven = (pieces.drive[0] != 0) | (pieces.drive[1] != 0) | (pieces.exchange != 0)
-    if (most := greatest(radians * driven)) > _MOST_RADIANS:
+    if (most := greatest(radians * driven)) > _MAX_RADIANS:
         messages.warn(
             f"a step turns the spins by {most:.1e} rad, so double precision may leave an error "
             f"of {min(most * 1e-16, 1):.0e}. Are all numbers in one unit of time?",

@@ -45,35 +45,35 @@ class SpinTerms(Terms):
     def _by_spin(self, vectors: Array) -> Array:
         return vectors.reshape(len(vectors), *[4] * self.spins, *vectors.shape[2:])
 
-    def turn(self, vectors: Array, angles: Angles) -> Array:
+    def rotate(self, vectors: Array, angles: Angles) -> Array:
         if not any(map(nonzero, angles)):
             return vectors
-        turned = pauli.turn_spins(self._by_spin(vectors), angles, 1)
+        turned = pauli.rotate_spins(self._by_spin(vectors), angles, 1)
         return turned.reshape(*vectors.shape[:2], *turned.shape[1 + self.spins :])
 
-    def turn_matrices(self, angles: Angles) -> Array:
+    def rotation_matrices(self, angles: Angles) -> Array:
         factors, *more = (
             np.stack(np.broadcast_arrays(1.0, np.cos(a), np.sin(a)), -1) for a in angles
         )
         if more:
             factors = factors[..., :, None] * more[0][..., None, :]
-        parts = pauli.PAIR_TURN_PARTS if more else pauli.TURN_PARTS
+        parts = pauli.PAIR_ROTATION_PARTS if more else pauli.ROTATION_PARTS
         matrices = factors.reshape(-1, len(parts)) @ parts.reshape(len(parts), -1)
         return matrices.reshape(*factors.shape[: -self.spins], self.size, self.size)
 
-    def shortcut(self, table: Table, turns: Angles, vectors: Array) -> Array | None:
+    def shortcut(self, table: Table, rotations: Angles, vectors: Array) -> Array | None:
         if table.length == 1 and not table.maps and table.weights:
             exchange, *rest = table.weights
             rates = [SpinRates(*rest[first : first + 6]) for first in range(0, len(rest), 6)]
             if not (nonzero(exchange) or any(nonzero(r.x) or nonzero(r.y) for r in rates)):
-                return self.turn(self._idle(rates, table.duration, vectors), turns)
-        if self.on_kernel and compiled.suits(table, turns):
-            return compiled.cross(table, turns, self.uniform, vectors)
+                return self.rotate(self._idle(rates, table.duration, vectors), rotations)
+        if self.on_kernel and compiled.suits(table, rotations):
+            return compiled.propagate(table, rotations, self.uniform, vectors)
         return None
 
     def _idle(self, rates: list[SpinRates], time: Real, vectors: Array) -> Array:
         """Let the spins precess and decay, in closed form."""
-        vectors = self.turn(vectors, tuple([r.z * time if nonzero(r.z) else 0.0 for r in rates]))
+        vectors = self.rotate(vectors, tuple([r.z * time if nonzero(r.z) else 0.0 for r in rates]))
         decays = [rate for r in rates for rate in (r.relaxation, r.pumping, r.dephasing)]
         if not any(map(nonzero, decays)):
             return vectors

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._experiment.experiment import Experiment
-from .._experiment.resolved_steps import ResolvedStep, piece_count
-from .._experiment.schedule import Schedule
 from .._linear import plan, solvers
 from .._linear.table import Frame, Table
 from .._support import progress
 from .._support.arrays import TILE, Array, Real, nonzero, padded, stack
+from .._timeline.experiment import Experiment
+from .._timeline.resolved_steps import ResolvedStep, piece_count
+from .._timeline.schedule import Schedule
 from .tables import tables_of, terms_of
 
 # With tones, a tile leaves room for the propagators of at least this many occurrences.
@@ -27,16 +27,16 @@ def recur(schedule: Schedule, steps: range, on_kernel: bool) -> bool:
     uses = schedule.uses(steps)
     lengths = [piece_count(schedule.distinct[number]) for number in uses]
     pieces = sum(length * count for length, count in zip(lengths, uses.values(), strict=True))
-    return len(uses) <= plan.MOST_DISTINCT and pieces >= plan.RECURRENCE[on_kernel] * sum(lengths)
+    return len(uses) <= plan.MAX_DISTINCT and pieces >= plan.RECURRENCE[on_kernel] * sum(lengths)
 
 
-def most_members(experiment: Experiment) -> int:
+def max_members(experiment: Experiment) -> int:
     """Return for how many members the propagators of recurring steps fit in the working memory."""
     schedule = experiment.schedule
     steps = range(len(schedule.order))
     if len(steps) <= plan.FEW_STEPS or len(schedule.distinct) == len(steps):
         return 2 * TILE
-    kept = min(sum(count > 1 for count in schedule.uses(steps).values()), plan.MOST_DISTINCT)
+    kept = min(sum(count > 1 for count in schedule.uses(steps).values()), plan.MAX_DISTINCT)
     if not experiment.rwa or any(len(step.parts) > 1 for step in schedule.distinct):
         kept = max(kept, min(len(steps), _OCCURRENCES))
     return _room(experiment) // kept
@@ -44,7 +44,7 @@ def most_members(experiment: Experiment) -> int:
 
 def _room(experiment: Experiment) -> int:
     """Return how many propagators may be kept. One spin's is a sixteenth of the pair's."""
-    return plan.MOST_PROPAGATORS * (16 if len(experiment.spins) == 1 else 1)
+    return plan.MAX_PROPAGATORS * (16 if len(experiment.spins) == 1 else 1)
 
 
 def tables(experiment: Experiment, steps: range, start: Real, members: int) -> Iterator[Table]:
@@ -105,5 +105,5 @@ def _propagator(
         for own in pieces.rows() if np.ndim(start) else [pieces]:
             for table in tables_of(experiment, own._replace(ndim=ndim).placed(start, phase)):
                 with progress.portion(0.0):
-                    vectors = solvers.cross(table, vectors)
+                    vectors = solvers.propagate(table, vectors)
     return vectors

@@ -9,10 +9,10 @@ same formulas let the spins idle in the dots.
 import numpy as np
 
 from .._experiment import basis, pauli
-from .._experiment.experiment import Experiment
 from .._experiment.pauli import ONE, X, Y, Z
 from .._experiment.sides import COHERENT_PLACES, Side, uniform_decay
 from .._support.arrays import Array, Real, is_equal, stack
+from .._timeline.experiment import Experiment
 from .decays import TINY, three, two
 
 # The paper's order of the 36 states, in a matrix of each side's (position, spin).

@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from .._experiment.experiment import Experiment
-from .._experiment.resolved_steps import piece_count
-from .._experiment.schedule import PlainStep
 from .._linear import plan
 from .._linear.fit import TooRough
 from .._support.arrays import TILE, Shape, arrays_in, greatest, joint_shape, nonzero, shape_of
+from .._timeline.experiment import Experiment
+from .._timeline.resolved_steps import piece_count
+from .._timeline.schedule import PlainStep
 from . import trains
 from .tables import polynomials, tables_of
 
@@ -34,20 +34,20 @@ def obstacle(experiment: Experiment) -> str | None:
     for members in map(experiment.cut, experiment.tiles()):
         decay = members.decay_norm
         for resolved in members.timeline.distinct if nonzero(decay) else ():
-            if resolved.is_constant or greatest(decay * resolved.duration) <= plan.MOST_LIFETIMES:
+            if resolved.is_constant or greatest(decay * resolved.duration) <= plan.MAX_LIFETIMES:
                 continue
             tables = (t for pieces in resolved.pieces(64) for t in tables_of(members, pieces))
             for table in (table for table in tables if table.waveforms):
                 window = np.minimum(
                     table.duration, np.inf if table.period is None else table.period
                 )
-                if (lifetimes := greatest(decay * window)) > plan.MOST_LIFETIMES:
+                if (lifetimes := greatest(decay * window)) > plan.MAX_LIFETIMES:
                     where = (
                         "a drive that varies" if table.period is None else "one period of a drive"
                     )
                     return (
                         f"decay by {lifetimes:.2g} lifetimes within {where} "
-                        f"(the limit is {plan.MOST_LIFETIMES:.0e})"
+                        f"(the limit is {plan.MAX_LIFETIMES:.0e})"
                     )
     return None
 
@@ -84,7 +84,7 @@ def exponentials(experiment: Experiment, vectors: int, runs: int) -> float:
             return bound
     is_train = trains.recur(schedule, steps, on_kernel=False)
     # In a train each distinct step is solved once, and again after each output.
-    most_uses = (
+    max_uses = (
         len(steps) if not is_train else 1 if experiment.time is None else len(experiment.time)
     )
 
@@ -102,7 +102,7 @@ def exponentials(experiment: Experiment, vectors: int, runs: int) -> float:
             and not step.instant
         ):
             each /= 16
-        total += min(uses, most_uses) * piece_count(step) * each + is_train * uses * members / 16
+        total += min(uses, max_uses) * piece_count(step) * each + is_train * uses * members / 16
     return total * runs
 
 
@@ -143,7 +143,7 @@ def tile_limits(experiment: Experiment) -> list[tuple[Shape, int]]:
         edges = piece_count(step) if len(step.parts) > 1 else 1
         limits += [(reached, _STATES), (own, min(TILE, _EDGES // edges))]
         reached, every = joint_shape(reached, own), joint_shape(every, own)
-    if (most := trains.most_members(experiment)) < _STATES:
+    if (most := trains.max_members(experiment)) < _STATES:
         limits.append((every, most))
     # A last step that is constant and new can be read out without forming its states.
     is_new = bool(distinct) and order.index(len(distinct) - 1) == len(order) - 1

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from .._experiment.experiment import Experiment
-from .._experiment.pieces import Pieces, Tone
 from .._experiment.sides import dot_decays
 from .._support.arrays import TILE, Real, greatest, magnitude
+from .._timeline.experiment import Experiment
+from .._timeline.pieces import Pieces, Tone
 
 # An explicit method needs about one step for each lifetime of the fastest decay.
 _STIFF = 2000.0
@@ -38,7 +38,7 @@ def seconds(experiment: Experiment, pieces: Pieces | None, latest: float) -> flo
         return CALL_COST
     terms = [Tone(pieces.drive, 0.0), *pieces.tones]
     exchange = magnitude(pieces.exchange) + sum(
-        magnitude(r.exchange) * r.smooth.envelope.peak for r in pieces.ramps
+        magnitude(r.exchange) * r.smooth.envelope.peak for r in pieces.smooth_exchanges
     )
     speed = exchange + sum(magnitude(tone.frequency) for tone in pieces.tones)
     for k, side in enumerate(experiment.sides):

@@ -22,11 +22,11 @@ import qutip
 from scipy import sparse
 
 from .._experiment import basis, envelopes, pauli
-from .._experiment.experiment import Experiment
-from .._experiment.pieces import PerSpin, Pieces
-from .._experiment.schedule import Schedule
 from .._support import progress
 from .._support.arrays import Array
+from .._timeline.experiment import Experiment
+from .._timeline.pieces import PerSpin, Pieces
+from .._timeline.schedule import Schedule
 from . import cost, operators
 from .operators import OpenPiece, Product, Wave
 
@@ -35,7 +35,7 @@ _PLACE, _COLUMN, _ROW = np.indices((9, 4, 4)).reshape(3, -1)
 _ELEMENTS = 36 * (4 * _PLACE + _COLUMN) + 4 * _PLACE + _ROW
 
 # Radians between two moments at which the run reports its progress and sees Ctrl-C.
-_CHECKPOINT, _MOST_CHECKPOINTS = 300.0, 200_000
+_CHECKPOINT, _MAX_CHECKPOINTS = 300.0, 200_000
 _STEP_OPTIONS = ("first_step", "max_step", "min_step")
 # SciPy's integrators keep global state, so only one thread may be inside them.
 _REENTRANT, _SCIPY_LOCK = ("tsit5", "vern7", "vern9"), threading.RLock()
@@ -168,7 +168,7 @@ def _integrate(
     radians = max((wave.frequency for wave in waves), default=0.0) + speed - decay
     # Decay costs an explicit method steps, and an implicit one hardly any.
     work = radians + (decay if decay <= cost.explicit_limit(radians) else 0.0)
-    checkpoints = np.linspace(0, 1, min(math.ceil(work / _CHECKPOINT), _MOST_CHECKPOINTS) + 1)
+    checkpoints = np.linspace(0, 1, min(math.ceil(work / _CHECKPOINT), _MAX_CHECKPOINTS) + 1)
     grid, position = np.unique(np.concatenate([fractions, checkpoints]), return_inverse=True)
     outputs = position[: len(elapsed)].tolist()
     wanted, states, calls = set(outputs), {}, itertools.count()
@@ -222,25 +222,27 @@ def run(
         out[owner == index], vector = path[:-1], path[-1]
 
     blocks = pauli.from_matrix(out.reshape(-1, 9, 4, 4).transpose(1, 0, 3, 2))
-    blocks = pauli.turn(blocks, *[-side.offset * clock for side in experiment.sides])
+    blocks = pauli.rotate(blocks, *[-side.offset * clock for side in experiment.sides])
     grid = np.empty((3, 4, 3, 4, len(clock)))
     grid[basis.POSITIONS[0], :, basis.POSITIONS[1]] = np.moveaxis(blocks, 2, 0)
     return grid.reshape(12, 12, -1)
 
 
-def cross(experiment: Experiment, table: Pieces, state: Array, options: Mapping[str, Any]) -> Array:
+def propagate(
+    experiment: Experiment, table: Pieces, state: Array, options: Mapping[str, Any]
+) -> Array:
     """Take one `state` (4, 4) through unbatched pieces, from the rotating frame to the same."""
     baths = [jump for jump in operators.jumps(experiment) if jump.opens is None]
     for piece in table.rows():
         frame, vector = piece.offset, np.zeros(144, complex)
-        state = pauli.turn(state, *[offset * piece.start for offset in frame])
+        state = pauli.rotate(state, *[offset * piece.start for offset in frame])
         vector[:16] = pauli.to_matrix(state).ravel("F")
         opened = OpenPiece(float(piece.start), float(piece.duration), piece, baths)
         (vector,) = _integrate(
             experiment, opened, frame, vector, np.array([piece.duration]), options
         )
         state = pauli.from_matrix(vector[:16].reshape(4, 4).T)
-        state = pauli.turn(state, *[-offset * piece.stop for offset in frame])
+        state = pauli.rotate(state, *[-offset * piece.stop for offset in frame])
         progress.check()
     return state
 

@@ -12,11 +12,11 @@ import qutip
 
 from .._experiment import basis, pauli
 from .._experiment.device import Device
-from .._experiment.experiment import Experiment, prepare
 from .._experiment.sides import is_noisy
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps
 from .._support import checks
+from .._timeline.experiment import Experiment, prepare
 from . import operators, timing
 from .model_options import solver_options
 from .operators import Jump, OpenPiece, Product, Wave

@@ -15,11 +15,11 @@ import qutip
 
 from .._experiment.basis import PLACES
 from .._experiment.envelopes import LOOP_ADVICE, RESOLUTION, Function, height
-from .._experiment.experiment import Experiment
-from .._experiment.pieces import PerSpin, Pieces, Smooth, Tone
 from .._experiment.sides import COHERENT_PLACES, uniform_decay
 from .._support import messages
 from .._support.arrays import Array
+from .._timeline.experiment import Experiment
+from .._timeline.pieces import PerSpin, Pieces, Smooth, Tone
 
 _SPIN = {
     "1": qutip.qeye(2),
@@ -216,7 +216,7 @@ def _exchange(piece: Any, frame: PerSpin) -> Iterator[tuple[Product, Wave]]:
         drift = 0.0  # The frames turn together, and this is only the rounding of `larmor`.
     cos, sin, fixed = (drift, 0.0), (drift, -math.pi / 2), (0.0, 0.0)
     tones = {"11": fixed, "zz": fixed, "xx": cos, "yy": cos, "yx": sin, "xy": sin}
-    for exchange, smooth in ((piece.exchange, None), *piece.ramps):
+    for exchange, smooth in ((piece.exchange, None), *piece.smooth_exchanges):
         for spins, tone in tones.items() if exchange else ():
             sign = -1 if spins in ("11", "xy") else 1
             wave = _wave(piece, [(sign * exchange / 4, *tone)], smooth)

@@ -8,13 +8,13 @@ import numpy as np
 
 from .._experiment import pauli
 from .._experiment.device import Device
-from .._experiment.experiment import Experiment, prepare
-from .._experiment.pieces import Pieces
 from .._experiment.steps import Step
 from .._pair import compiled, dots, transport, workload
 from .._support import arrays, progress, resources
 from .._support.arrays import Array, Shape, Tile, components_last, greatest
 from .._support.values import Stored
+from .._timeline.experiment import Experiment, prepare
+from .._timeline.pieces import Pieces
 from .method import Method, matrices, readout, write_clipped
 from .result import Blocks
 
@@ -75,8 +75,8 @@ class FastPath(Method):
     def _final(self, experiment: Experiment) -> Array:
         return dots.final(experiment, self.coherences)
 
-    def _cross(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
-        return dots.cross(experiment, pieces, state)
+    def _propagate(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+        return dots.propagate(experiment, pieces, state)
 
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
         ndim = len(experiment.shape)

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 
 from .._experiment import pauli
-from .._experiment.experiment import Experiment
 from .._experiment.pauli import ONE, X, Y, Z
 from .._support.arrays import Array, padded
+from .._timeline.experiment import Experiment
 
 
 class InputStates:
@@ -65,7 +65,7 @@ def _completion() -> Array:
     """Return the linear map (16 · 6, 16 · 16) from the axial inputs' fate to the propagator."""
     # No product turns faster than twice the angle, so five angles tell them apart.
     angles = 2 * math.pi / 5 * np.arange(5)[:, None]
-    turns = pauli.turn(np.eye(16).reshape(4, 4, 1, 16), angles, angles).reshape(16, 5, 16)
+    turns = pauli.rotate(np.eye(16).reshape(4, 4, 1, 16), angles, angles).reshape(16, 5, 16)
     turned_inputs = turns.reshape(80, 16) @ _axial_inputs().reshape(16, 6)
     # Each product is a sum of turned inputs, and so becomes that sum of their turned fates.
     shares = np.linalg.pinv(turned_inputs.reshape(16, 30)).reshape(5, 6, 16)

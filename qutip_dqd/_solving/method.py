@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._experiment import basis, pauli
-from .._experiment.experiment import Experiment
-from .._experiment.pieces import Pieces
 from .._experiment.sides import Side, is_noisy
+from .._noise.average import SpectralAverage
+from .._noise.static_noise import Evaluate, StaticAverage
+from .._pair.independent import spin_by_spin
 from .._support import progress
 from .._support.arrays import Array, Real, Tile, components_last, stack
-from .independent import spin_by_spin
+from .._timeline.experiment import Experiment
+from .._timeline.pieces import Pieces
 from .inputs import InputStates
-from .noise.average import SpectralAverage
 from .result import Blocks
-from .static_noise import Evaluate, StaticAverage
 
 
 def readout(side: Side, arrives: Real, kept: Real, ndim: int) -> Array:
@@ -43,7 +43,7 @@ def matrices(experiment: Experiment, components: Array, frame: str) -> Array:
         places = np.moveaxis(grid[basis.POSITIONS[0], :, basis.POSITIONS[1]], 0, 2)
     if frame == "lab":
         sides: Any = experiment.sides
-        places = pauli.turn(places, *[-side.larmor * experiment.time for side in sides])
+        places = pauli.rotate(places, *[-side.larmor * experiment.time for side in sides])
     return np.moveaxis(pauli.to_matrix(places), 0, -3)
 
 
@@ -83,7 +83,7 @@ class Method(ABC):
         """Return one tile's state (4, 4, ...) at t_ESR, without noise."""
 
     @abstractmethod
-    def _cross(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+    def _propagate(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
         """Take `state` (4, 4, ...) through any `pieces`, on the experiment's device."""
 
     @abstractmethod
@@ -120,7 +120,7 @@ class Method(ABC):
         With a spectrum, that must be the state in the dots.
         """
         if self.sampling:
-            return self.sampling(self._cross, evaluate, experiment)
+            return self.sampling(self._propagate, evaluate, experiment)
         mean = partial(self.average, evaluate) if self.average else evaluate
         return spin_by_spin(mean, experiment) if self.spin_by_spin else mean(experiment)
 

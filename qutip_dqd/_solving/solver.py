@@ -9,7 +9,6 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._experiment.device import Device
-from .._experiment.experiment import Experiment, prepare
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps
 from .._pair import workload
@@ -17,6 +16,7 @@ from .._support import checks, progress
 from .._support.arrays import Array
 from .._support.progress import Bar
 from .._support.resources import allocate, require_memory
+from .._timeline.experiment import Experiment, prepare
 from . import observables
 from .fast import FastPath
 from .method import Method

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._experiment import pauli
-from .._experiment.experiment import Experiment
-from .._experiment.pieces import Pieces
 from .._pair import workload
 from .._qutip import cost, integration
 from .._support import arrays, progress, resources
 from .._support.arrays import Array, Tile, arrays_in, greatest, joint_shape
+from .._timeline.experiment import Experiment
+from .._timeline.pieces import Pieces
 from .method import Method, matrices, readout, write_clipped
 from .result import Blocks, KnownBlocks
 
@@ -85,7 +85,7 @@ class Mesolve(Method):
     def _final(self, experiment: Experiment) -> Array:
         return self._run(experiment)[:4, :4]
 
-    def _cross(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+    def _propagate(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
         shape = joint_shape(state.shape[2:], *map(pieces.batch_shape, arrays_in(pieces)))
         out, experiment = (
             np.array(np.broadcast_to(state, (4, 4, *shape))),
@@ -93,7 +93,9 @@ class Mesolve(Method):
         )
         for index in progress.each(list(np.ndindex(shape))):
             own = (..., *index)
-            out[own] = integration.cross(experiment, pieces.member(index), out[own], self.options)
+            out[own] = integration.propagate(
+                experiment, pieces.member(index), out[own], self.options
+            )
         return out
 
     def _in_dots(self, member: Experiment) -> Array:
@@ -101,7 +103,7 @@ class Mesolve(Method):
         assert member.time is not None
         held = np.minimum(member.time, greatest(member.end))
         state = self._run(replace(member, time=held))[:4, :4]
-        return pauli.turn(state, *[side.offset * (held - member.time) for side in member.sides])
+        return pauli.rotate(state, *[side.offset * (held - member.time) for side in member.sides])
 
     def _in_every_place(self, member: Experiment) -> Array:
         """Return the components (12, 12, ...) at one member's times, averaged over noise."""

@@ -13,9 +13,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .. import _released
+from .._any_system.closed_subsets.subsets import Subset, Subsets, subsets
 from .._any_system.solver import BatchResult, mesolve, propagator
 from .._any_system.steady import steadystate
-from .._any_system.subsets import Subset, Subsets, subsets
 from .._experiment.device import Device
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps

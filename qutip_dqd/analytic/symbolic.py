@@ -27,11 +27,11 @@ from scipy.sparse.csgraph import connected_components
 
 from .._experiment import basis, pauli, states
 from .._experiment.device import Device
-from .._experiment.experiment import prepare
 from .._experiment.pair import Pair
 from .._experiment.steps import Pulse
 from .._pair.tables import table_of
 from .._support import checks
+from .._timeline.experiment import prepare
 
 sympy = checks.optional_module("sympy", "symbolic")
 

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._solving.comparison import Comparison
 from .._solving.result import Result
 from .._support import checks
 from .._support.arrays import Array
-from .._uses.comparison import Comparison
 from ._axes import check_unit, figure, legend, new_styles, time_axis
 from ._populations import QutipRun, chosen_curves, key
 

@@ -7,18 +7,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from .._coherence import filters
 from .._experiment.device import Device
-from .._experiment.experiment import Experiment, prepare
 from .._experiment.steps import Steps
 from .._support import checks
 from .._support.arrays import Array, greatest
-from .._uses import filters
+from .._timeline.experiment import Experiment, prepare
 from ._axes import check_unit, figure, legend, literal, new_styles, unit_or_guess
 
 _FREQUENCY_UNITS = {"s": "Hz", "ms": "kHz", "µs": "MHz", "us": "MHz", "ns": "GHz"}
 # Decades that are shown below the highest peak. The zeros of F would extend the axis without end.
 _DECADES = 6
-_MOST_POINTS = 4000
+_MAX_POINTS = 4000
 
 
 def filter_function(
@@ -89,8 +89,8 @@ def _frequencies(experiment: Experiment) -> Array:
         for term in (*part.drive, part.exchange)
     ]
     # A pulse turns at its Rabi frequency, but a short one adds little there.
-    cycles = max(len(timeline.steps) / 4, min(max(rates) * span, _MOST_POINTS / 32), 1)
-    even = np.arange(1, min(64 * cycles, _MOST_POINTS)) / 8
+    cycles = max(len(timeline.steps) / 4, min(max(rates) * span, _MAX_POINTS / 32), 1)
+    even = np.arange(1, min(64 * cycles, _MAX_POINTS)) / 8
     # The peaks of a periodic train lie at half-integer multiples of 1/t_ESR.
     spread = np.geomspace(0.03, 8 * cycles, 600)
     return np.unique(np.concatenate([even, spread])) / span

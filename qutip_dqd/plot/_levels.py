@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
+from .._charge.charge_terms import PAIRS
+from .._charge.double_dot import DoubleDot
 from .._support import checks
-from .._uses.charge_terms import PAIRS
-from .._uses.double_dot import DoubleDot
 from ._axes import COLOURS, figure
 
 #: The states by which the levels are coloured, as amplitudes of ↑↑, ↑↓, ↓↑, ↓↓ and S02.

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._experiment.envelopes import Envelope
-from .._experiment.experiment import Experiment
-from .._experiment.instants import Instant, Measurement, Preparation, Turn
-from .._experiment.resolved_parts import mean_over
-from .._experiment.resolved_steps import ResolvedStep
 from .._support.arrays import Array
+from .._timeline.experiment import Experiment
+from .._timeline.instants import Instant, Measurement, Preparation, RotationMap
+from .._timeline.resolved_parts import mean_over
+from .._timeline.resolved_steps import ResolvedStep
 
 DRIVES = ("left drive", "right drive")
 EXCHANGE, READOUT, RELEASE = "exchange", "readout", "release"
@@ -71,7 +71,7 @@ def _stems(instant: Instant, phase: float) -> tuple[list[str], str, str]:
     if isinstance(instant, Measurement):
         return [READOUT], f"measure {instant.what}" + ", feedback" * bool(instant.then), "s"
     rows = [DRIVES[side] for side in instant.sides]
-    if isinstance(instant, Turn):
+    if isinstance(instant, RotationMap):
         axis = "about z" if instant.about_z else _about(phase)
         return rows, f"ideal {in_pi(float(instant.angle))} {axis}", "o"
     if isinstance(instant, Preparation):

@@ -13,10 +13,10 @@ from .._experiment import basis
 from .._experiment.device import Device
 from .._experiment.states import StateLike
 from .._experiment.steps import Release, Steps, checked_steps
-from .._experiment.times import time_grid
 from .._solving.solver import outcomes, solve
 from .._support import checks
 from .._support.arrays import Array
+from .._timeline.times import time_grid
 from ._axes import COLOURS, check_unit, time_axis, unit_or_guess
 from ._populations import spin_curves
 from ._pulses import pulses

@@ -14,10 +14,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._experiment.device import Device
-from .._experiment.experiment import prepare
 from .._experiment.steps import Steps
 from .._support import checks
 from .._support.arrays import Array
+from .._timeline.experiment import prepare
 from ._axes import COLOURS, check_unit, figure, time_axis
 from ._marks import DRIVES, EXCHANGE, READOUT, RELEASE, Mark, marks
 

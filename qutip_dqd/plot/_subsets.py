@@ -11,14 +11,14 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._any_system.subsets import Subset, Subsets
+from .._any_system.closed_subsets.subsets import Subset, Subsets
 from .._support import checks
 from .._support.arrays import Array
 from ._axes import COLOURS, figure, literal
 
 _CONTENTS = ("populations", "coherences", "populations and coherences")
 # Beyond these, there is no room for words, and a subset is a dot whose area grows with its size.
-_MOST_STAGES, _MOST_LINES = 10, 64
+_MAX_STAGES, _MAX_LINES = 10, 64
 
 
 def subsets(found: Subsets, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
@@ -43,7 +43,7 @@ def subsets(found: Subsets, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
     heights = np.array([len(lines) + 1.2 for lines in words])
     stages = np.array([subset.stage for subset in found], int)
     count, tallest = stages.max(initial=0) + 1, np.bincount(stages, heights, 1).max()
-    named = count <= _MOST_STAGES and tallest <= _MOST_LINES
+    named = count <= _MAX_STAGES and tallest <= _MAX_LINES
     if not named:
         heights = np.ones(len(found))
     letters = max((len(line) for lines in words for line in lines), default=0)

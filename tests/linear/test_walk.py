@@ -39,7 +39,7 @@ def walked(tables, vector, times):
 
     walk = Walk(vector.reshape(1, SIZE, 1, 1), times, write)
     for table in tables:
-        walk.cross(table)
+        walk.propagate(table)
     return out, walk.vectors[0, ..., 0]
 
 
@@ -189,7 +189,7 @@ def test_instant_maps_come_before_their_pieces(members):
     order, weights = np.array([1, -1, 0, 0, 1, -1, 1]), (1.0, rng.normal(size=(7, 1)), 0.0)
     starts = 0.2 * np.arange(7.0)[:, None]
     walk = Walk(vector.reshape(1, SIZE, 1))
-    walk.cross(
+    walk.propagate(
         Table(
             terms, 7, 1, starts, 0.2, weights, terms.norm(weights), maps=maps, order=order[:, None]
         )

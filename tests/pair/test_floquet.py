@@ -9,8 +9,8 @@ import qutip
 from common import assert_close, one_sided, random_experiment
 
 import qutip_dqd as dqd
-from qutip_dqd._experiment.experiment import prepare
 from qutip_dqd._pair import workload
+from qutip_dqd._timeline.experiment import prepare
 
 
 def exact_bloch_vector(larmor, cycles, rest, T1, T2):
@@ -149,7 +149,7 @@ def test_compare_starts_from_the_state_and_sums_over_all_places(monkeypatch):
     def loose(*arguments, options, **how):
         return dqd.solve(*arguments, options={"atol": 1e-3, "rtol": 1e-3}, **how)
 
-    monkeypatch.setattr("qutip_dqd._uses.comparison.solve", loose)
+    monkeypatch.setattr("qutip_dqd._solving.comparison.solve", loose)
     device = dqd.Device(rabi=1, larmor=9, tunnel_rate=dqd.Pair(1, 2), exit_rate=3)
     comparison = dqd.compare(device, dqd.turnstile(1, 0.5), [0, 4], "du")
     fast, slow = (comparison.results[name] for name in ("floquet", "mesolve_full"))

@@ -106,7 +106,8 @@ def test_it_releases_the_gil():
     state, layout = np.zeros(16), np.zeros((18, 3), np.int64)
     layout[2, 0], numbers, no_maps = 1, np.array([0.0, -1.0]), np.zeros((0, 1))
     worker = threading.Thread(
-        target=compiled.load().cross, args=(numbers, layout, 3_000_000, 16, True, no_maps, state, 1)
+        target=compiled.load().propagate,
+        args=(numbers, layout, 3_000_000, 16, True, no_maps, state, 1),
     )
     interval, turns = sys.getswitchinterval(), 0
     sys.setswitchinterval(1000)
@@ -121,8 +122,8 @@ def test_it_releases_the_gil():
 
 
 def test_middling_requests_use_it_once_it_is_loaded_or_they_add_up(monkeypatch):
-    calls, cross = [], compiled.cross
-    monkeypatch.setattr(compiled, "cross", lambda *given: calls.append(1) or cross(*given))
+    calls, propagate = [], compiled.propagate
+    monkeypatch.setattr(compiled, "propagate", lambda *given: calls.append(1) or propagate(*given))
     monkeypatch.setattr(compiled, "load", cache(compiled.load.__wrapped__))
     monkeypatch.setattr(compiled, "_spent", 0.0)
     monkeypatch.setattr(plan, "WARM_KERNEL_FROM", 16)
@@ -143,9 +144,11 @@ def test_middling_requests_use_it_once_it_is_loaded_or_they_add_up(monkeypatch):
 @pytest.mark.parametrize("fields", [{}, {"decoherence": "local", "T2_star": dqd.Pair(3, 5)}])
 @pytest.mark.parametrize("repeats", [1, 30])
 def test_results_do_not_depend_on_the_threads(fields, repeats, monkeypatch):
-    workers, cross = set(), compiled.cross
+    workers, propagate = set(), compiled.propagate
     monkeypatch.setattr(
-        compiled, "cross", lambda *given: workers.add(threading.get_ident()) or cross(*given)
+        compiled,
+        "propagate",
+        lambda *given: workers.add(threading.get_ident()) or propagate(*given),
     )
     members = 18_000 if fields else 40_000
     device = dqd.Device(rabi=np.geomspace(300, 1000, members), T2=9, crosstalk=0.1, **fields)

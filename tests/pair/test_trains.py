@@ -22,7 +22,7 @@ def train(rng, choices, length):
 @pytest.mark.parametrize("length", [9, 90])
 @pytest.mark.parametrize("case", ["constant", "independent", "two carriers", "no RWA"])
 def test_against_mesolve(case, length, monkeypatch):
-    monkeypatch.setattr(plan, "MOST_PROPAGATORS", 64)
+    monkeypatch.setattr(plan, "MAX_PROPAGATORS", 64)
     monkeypatch.setattr(plan, "TABLE_SIZE", (16 * 40, 16 * 37))
     monkeypatch.setattr(plan, "SQUARINGS_A_CALL", 300)
     rng = np.random.default_rng(length)
@@ -87,7 +87,7 @@ def test_far_detuned_spins_against_expm(decoherence, exchange):
 @pytest.mark.parametrize("repeats", [1, 9])
 @pytest.mark.parametrize("name", ["lead", "phase", "exchange", "detuning"])
 def test_a_number_within_a_long_protocol_may_be_an_array(name, repeats, monkeypatch):
-    monkeypatch.setattr(plan, "MOST_PROPAGATORS", 16)
+    monkeypatch.setattr(plan, "MAX_PROPAGATORS", 16)
     device = dqd.Device(rabi=1, larmor=dqd.Pair(9, 11), T2=40, readout_error_up=dqd.Pair(0, 0.1))
 
     def steps(first, last, lead=0.3, phase=0.5, exchange=0.7, detuning=0.2):

@@ -1,9 +1,9 @@
 """The kernel's entry point: hand a batch to `member`, as many at a time as there are lanes."""
 
+from ..._kernel.lanes import WIDTH, empty, get, put, read, same, write
+from ..._kernel.policy import entry_point, inner
 from ..._support.arrays import Array
-from .lanes import WIDTH, empty, get, put, read, same, write
-from .member import FIRST_TURN, ORDER, SECOND_TURN, apply_map, cross_piece, turn
-from .policy import entry_point, inner
+from .member import FIRST_ROTATION, ORDER, SECOND_ROTATION, apply_map, propagate_piece, rotate
 
 
 @inner
@@ -37,7 +37,7 @@ def _inputs(numbers: Array, layout: Array, piece: int, member: int, left: int, o
 
 
 @entry_point("void(f8[::1], i8[:, ::1], i8, i8, b1, f8[:, ::1], f8[::1], i8)")
-def cross(
+def propagate(
     numbers: Array,
     layout: Array,
     pieces: int,
@@ -68,8 +68,8 @@ def cross(
             if which >= 0:
                 apply_map(vectors, matrices, which * size * size, size, spare)
             if len(layout) > ORDER + 1:
-                cross_piece(inputs, size == 16, uniform, vectors, change, spare)
-            turn(inputs, FIRST_TURN, vectors, work)
-            turn(inputs, SECOND_TURN, vectors, work)
+                propagate_piece(inputs, size == 16, uniform, vectors, change, spare)
+            rotate(inputs, FIRST_ROTATION, vectors, work)
+            rotate(inputs, SECOND_ROTATION, vectors, work)
         for row in range(length):
             _scatter(vectors, row, left, state, row * members + member)

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._experiment.pauli import X, Y
+from ..._kernel.lanes import WIDTH, get, nonzero, put, same
+from ..._kernel.policy import inlined, inner
 from ..._linear.exponential import MATRIX_REACH, REACH, TERMS
 from ..._support.arrays import Array
 from .. import equations
 from ..equations import Pair, Spin, SpinRates
-from .lanes import WIDTH, get, nonzero, put, same
-from .policy import inlined, inner
 
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)])
 # The rows of the input. Each spin's rates follow, in the order of `SpinRates`.
-FIRST_TURN, SECOND_TURN, ORDER, _NORM, _TIME, _EXCHANGE, _RATES = range(7)
+FIRST_ROTATION, SECOND_ROTATION, ORDER, _NORM, _TIME, _EXCHANGE, _RATES = range(7)
 _RATES_PER_SPIN = len(SpinRates._fields)
 
 for _function in vars(equations).values():
@@ -211,7 +211,7 @@ def _by_squaring(
 
 
 @inner
-def turn(inputs: Array, row: int, vectors: Array, work: Array) -> None:
+def rotate(inputs: Array, row: int, vectors: Array, work: Array) -> None:
     """Turn the spin of one index about z, by its angle in `row` of `inputs`."""
     angle, cos, sin, turned = 0.0, 1.0, 0.0, False
     for lane in range(WIDTH):
@@ -219,7 +219,7 @@ def turn(inputs: Array, row: int, vectors: Array, work: Array) -> None:
             angle, turned = inputs[row * WIDTH + lane], True
             cos, sin = math.cos(angle), math.sin(angle)
         work[lane], work[WIDTH + lane] = cos, sin
-    own, partner = (4, 1) if row == FIRST_TURN else (1, 4)
+    own, partner = (4, 1) if row == FIRST_ROTATION else (1, 4)
     for block in range(0, len(vectors) // WIDTH if turned else 0, 16):
         for at in range(block, block + 4 * partner, partner):
             x, y = get(vectors, at + X * own), get(vectors, at + Y * own)
@@ -234,7 +234,7 @@ def _rates(inputs: Array, at: int, time: Any) -> SpinRates:
 
 
 @inner
-def cross_piece(
+def propagate_piece(
     inputs: Array, is_pair: bool, uniform: bool, vectors: Array, change: Array, spare: Array
 ) -> None:
     """Take `vectors` through the piece that `inputs` describe."""

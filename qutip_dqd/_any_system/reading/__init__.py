@@ -1,0 +1,1 @@
+"""Read QuTiP's operators and users' functions, and fit what varies by polynomials."""

@@ -1,0 +1,73 @@
+"""The argument ``batch``: arrays by name, which reach the coefficients as ``args`` do."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._support import checks
+from ..._support.arrays import Array, Shape, Tile, in_tile, joint_shape, padded
+
+
+class Batch(NamedTuple):
+    """Arrays that broadcast to `shape`. Each has all its axes, and cannot be changed."""
+
+    arrays: dict[str, Array]
+    shape: Shape
+
+    @classmethod
+    def of(cls, given: Any) -> "Batch":
+        """Check the user's argument. None is one member, with no arrays."""
+        if not isinstance(given, Mapping | None):
+            raise TypeError(f"batch must be a dict of names and arrays, got {checks.brief(given)}")
+        arrays = {name: _numbers(name, value) for name, value in (given or {}).items()}
+        shape = checks.common_shape({name: array.shape for name, array in arrays.items()})
+        return cls(arrays, ()).spread(shape)
+
+    def spread(self, shape: Shape) -> "Batch":
+        """Return the same arrays as a batch of a `shape` to which they broadcast."""
+        ndim = len(shape)
+        return Batch({k: a.reshape(padded(a.shape, ndim)) for k, a in self.arrays.items()}, shape)
+
+    def only(self, names: Collection[str]) -> "Batch":
+        """Return the batch of some of the arrays, which has length 1 along the others' axes."""
+        if not self.shape and not self.arrays:
+            return self
+        arrays = {name: self.arrays[name] for name in names}
+        ones = padded((), len(self.shape))
+        return Batch(arrays, joint_shape(ones, *[array.shape for array in arrays.values()]))
+
+    def within(self, tile: Tile) -> "Batch":
+        """Return the members of a tile."""
+        shape = tuple(len(range(n)[cut]) for n, cut in zip(self.shape, tile, strict=True))
+        return Batch({name: in_tile(array, tile) for name, array in self.arrays.items()}, shape)
+
+    def member(self, number: int) -> dict[str, Any]:
+        """Return one member's plain numbers."""
+        index = np.unravel_index(number, self.shape)
+        return {
+            name: array.item(*[k % n for k, n in zip(index, array.shape, strict=True)])
+            for name, array in self.arrays.items()
+        }
+
+    def members(self) -> Iterator[dict[str, Any]]:
+        """Yield the plain numbers of each member in turn."""
+        columns = [np.broadcast_to(a, self.shape).ravel().tolist() for a in self.arrays.values()]
+        for values in zip(*columns, strict=True) if columns else [()]:
+            yield dict(zip(self.arrays, values, strict=True))
+
+
+def _numbers(name: Any, value: Any) -> Array:
+    checks.instance("each key of batch", name, str)
+    where = f"batch[{name!r}]"
+    value = checks.bare(where, value, checks.ANY)
+    array = checks.as_array(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{where} must be an array of numbers, got {checks.brief(value)}")
+    if not array.size or np.isnan(array).any():
+        raise ValueError(f"{where} must have values, and no NaN, got {checks.brief(value)}")
+    # Single precision would spread to all that a coefficient computes from it.
+    widest = {"b": bool, "i": int, "u": int, "f": float, "c": complex}[array.dtype.kind]
+    array = array.astype(widest)
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,1 @@
+"""The charge model, with the state S(0, 2)."""

@@ -1,0 +1,1 @@
+"""Coherence times and filter functions."""

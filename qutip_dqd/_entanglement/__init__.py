@@ -1,0 +1,1 @@
+"""Measures of entanglement, its lifetime, and Bell tests."""

@@ -1,0 +1,1 @@
+"""Steps as a gate: its propagator, fidelity, error budget and calibration."""

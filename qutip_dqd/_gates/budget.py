@@ -1,0 +1,84 @@
+"""Split a gate's error by its sources."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import qutip
+from numpy.typing import ArrayLike
+
+from .._experiment.device import Device
+from .._experiment.steps import Steps, checked_steps
+from .._support import checks, progress
+from .._support.arrays import Real, plain
+from .fidelity import gate_fidelity
+
+
+def without_noise(device: Device) -> Device:
+    """Return the device with no decay in the dots, and no noise."""
+    checks.instance("device", device, Device)
+    return device.replace(T1=math.inf, T2=None, T2_star=None, noise=None)
+
+
+def _with_each_source(device: Device) -> dict[str, Device]:
+    """Return, for each source of error that the device has, a device with that one alone."""
+    quiet, devices = without_noise(device), {}
+    for name in ("T1", "T2", "T2_star"):
+        times = getattr(device.left, name), getattr(device.right, name)
+        if any(time is not None and np.isfinite(time).any() for time in times):
+            devices[name] = quiet.replace(**{name: getattr(device, name)})
+    if noise := device.noise:
+        silent = dict.fromkeys(("offset", "exchange", "drive"))
+        for name in dict.fromkeys(key.partition(".")[0] for key in noise._spectra()):
+            alone = noise.replace(**silent | {name: getattr(noise, name)})
+            devices[f"noise.{name}"] = quiet.replace(noise=alone)
+    return devices
+
+
+def error_budget(
+    device: Device,
+    steps: Steps,
+    gate: str | ArrayLike | qutip.Qobj,
+    *,
+    free_z: bool = False,
+    qubit: str | None = None,
+    method: str | None = None,
+    rwa: bool = True,
+    progress_bar: progress.Bar = None,
+) -> dict[str, Real]:
+    """Return the parts of a gate's infidelity, 1 − `gate_fidelity`, which add up to it.
+
+    Parameters
+    ----------
+    device, steps, gate, free_z, qubit, method, rwa, progress_bar
+        As for `gate_fidelity`.
+
+    Returns
+    -------
+    dict
+        Each value has the batch shape. ``"coherent"`` is the error with all decay and noise off.
+        Then comes what each source that the device has adds to that alone: ``"T1"``, ``"T2"``,
+        ``"T2_star"``, ``"noise.offset"``, ``"noise.exchange"`` and ``"noise.drive"``. ``"rest"`` is
+        what they do only together. It is mostly negative: errors saturate, and the dephasing that
+        flips cause counts in both ``"T1"`` and ``"T2"``.
+
+    Examples
+    --------
+    >>> device = dqd.Device(rabi=1, offset=0.02, T2=500, T2_star=40)
+    >>> budget = dqd.error_budget(device, dqd.Pulse("left", angle=np.pi), "x", qubit="left")
+    >>> {name: round(error, 4) for name, error in budget.items()}
+    {'coherent': 0.0003, 'T2': 0.0021, 'T2_star': 0.0008, 'rest': -0.0}
+    """
+    steps, sources = checked_steps(steps), _with_each_source(device)
+    # The whole device comes first, so that all arguments are checked before any work.
+    devices = [device, without_noise(device), *sources.values()]
+    with progress.watched("error_budget", progress_bar):
+        total, coherent, *alone = (
+            1 - gate_fidelity(one, steps, gate, free_z=free_z, qubit=qubit, method=method, rwa=rwa)
+            for one in progress.each(devices)
+        )
+    budget = {"coherent": coherent}
+    budget |= {name: error - coherent for name, error in zip(sources, alone, strict=True)}
+    budget["rest"] = total - sum(budget.values())
+    return {name: plain(error + np.zeros_like(total)) for name, error in budget.items()}

@@ -1,0 +1,127 @@
+"""The gradient of a gate's fidelity by the samples of its steps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import qutip
+from numpy.typing import ArrayLike
+
+from .._experiment.device import Device
+from .._experiment.steps import Pulse, Simultaneous, Step, Steps, Wait
+from .._gates.fidelity import matrices_in
+from .._gates.targets import Target
+from .._support import checks, progress
+from .._support.arrays import Array, Real, Tile, padded, plain
+from .._timeline.experiment import prepare
+from .derivatives import Control
+from .differentiation import Differentiator
+
+
+class GateProblem:
+    """A gate's fidelity as a function of the samples of its steps, with the runs of noise fixed.
+
+    Attributes
+    ----------
+    controls : dict
+        Each pulse and wait that has samples, by its place.
+    """
+
+    def __init__(self, device: Device, steps: Steps, target: Target, rwa: bool) -> None:
+        experiment = prepare(device, steps, rwa=rwa)
+        self.steps, self._target = experiment.request.steps, target
+        self.controls = _controls(self.steps)
+        self.samples = [np.asarray(own.envelope) for own in self.controls.values()]
+        shape = checks.common_shape({"the experiment": experiment.shape, "gate": target.shape})
+        state = experiment.state.reshape(4, 4, *padded((), len(shape)))
+        experiment = replace(experiment, shape=shape, state=state)
+        self._differentiate = Differentiator(experiment, self._by_place(self.samples))
+
+    def _by_place(self, samples: Sequence[Array]) -> dict[Control, Array]:
+        return dict(zip(self.controls, samples, strict=True))
+
+    def __call__(self, samples: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """Return the fidelity (...), and its gradient (..., samples) for each control."""
+
+        def figure(images: Array, tile: Tile) -> tuple[Array, Array]:
+            own = self._target._replace(unitary=matrices_in(self._target.unitary, tile))
+            return own.fidelity_and_slope(images)
+
+        fidelity, gradients = self._differentiate(figure, self._by_place(samples))
+        pairs = zip(self.controls.values(), gradients, strict=True)
+        return fidelity.clip(0, 1), [g if isinstance(own, Pulse) else g.real for own, g in pairs]
+
+    def steps_with(self, samples: Sequence[Array]) -> list[Step]:
+        """Return the steps with other samples."""
+        steps = list(self.steps)
+        for (index, part), values in self._by_place(samples).items():
+            new, step = self.controls[Control(index, part)].replace(envelope=values), steps[index]
+            steps[index] = (
+                Simultaneous(*step.steps[:part], new, *step.steps[part + 1 :])
+                if isinstance(step, Simultaneous)
+                else new
+            )
+        return steps
+
+
+def _controls(steps: list[Step]) -> dict[Control, Pulse | Wait]:
+    controls: dict[Control, Pulse | Wait] = {}
+    for index, step in enumerate(steps):
+        for number, part in enumerate(step.steps if isinstance(step, Simultaneous) else [step]):
+            if isinstance(part, Pulse | Wait) and isinstance(part.envelope, np.ndarray):
+                if part.duration is None:
+                    raise ValueError(
+                        f"steps[{index}] must have a duration for its samples to be varied, got an "
+                        "angle, with which the duration would follow them. esr_time(device, step) "
+                        "gives the duration that it has"
+                    )
+                controls[Control(index, number)] = part
+    return controls
+
+
+def gate_gradient(
+    device: Device,
+    steps: Steps,
+    gate: str | ArrayLike | qutip.Qobj,
+    *,
+    free_z: bool = False,
+    qubit: str | None = None,
+    rwa: bool = True,
+    progress_bar: progress.Bar = None,
+) -> tuple[Real, list[Array]]:
+    """Return `gate_fidelity`, and its exact derivatives by the samples of the steps.
+
+    The controls are the samples of each `Pulse` and `Wait` that has them, in order, those in a
+    `Simultaneous` included. Such a step needs a ``duration``. One that recurs is a new control each
+    time.
+
+    Under a `Noise`, both are for one fixed set of draws: its ``runs``, or else 1024, from its
+    ``seed``. Their sampling error is not checked, so quote the figure of `gate_fidelity`.
+
+    Parameters
+    ----------
+    device, steps, gate, free_z, qubit, rwa, progress_bar
+        As for `gate_fidelity`.
+
+    Returns
+    -------
+    fidelity : float or ndarray
+        With the batch shape.
+    gradients : list of ndarray
+        One for each control, (..., samples). For a pulse it is ∂F/∂I + i ∂F/∂Q, and for a wait it
+        is real. So adding a little of it to the samples raises the fidelity.
+
+    Examples
+    --------
+    >>> pulse = dqd.Pulse("left", duration=1, envelope=[1, 1])  # too short for a quarter turn
+    >>> fidelity, (gradient,) = dqd.gate_gradient(dqd.Device(rabi=1), pulse, "x90", qubit="left")
+    >>> round(fidelity, 4), gradient.real.round(4)
+    (0.9472, array([0.0901, 0.0901]))
+    """
+    target = Target.checked(gate, free_z, qubit)
+    with progress.watched("gate_gradient", progress_bar):
+        problem = GateProblem(device, steps, target, rwa)
+        fidelity, gradients = problem(problem.samples)
+    return plain(fidelity), gradients

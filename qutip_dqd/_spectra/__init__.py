@@ -1,0 +1,1 @@
+"""Noise spectra, their autocovariance, and the variance of the phase that they cause."""

@@ -1,0 +1,1 @@
+"""Evaluate a function over a labelled grid, here or on a cluster."""

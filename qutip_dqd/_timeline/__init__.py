@@ -1,0 +1,1 @@
+"""The steps on a device, checked and resolved into the one timeline that every solver reads."""

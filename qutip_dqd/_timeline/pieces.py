@@ -1,0 +1,195 @@
+"""The named terms that act on the spins in the dots. Every solver reads these, and nothing else.
+
+A piece is the time between two switches, such as one held sample. In its frame, spin k turns at its
+``larmor`` plus ``shift[k]``, and has the x axis at the azimuth ``phase``. There the Hamiltonian is
+
+    H = Σ_k [(shift_k − offset_k) σz_k + Re D_k σx_k + Im D_k σy_k] / 2 + J (σ_L·σ_R − 1) / 4
+    D_k = drive_k + Σ_tones drive_k · exp(i (frequency · t + angle))
+    J = exchange + Σ_ramps exchange
+
+A tone or a ramp with a `Smooth` envelope is multiplied by it. A piece that is an `Instant` takes
+no time.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from .._experiment.envelopes import Envelope
+from .._support.arrays import Array, Number, Real, Shape, joint_shape, map_arrays, nonzero
+from .instants import Instant, delayed
+
+#: One value for the left spin and one for the right.
+PerSpin: TypeAlias = tuple[Real, Real]
+Drive: TypeAlias = tuple[Number, Number]
+NEITHER: PerSpin = (0.0, 0.0)
+
+
+def frame_angles(shift: PerSpin, time: Real, phase: Real) -> PerSpin:
+    """Return by how much each spin turns about z on going from the rotating frame to another."""
+    left, right = shift
+    if not (nonzero(left) or nonzero(right) or nonzero(phase)):
+        return NEITHER
+    # With no shift the angle does not take on the batch axes of `time`.
+    return (
+        left * time - phase if nonzero(left) else -phase,
+        right * time - phase if nonzero(right) else -phase,
+    )
+
+
+class Smooth(NamedTuple):
+    """An envelope that is a function, and the time that it spans."""
+
+    envelope: Envelope
+    start: Real
+    duration: Real
+
+
+class Tone(NamedTuple):
+    """A drive that is not constant: a counter-rotating half, a second carrier, or a smooth one."""
+
+    drive: Drive
+    frequency: Real
+    smooth: Smooth | None = None
+    #: Such a tone follows the conjugate of its envelope, and turns against the frame's phase.
+    counter_rotating: bool = False
+
+    def angle(self, phase: Real) -> Real:
+        """Return the tone's angle at time 0, in a frame with this `phase`."""
+        return -2 * phase if self.counter_rotating else 0.0
+
+
+class SmoothExchange(NamedTuple):
+    """An exchange that follows a smooth envelope."""
+
+    exchange: Real
+    smooth: Smooth
+
+
+class Pieces(NamedTuple):
+    """One piece, or `length` of them in a row.
+
+    Every number broadcasts against the batch, which has `ndim` axes. With several pieces, a number
+    that differs between them has one more axis in front.
+    """
+
+    length: int
+    ndim: int
+    start: Real
+    duration: Real
+    shift: PerSpin = NEITHER
+    phase: Real = 0.0
+    offset: PerSpin = NEITHER
+    drive: Drive = NEITHER
+    exchange: Real = 0.0
+    tones: tuple[Tone, ...] = ()
+    smooth_exchanges: tuple[SmoothExchange, ...] = ()
+    instants: tuple[Instant, ...] = ()
+    #: Which of the `instants` each piece is, or −1 for none.
+    order: int | Array = -1
+
+    @property
+    def stop(self) -> Real:
+        return self.start + self.duration
+
+    def batch_shape(self, value: Number) -> Shape:
+        """Return the batch axes of a number that may have the axis of the pieces, too."""
+        return value.shape[max(value.ndim - self.ndim, 0) :] if type(value) is np.ndarray else ()
+
+    def entry(self, value: Any, index: int) -> Any:
+        """Return one piece's value of such a number."""
+        if not isinstance(value, np.ndarray) or value.ndim <= self.ndim:
+            return value
+        return value[index].item() if value.size == len(value) else value[index]
+
+    @property
+    def instant(self) -> Instant | None:
+        """The instant map of a single piece."""
+        return self.instants[int(self.order)] if self.order >= 0 else None
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        """The envelopes that are functions."""
+        envelopes = [tone.smooth for tone in self.tones] + [
+            ramp.smooth for ramp in self.smooth_exchanges
+        ]
+        return [smooth for smooth in envelopes if smooth]
+
+    def frame_angles(self, time: Real) -> PerSpin:
+        """Return `frame_angles` of this frame at `time`."""
+        return frame_angles(self.shift, time, self.phase)
+
+    def take(self, rows: Any) -> Self:
+        """Return the pieces that a slice or an array of indices picks."""
+        picked = range(self.length)[rows] if isinstance(rows, slice) else rows
+        if len(picked) == 1:
+            return self.row(picked[0])
+        taken = map_arrays(lambda a: a[rows] if a.ndim > self.ndim else a, self)
+        return taken._replace(length=len(picked))
+
+    def row(self, index: int) -> Self:
+        """Return one of the pieces."""
+        return map_arrays(lambda array: self.entry(array, index), self)._replace(length=1)
+
+    def member(self, index: tuple[int, ...]) -> Self:
+        """Return the pieces of one member of the batch."""
+
+        def pick(array: Any) -> Any:
+            pairs = zip(self.batch_shape(array)[::-1], index[::-1], strict=False)
+            picked = array[(..., *[i if n > 1 else 0 for n, i in pairs][::-1])]
+            return picked if picked.ndim else picked.item()
+
+        return map_arrays(pick, self)._replace(ndim=0)
+
+    def rows(self) -> Iterator[Self]:
+        """Yield the pieces one by one."""
+        return iter([self]) if self.length == 1 else map(self.row, range(self.length))
+
+    def placed(self, start: Real, phase: Real) -> Self:
+        """Return the pieces `start` later, and with `phase` added."""
+
+        def later(term: Any) -> Any:
+            if term.smooth is None:
+                return term
+            return term._replace(smooth=term.smooth._replace(start=term.smooth.start + start))
+
+        if self.tones or self.smooth_exchanges:
+            self = self._replace(
+                tones=tuple(map(later, self.tones)),
+                smooth_exchanges=tuple(map(later, self.smooth_exchanges)),
+            )
+        if self.instants:
+            self = self._replace(instants=tuple([delayed(own, start) for own in self.instants]))
+        return self._replace(start=self.start + start, phase=self.phase + phase)
+
+
+def concatenate(tables: Sequence[Pieces]) -> Pieces:
+    """Join the pieces of single steps that have no tones or ramps."""
+    lengths, ndim = [table.length for table in tables], tables[0].ndim
+
+    def join(values: Sequence[Any]) -> Any:
+        if isinstance(values[0], tuple):
+            return tuple(map(join, zip(*values, strict=True)))
+        arrays = [value for value in values if isinstance(value, np.ndarray)]
+        if not arrays:
+            if len(set(values)) == 1:
+                return values[0]
+            return np.repeat(values, lengths).reshape(-1, *[1] * ndim)
+        if arrays[0].ndim <= ndim and all(value is arrays[0] for value in values):
+            return arrays[0]
+        shape = joint_shape((1,) * ndim, *map(tables[0].batch_shape, arrays))
+        is_complex = any(map(np.iscomplexobj, values))
+        out, row = np.empty((sum(lengths), *shape), complex if is_complex else float), 0
+        for value, length in zip(values, lengths, strict=True):
+            out[row : row + length], row = value, row + length
+        return out
+
+    fields = dict(zip(Pieces._fields, zip(*tables, strict=True), strict=True))
+    del fields["length"], fields["ndim"], fields["instants"]
+    count = itertools.count()
+    fields["order"] = tuple([next(count) if table.instants else -1 for table in tables])
+    instants = tuple([instant for table in tables for instant in table.instants])
+    joined = {name: join(values) for name, values in fields.items()}
+    return Pieces(sum(lengths), ndim, instants=instants, **joined)

@@ -1,1 +1,0 @@
-"""What is done with the solvers: Bell tests, gates, shots, comparisons and sweeps."""
