@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linear import plan
 from .._linear.walk import Walk
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array, Real, Shape, Tile, padded
 from . import sparse
 from .closed_subsets import blocks, search
@@ -44,8 +43,8 @@ class Stage(NamedTuple):
             for block in self.blocks
             if self.weights.piece.period or block.terms.shape
         ]
-        states = plan.CACHED // 2 // (columns * self.solved + 1)
-        return min(max(states, 16), plan.NUMBERS // 4 // max(dense, default=1))
+        states = tiling.CACHED_NUMBERS // 2 // (columns * self.solved + 1)
+        return min(max(states, 16), tiling.WORKING_NUMBERS // 4 // max(dense, default=1))
 
 
 def stages(pieces: list[Links], wanted: Array | None) -> list[Stage]:
@@ -99,7 +98,9 @@ class Evolution(NamedTuple):
     ) -> Array:
         """Cross a piece in parts, each with few enough outputs and not too much decay."""
         piece, times, done = stage.weights.piece, self.times[: outputs.stop], outputs.start
-        most = max(4 * plan.NUMBERS // (len(state) * len(stage.shown) * math.prod(shape) + 1), 1)
+        most = max(
+            4 * tiling.WORKING_NUMBERS // (len(state) * len(stage.shown) * math.prod(shape) + 1), 1
+        )
         now, stop, span = piece.start, min(piece.stop, self.times[-1]), math.inf
         while now < stop or done < len(times):
             end = min(stop if len(times) - done <= most else times[done + most - 1], now + span)

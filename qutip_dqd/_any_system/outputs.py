@@ -7,8 +7,7 @@ import numpy as np
 import qutip
 from scipy.sparse import csr_array
 
-from .._linear import plan
-from .._support import progress, resources
+from .._support import progress, resources, tiling
 from .._support.arrays import Array, Tile
 from . import evolution, limits, sparse
 from .reading.batch import Batch
@@ -92,7 +91,7 @@ class Readout:
         label, bra = np.divmod(rows, max(len(elements), 1))
         firsts = np.flatnonzero(np.diff(label, prepend=-1))
         sums = np.zeros((len(self.owners), values.shape[1]), complex)
-        most = plan.NUMBERS // (len(rows) + 1) + 1
+        most = tiling.WORKING_NUMBERS // (len(rows) + 1) + 1
         for first in range(0, values.shape[1] if len(rows) else 0, most):
             own = values[:, first : first + most]
             products = (matrix @ own) * own[bra].conj()
@@ -205,7 +204,7 @@ class Outputs:
         if not (self._store or self._called):
             return
         numbers = math.prod(values.shape[2:-1]) * len(values) * self._equation.size
-        most = max(plan.NUMBERS // 4 // numbers, 1)
+        most = max(tiling.WORKING_NUMBERS // 4 // numbers, 1)
         for first in progress.each(range(0, values.shape[-1], most)):
             states = matrices(self._equation, elements, values[..., first : first + most])
             columns = slice(part.start + first, min(part.start + first + most, part.stop))

@@ -12,7 +12,8 @@ import qutip
 from numpy.typing import ArrayLike
 
 from .._support import checks, progress, resources
-from .._support.arrays import Array, Tile, tiles
+from .._support.arrays import Array, Tile
+from .._support.tiling import tiles
 from . import evolution
 from .closed_subsets.links import Links
 from .outputs import Outputs

@@ -15,8 +15,9 @@ from .._linear.double_double import DoubleDouble
 from .._linear.sparse import Entries, SparseTerms
 from .._linear.stationary import Stationary
 from .._linear.walk import Walk
-from .._support import checks, progress, resources
-from .._support.arrays import Array, Shape, Tile, in_tile, padded, tiles
+from .._support import checks, progress, resources, tiling
+from .._support.arrays import Array, Shape, Tile, padded
+from .._support.tiling import in_tile, tiles
 from . import limits, outputs, sparse
 from .closed_subsets import blocks, search
 from .closed_subsets.blocks import Block
@@ -217,7 +218,7 @@ class _SteadyState:
             sums = self._matrix @ values.reshape(len(values), math.prod(members))
             own[..., self._readout.owners] = sums.T.reshape(*members, len(sums))
 
-        most = plan.NUMBERS // 2 // (numbers + 1)
+        most = tiling.WORKING_NUMBERS // 2 // (numbers + 1)
         list(progress.in_parallel(solve, list(tiles(shape, [(shape, most)]))))
 
     def _block(self, number: int, tile: Tile, shape: Shape, is_few: bool) -> Array:

@@ -17,18 +17,8 @@ from .._experiment import basis, pauli, states
 from .._experiment.device import Parameter, both
 from .._experiment.pair import Pair
 from .._support import checks, progress, resources
-from .._support.arrays import (
-    TILE,
-    Array,
-    Real,
-    Shape,
-    Tile,
-    in_tile,
-    nonzero,
-    plain,
-    shape_of,
-    tiles,
-)
+from .._support.arrays import Array, Real, Shape, Tile, nonzero, plain, shape_of
+from .._support.tiling import TILE, in_tile, tiles
 from .._support.values import Value
 from . import charge_terms
 from .charge_terms import DETUNING, DRIVE, PAIRS, S02, Weighted

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._support.arrays import Array, tiles
+from .._support.arrays import Array
+from .._support.tiling import tiles
 
 _STARTS, _KEPT, _ROUNDS, _CHUNK = 200, 6, 24, 512
 _DAMPINGS = np.array([1, 1 / 4, 1 / 16, 1 / 64])

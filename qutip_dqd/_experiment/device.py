@@ -13,18 +13,9 @@ from numpy.typing import ArrayLike
 from scipy import constants
 
 from .._support import checks
-from .._support.arrays import (
-    Real,
-    Shape,
-    greatest,
-    in_tile,
-    least,
-    magnitude,
-    map_arrays,
-    shape_of,
-    tiles,
-)
+from .._support.arrays import Real, Shape, greatest, least, magnitude, map_arrays, shape_of
 from .._support.lazy import lazy
+from .._support.tiling import in_tile, tiles
 from .._support.values import Value, html_table, short
 from .noise import Noise
 from .pair import Pair

@@ -15,7 +15,8 @@ from .._experiment.steps import Steps
 from .._solving.inputs import InputStates
 from .._solving.solver import choose
 from .._support import checks, progress, resources
-from .._support.arrays import Array, Real, Shape, Tile, in_tile, padded, plain, tiles
+from .._support.arrays import Array, Real, Shape, Tile, padded, plain
+from .._support.tiling import in_tile, tiles
 from .._timeline.experiment import Experiment, prepare
 from .targets import STACKED, Target, as_matrices
 

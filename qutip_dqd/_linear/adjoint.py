@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array, Number, components_last, joint_shape, nonzero, padded, stack
-from . import exponential, plan, solvers
+from . import exponential, solvers
 from .table import AT_REST, Angles, Table, of_pieces
 from .terms import Terms
 from .walk import Walk
@@ -115,7 +115,7 @@ def _exponentials(table: Table, imaginary: Array | None = None) -> Array:
         real, exponents = exponents, np.empty(imaginary.shape, complex)
         exponents.real, exponents.imag = real, imaginary
     norms = np.broadcast_to(table.norm * table.duration, exponents.shape[:-2]).ravel()
-    out, most = exponents.reshape(-1, size, size), plan.CACHED // size**2
+    out, most = exponents.reshape(-1, size, size), tiling.CACHED_NUMBERS // size**2
     for first in range(0, len(out), most):
         rows = slice(first, first + most)
         np.add(exponential.expm1(out[rows], norms[rows].max()), np.eye(size), out=out[rows])

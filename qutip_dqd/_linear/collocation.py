@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array
-from . import exponential, plan
+from . import exponential
 from .polynomials import chebyshev_basis
 from .slices import SeriesSlices
 from .window import Intervals, Window, at_values
@@ -74,7 +74,7 @@ def orders(norm: float, error: float) -> int:
 def solved(window: Window, edges: Array, norm: float) -> Iterator[SeriesSlices]:
     """Yield the propagators of the slices between `edges`, in each of which `norm` is a bound."""
     rule, count = _rule(), orders(norm, window.error)
-    most = max(plan.CACHED // (NODES * window.terms.size**2), 1)
+    most = max(tiling.CACHED_NUMBERS // (NODES * window.terms.size**2), 1)
     slices = max(most // window.members, 1)
     for first in progress.each(range(0, edges.shape[1] - 1, slices)):
         own = edges[:, first : first + slices + 1]

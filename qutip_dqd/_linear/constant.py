@@ -7,8 +7,9 @@ import math
 
 import numpy as np
 
-from .._support import progress
-from .._support.arrays import Array, Shape, greatest, joint_shape, padded, shape_of, stack, tiles
+from .._support import progress, tiling
+from .._support.arrays import Array, Shape, greatest, joint_shape, padded, shape_of, stack
+from .._support.tiling import tiles
 from . import exponential, plan, product
 from .folding import Folding, flatten_columns
 from .table import Table
@@ -72,7 +73,9 @@ def _folded(piece: Table, own: Shape, vectors: Array) -> Array:
     out = np.empty((*times.shape, *rows.shape[2:]), np.result_type(matrices, rows))
     each = max(size**2, rows[0, 0].size * (1 if by_propagator else 16))
     outer = generators, shared
-    for members, both in progress.each(list(tiles(outer, [(outer, plan.CACHED // each)]))):
+    for members, both in progress.each(
+        list(tiles(outer, [(outer, tiling.CACHED_NUMBERS // each)]))
+    ):
         generator = sum_of_terms(weights[members], matrices, members)[:, None]
         norm, time, start = norms[members, None], times[members, both], rows[members, both]
         if by_propagator:

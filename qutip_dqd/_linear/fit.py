@@ -14,9 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array
-from . import plan
 from .polynomials import Polynomials
 
 #: Chebyshev terms in a panel. The last `_TAIL` of them must be negligible.
@@ -121,11 +120,15 @@ def evaluate(lows: Array, highs: Array, series: Array, owners: Array, x: Array) 
     series, used = trimmed(series), np.flatnonzero(np.bincount(owners))
     y = np.clip(2 * (x - lows[owners]) / (highs - lows)[owners] - 1, -1, 1)
     values = np.empty((len(x), series.shape[2]), series.dtype)
-    most = plan.CACHED if 4000 * len(used) > values.size * series.shape[1] else plan.NUMBERS
+    most = (
+        tiling.CACHED_NUMBERS
+        if 4000 * len(used) > values.size * series.shape[1]
+        else tiling.WORKING_NUMBERS
+    )
     for first in range(0, len(x), most // TERMS * 4):
         part = slice(first, first + most // TERMS * 4)
         basis, own = chebyshev.chebvander(y[part], series.shape[1] - 1), owners[part]
-        if most == plan.CACHED:
+        if most == tiling.CACHED_NUMBERS:
             values[part] = np.einsum("pk,pkc->pc", basis, series[own])
             continue
         # Few panels with many points or columns are each one matrix product.
@@ -213,7 +216,9 @@ class _Fitter:
             if not len(waiting := waiting[waiting[:, 1] - waiting[:, 0] > narrowest]):
                 break
             # The first call tells how many numbers a point has.
-            count = max(plan.NUMBERS // (TERMS * len(self._scale)), 1) if self.shape else 16
+            count = (
+                max(tiling.WORKING_NUMBERS // (TERMS * len(self._scale)), 1) if self.shape else 16
+            )
             panels, good, parts = self._try(*waiting[:count].T)
             found.append(panels.take(good))
             waiting, fits = np.concatenate([waiting[count:], parts]), fits + len(good)

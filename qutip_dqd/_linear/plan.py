@@ -7,10 +7,6 @@ import math
 
 # Memory.
 
-#: Numbers in a working array: 8 MB, so that a thread needs some tens of MB.
-NUMBERS = 2**20
-#: Numbers in an array that is passed over many times. Beyond this, each pass takes twice as long.
-CACHED = 2**15
 #: Matrices up to this size lie with their members innermost, if there are at least so many. A
 #: product of 1,000 of size 4 then takes 30 µs in place of 90; at size 9 it is twice as slow.
 SMALL_SIZE, SMALL_FROM = 4, 64

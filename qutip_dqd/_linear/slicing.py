@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array
 from .._support.lazy import lazy
 from . import collocation, exponential, plan, product, taylor
@@ -48,7 +48,7 @@ class Slicing:
             self._is_steady, 1, taylor.slice_counts(self._intervals, window.error)
         )
         slices, entries = self._taylor_counts.sum(), window.terms.entries * window.weights.shape[1]
-        calls = min(slices, 1 + slices * members * size**2 / plan.CACHED)
+        calls = min(slices, 1 + slices * members * size**2 / tiling.CACHED_NUMBERS)
         each = size, entries, (steady + varying + radians) @ ~self._is_steady / slices
         self.seconds = plan.taylor_seconds(calls, slices, members * size, *each)
         self.marching_seconds = plan.taylor_seconds(slices, slices, members * vectors, *each)
@@ -76,7 +76,7 @@ class Slicing:
         """Cut each interval into `counts` equal slices. Yield rows, and their shares."""
         (edges, steady, varying, _), window = self._intervals, self._window
         norms, before = (steady + varying) / counts, np.append(0, counts.cumsum()).astype(int)
-        most = max(plan.NUMBERS // (64 * window.members * window.weights.shape[1]), 16)
+        most = max(tiling.WORKING_NUMBERS // (64 * window.members * window.weights.shape[1]), 16)
         # A steady interval is a row of its own.
         stops = before[1:][self._is_steady | np.append(self._is_steady[1:], True)]
         first, total = 0, before[-1]
@@ -121,7 +121,11 @@ class Slicing:
             running[0], running[1:] = 0, product.running(changes, exponential.compose)
             so_far = running if so_far is None else exponential.compose(so_far[-1:], running)
             numbers += 32 * changes.size
-            kept = [*kept, (slices, so_far.swapaxes(0, 1))] if numbers < 4 * plan.NUMBERS else []
+            kept = (
+                [*kept, (slices, so_far.swapaxes(0, 1))]
+                if numbers < 4 * tiling.WORKING_NUMBERS
+                else []
+            )
             yield slices, so_far.swapaxes(0, 1)
         self._kept = kept
 
@@ -143,7 +147,7 @@ class Slicing:
         if (times == 1).all():
             return self._room(starts + exponential.times_matrix(starts, self.whole()), times)
         out, members = self._room(starts, times), self._window.members
-        most = max(4 * plan.CACHED // (members * (self._window.terms.size**2 + 32)), 8)
+        most = max(4 * tiling.CACHED_NUMBERS // (members * (self._window.terms.size**2 + 32)), 8)
         for slices, so_far in self._propagators():
             for own in times_in(slices.edges, times, most):
                 moved = out[:, own.columns]
@@ -153,7 +157,10 @@ class Slicing:
 
     def march(self, vectors: Array, times: Array) -> tuple[Array, Array]:
         """Return `vectors` (members, vectors, size) at `times` (members or 1, T), and at 1."""
-        out, most = self._room(vectors[:, None], times), max(plan.NUMBERS // (vectors.size + 64), 1)
+        out, most = (
+            self._room(vectors[:, None], times),
+            max(tiling.WORKING_NUMBERS // (vectors.size + 64), 1),
+        )
         for slices in self._solved(lambda: vectors):  # noqa: B023 (it is to see each new value)
             for own in times_in(slices.edges, times, most):
                 own.fill(out, vectors[:, None] + slices.within(own.owners, own.fractions))

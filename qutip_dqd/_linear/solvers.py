@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array, arrays_in, components_last, nonzero, padded
 from . import constant, plan, product, varying
 from .table import Angles, Table, of_pieces
@@ -44,7 +44,7 @@ def propagate(table: Table, vectors: Array, rotations: Angles = ()) -> Array:
 def pieces_at_once(table: Table) -> int:
     """Return for how many pieces to form all `propagators` together. With 1, none are formed."""
     numbers = math.prod(table.shape) * table.terms.size**2
-    return 2 * plan.CACHED // numbers if numbers <= plan.PIECES_AT_ONCE else 1
+    return 2 * tiling.CACHED_NUMBERS // numbers if numbers <= plan.PIECES_AT_ONCE else 1
 
 
 def propagators(table: Table, rotations: Angles = ()) -> Array:

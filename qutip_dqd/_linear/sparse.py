@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import (
     Array,
     Real,
@@ -139,7 +139,7 @@ class SparseTerms(Terms):
         rows = flatten_columns(folding.fold(vectors, 2, Folding.OPERATOR, Folding.STATE))
         times = np.ravel(piece.duration)
         out = np.empty((len(rows), len(times), *rows.shape[1:]), np.result_type(rows, self.value))
-        most = max(plan.CACHED // self.size**2, 1)
+        most = max(tiling.CACHED_NUMBERS // self.size**2, 1)
         for first in progress.each(range(0, len(rows), most)):
             part = slice(first, first + most)
             generator = self.exactly(weights[part], equation[part])

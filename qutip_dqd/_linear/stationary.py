@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array
-from . import double_double, plan
+from . import double_double
 from .double_double import DoubleDouble
 
 _ROUNDING = 2e-16
@@ -81,7 +81,7 @@ class Stationary(NamedTuple):
             is_singular[chosen] = ~(errors[chosen] < 1e-12)
 
         spreads, rest = np.zeros(members), np.flatnonzero(is_singular)
-        most = max(plan.CACHED // size**2, 1)
+        most = max(tiling.CACHED_NUMBERS // size**2, 1)
         for first in progress.each(range(0, len(rest), most)):
             chosen = rest[first : first + most]
             vectors[chosen], errors[chosen], spreads[chosen] = self._in_the_long_run(chosen)

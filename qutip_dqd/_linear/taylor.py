@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import sparse
 
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array
 from .._support.lazy import lazy
 from . import plan
@@ -65,7 +65,7 @@ def solved(
         edges = np.insert(edges, too_long + 1, middles, axis=1)
 
     size = window.terms.size
-    most = 1 if vectors else max(plan.CACHED // 4 // (window.members * size**2), 1)
+    most = 1 if vectors else max(tiling.CACHED_NUMBERS // 4 // (window.members * size**2), 1)
     for first in progress.each(range(0, len(orders), most)):
         own, count = slice(first, first + most), int(orders[first : first + most].max())
         terms = recursion.terms(series[:, own], count, vectors() if vectors else np.eye(size)[None])
@@ -149,7 +149,7 @@ class Recursion:
         """Each member has a product of its own, and a few at a time stay in the cache."""
         (_, slices, functions, powers), (_, count, size) = falling.shape, start.shape
         out = np.empty((orders, len(self._own), slices, size, count), start.dtype)
-        most = max(2 * plan.CACHED // (powers * out[0, 0].size), 1)
+        most = max(2 * tiling.CACHED_NUMBERS // (powers * out[0, 0].size), 1)
         for first in range(0, len(self._own), most):
             part, matrices = slice(first, first + most), self._own[first : first + most]
             weights, initial = (x[part] if len(x) > 1 else x for x in (falling, start))

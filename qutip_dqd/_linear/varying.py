@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array, Real, Shape, greatest, joint_shape, padded, shape_of
 from . import exponential, plan
 from .folding import Folding, flatten_columns
@@ -83,7 +83,7 @@ def _tiles(window: Window, numbers: int) -> list[Array]:
         return [np.arange(1)]
     work = window.norm + sum(own.strength + np.abs(own.angle) / 4 for own in window.functions)
     classes = np.floor(np.log(np.maximum(work / max(work.min(), 2), 1)))
-    most = max(plan.CACHED // 2 // min(numbers, window.terms.size**2), 1)
+    most = max(tiling.CACHED_NUMBERS // 2 // min(numbers, window.terms.size**2), 1)
     alike = [np.flatnonzero(classes == own) for own in np.unique(classes)]
     return [part for own in alike for part in np.array_split(own, -(-len(own) // most))]
 

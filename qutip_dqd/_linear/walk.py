@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array, Real, Shape, joint_shape, map_arrays, padded
 from . import plan, product, solvers
 from .folding import contract
@@ -142,7 +142,7 @@ class Walk:
         self._last, began = piece, piece.start
         first, stop = (int(bound[0]) for bound in self._outputs_in(piece))
         members = math.prod(joint_shape(piece.shape, self.vectors.shape[2:]))
-        most = max(4 * plan.NUMBERS // (members * math.prod(self.vectors.shape[:2])), 1)
+        most = max(4 * tiling.WORKING_NUMBERS // (members * math.prod(self.vectors.shape[:2])), 1)
         for column in progress.each(range(first, stop, most)):
             columns = slice(column, min(column + most, stop))
             # The piece's end rides along with the last outputs, as one more time.

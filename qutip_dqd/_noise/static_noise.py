@@ -24,7 +24,8 @@ from .._experiment import pauli
 from .._experiment.sides import dot_decays
 from .._pair.trains import max_members
 from .._support import progress
-from .._support.arrays import TILE, Array, Real, greatest, padded
+from .._support.arrays import Array, Real, greatest, padded
+from .._support.tiling import TILE
 from .._timeline.experiment import Experiment
 
 #: Gives the components (m, m, ...) of an experiment, numbered as in `pauli`.

@@ -14,7 +14,8 @@ from .._noise.slices import perturbed
 from .._noise.static_noise import StaticAverage
 from .._pair import workload
 from .._support import blas, progress, resources
-from .._support.arrays import Array, Tile, padded, tiles
+from .._support.arrays import Array, Tile, padded
+from .._support.tiling import tiles
 from .._timeline.experiment import Experiment
 from .._timeline.instants import RotationMap
 from .._timeline.pieces import Pieces

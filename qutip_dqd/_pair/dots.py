@@ -11,8 +11,9 @@ from .._linear import magnus, plan
 from .._linear.folding import contract
 from .._linear.table import Table
 from .._linear.walk import Walk
-from .._support import progress
-from .._support.arrays import Array, Real, Tile, in_tile, joint_shape, least, nonzero, tiles
+from .._support import progress, tiling
+from .._support.arrays import Array, Real, Tile, joint_shape, least, nonzero
+from .._support.tiling import in_tile, tiles
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces
 from . import grouping
@@ -56,7 +57,7 @@ def readings(experiment: Experiment, left: Array, right: Array) -> Iterator[tupl
     images = pauli.per_spin(left, right, images)
     matrix = images.reshape(4, 16, *images.shape[3:]).swapaxes(0, 1)
     # Cutting the first axis first makes each tile one block of the result's memory.
-    shape, most = experiment.shape, 4 * plan.CACHED
+    shape, most = experiment.shape, 4 * tiling.CACHED_NUMBERS
     rows = (shape[0], *[1] * (len(shape) - 1)), most // math.prod(shape[1:])
     for tile in tiles(shape, [rows, (shape, most)]):
         read = contract(in_tile(walk.vectors, tile), in_tile(matrix, tile))

@@ -11,8 +11,9 @@ import numpy as np
 
 from .._linear import plan, solvers
 from .._linear.table import Frame, Table
-from .._support import progress
-from .._support.arrays import TILE, Array, Real, nonzero, padded, stack
+from .._support import progress, tiling
+from .._support.arrays import Array, Real, nonzero, padded, stack
+from .._support.tiling import TILE
 from .._timeline.experiment import Experiment
 from .._timeline.resolved_steps import ResolvedStep, piece_count
 from .._timeline.schedule import Schedule
@@ -60,7 +61,9 @@ def tables(experiment: Experiment, steps: range, start: Real, members: int) -> I
     has_tones = any(step.frequencies for step in distinct)
     maps = () if has_tones else tuple([_propagator(experiment, step) for step in distinct])
     members = max(members, np.size(start))
-    most = max((_room(experiment) if has_tones else plan.NUMBERS // 8) // max(members, 2), 2)
+    most = max(
+        (_room(experiment) if has_tones else tiling.WORKING_NUMBERS // 8) // max(members, 2), 2
+    )
     # The last table takes what is left over, so that none has a single piece.
     for rows in np.array_split(np.arange(len(order)), max(len(order) // most, 1)):
         own, phase = order[rows], phases[rows]

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._linear import plan
 from .._linear.fit import TooRough
-from .._support.arrays import TILE, Shape, arrays_in, greatest, joint_shape, nonzero, shape_of
+from .._support.arrays import Shape, arrays_in, greatest, joint_shape, nonzero, shape_of
+from .._support.tiling import TILE
 from .._timeline.experiment import Experiment
 from .._timeline.resolved_steps import piece_count
 from .._timeline.schedule import PlainStep

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from .._experiment.sides import dot_decays
-from .._support.arrays import TILE, Real, greatest, magnitude
+from .._support.arrays import Real, greatest, magnitude
+from .._support.tiling import TILE
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces, Tone
 

@@ -25,7 +25,8 @@ from .._noise.runs import noisy_runs
 from .._pair import grouping, workload
 from .._solving.solver import choose
 from .._support import progress
-from .._support.arrays import Array, Real, Tile, tiles
+from .._support.arrays import Array, Real, Tile
+from .._support.tiling import tiles
 from .._timeline.experiment import Experiment
 from .._timeline.instants import Measurement
 from .._timeline.pieces import Pieces

@@ -16,7 +16,8 @@ from .._experiment.states import StateLike
 from .._experiment.steps import Steps, checked_steps, timed_steps
 from .._solving.solver import outcomes
 from .._support import checks, progress, resources
-from .._support.arrays import Array, Shape, Tile, components_last, least, tiles
+from .._support.arrays import Array, Shape, Tile, components_last, least
+from .._support.tiling import tiles
 from .._support.values import Stored
 from .._timeline.experiment import Experiment, prepare
 from . import rounds

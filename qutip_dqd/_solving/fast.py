@@ -10,7 +10,7 @@ from .._experiment import pauli
 from .._experiment.device import Device
 from .._experiment.steps import Step
 from .._pair import compiled, dots, transport, workload
-from .._support import arrays, progress, resources
+from .._support import progress, resources, tiling
 from .._support.arrays import Array, Shape, Tile, components_last, greatest
 from .._support.values import Stored
 from .._timeline.experiment import Experiment, prepare
@@ -54,23 +54,23 @@ class FastPath(Method):
 
     def _tiles(self, width: int) -> list[Tile]:
         shape = self.experiment.shape
-        if math.prod(self.experiment.members) <= 64 and math.prod(shape) <= arrays.TILE // 8:
+        if math.prod(self.experiment.members) <= 64 and math.prod(shape) <= tiling.TILE // 8:
             return [(slice(None),) * len(shape)]
         if self.sampling:
             # A member's runs serve all its times, so those stay together.
             members = self.experiment.members
             each = math.prod(shape) // math.prod(members) * max(width, 32)
-            return list(arrays.tiles(shape, [(members, _NUMBERS // each)]))
+            return list(tiling.tiles(shape, [(members, _NUMBERS // each)]))
         limits = workload.tile_limits(self.experiment)
         if width:
             limits.append((shape, _NUMBERS // width))
         if self.average or self.spin_by_spin:
-            limits.append((shape, arrays.TILE))
+            limits.append((shape, tiling.TILE))
         elif self._work > _LONG:
             # Enough tiles for the threads, though never more for more threads.
             members = self.experiment.members
-            limits.append((members, max(math.prod(members) // 8, arrays.TILE // 8)))
-        return list(arrays.tiles(shape, limits))
+            limits.append((members, max(math.prod(members) // 8, tiling.TILE // 8)))
+        return list(tiling.tiles(shape, limits))
 
     def _final(self, experiment: Experiment) -> Array:
         return dots.final(experiment, self.coherences)

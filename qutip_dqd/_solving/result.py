@@ -11,7 +11,8 @@ from qutip.solver.result import ExpectOp
 
 from .._experiment import basis
 from .._support import checks, progress, resources
-from .._support.arrays import Array, Real, Shape, Tile, tiles
+from .._support.arrays import Array, Real, Shape, Tile
+from .._support.tiling import tiles
 from .._support.values import Stored
 
 _STORED = (

@@ -10,7 +10,7 @@ import numpy as np
 from .._experiment import pauli
 from .._pair import workload
 from .._qutip import cost, integration
-from .._support import arrays, progress, resources
+from .._support import progress, resources, tiling
 from .._support.arrays import Array, Tile, arrays_in, greatest, joint_shape
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces
@@ -66,7 +66,7 @@ class Mesolve(Method):
             )
 
     def _tiles(self, width: int) -> list[Tile]:
-        return list(arrays.tiles(self.experiment.shape, [(self.experiment.members, 1)]))
+        return list(tiling.tiles(self.experiment.shape, [(self.experiment.members, 1)]))
 
     def _fill(self, *arguments: Any) -> Array:
         # The integrators hold the GIL, so more threads would only get in each other's way.

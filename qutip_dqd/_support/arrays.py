@@ -1,13 +1,11 @@
-"""Broadcast batches: their types, and how to cut them into tiles of bounded memory.
+"""Broadcast batches: their types, and arithmetic that takes a plain number or an array alike.
 
 Inside the package an array has its component axes first and its batch axes last, so that plain
 numbers and parameter arrays broadcast against it. A batch axis has length 1 wherever the array does
 not depend on it.
 """
 
-import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -20,8 +18,6 @@ Tile: TypeAlias = tuple[slice, ...]
 Number: TypeAlias = complex | Array
 Tree = TypeVar("Tree")
 
-#: Members in a tile: enough to hide Python's overhead, few enough to stay in the processor's cache.
-TILE = 16384
 _BRANCHES = (tuple, np.ndarray)
 
 
@@ -124,36 +120,6 @@ def arrays_in(tree: tuple[Any, ...]) -> list[Array]:
         if isinstance(item, _BRANCHES):
             found += arrays_in(item) if isinstance(item, tuple) else [item]
     return found
-
-
-def tiles(shape: Shape, limits: Sequence[tuple[Shape, int]]) -> Iterator[Tile]:
-    """Cover `shape` with boxes. Each limit is a shape and the most members that it may keep.
-
-    The longest axis is halved first, which keeps boxes square and so repeats the least work in
-    arrays that depend on only some of the axes.
-    """
-    if not limits or not shape:
-        yield (slice(None),) * len(shape)
-        return
-    edges = list(shape)
-    for limited, most in limits:
-        axes = [axis for axis, n in enumerate(padded(limited, len(shape))) if n > 1]
-        while math.prod(edges[axis] for axis in axes) > max(most, 1):
-            longest = max(axes, key=edges.__getitem__)
-            edges[longest] = (edges[longest] + 1) // 2
-    for corner in itertools.product(
-        *(range(0, n, edge) for n, edge in zip(shape, edges, strict=True))
-    ):
-        yield tuple(slice(i, i + edge) for i, edge in zip(corner, edges, strict=True))
-
-
-def in_tile(value: Any, tile: Tile) -> Any:
-    """Return the share of `value` in `tile`, which indexes its last axes, without broadcasting."""
-    if not isinstance(value, np.ndarray):
-        return value
-    pairs = zip(value.shape[::-1], tile[::-1], strict=False)
-    index: Any = (..., *[cut if n > 1 else slice(None) for n, cut in pairs][::-1])
-    return value[index]
 
 
 def components_last(array: Array, components: int) -> Array:

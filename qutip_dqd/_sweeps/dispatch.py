@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._support import messages, progress, resources
-from .._support.arrays import Array, Tile, in_tile
+from .._support.arrays import Array, Tile
 from .._support.progress import Progress
+from .._support.tiling import in_tile
 from .results import Chunk, Gathered
 from .workers import Workers
 

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks, resources
-from .._support.arrays import Array, Shape, Tile, tiles
+from .._support.arrays import Array, Shape, Tile
 from .._support.progress import Progress
+from .._support.tiling import tiles
 from .dispatch import Dispatcher, Queue
 from .dispatch import SweepError as SweepError
 from .results import Axes, Gathered

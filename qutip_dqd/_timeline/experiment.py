@@ -12,20 +12,20 @@ from .._experiment.device import Device
 from .._experiment.noise import Noise
 from .._experiment.sides import Decay, Sides, decays_in_dots, dot_decays
 from .._experiment.steps import Step, Steps, checked_steps, timed_steps
-from .._support import arrays, checks, messages, progress, resources
+from .._support import arrays, checks, messages, progress, resources, tiling
 from .._support.arrays import (
     Array,
     Real,
     Shape,
     Tile,
     greatest,
-    in_tile,
     least,
     magnitude,
     map_arrays,
     padded,
 )
 from .._support.lazy import lazy
+from .._support.tiling import in_tile
 from .resolved_parts import mean_over
 from .schedule import Part, Schedule, schedule
 from .timeline import Timeline
@@ -152,7 +152,7 @@ class Experiment:
 
     def tiles(self) -> list[Tile]:
         """Cut the batch into tiles of few enough members to derive numbers for each."""
-        return list(arrays.tiles(self.shape, [(self.shape, arrays.TILE)]))
+        return list(tiling.tiles(self.shape, [(self.shape, tiling.TILE)]))
 
     def evaluate(self, what: str, function: Callable[[Self], Real]) -> Real:
         """Return one number for each member, tile by tile; a float if there is no batch."""

@@ -10,6 +10,7 @@ import qutip
 
 import qutip_dqd as dqd
 from qutip_dqd._linear import plan
+from qutip_dqd._support import tiling
 
 mesolve = dqd.analytic.mesolve
 TIGHT = {"method": "vern9", "atol": 1e-14, "rtol": 1e-13, "nsteps": 10**7}
@@ -168,7 +169,7 @@ def test_a_long_chain_of_small_subsets():
 
 
 def test_the_result_does_not_depend_on_the_working_memory(monkeypatch):
-    monkeypatch.setattr(plan, "NUMBERS", 64)
+    monkeypatch.setattr(tiling, "WORKING_NUMBERS", 64)
     hamiltonian = [NUMBER, [LOWER + LOWER.dag(), lambda t: np.cos(5 * t) if t > 3 else 0]]
     timing = {"switches": [3], "period": [None, 2 * np.pi / 5]}
     e_ops = [A, lambda t, state: state.purity()]
@@ -178,7 +179,7 @@ def test_the_result_does_not_depend_on_the_working_memory(monkeypatch):
 
 @pytest.mark.parametrize("timing", [{"switches": [1.73]}, {"period": 2 * np.pi / 5}])
 def test_many_times_are_taken_in_parts(timing, monkeypatch):
-    monkeypatch.setattr(plan, "NUMBERS", 512)
+    monkeypatch.setattr(tiling, "WORKING_NUMBERS", 512)
     # After the switch, even times begin some way into their piece.
     hamiltonian = [H, [NUMBER, lambda t: np.cos(5 * t) if "period" in timing else 1]]
     e_ops = [qutip.QobjEvo([H, [A, lambda t: 1j + t]])]

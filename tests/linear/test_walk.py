@@ -14,6 +14,7 @@ from qutip_dqd._linear.polynomials import Polynomials
 from qutip_dqd._linear.table import Table, Waveform
 from qutip_dqd._linear.terms import Terms
 from qutip_dqd._linear.walk import Walk
+from qutip_dqd._support import tiling
 
 SIZE = 3
 #: Zero, then a cubic of full height, then a constant.
@@ -124,8 +125,8 @@ CASES = {
 def test_weights_that_vary(case, batch, monkeypatch):
     if batch:
         # So that slices, members and outputs all come in several parts.
-        monkeypatch.setattr(plan, "NUMBERS", 24)
-        monkeypatch.setattr(plan, "CACHED", 64)
+        monkeypatch.setattr(tiling, "WORKING_NUMBERS", 24)
+        monkeypatch.setattr(tiling, "CACHED_NUMBERS", 64)
     rng = np.random.default_rng(0)
     terms, vector = random_terms(rng, *batch), rng.normal(size=SIZE) + 0j
     weights = (1.0, pair_of(0.2, -0.9), 0.0)

@@ -154,7 +154,7 @@ def test_detection_ties_together_spins_that_were_independent_in_the_dots():
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_longest_wait_may_be_in_any_tile(order, monkeypatch):
-    monkeypatch.setattr("qutip_dqd._support.arrays.TILE", 16)
+    monkeypatch.setattr("qutip_dqd._support.tiling.TILE", 16)
     device, waits = dqd.Device(rabi=1, T2_star=1), np.linspace(0, 20, 64)[::order]
     flipped = dqd.probability(device, dqd.ramsey("left", waits, ideal=True), "d*", "uu")
     assert_close(2 * flipped - 1, np.exp(-(waits**2)), 1e-6)

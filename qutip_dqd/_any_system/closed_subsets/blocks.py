@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._linear import plan
 from ..._linear.sparse import SparseTerms
+from ..._support import tiling
 from ..._support.arrays import Array
 from .. import limits, sparse
 from ..sparse import Entries
@@ -67,7 +68,7 @@ def _stacks(sizes: Array) -> Iterator[tuple[int, int, int]]:
     first = 0
     while first < len(sizes):
         size = int(sizes[first])
-        most = plan.CACHED // size**2 if size <= plan.LARGEST_STACKED else 1
+        most = tiling.CACHED_NUMBERS // size**2 if size <= plan.LARGEST_STACKED else 1
         stop = min(int(sizes.searchsorted(size, "right")), first + max(most, 1) * size)
         yield first, stop, size
         first = stop

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linear import double_double, plan
-from ..._support import progress
+from ..._linear import double_double
+from ..._support import progress, tiling
 from ..._support.arrays import Array
 from ..._support.lazy import lazy
 from .. import limits, sparse
@@ -124,7 +124,7 @@ class Links:
         order = keys.argsort()
         (C, function), keys = jumps.take(order), keys[order]
         starts, counts = sparse.matches(keys, keys)
-        if counts.sum() > 8 * plan.NUMBERS and counts.max() ** 2 > limits.SUBSET:
+        if counts.sum() > 8 * tiling.WORKING_NUMBERS and counts.max() ** 2 > limits.SUBSET:
             # C†C joins all the levels that have entries in one row.
             raise limits.too_large(f"A closed subset has at least {counts.max() ** 2:,}")
 
@@ -141,7 +141,7 @@ class Links:
 
     @property
     def _most(self) -> int:
-        return plan.NUMBERS // (8 if self.exact else 1)
+        return tiling.WORKING_NUMBERS // (8 if self.exact else 1)
 
     def _summed(self, places: Entries, summands: Array, size: int) -> Entries:
         """Add up the `summands` that share a place in matrices of this `size`. Drop the zeros."""
@@ -167,7 +167,7 @@ class Links:
     def neighbours(self, elements: Array, backward: bool) -> Iterator[Array]:
         """Yield, in parts and with repeats, the elements that `elements` feed, or are fed by."""
         for sandwiches in self._backward if backward else self._forward:
-            for _, a, b in sandwiches.pairs(elements, plan.NUMBERS // 4):
+            for _, a, b in sandwiches.pairs(elements, tiling.WORKING_NUMBERS // 4):
                 yield sandwiches.targets(a, b)
 
     def among(self, elements: Array) -> Entries:

@@ -11,7 +11,8 @@ import numpy as np
 from ..._linear import fit, plan
 from ..._linear.polynomials import Polynomials
 from ..._linear.table import Table, Waveform
-from ..._support.arrays import Array, Real, Tile, in_tile
+from ..._support.arrays import Array, Real, Tile
+from ..._support.tiling import in_tile
 from .. import limits
 from ..reading.pieces import FittedPiece, spanning, varies
 from .blocks import Block

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support import checks
-from ..._support.arrays import Array, Shape, Tile, in_tile, joint_shape, padded
+from ..._support.arrays import Array, Shape, Tile, joint_shape, padded
+from ..._support.tiling import in_tile
 
 
 class Batch(NamedTuple):

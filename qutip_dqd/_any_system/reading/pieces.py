@@ -14,7 +14,8 @@ import numpy as np
 
 from ..._linear import fit, plan
 from ..._support import checks, progress
-from ..._support.arrays import Array, Shape, Tile, padded, tiles
+from ..._support.arrays import Array, Shape, Tile, padded
+from ..._support.tiling import tiles
 from .. import limits
 from ..sparse import Weighted
 from .batch import Batch

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linear import fit, plan
+from ..._linear import fit
 from ..._linear.polynomials import Polynomials
-from ..._support import progress
+from ..._support import progress, tiling
 from ..._support.arrays import Array
 from .. import limits
 from .batch import Batch
@@ -101,7 +101,10 @@ class Sampling:
         self._marks = self._inside([*marks, self._repeating(np.concatenate(marks))])
 
         # The first samples are the fit's witnesses. The others only check it.
-        times, most = self._times(), max(4 * plan.NUMBERS // max(int(self.ends[-1]), 1), 64)
+        times, most = (
+            self._times(),
+            max(4 * tiling.WORKING_NUMBERS // max(int(self.ends[-1]), 1), 64),
+        )
         first = times[: times.searchsorted(self._first_stop)]
         self._seen = first[:: len(first) // most + 1]
         self._later = times[len(first) :] if len(first) < most else times
@@ -152,7 +155,7 @@ class Sampling:
 
     def _checks(self) -> Iterator[Array]:
         """Yield, in parts, the times of the samples that are no witnesses."""
-        most = max(plan.NUMBERS // 4 // max(int(self.ends[-1]), 1), 1)
+        most = max(tiling.WORKING_NUMBERS // 4 // max(int(self.ends[-1]), 1), 1)
         for first in range(0, len(self._later), most):
             yield self._later[first : first + most]
         step = _SHARE_OF_A_PULSE * self._coverage.max_step
@@ -233,7 +236,7 @@ class Sampling:
             missed = np.concatenate([seen[:0], *[self._missed(fitted, t) for t in self._checks()]])
             if not len(missed):
                 return self._averaged(fitted, noise) if self.period else fitted
-            missed = missed[:: len(missed) * len(self.tolerance) // plan.NUMBERS + 1]
+            missed = missed[:: len(missed) * len(self.tolerance) // tiling.WORKING_NUMBERS + 1]
             seen, values = np.append(seen, missed), np.vstack([values, self._sample(missed)])
         raise fit.TooRough
 
@@ -298,7 +301,7 @@ class Sampling:
         error = float((noise * self._effect).max(initial=0.0)) / math.sqrt(phases.size)
         # Further periods than these would be rounded more coarsely than the first.
         periods = min(self.duration, abs(self.start)) // self.period
-        most = plan.NUMBERS / 2 / phases.size / max(len(noise), 1)
+        most = tiling.WORKING_NUMBERS / 2 / phases.size / max(len(noise), 1)
         count = int(min((error / 1e-9) ** 2, periods, most))
         if count > 1:
             times = self.start + np.add.outer(self.period * np.arange(count), phases).ravel()

@@ -11,8 +11,7 @@ import qutip
 from qutip.core.cy import coefficient as coefficients
 from qutip.core.cy.coefficient import Coefficient
 
-from ..._linear import plan
-from ..._support import progress
+from ..._support import progress, tiling
 from ..._support.arrays import Array
 from .. import sparse
 from . import breakpoints
@@ -191,7 +190,9 @@ class Matrix(Signal):
         batch = batch.only(self.names)
         operators, found, count = self._operators(times, batch), [], 0
         # Only a few matrices are alive at once, and fewer if they are large.
-        while some := list(islice(operators, min(max(plan.NUMBERS // self.levels**2, 1), 256))):
+        while some := list(
+            islice(operators, min(max(tiling.WORKING_NUMBERS // self.levels**2, 1), 256))
+        ):
             progress.check()
             own = sparse.entries_of(some)
             found.append((count + own.label, own.row * self.levels + own.column, own.value))
