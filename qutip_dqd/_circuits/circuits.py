@@ -17,7 +17,8 @@ from .._experiment.envelopes import Function
 from .._experiment.instant_steps import Measure
 from .._experiment.steps import Pulse, Rotation, Step
 from .._gates.calibration import cz
-from .._gates.targets import SIDES, check_unitary
+from .._gates.matrices import check_unitary
+from .._gates.targets import SIDES
 from .._support import checks
 from .._support.arrays import Array, Real
 from . import qasm

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 
-from .._gates.targets import GATES, ONE_QUBIT_GATES, rotation
+from .._gates.matrices import GATES, ONE_QUBIT_GATES, rotation
 from .._support.arrays import Array
 
 Layer: TypeAlias = tuple[Array, Array]

@@ -1,4 +1,4 @@
-"""Split a gate's error by its sources."""
+"""Split a gate's error by its sources, by switching on one of them at a time."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import qutip
 from numpy.typing import ArrayLike
 
 from .._experiment.device import Device
+from .._experiment.pair import Pair
 from .._experiment.steps import Steps, checked_steps
 from .._support import checks, progress
 from .._support.arrays import Real, plain
@@ -23,16 +24,19 @@ def without_noise(device: Device) -> Device:
 
 def _with_each_source(device: Device) -> dict[str, Device]:
     """Return, for each source of error that the device has, a device with that one alone."""
-    quiet, devices = without_noise(device), {}
+    quiet = without_noise(device)
+    devices = {}
     for name in ("T1", "T2", "T2_star"):
         times = getattr(device.left, name), getattr(device.right, name)
         if any(time is not None and np.isfinite(time).any() for time in times):
             devices[name] = quiet.replace(**{name: getattr(device, name)})
-    if noise := device.noise:
-        silent = dict.fromkeys(("offset", "exchange", "drive"))
-        for name in dict.fromkeys(key.partition(".")[0] for key in noise._spectra()):
-            alone = noise.replace(**silent | {name: getattr(noise, name)})
-            devices[f"noise.{name}"] = quiet.replace(noise=alone)
+    if device.noise:
+        silent = device.noise.replace(offset=None, exchange=None, drive=None)
+        for name in ("offset", "exchange", "drive"):
+            spectrum = getattr(device.noise, name)
+            spectra = (spectrum.left, spectrum.right) if isinstance(spectrum, Pair) else (spectrum,)
+            if any(one is not None for one in spectra):
+                devices[f"noise.{name}"] = quiet.replace(noise=silent.replace(**{name: spectrum}))
     return devices
 
 
@@ -70,7 +74,8 @@ def error_budget(
     >>> {name: round(error, 4) for name, error in budget.items()}
     {'coherent': 0.0003, 'T2': 0.0021, 'T2_star': 0.0008, 'rest': -0.0}
     """
-    steps, sources = checked_steps(steps), _with_each_source(device)
+    steps = checked_steps(steps)
+    sources = _with_each_source(device)
     # The whole device comes first, so that all arguments are checked before any work.
     devices = [device, without_noise(device), *sources.values()]
     with progress.watched("error_budget", progress_bar):
@@ -81,4 +86,5 @@ def error_budget(
     budget = {"coherent": coherent}
     budget |= {name: error - coherent for name, error in zip(sources, alone, strict=True)}
     budget["rest"] = total - sum(budget.values())
+    # A part may lack batch axes that only other sources have.
     return {name: plain(error + np.zeros_like(total)) for name, error in budget.items()}

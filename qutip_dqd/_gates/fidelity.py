@@ -1,4 +1,8 @@
-"""The steps as a gate: their propagator, and its fidelity."""
+"""The steps as a gate: their propagator, and its average gate fidelity.
+
+The solvers give a propagator as a Pauli transfer matrix, (..., 16, 16), where ``...`` is the batch.
+They work through the batch tile by tile, and a tile is a tuple of one slice for each batch axis.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +20,13 @@ from .._solving.inputs import InputStates
 from .._solving.solver import choose
 from .._support import checks, progress, resources
 from .._support.arrays import Array, Real, Shape, Tile, padded, plain
-from .._support.tiling import in_tile, tiles
+from .._support.tiling import tiles
 from .._timeline.experiment import Experiment, prepare
-from .targets import STACKED, Target, as_matrices
+from .matrices import as_matrices
+from .targets import Target, matrices_in, to_superoperator
 
 # Pairs of a gate and a propagator that are compared at once, at some kB each.
-_AT_ONCE = 512
+_COMPARED_AT_ONCE = 512
 
 
 def propagator(
@@ -57,8 +62,8 @@ def propagator(
     experiment = prepare(device, steps, rwa=rwa)
     out = resources.allocate("propagator", (*experiment.shape, 16, 16), complex)
 
-    def write(images: Array, tile: Tile) -> None:
-        out[tile] = STACKED @ images.swapaxes(-1, -2) @ STACKED.conj().T
+    def write(transfer: Array, tile: Tile) -> None:
+        out[tile] = to_superoperator(transfer)
 
     with progress.watched("propagator", progress_bar):
         return _fill(out, write, experiment, method)
@@ -67,7 +72,7 @@ def propagator(
 def _fill(
     out: Array, write: Callable[[Array, Tile], None], experiment: Experiment, method: str | None
 ) -> Array:
-    """Have `write` fill `out` from each tile's propagators, which are images as in `targets`."""
+    """Have `write` fill `out` from each tile's Pauli transfer matrices, and return `out`."""
     inputs = InputStates(experiment)
     chosen = choose(experiment, method, coherences=True, vectors=inputs.count)
     return chosen.of_propagators(out, inputs, write)
@@ -100,7 +105,7 @@ def gate_fidelity(
     qubit
         ``"left"`` or ``"right"``, for the fidelity of one qubit, (2 F_process + 1)/3. The other
         spin starts fully mixed and is traced out. `gate` is then a 2 × 2 unitary, or
-        ``"identity"``, ``"h"``, ``"s"``, ``"t"``, or a turn such as ``"x"``, ``"y90"`` or
+        ``"identity"``, ``"h"``, ``"s"``, ``"t"``, or a rotation such as ``"x"``, ``"y90"`` or
         ``"-x90"``.
 
     Returns
@@ -118,7 +123,8 @@ def gate_fidelity(
     >>> round(dqd.gate_fidelity(noisy, pulse, "x90", qubit="left"), 4)
     0.9948
     """
-    experiment, target = prepare(device, steps, rwa=rwa), Target.checked(gate, free_z, qubit)
+    experiment = prepare(device, steps, rwa=rwa)
+    target = Target.checked(gate, free_z, qubit)
     with progress.watched("gate_fidelity", progress_bar):
         out = compared("gate_fidelity", experiment, target, method, Target.fidelity)
     return plain(np.clip(out, 0.0, 1.0, out=out))
@@ -130,31 +136,32 @@ def compared(
     target: Target,
     method: str | None,
     figure: Callable[[Target, Array], Array],
-    tail: Shape = (),
+    figure_shape: Shape = (),
 ) -> Array:
-    """Return (..., *tail): a `figure` of each member's target and propagator."""
-    shape = checks.common_shape({"the experiment": experiment.shape, "gate": target.shape})
-    out = resources.allocate(name, shape + tail)
-    # Axes that only the gates have are no reason to solve the experiment again.
-    solved = padded(experiment.shape, len(shape))
-    state = experiment.state.reshape(4, 4, *padded((), len(shape)))
-    experiment = replace(experiment, shape=solved, state=state)
+    """Return (..., *figure_shape): a `figure` of each member's gate and Pauli transfer matrix.
 
-    def write(images: Array, tile: Tile) -> None:
-        served = tuple(cut if n > 1 else slice(None) for cut, n in zip(tile, solved, strict=True))
-        own, unitary = out[served] if served else out, matrices_in(target.unitary, served)
-        members = own.shape[: len(shape)]
-        for inner in tiles(members, [(members, _AT_ONCE)]):
-            gates = target._replace(unitary=matrices_in(unitary, inner))
-            own[inner] = figure(gates, matrices_in(images, inner))
+    The batch is that of the experiment and of the gates together. `name` is the caller's, for the
+    refusal of a result that does not fit in memory.
+    """
+    shape = checks.common_shape({"the experiment": experiment.shape, "gate": target.shape})
+    out = resources.allocate(name, shape + figure_shape)
+    # Axes that only the gates have keep length 1, as they are no reason to solve again.
+    solved_shape = padded(experiment.shape, len(shape))
+    pauli_components = experiment.state.reshape(4, 4, *padded((), len(shape)))
+    experiment = replace(experiment, shape=solved_shape, state=pauli_components)
+
+    def write(transfer: Array, solved_tile: Tile) -> None:
+        # Along the gates' axes, one propagator serves all of them.
+        cuts = zip(solved_tile, solved_shape, strict=True)
+        tile = tuple(cut if length > 1 else slice(None) for cut, length in cuts)
+        out_of_tile = out[tile] if tile else out  # out[()] would be a copy
+        gates = target.within(tile)
+        members = out_of_tile.shape[: len(shape)]
+        for part in tiles(members, [(members, _COMPARED_AT_ONCE)]):
+            out_of_tile[part] = figure(gates.within(part), matrices_in(transfer, part))
             progress.check()
 
     return _fill(out, write, experiment, method)
-
-
-def matrices_in(matrices: Array, tile: Tile) -> Array:
-    """Return the share in `tile` of `matrices` (..., n, n)."""
-    return in_tile(matrices, (*tile, slice(None), slice(None)))
 
 
 def as_qobj(array: ArrayLike) -> Any:

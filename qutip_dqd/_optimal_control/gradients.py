@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._experiment.device import Device
 from .._experiment.steps import Pulse, Simultaneous, Step, Steps, Wait
-from .._gates.fidelity import matrices_in
-from .._gates.targets import Target
+from .._gates.targets import Target, matrices_in
 from .._support import checks, progress
 from .._support.arrays import Array, Real, Tile, padded, plain
 from .._timeline.experiment import prepare
@@ -47,7 +46,7 @@ class GateProblem:
 
         def figure(images: Array, tile: Tile) -> tuple[Array, Array]:
             own = self._target._replace(unitary=matrices_in(self._target.unitary, tile))
-            return own.fidelity_and_slope(images)
+            return own.fidelity_and_derivative(images)
 
         fidelity, gradients = self._differentiate(figure, self._by_place(samples))
         pairs = zip(self.controls.values(), gradients, strict=True)

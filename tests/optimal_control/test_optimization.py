@@ -160,3 +160,13 @@ def test_gradients_pass_back_through_the_limits(step, zero_ends):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         flip(**options)
+
+
+def test_free_z_rotations_serve_a_batch_on_one_qubit():
+    device = dqd.Device(rabi=[0.9, 1.1])
+    pulse = dqd.Pulse("left", duration=1.5, envelope=[1.0, 1.0])
+    start, _ = dqd.gate_gradient(device, pulse, "x90", qubit="left", free_z=True)
+    angle_error = 1.5 * np.array([0.9, 1.1]) - np.pi / 2
+    assert start == pytest.approx((2 + np.cos(angle_error)) / 3, abs=1e-9)
+    found = dqd.optimize(device, pulse, "x90", qubit="left", free_z=True)
+    assert found.infidelity < 1 - start.mean()
