@@ -168,6 +168,7 @@ def test_free_z_rotations_serve_a_batch_on_one_qubit():
     start, _ = dqd.gate_gradient(device, pulse, "x90", qubit="left", free_z=True)
     angle_error = 1.5 * np.array([0.9, 1.1]) - np.pi / 2
     assert start == pytest.approx((2 + np.cos(angle_error)) / 3, abs=1e-9)
-    with pytest.warns(UserWarning, match="stalled"):  # two samples cannot suit both members
+    # The best pulse would be stronger than |f| = 1 allows, so the start is the minimum.
+    with pytest.warns(UserWarning, match="stalled"):
         found = dqd.optimize(device, pulse, "x90", qubit="left", free_z=True)
-    assert found.infidelity < 1 - start.mean()
+    assert found.infidelity == pytest.approx(1 - start.mean(), abs=1e-9)
