@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import qutip_dqd
-from qutip_dqd._linear import plan
+from qutip_dqd._kernel import choice
 from qutip_dqd._pair import compiled
 from qutip_dqd._support import progress
 
@@ -31,16 +31,14 @@ def pytest_collection_modifyitems(config, items):
 def _as_in_a_new_process(monkeypatch):
     """Keep small requests on NumPy whatever ran before, and the clock out of all results."""
     monkeypatch.setattr(progress, "TRIAL", np.inf)
-    monkeypatch.setattr(plan, "WARM_KERNEL_FROM", plan.KERNEL_FROM)
-    monkeypatch.setattr(plan, "KERNEL_AFTER", np.inf)
+    monkeypatch.setattr(choice, "WORTH_A_CALL_SECONDS", np.inf)
 
 
 @pytest.fixture(params=["NumPy", "kernel"])
 def each_engine(request, monkeypatch):
     """Run a test as a small request is run, and again as a large one. Check that it was."""
     on_kernel, calls, propagate = request.param == "kernel", [], compiled.propagate
-    monkeypatch.setattr(plan, "KERNEL_FROM", -1 if on_kernel else np.inf)
-    monkeypatch.setattr(plan, "WARM_KERNEL_FROM", np.inf)
+    monkeypatch.setattr(choice, "LOAD_FROM_SECONDS", -1 if on_kernel else np.inf)
     monkeypatch.setattr(compiled, "propagate", lambda *given: calls.append(1) or propagate(*given))
     yield
     assert bool(calls) == on_kernel

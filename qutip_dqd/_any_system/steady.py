@@ -10,7 +10,6 @@ import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
-from .._linear import plan
 from .._linear.double_double import DoubleDouble
 from .._linear.sparse import Entries, SparseTerms
 from .._linear.stationary import Stationary
@@ -37,6 +36,8 @@ _PERIODS = 64
 _PERIOD_ROUNDINGS = 8.0
 #: With no period, coefficients must be equal at these times, and beside their landmarks.
 _TIMES = np.append(0, 1.37 * 10.0 ** np.arange(-12, 7))
+#: Up to this many steady states are refined to all digits, needed or not. That triples their time.
+ALWAYS_REFINED = 256
 
 
 def steadystate(
@@ -201,7 +202,7 @@ class _SteadyState:
     def fill(self, out: Array) -> None:
         """Solve all members, and write the expectation values or the states into `out`."""
         shape = self._batch.shape
-        is_few = math.prod(self._equation.batch.shape) <= plan.ALWAYS_REFINED
+        is_few = math.prod(self._equation.batch.shape) <= ALWAYS_REFINED
         dtype = float if self._equation.is_real else complex
         numbers = sum(block.places.size * block.terms.size for block in self._blocks)
 

@@ -12,9 +12,9 @@ from scipy import special
 from .._experiment.device import Device
 from .._experiment.noise import OFFSETS, SOURCES
 from .._experiment.steps import Steps
-from .._linear import plan
 from .._noise.response import is_unitary, responses
 from .._noise.slices import NoiseSlices, shaping, speed
+from .._pair import compiled
 from .._support import checks, progress, resources
 from .._support.arrays import Array
 from .._timeline.experiment import Experiment, prepare
@@ -107,7 +107,7 @@ def _filter(member: Experiment, names: list[str], frequencies: Array) -> Array:
     radians = pieces.column(lambda table: speed(table) + 3 * shaping(table)) * pieces.durations
     counts = np.ceil(np.maximum(radians[:, 0] * pieces.is_active / _RADIANS, 1))
     resources.require_memory("the slices of filter_function", (int(counts.sum()), 16))
-    member = replace(member, on_kernel=_PARTS * int(counts.sum()) > 16 * plan.KERNEL_FROM)
+    member = compiled.with_engine(member, _PARTS * int(counts.sum()) / 16)
 
     total, orders = 0j, np.arange(_PARTS)
     for slices, means in responses(member, pieces.divided(counts.astype(int)), names, _PARTS):

@@ -70,22 +70,7 @@ def power_seconds(periods: float, members: int, size: int) -> float:
 
 #: Above this product of a norm and a time, doubles could be off by 1e-11, so twice the digits are
 #: taken. A constant part of a varying piece gets that chance above the second number.
-STIFF_FROM, LONG_AND_FLAT = 3e4, 1e3
-#: Up to this many elements of ρ, making all links takes less time than a search, 80 µs a step.
-SEARCHED_FROM = 512
-#: Equations of one size are solved along a batch axis up to this size, where each still takes less
-#: time than the 0.2 ms of Python for a walk of its own.
-LARGEST_STACKED = 32
-#: A coefficient is fitted for so many members at once, with so many values of any one array.
-FITTED_MEMBERS, FITTED_VALUES = 2048, 256
-#: Beyond so many panels × members, which take 0.2 s, it is fitted for fewer members.
-FITTED_PANELS = 2**18
-#: More pieces than this in a row are joined: 2 ms for each piece, against 0.1 ms for a panel.
-FEW_PIECES = 8
-#: Members share up to this many envelopes. Beyond that, one of its own for each is quicker.
-MAX_ENVELOPES = 3
-#: Up to this many steady states are refined to all digits, needed or not. That triples their time.
-ALWAYS_REFINED = 256
+STIFF_FROM = 3e4
 
 
 def sparse_entries(entries: float) -> float:
@@ -98,35 +83,3 @@ def exponential_seconds(reach: float, members: int, size: int, vectors: int, sti
     squarings = math.log2(reach + 2)
     rows = 6 * (18 + squarings) * size if stiff else (8 + squarings) * (size + vectors / 4)
     return 1e-4 + members * rows * size * (2 * size + 100) / 3e10
-
-
-# The spin pair.
-
-#: A request of more exponentials of the pair than this loads the kernel. NumPy takes 60 ms for
-#: them, and loading takes 0.6 s, so this pays from the tenth such call on.
-KERNEL_FROM = 4096
-#: Smaller requests load it once they add up to this many, and so to the time that it takes.
-KERNEL_AFTER = 2**16
-#: Once loaded, it serves requests of this many: its call takes as long as they do on NumPy.
-WARM_KERNEL_FROM = 16
-#: A call of the kernel does not see Ctrl-C. So many squarings take a few tenths of a second.
-SQUARINGS_A_CALL = 2**20
-#: With this many times for each generator of the pair, sharing its powers beats the kernel.
-MANY_TIMES = 32
-#: Independent spins are solved one at a time from this many members on. Python's 0.2 ms is then
-#: paid twice, and each exponential takes 0.4 µs in place of 8.
-SPIN_BY_SPIN_FROM = 16
-#: Up to this many steps, joining them in one table costs more than it saves.
-FEW_STEPS = 4
-#: Steps are joined up to this many members, on NumPy and on the kernel. Beyond that the time for
-#: one step hides Python's.
-JOINED_MEMBERS = 7, 1024
-#: Pieces × members in one table, on NumPy and on the kernel: some tens of MB.
-TABLE_SIZE = 2**12, 2**17
-#: Steps that recur this often on average are solved once, which makes a train 5 to 14 times
-#: quicker. On the kernel a vector costs far less than a propagator; on NumPy hardly less.
-RECURRENCE = 3, 8
-#: The most distinct steps whose propagators are kept, and the most that are kept for all members.
-MAX_DISTINCT, MAX_PROPAGATORS = 1024, 2**13
-#: More lifetimes than this in a varying piece, or in its period, are left to an implicit method.
-MAX_LIFETIMES = 1e4

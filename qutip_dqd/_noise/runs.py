@@ -14,7 +14,7 @@ import numpy as np
 
 from .._experiment import pauli
 from .._experiment.noise import OFFSETS, SOURCES
-from .._linear import plan
+from .._pair import compiled
 from .._support import blas, progress
 from .._support.arrays import Array, map_arrays
 from .._timeline.experiment import Experiment
@@ -60,8 +60,7 @@ class DrawnRuns:
         self._slices = ensemble.slices.of_members(members)
         self._drawn = ensemble.draw(normals, members)
         work = len(members) * normals.shape[-1] * (len(self._slices) + len(ensemble.owners))
-        if work > 2 * plan.KERNEL_FROM:
-            self._experiment = replace(self._experiment, on_kernel=True)
+        self._experiment = compiled.with_engine(self._experiment, work / 2, repeatable=True)
         self._most = max(_AT_ONCE // (len(members) * normals.shape[-1]), 1)
 
     def states(self, state: Array, outputs: Array) -> Iterator[tuple[Array, Array]]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._experiment.noise import Sources
-from .._linear import plan
+from .._pair import compiled
 from .._pair.independent import spin_by_spin
 from .._support import progress
 from .._support.arrays import Array, nonzero
@@ -55,7 +55,7 @@ class Sampler(NamedTuple):
         groups = list(groups_of(experiment, wanted.reshape(-1, times).sum(axis=1) > 0))
         # From the request alone, so that one seed gives one result whatever ran before.
         work = count_pieces(experiment) * sum(g.size * (s.runs or MIN_RUNS) for g, s in groups)
-        experiment = replace(experiment, on_kernel=work > plan.KERNEL_FROM)
+        experiment = compiled.with_engine(experiment, work, repeatable=True)
 
         def solve(group: tuple[Array, Sources]) -> Array:
             grid, sources = group

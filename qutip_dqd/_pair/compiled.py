@@ -1,64 +1,41 @@
 """Load the compiled kernel when a large request first needs it, and hand batches to it."""
 
-import importlib
 import math
-import sys
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from .._linear import plan
+from .._kernel import choice
 from .._linear.table import Angles, Table
 from .._support import progress
 from .._support.arrays import Array, Real, Shape, greatest, joint_shape, padded
+from .._timeline.experiment import Experiment
 
-# The exponentials that NumPy has taken in this process, in requests that the kernel could serve.
-_spent = 0.0
+#: NumPy's time for one exponential of the pair, in a batch.
+EXPONENTIAL_SECONDS = 1.5e-5
+#: A call of the kernel does not see Ctrl-C. So many squarings take a few tenths of a second.
+SQUARINGS_A_CALL = 2**20
+#: With this many times for each generator of the pair, sharing its powers beats the kernel.
+MANY_TIMES = 32
 
 
-def is_worthwhile(exponentials: float) -> bool:
-    """Return whether a request of so many exponentials of the pair should run on the kernel.
+def with_engine(
+    experiment: Experiment, exponentials: float, repeatable: bool = False
+) -> Experiment:
+    """Return `experiment`, set to run on the kernel if its work is worth that.
 
-    One small or middling call never waits for it to load, and once it is loaded they all use it.
+    The work is counted in `exponentials` of the pair. A result from a seed must be `repeatable`.
     """
-    global _spent
-    if exponentials > plan.KERNEL_FROM:
-        return True
-    if exponentials < plan.WARM_KERNEL_FROM:
-        return False
-    _spent += exponentials
-    return bool(load.cache_info().currsize) or _spent > plan.KERNEL_AFTER
+    on_kernel = choice.is_worthwhile(exponentials * EXPONENTIAL_SECONDS, repeatable)
+    return replace(experiment, on_kernel=True) if on_kernel else experiment
 
 
-@cache
 def load() -> ModuleType | None:
-    """Return the kernel, or None if Numba is switched off. Say so if it must be compiled first."""
-    with progress.untimed():
-        from numba.core import config, event
-
-        if config.DISABLE_JIT:
-            return None
-
-        class Announcer(event.Listener):
-            said = False
-
-            def on_start(self, _: Any) -> None:
-                if not self.said:
-                    self.said = True
-                    print(
-                        "qutip_dqd: compiling the kernel for large requests. That takes a few "
-                        "seconds, and is cached for next time.",
-                        file=sys.stderr,
-                    )
-
-            def on_end(self, _: Any) -> None:
-                pass
-
-        with event.install_listener("numba:compile", Announcer()):
-            return importlib.import_module(f"{__package__}.kernel.batch")
+    """Return the pair's part of the kernel, or None if Numba is switched off."""
+    return choice.load(f"{__package__}.kernel.batch")
 
 
 def _packed(rows: Sequence[Real], shape: Shape, ndim: int) -> tuple[Array, Array]:
@@ -106,7 +83,7 @@ def suits(table: Table, rotations: Angles) -> bool:
     """Return whether the kernel is there, and is quicker for a table than NumPy."""
     generators = math.prod(table.batch_shape(table.weights))
     exponentials = math.prod(table.batch_shape(table.weights, table.duration, rotations))
-    shares_powers = table.terms.size == 16 and exponentials >= plan.MANY_TIMES * generators
+    shares_powers = table.terms.size == 16 and exponentials >= MANY_TIMES * generators
     is_one_map = table.length == 1 and not table.weights
     return not (is_one_map or (table.weights and shares_powers)) and load() is not None
 
@@ -131,7 +108,7 @@ def propagate(table: Table, rotations: Angles, uniform: bool, vectors: Array) ->
     # A stiff piece takes one squaring for each doubling of its norm.
     doublings = math.log2(1 + greatest(table.norm) * greatest(table.duration))
     cost = max(count, 8) * (8 + doublings if table.weights else 1)
-    most = max(int(plan.SQUARINGS_A_CALL / min(cost, 1e300)), 1)
+    most = max(int(SQUARINGS_A_CALL / min(cost, 1e300)), 1)
     for first in progress.each(range(0, table.length, most)):
         length = min(most, table.length - first)
         flat = maps.reshape(-1, math.prod(own))

@@ -12,13 +12,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._linear import plan
 from .._linear.table import Table
 from .._support.arrays import Real, Shape, greatest, joint_shape, least
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces
 from . import trains
 from .tables import tables_of
+
+#: Steps are joined up to this many members, on NumPy and on the kernel. Beyond that the time for
+#: one step hides Python's.
+JOINED_MEMBERS = 7, 1024
 
 
 def tables(experiment: Experiment) -> Iterator[tuple[float, Table]]:
@@ -27,10 +30,10 @@ def tables(experiment: Experiment) -> Iterator[tuple[float, Table]]:
     start: Real = 0.0
     for steps, shape in _groups(experiment):
         share, members = len(steps) / len(timeline.steps), math.prod(shape)
-        if len(steps) > plan.FEW_STEPS and trains.recur(schedule, steps, experiment.on_kernel):
+        if len(steps) > trains.FEW_STEPS and trains.recur(schedule, steps, experiment.on_kernel):
             for table in trains.tables(experiment, steps, start, members):
                 yield share * table.length / len(steps), table
-        elif len(steps) > plan.FEW_STEPS and members <= plan.JOINED_MEMBERS[experiment.on_kernel]:
+        elif len(steps) > trains.FEW_STEPS and members <= JOINED_MEMBERS[experiment.on_kernel]:
             total = sum(timeline.distinct[k].length * n for k, n in schedule.uses(steps).items())
             for pieces in timeline.tables(steps, start, max_pieces(experiment, members)):
                 yield from _with_shares(experiment, pieces, share / total)
@@ -49,7 +52,7 @@ def tables(experiment: Experiment) -> Iterator[tuple[float, Table]]:
 
 def max_pieces(experiment: Experiment, members: int) -> int:
     """Return how many pieces a table may have, if they differ between so many `members`."""
-    return max(plan.TABLE_SIZE[experiment.on_kernel] // max(members, 16), 1)
+    return max(trains.TABLE_SIZE[experiment.on_kernel] // max(members, 16), 1)
 
 
 def _with_shares(
@@ -69,7 +72,7 @@ def _groups(experiment: Experiment) -> Iterator[tuple[range, Shape]]:
     A group ends before a step that brings a new batch axis. A step that holds an output is alone.
     """
     timeline, order = experiment.timeline, experiment.schedule.order
-    if len(order) <= plan.FEW_STEPS:
+    if len(order) <= trains.FEW_STEPS:
         yield from [(timeline.steps, ())] if order else []
         return
     cuts, end = {0}, len(order)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._linear import plan, solvers
+from .._linear import solvers
 from .._linear.table import Frame, Table
 from .._support import progress, tiling
 from .._support.arrays import Array, Real, nonzero, padded, stack
@@ -21,6 +21,15 @@ from .tables import tables_of, terms_of
 
 # With tones, a tile leaves room for the propagators of at least this many occurrences.
 _OCCURRENCES = 64
+#: Up to this many steps, joining them in one table costs more than it saves.
+FEW_STEPS = 4
+#: Pieces × members in one table, on NumPy and on the kernel: some tens of MB.
+TABLE_SIZE = 2**12, 2**17
+#: Steps that recur this often on average are solved once, which makes a train 5 to 14 times
+#: quicker. On the kernel a vector costs far less than a propagator; on NumPy hardly less.
+RECURRENCE = 3, 8
+#: The most distinct steps whose propagators are kept, and the most that are kept for all members.
+MAX_DISTINCT, MAX_PROPAGATORS = 1024, 2**13
 
 
 def recur(schedule: Schedule, steps: range, on_kernel: bool) -> bool:
@@ -28,16 +37,16 @@ def recur(schedule: Schedule, steps: range, on_kernel: bool) -> bool:
     uses = schedule.uses(steps)
     lengths = [piece_count(schedule.distinct[number]) for number in uses]
     pieces = sum(length * count for length, count in zip(lengths, uses.values(), strict=True))
-    return len(uses) <= plan.MAX_DISTINCT and pieces >= plan.RECURRENCE[on_kernel] * sum(lengths)
+    return len(uses) <= MAX_DISTINCT and pieces >= RECURRENCE[on_kernel] * sum(lengths)
 
 
 def max_members(experiment: Experiment) -> int:
     """Return for how many members the propagators of recurring steps fit in the working memory."""
     schedule = experiment.schedule
     steps = range(len(schedule.order))
-    if len(steps) <= plan.FEW_STEPS or len(schedule.distinct) == len(steps):
+    if len(steps) <= FEW_STEPS or len(schedule.distinct) == len(steps):
         return 2 * TILE
-    kept = min(sum(count > 1 for count in schedule.uses(steps).values()), plan.MAX_DISTINCT)
+    kept = min(sum(count > 1 for count in schedule.uses(steps).values()), MAX_DISTINCT)
     if not experiment.rwa or any(len(step.parts) > 1 for step in schedule.distinct):
         kept = max(kept, min(len(steps), _OCCURRENCES))
     return _room(experiment) // kept
@@ -45,7 +54,7 @@ def max_members(experiment: Experiment) -> int:
 
 def _room(experiment: Experiment) -> int:
     """Return how many propagators may be kept. One spin's is a sixteenth of the pair's."""
-    return plan.MAX_PROPAGATORS * (16 if len(experiment.spins) == 1 else 1)
+    return MAX_PROPAGATORS * (16 if len(experiment.spins) == 1 else 1)
 
 
 def tables(experiment: Experiment, steps: range, start: Real, members: int) -> Iterator[Table]:
@@ -102,7 +111,7 @@ def _propagator(
     """Return a step's propagator (size, size, ...) in its own frame."""
     size, ndim = terms_of(experiment).size, max(experiment.timeline.ndim, np.ndim(start))
     vectors = np.eye(size).reshape(size, size, *padded((), ndim))
-    most = max(plan.TABLE_SIZE[experiment.on_kernel] // max(int(np.prod(step.shape)), 16), 1)
+    most = max(TABLE_SIZE[experiment.on_kernel] // max(int(np.prod(step.shape)), 16), 1)
     for pieces in step.pieces(most):
         # The occurrences have their axis where several pieces would have theirs.
         for own in pieces.rows() if np.ndim(start) else [pieces]:

@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 
-from .._linear import plan
 from .._linear.fit import TooRough
 from .._support.arrays import Shape, arrays_in, greatest, joint_shape, nonzero, shape_of
 from .._support.tiling import TILE
@@ -19,6 +18,15 @@ from .tables import polynomials, tables_of
 
 # The most states in a tile, and the most edges of simultaneous samples in it.
 _STATES, _EDGES = 2 * TILE, 2**20
+#: More lifetimes than this in a varying piece, or in its period, are left to an implicit method.
+MAX_LIFETIMES = 1e4
+#: Independent spins are solved one at a time from this many members on. Python's 0.2 ms is then
+#: paid twice, and each exponential takes 0.4 µs in place of 8.
+SPIN_BY_SPIN_FROM = 16
+#: They are also solved one at a time from this many exponentials on, whatever the members.
+MANY_EXPONENTIALS = 4096
+#: Below this many exponentials, nothing is chosen by their exact number.
+FEW_EXPONENTIALS = 16
 
 
 def obstacle(experiment: Experiment) -> str | None:
@@ -35,20 +43,20 @@ def obstacle(experiment: Experiment) -> str | None:
     for members in map(experiment.cut, experiment.tiles()):
         decay = members.decay_norm
         for resolved in members.timeline.distinct if nonzero(decay) else ():
-            if resolved.is_constant or greatest(decay * resolved.duration) <= plan.MAX_LIFETIMES:
+            if resolved.is_constant or greatest(decay * resolved.duration) <= MAX_LIFETIMES:
                 continue
             tables = (t for pieces in resolved.pieces(64) for t in tables_of(members, pieces))
             for table in (table for table in tables if table.waveforms):
                 window = np.minimum(
                     table.duration, np.inf if table.period is None else table.period
                 )
-                if (lifetimes := greatest(decay * window)) > plan.MAX_LIFETIMES:
+                if (lifetimes := greatest(decay * window)) > MAX_LIFETIMES:
                     where = (
                         "a drive that varies" if table.period is None else "one period of a drive"
                     )
                     return (
                         f"decay by {lifetimes:.2g} lifetimes within {where} "
-                        f"(the limit is {plan.MAX_LIFETIMES:.0e})"
+                        f"(the limit is {MAX_LIFETIMES:.0e})"
                     )
     return None
 
@@ -78,10 +86,10 @@ def exponentials(experiment: Experiment, vectors: int, runs: int) -> float:
     """Return roughly how many exponentials of the pair NumPy would need for so many `runs`."""
     schedule = experiment.schedule
     steps = range(len(schedule.order))
-    if len(steps) <= plan.FEW_STEPS:
+    if len(steps) <= trains.FEW_STEPS:
         # For the smallest requests an upper bound will do, and is quicker.
         pieces = sum(piece_count(schedule.distinct[k]) for k in schedule.order)
-        if (bound := pieces * math.prod(experiment.members) * runs) < plan.WARM_KERNEL_FROM:
+        if (bound := pieces * math.prod(experiment.members) * runs) < FEW_EXPONENTIALS:
             return bound
     is_train = trains.recur(schedule, steps, on_kernel=False)
     # In a train each distinct step is solved once, and again after each output.
@@ -117,13 +125,11 @@ def has_many_generators(experiment: Experiment, exponentials: float) -> bool:
             _may_vary(experiment, step) and not _is_periodic(experiment, step) for step in steps
         )
         own = joint_shape(*[_generators(experiment, step) for step in steps]) if members > 1 else ()
-        if is_long or math.prod(own) >= plan.SPIN_BY_SPIN_FROM / 4:
+        if is_long or math.prod(own) >= SPIN_BY_SPIN_FROM / 4:
             return True
     # In a map of far more members than exponentials, the pair's propagators are shared.
     is_map = 16 * exponentials < math.prod(experiment.shape)
-    is_large = (
-        exponentials > plan.KERNEL_FROM or min(members, exponentials) >= plan.SPIN_BY_SPIN_FROM
-    )
+    is_large = exponentials > MANY_EXPONENTIALS or min(members, exponentials) >= SPIN_BY_SPIN_FROM
     return is_large and not is_map
 
 

@@ -19,10 +19,10 @@ import numpy as np
 
 from .._experiment.pauli import ONE
 from .._experiment.sides import is_noisy
-from .._linear import plan, product
+from .._linear import product
 from .._noise.average import SpectralAverage
 from .._noise.runs import noisy_runs
-from .._pair import grouping, workload
+from .._pair import compiled, grouping, workload
 from .._solving.solver import choose
 from .._support import progress
 from .._support.arrays import Array, Real, Tile
@@ -105,7 +105,7 @@ def _under_noise(
     """Draw a run of the noise for each of one member's shots, and return its rounds."""
     member, shots = experiment.take(np.array(0)), experiment.shape[-1]
     runs, chosen = noisy_runs(member, shots, rng), choose(member, method, coherences=True)
-    member = replace(member, on_kernel=shots * len(runs.slices) > plan.KERNEL_FROM)
+    member = compiled.with_engine(member, shots * len(runs.slices), repeatable=True)
 
     def propagate(pieces: Pieces, state: Array) -> Array:
         return chosen._propagate(member, pieces, state[:, :, 0, 0])[:, :, None, None]

@@ -38,8 +38,7 @@ class FastPath(Method):
         runs = self.average.runs if self.average else 1
         work = self._work = workload.exponentials(experiment, vectors, runs)
         # One spin's exponential is a few times cheaper than the pair's.
-        if compiled.is_worthwhile(work / (3 if self.spin_by_spin else 1)):
-            self.experiment = replace(experiment, on_kernel=True)
+        self.experiment = compiled.with_engine(experiment, work / (3 if self.spin_by_spin else 1))
         if not self.average and workload.has_many_generators(experiment, work):
             self.spin_by_spin = self._independent()
 

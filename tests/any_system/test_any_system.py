@@ -110,7 +110,9 @@ def test_a_ket_under_a_non_hermitian_hamiltonian(normalize):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_random_sparse_systems_with_switches(seed, monkeypatch):
-    monkeypatch.setattr(plan, "SEARCHED_FROM", 36 * (seed % 2))
+    monkeypatch.setattr(
+        "qutip_dqd._any_system.closed_subsets.search.SEARCHED_FROM", 36 * (seed % 2)
+    )
     first, second, third, state, output = (random(5 * seed + k, 0.06) for k in range(5))
     hamiltonian = [NUMBER, [first + first.dag(), lambda t: float(t < 2)]]
     c_ops = [[second, lambda t: 1.0 if t < 3 else 0.5j], third]

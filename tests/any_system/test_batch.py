@@ -10,7 +10,6 @@ import qutip
 
 import qutip_dqd as dqd
 from qutip_dqd._any_system import evolution
-from qutip_dqd._linear import plan
 
 mesolve = dqd.analytic.mesolve
 TIGHT = {"method": "vern9", "atol": 1e-14, "rtol": 1e-13, "nsteps": 10**7}
@@ -101,7 +100,7 @@ def test_tiles_and_threads_change_nothing(hint, monkeypatch):
 
     monkeypatch.setattr(evolution.Evolution, "run", noted)
     monkeypatch.setattr(evolution.Stage, "members_at_once", lambda *_: 2)
-    monkeypatch.setattr(plan, "FITTED_MEMBERS", 4)
+    monkeypatch.setattr("qutip_dqd._any_system.reading.pieces.FITTED_MEMBERS", 4)
     with dqd.limits(threads=2):
         result = mesolve(H, KET, TIMES, c_ops, batch=BATCH, **hint)
     assert threads - {threading.get_ident()}

@@ -7,7 +7,6 @@ import pytest
 import qutip
 
 import qutip_dqd as dqd
-from qutip_dqd._linear import plan
 
 steadystate = dqd.analytic.steadystate
 X, Y, Z, LOWER = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam()
@@ -43,7 +42,7 @@ def test_it_agrees_with_qutip(arguments):
 
 @pytest.mark.parametrize("refined", [0, 256])
 def test_the_current_through_a_double_dot(refined, monkeypatch):
-    monkeypatch.setattr(plan, "ALWAYS_REFINED", refined)
+    monkeypatch.setattr("qutip_dqd._any_system.steady.ALWAYS_REFINED", refined)
     hop, bias = move(3, 1, 2) + move(3, 2, 1), (move(3, 1, 1) - move(3, 2, 2)) / 2
     H = [[bias, lambda t, eps: eps], [hop, lambda t, coupling: coupling]]
     c_ops = [[move(3, 1, 0), lambda t, left: np.sqrt(left)], np.sqrt(0.7) * move(3, 0, 2)]

@@ -51,7 +51,7 @@ def test_tones_on_the_kernel_agree_with_floquet(rwa, monkeypatch):
     second = dqd.Pulse("right" if rwa else "left", duration=1, phase=1)
     steps = [dqd.Wait(0.3), dqd.Simultaneous(dqd.Pulse("left", duration=1.5), second)]
     expected = dqd.solve(device, steps, [0.9, 1.8], rwa=rwa).spins
-    monkeypatch.setattr("qutip_dqd._linear.plan.KERNEL_FROM", 0)
+    monkeypatch.setattr("qutip_dqd._kernel.choice.LOAD_FROM_SECONDS", 0)
     assert_close(dqd.solve(device, steps, [0.9, 1.8], rwa=rwa).spins, expected, 1e-7)
 
 

@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 import threading
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ import pytest
 from common import assert_close
 
 import qutip_dqd as dqd
-from qutip_dqd._linear import plan
+from qutip_dqd._kernel import choice
 from qutip_dqd._pair import compiled
 
 LARGE = """
@@ -124,10 +123,10 @@ def test_it_releases_the_gil():
 def test_middling_requests_use_it_once_it_is_loaded_or_they_add_up(monkeypatch):
     calls, propagate = [], compiled.propagate
     monkeypatch.setattr(compiled, "propagate", lambda *given: calls.append(1) or propagate(*given))
-    monkeypatch.setattr(compiled, "load", cache(compiled.load.__wrapped__))
-    monkeypatch.setattr(compiled, "_spent", 0.0)
-    monkeypatch.setattr(plan, "WARM_KERNEL_FROM", 16)
-    monkeypatch.setattr(plan, "KERNEL_AFTER", 250)
+    monkeypatch.setattr(choice, "_modules", {})
+    monkeypatch.setattr(choice, "_seconds_so_far", 0.0)
+    monkeypatch.setattr(choice, "WORTH_A_CALL_SECONDS", 16 * compiled.EXPONENTIAL_SECONDS)
+    monkeypatch.setattr(choice, "LOAD_AFTER_SECONDS", 250 * compiled.EXPONENTIAL_SECONDS)
 
     def is_on_kernel(members):
         calls.clear()
@@ -137,7 +136,7 @@ def test_middling_requests_use_it_once_it_is_loaded_or_they_add_up(monkeypatch):
         return bool(calls)
 
     assert [is_on_kernel(n) for n in (100, 100, 100, 2)] == [False, False, True, False]
-    monkeypatch.setattr(plan, "KERNEL_AFTER", np.inf)
+    monkeypatch.setattr(choice, "LOAD_AFTER_SECONDS", np.inf)
     assert is_on_kernel(20)
 
 

@@ -7,8 +7,7 @@ from common import assert_close, random_control, random_device, random_state
 from scipy.linalg import expm
 
 import qutip_dqd as dqd
-from qutip_dqd._linear import plan
-from qutip_dqd._pair import tables
+from qutip_dqd._pair import compiled, tables, trains
 
 pytestmark = pytest.mark.usefixtures("each_engine")
 
@@ -22,9 +21,9 @@ def train(rng, choices, length):
 @pytest.mark.parametrize("length", [9, 90])
 @pytest.mark.parametrize("case", ["constant", "independent", "two carriers", "no RWA"])
 def test_against_mesolve(case, length, monkeypatch):
-    monkeypatch.setattr(plan, "MAX_PROPAGATORS", 64)
-    monkeypatch.setattr(plan, "TABLE_SIZE", (16 * 40, 16 * 37))
-    monkeypatch.setattr(plan, "SQUARINGS_A_CALL", 300)
+    monkeypatch.setattr(trains, "MAX_PROPAGATORS", 64)
+    monkeypatch.setattr(trains, "TABLE_SIZE", (16 * 40, 16 * 37))
+    monkeypatch.setattr(compiled, "SQUARINGS_A_CALL", 300)
     rng = np.random.default_rng(length)
     fixed = {"decoherence": "local"} if case == "independent" else {}
     device = random_device(rng, larmor=dqd.Pair(9, 11), T1=dqd.Pair(300, 500), T2=90, **fixed)
@@ -87,7 +86,7 @@ def test_far_detuned_spins_against_expm(decoherence, exchange):
 @pytest.mark.parametrize("repeats", [1, 9])
 @pytest.mark.parametrize("name", ["lead", "phase", "exchange", "detuning"])
 def test_a_number_within_a_long_protocol_may_be_an_array(name, repeats, monkeypatch):
-    monkeypatch.setattr(plan, "MAX_PROPAGATORS", 16)
+    monkeypatch.setattr(trains, "MAX_PROPAGATORS", 16)
     device = dqd.Device(rabi=1, larmor=dqd.Pair(9, 11), T2=40, readout_error_up=dqd.Pair(0, 0.1))
 
     def steps(first, last, lead=0.3, phase=0.5, exchange=0.7, detuning=0.2):

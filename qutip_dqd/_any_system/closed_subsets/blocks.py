@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linear import plan
 from ..._linear.sparse import SparseTerms
 from ..._support import tiling
 from ..._support.arrays import Array
 from .. import limits, sparse
 from ..sparse import Entries
 from .links import Links
+
+#: Equations of one size are solved along a batch axis up to this size, where each still takes less
+#: time than the 0.2 ms of Python for a walk of its own.
+LARGEST_STACKED = 32
 
 
 class Block(NamedTuple):
@@ -68,7 +71,7 @@ def _stacks(sizes: Array) -> Iterator[tuple[int, int, int]]:
     first = 0
     while first < len(sizes):
         size = int(sizes[first])
-        most = tiling.CACHED_NUMBERS // size**2 if size <= plan.LARGEST_STACKED else 1
+        most = tiling.CACHED_NUMBERS // size**2 if size <= LARGEST_STACKED else 1
         stop = min(int(sizes.searchsorted(size, "right")), first + max(most, 1) * size)
         yield first, stop, size
         first = stop

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._linear import plan
 from ..._support.arrays import Array
 from .. import limits, sparse
 from .links import Links
@@ -13,6 +12,8 @@ from .links import Links
 _MAX_LINKS = 2**25
 #: One step of a search takes as long as following this many links.
 _STEP = 1000
+#: Up to this many elements of ρ, making all links takes less time than a search, 80 µs a step.
+SEARCHED_FROM = 512
 
 
 class _Search:
@@ -59,7 +60,7 @@ def elements(pieces: list[Links], support: Array | None, wanted: Array | None) -
     but never reached is left for `blocks` to drop.
     """
     size = pieces[0].equation.size
-    if size <= plan.SEARCHED_FROM:
+    if size <= SEARCHED_FROM:
         return _needed(pieces, [np.arange(size)] * len(pieces), wanted)
     searches = [] if wanted is None else [_Search(pieces, wanted, support, backward=True)]
     if wanted is None or (support is not None and len(support) < size):

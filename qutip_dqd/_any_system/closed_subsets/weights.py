@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linear import fit, plan
+from ..._linear import fit
 from ..._linear.polynomials import Polynomials
 from ..._linear.table import Table, Waveform
 from ..._support.arrays import Array, Real, Tile
@@ -16,6 +16,11 @@ from ..._support.tiling import in_tile
 from .. import limits
 from ..reading.pieces import FittedPiece, spanning, varies
 from .blocks import Block
+
+#: Members share up to this many envelopes. Beyond that, one of its own for each is quicker.
+MAX_ENVELOPES = 3
+#: A constant part of a varying piece becomes a constant piece above this product of norm and time.
+LONG_AND_FLAT = 1e3
 
 
 class _Weight(NamedTuple):
@@ -50,7 +55,7 @@ def _factorised(series: Array, tolerance: float) -> _Weight:
         rest[:, 0] -= constant
         columns = rest.reshape(-1, math.prod(shape))
         # With the constant taken out, offset + amplitude · f(t) needs only one.
-        most = plan.MAX_ENVELOPES if constant.size > 1 else 1
+        most = MAX_ENVELOPES if constant.size > 1 else 1
         chosen, amplitudes = spanning(columns, tolerance, most)
         if len(chosen) <= most:
             envelopes = columns.T[chosen].reshape(-1, *series.shape[:2], *one.shape)
@@ -87,7 +92,7 @@ class Weights:
         for series in filter(varies, piece.functions):
             self._is_flat &= ~series[:, 1:].any(axis=tuple(range(1, series.ndim)))
         # A long one gets a table of its own, since the constant solver copes with any stiffness.
-        is_long = self._is_flat & (piece.rate * np.diff(piece.edges) > plan.LONG_AND_FLAT)
+        is_long = self._is_flat & (piece.rate * np.diff(piece.edges) > LONG_AND_FLAT)
         self._cuts = np.flatnonzero(np.append(is_long, True) | np.append(True, is_long))
         for block in blocks:
             self._check(block)

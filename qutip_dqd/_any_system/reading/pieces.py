@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._linear import fit, plan
+from ..._linear import fit
 from ..._support import checks, progress
 from ..._support.arrays import Array, Shape, Tile, padded
 from ..._support.tiling import tiles
@@ -22,6 +22,13 @@ from .batch import Batch
 from .equation import JUMP, Equation
 from .sampling import Coverage, Hint, NewEntries, Sampling
 from .signals import Signal
+
+#: A coefficient is fitted for so many members at once, with so many values of any one array.
+FITTED_MEMBERS, FITTED_VALUES = 2048, 256
+#: Beyond so many panels × members, which take 0.2 s, it is fitted for fewer members.
+FITTED_PANELS = 2**18
+#: More pieces than this in a row are joined: 2 ms for each piece, against 0.1 ms for a panel.
+FEW_PIECES = 8
 
 
 class FittedPiece(NamedTuple):
@@ -74,7 +81,7 @@ def _joined(hinted: list[Hint]) -> Iterator[Hint]:
     """Join long rows of pieces that do not repeat, as each piece takes some time to prepare."""
     for repeats, row in groupby(hinted, lambda hint: hint.period is not None):
         own = list(row)
-        if repeats or len(own) <= plan.FEW_PIECES:
+        if repeats or len(own) <= FEW_PIECES:
             yield from own
         else:
             yield Hint(own[0].start, own[-1].stop, None, tuple(hint.start for hint in own[1:]))
@@ -93,14 +100,14 @@ def by_tile(
     fewer = 1 if all(signal.is_quick for signal in varying) else 8
     shapes = [batch.only(signal.names).shape for signal in varying]
     arrays = [batch.arrays[name].shape for signal in varying for name in signal.names]
-    most = [(shape, plan.FITTED_MEMBERS // fewer) for shape in shapes]
-    most += [(shape, plan.FITTED_VALUES // fewer) for shape in arrays]
+    most = [(shape, FITTED_MEMBERS // fewer) for shape in shapes]
+    most += [(shape, FITTED_VALUES // fewer) for shape in arrays]
     parts = list(tiles(batch.shape, most))
 
     if len(parts) == 1:
         # Members with kinks at different times need each other's panels, and are better apart.
         members = max(map(math.prod, shapes), default=1)
-        panels = limits.PANELS // fewer if members <= 8 else plan.FITTED_PANELS // members
+        panels = limits.PANELS // fewer if members <= 8 else FITTED_PANELS // members
         with contextlib.suppress(fit.TooRough), progress.untimed():
             found = [_sampled(equation, batch, steady, hint, coverage, panels) for hint in hinted]
             parts = []
