@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from .._any_system.solver import mesolve
 from .._any_system.steady import steadystate
 from .._experiment import basis, pauli, states
-from .._experiment.device import Parameter, both
-from .._experiment.pair import Pair
+from .._experiment.device import Parameter
+from .._experiment.pair import Pair, both
 from .._support import checks, progress, resources
 from .._support.arrays import Array, Real, Shape, Tile, nonzero, plain, shape_of
 from .._support.tiling import TILE, in_tile, tiles
@@ -31,7 +31,7 @@ _RANGES = {
     "rate_out": checks.NON_NEGATIVE,
     "inelastic": checks.NON_NEGATIVE,
     "T1": checks.LIFETIME,
-    "polarization": checks.FRACTION,
+    "polarization": checks.SIGNED_FRACTION,
 }
 _PER_SIDE = ("larmor", "transverse", "T1", "polarization")
 

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -13,13 +11,14 @@ from numpy.typing import ArrayLike
 from scipy import constants
 
 from .._support import checks
-from .._support.arrays import Real, Shape, greatest, least, magnitude, map_arrays, shape_of
+from .._support.arrays import Real, Shape, least, magnitude
 from .._support.lazy import lazy
-from .._support.tiling import in_tile, tiles
 from .._support.values import Value, html_table, short
+from .instant_steps import warn_if_fidelity
 from .noise import Noise
-from .pair import Pair
-from .sides import COHERENT_PLACES, Side, Sides, least_uniform_decay
+from .pair import Pair, batch_shapes, both, checked_per_side, per_side
+from .positivity import check_coherence_time
+from .sides import Side, Sides
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,12 +50,13 @@ _RANGES = {
     "larmor": checks.POSITIVE,
     "crosstalk": checks.FRACTION,
     "offset": checks.FINITE,
+    "residual_exchange": checks.FINITE,
     "T1": checks.LIFETIME,
     "T2": checks.LIFETIME,
     "T2_star": checks.LIFETIME,
     "T1_channel": checks.LIFETIME,
     "T2_channel": checks.LIFETIME,
-    "polarization": checks.FRACTION,
+    "polarization": checks.SIGNED_FRACTION,
     "tunnel_rate": checks.NON_NEGATIVE,
     "exit_rate": checks.NON_NEGATIVE,
     "travel_time": checks.NON_NEGATIVE,
@@ -66,6 +66,7 @@ _RANGES = {
 # The units of those fields that have one, in a device whose unit of time is the second.
 _SI_UNITS = {
     "offset": "rad/s",
+    "residual_exchange": "rad/s",
     "T1": "s",
     "T2": "s",
     "T2_star": "s",
@@ -83,7 +84,8 @@ _MEANING_OF_NONE = {
     "T2_channel": None,
 }
 _NOT_FIELDS = {
-    "exchange": "it belongs to a step, as in Wait(duration, exchange=...)",
+    "exchange": "it belongs to a step, as in Wait(duration, exchange=...); the part that never "
+    "switches off is residual_exchange",
     "detuning": "it belongs to a step, as in Pulse(..., detuning=...); offset shifts a spin",
     "tunnel_coupling": "charge.DoubleDot does, and gives the exchange for a Wait",
 } | dict.fromkeys(
@@ -91,8 +93,6 @@ _NOT_FIELDS = {
     "Device.from_si(g_factor=..., B_z=..., B_x=..., temperature=...) does, and sets larmor, rabi "
     "and polarization from them",
 )
-# Lets T2 = 2 * T1 pass, whichever way it was rounded.
-_ROUNDING = 1 + 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -106,7 +106,7 @@ class Device(Value):
     Parameters
     ----------
     rabi
-        The Rabi frequency, the paper's Δ. A resonant pulse turns its spin by ``rabi * t``.
+        The Rabi frequency, the paper's Δ. A resonant pulse rotates its spin by ``rabi * t``.
     larmor
         The Zeeman splitting ΔE_Z/ħ, with ↑ the lower level. None means equal, unspecified
         splittings, which is enough for the RWA in the rotating frame.
@@ -114,6 +114,9 @@ class Device(Value):
         The fraction ε of this side's drive that reaches the other spin.
     offset
         A static shift of the splitting that the carrier and the frame do not follow.
+    residual_exchange
+        The exchange J that never switches off, an angular frequency; never a `Pair`. It adds to the
+        steps' own, and acts until a `Release`, also after the last step.
     T1, T1_channel
         The spin-flip times in a dot and in a channel, the paper's T_1,D and T_1,C. None is inf.
     T2, T2_channel
@@ -122,7 +125,8 @@ class Device(Value):
     T2_star
         The 1/e time of the Gaussian decay caused by an offset that varies from run to run.
     polarization
-        ⟨σz⟩ in equilibrium. Flips ↓ → ↑ have the rate ``(1 + polarization) / (2 * T1)``.
+        ⟨σz⟩ in equilibrium, from −1 to 1. Flips ↓ → ↑ have the rate
+        ``(1 + polarization) / (2 * T1)``.
     tunnel_rate, exit_rate
         The rates W_T from dot to channel and W_E from channel to exit. A `Release` needs both.
     travel_time
@@ -149,6 +153,7 @@ class Device(Value):
     larmor: Parameter | None = None
     crosstalk: Parameter = 0.0
     offset: Parameter = 0.0
+    residual_exchange: ArrayLike = 0.0
     T1: Parameter | None = math.inf
     T2: Parameter | None = None
     T2_star: Parameter | None = None
@@ -176,10 +181,10 @@ class Device(Value):
                 f"noise must be None or a Noise, such as Noise(offset=spectrum), got "
                 f"{short(self.noise)}. For different sides, give Noise(offset=Pair(left, right))"
             )
-        batched, uniform = bool(self.shape), self.decoherence == "uniform"
+        checks.common_shape(self._shapes)
         for name in ("T2", "T2_channel"):
             if getattr(self, name) is not None:
-                _check_coherence_time(name, self._sides, uniform, batched)
+                check_coherence_time(name, self._sides, self.decoherence == "uniform")
 
     @property
     def shape(self) -> Shape:
@@ -205,15 +210,7 @@ class Device(Value):
 
     @lazy
     def _shapes(self) -> dict[str, Shape]:
-        shapes = {}
-        for name in _RANGES:
-            value = getattr(self, name)
-            if isinstance(value, np.ndarray):
-                shapes[name] = value.shape
-            elif isinstance(value, Pair):
-                shapes |= {
-                    f"{name}.{k}": s for k, v in value._fields().items() if (s := shape_of(v))
-                }
+        shapes = batch_shapes({name: getattr(self, name) for name in _RANGES})
         if self.noise is not None:
             shapes |= {f"noise.{name}": shape for name, shape in self.noise._shapes().items()}
         return shapes
@@ -271,7 +268,7 @@ class Device(Value):
                     f"from_si computes {name} from {source}, so it cannot be given too; "
                     f"use from_si(...).replace({name}=...)"
                 )
-        given = {
+        si = {
             "g_factor": _checked("g_factor", g_factor, checks.FINITE._replace(unit="")),
             "B_z": _checked("B_z", B_z, checks.POSITIVE._replace(unit="T")),
             "B_x": _checked("B_x", B_x, checks.NON_NEGATIVE._replace(unit="T")),
@@ -282,45 +279,32 @@ class Device(Value):
         for name, unit in _SI_UNITS.items():
             if fields.get(name) is not None:
                 fields[name] = _checked(name, fields[name], _RANGES[name]._replace(unit=unit))
-        checks.common_shape(
-            {
-                f"{name}{side}": shape_of(value)
-                for name, pair in given.items()
-                for side, value in zip((".left", ".right"), both(pair), strict=True)
-                if shape_of(value)
-            }
-        )
-        if any(least(magnitude(g)) == 0 for g in both(given["g_factor"])):
+        checks.common_shape(batch_shapes(si))
+        if any(least(magnitude(g)) == 0 for g in both(si["g_factor"])):
             raise ValueError("g_factor must be a finite number other than 0, got 0")
-        larmor = _sidewise(_splitting, given["g_factor"], given["B_z"])
+        larmor = per_side(_splitting, si["g_factor"], si["B_z"])
         return cls(
             larmor=larmor,
-            rabi=_sidewise(lambda g, b: _splitting(g, b) / 2, given["g_factor"], given["B_x"]),
-            polarization=_sidewise(_thermal_polarization, larmor, given["temperature"]),
+            rabi=per_side(lambda g, b: _splitting(g, b) / 2, si["g_factor"], si["B_x"]),
+            polarization=per_side(_thermal_polarization, larmor, si["temperature"]),
             **fields,
         )
 
 
 def _checked(name: str, value: Any, allowed: checks.Range) -> Any:
-    def checked(label: str, one: Any) -> Real | None:
-        if one is None and name in _MEANING_OF_NONE:
+    """Return a field as a float or a frozen array within the `allowed` range, or a Pair of such."""
+
+    def check(label: str, side: Any) -> Real | None:
+        if side is None and name in _MEANING_OF_NONE:
             return _MEANING_OF_NONE[name]
-        return checks.real(label, one, allowed)
+        number = checks.real(label, side, allowed)
+        if name.startswith("readout_error"):
+            warn_if_fidelity(label, number)
+        return number
 
-    if not isinstance(value, Pair):
-        return checked(name, value)
-    return Pair(*(checked(f"{name}.{side}", one) for side, one in value._fields().items()))
-
-
-def both(value: Any) -> tuple[Any, Any]:
-    """Return the left and the right value of a field, whether or not it is a `Pair`."""
-    return (value.left, value.right) if isinstance(value, Pair) else (value, value)
-
-
-def _sidewise(function: Callable[..., Real], *values: Any) -> Parameter:
-    if any(isinstance(value, Pair) for value in values):
-        return Pair(*map(function, *map(both, values)))
-    return function(*values)
+    if name == "residual_exchange" and isinstance(value, Pair):
+        raise TypeError(f"{name} couples the two sides, so it must be one number, got {value}")
+    return checked_per_side(name, value, check)
 
 
 def _splitting(g_factor: Real, field: Real) -> Real:
@@ -330,58 +314,3 @@ def _splitting(g_factor: Real, field: Real) -> Real:
 def _thermal_polarization(larmor: Real, temperature: Real) -> Real:
     with np.errstate(divide="ignore", over="ignore"):
         return np.tanh(np.divide(constants.hbar * larmor / (2 * constants.k), temperature))
-
-
-def _least_decay(name: str, sides: Sides, side: int, uniform: bool) -> Real:
-    if not uniform:
-        return sides[side].relaxation("D" if name == "T2" else "C") / 2
-    if name == "T2":
-        return least_uniform_decay(sides, "DD")
-    first, second, third = (least_uniform_decay(sides, place) for place in COHERENT_PLACES[1:])
-    return np.maximum(np.maximum(first, second), third)
-
-
-def _check_coherence_time(name: str, sides: Sides, uniform: bool, batched: bool) -> None:
-    """Refuse a T2 or T2_channel with which the state would not stay positive."""
-    left, right = (getattr(side, name) for side in sides)
-    if uniform and left is not right and not np.all(left == right):
-        raise ValueError(
-            f"{name} must be one value for both sides in the uniform model, got "
-            f"{Pair(left, right)}; decoherence='local' takes one for each side"
-        )
-    used = ("T1", "T1_channel", "polarization", name)
-    shape = shape_of(*[getattr(side, field) for side in sides for field in used]) if batched else ()
-    if shape and _is_far_from_bound(name, sides):
-        return
-    for tile in tiles(shape, [(shape, 2**16)]):
-        cut = map_arrays(partial(in_tile, tile=tile), sides) if shape else sides
-        for side in (0,) if uniform else (0, 1):
-            time = getattr(cut[side], name)
-            if time is None:
-                continue
-            floor = _least_decay(name, cut, side, uniform)
-            if greatest(floor - _ROUNDING / time) > 0:
-                raise ValueError(_past_bound(name, time, floor, uniform))
-
-
-def _is_far_from_bound(name: str, sides: Sides) -> bool:
-    """Return whether even the longest time in a batch suits its quickest flips, in either model."""
-    flip_times = ("T1",) if name == "T2" else ("T1", "T1_channel")
-    shortest = min(least(getattr(side, field)) for side in sides for field in flip_times)
-    times = [time for side in sides if (time := getattr(side, name)) is not None]
-    return max(map(greatest, times), default=0.0) <= shortest / 2
-
-
-def _past_bound(name: str, time: Real, floor: Real, uniform: bool) -> str:
-    times, floors = np.broadcast_arrays(time, floor)
-    worst = np.argmax(floors - _ROUNDING / times)
-    flip_time = name.replace("T2", "T1")
-    bound, other = f"2·{flip_time}", ""
-    if uniform:
-        bound = "1/(the total flip rate out of ↓↓)"
-        other = f", or use decoherence='local', which allows up to 2·{flip_time}"
-    return (
-        f"{name} must be at most {bound} = {1 / floors.flat[worst]:.12g} in the "
-        f"{'uniform' if uniform else 'local'} model, got {times.flat[worst]:.12g}. Lower {name}, "
-        f"raise {flip_time}, pass {name}=None for the longest allowed{other}"
-    )

@@ -10,8 +10,8 @@ import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
-from .._support import checks
-from .._support.arrays import Array, Shape
+from .._support import checks, messages
+from .._support.arrays import Array, Real, Shape, least
 from . import basis
 from .states import TOLERANCE
 from .steps import TARGETS, InstantStep, Rotation
@@ -19,6 +19,15 @@ from .steps import TARGETS, InstantStep, Rotation
 _CHANNELS = (
     "a unitary (4, 4), a list of Kraus operators (4, 4) or a superoperator (16, 16), on both spins"
 )
+
+
+def warn_if_fidelity(name: str, error: Real) -> None:
+    """Warn of a readout error that is worse than guessing, in every member of a batch."""
+    if least(error) > 0.5:
+        messages.warn(
+            f"{name} is the chance of a wrong reading, got {checks.brief(error)}, so most "
+            f"readings are wrong. If that is a fidelity F, give {name}=1 - F"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +74,9 @@ class Measure(InstantStep):
                     )
             self._set("then", tuple(listed) or None)
         self._check_numbers()
+        for name in ("error_0", "error_1"):
+            if getattr(self, name) is not None:
+                warn_if_fidelity(name, getattr(self, name))
         checks.common_shape(self._shapes)
 
     @property

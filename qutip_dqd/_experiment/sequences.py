@@ -48,7 +48,10 @@ def rabi(target: str, duration: ArrayLike, **pulse: Any) -> list[Step]:
     return [Pulse(target, duration=duration, **pulse)]
 
 
-def _turn(target: str, angle: float, phase: ArrayLike, ideal: bool, pulse: dict[str, Any]) -> Step:
+def _rotation(
+    target: str, angle: float, phase: ArrayLike, ideal: bool, pulse: dict[str, Any]
+) -> Step:
+    """Return a `Pulse` with the further arguments `pulse`, or if `ideal` a `Rotation`."""
     if fixed := sorted(pulse.keys() & {"angle", "duration"}):
         raise TypeError(
             f"a sequence sets the angle of each of its pulses, got {fixed[0]}=. For longer or "
@@ -59,7 +62,8 @@ def _turn(target: str, angle: float, phase: ArrayLike, ideal: bool, pulse: dict[
     if pulse:
         raise TypeError(
             f"ideal=True uses Rotations, which take no arguments of a Pulse, got "
-            f"{', '.join(pulse)}. For Ramsey fringes, give the device an offset"
+            f"{', '.join(pulse)}. For Ramsey fringes, give the device an offset, and for "
+            "an exchange that is always on, a residual_exchange"
         )
     return Rotation(target, angle, axis=checks.real("phase", phase, checks.ANGLE))
 
@@ -80,7 +84,9 @@ def ramsey(
     ideal
         Whether to use a `Rotation`, which takes no time and makes no error, for each pulse.
     **pulse
-        Other arguments of `Pulse`, such as ``detuning``, for every pulse.
+        Other arguments of `Pulse`, such as ``detuning``, for every pulse. An ``exchange`` or an
+        ``offset`` given here acts only during the pulses, and not in the wait. For one that is
+        always on, use the device's ``residual_exchange`` or ``offset``.
 
     Examples
     --------
@@ -90,9 +96,9 @@ def ramsey(
     0.3679
     """
     return [
-        _turn(target, math.pi / 2, 0.0, ideal, pulse),
+        _rotation(target, math.pi / 2, 0.0, ideal, pulse),
         Wait(checks.real("wait", wait, checks.NON_NEGATIVE)),
-        _turn(target, math.pi / 2, phase, ideal, pulse),
+        _rotation(target, math.pi / 2, phase, ideal, pulse),
     ]
 
 
@@ -104,7 +110,7 @@ def hahn_echo(
     Parameters
     ----------
     target, phase, ideal, **pulse
-        As for `ramsey`.
+        As for `ramsey`. An ``exchange`` reaches only the pulses; see ``Device.residual_exchange``.
     wait
         The total time between the pulses.
 
@@ -116,7 +122,7 @@ def hahn_echo(
     """
     half = checks.real("wait", wait, checks.NON_NEGATIVE) / 2
     first, pause, last = ramsey(target, half, phase=phase, ideal=ideal, **pulse)
-    return [first, pause, _turn(target, math.pi, 0.0, ideal, pulse), pause, last]
+    return [first, pause, _rotation(target, math.pi, 0.0, ideal, pulse), pause, last]
 
 
 def cpmg(
@@ -136,7 +142,7 @@ def cpmg(
     Parameters
     ----------
     target, phase, ideal, **pulse
-        As for `ramsey`.
+        As for `ramsey`. An ``exchange`` reaches only the pulses; see ``Device.residual_exchange``.
     wait
         The total time between the pulses.
     pulses
@@ -151,10 +157,10 @@ def cpmg(
     wait, pulses = checks.real("wait", wait, checks.NON_NEGATIVE), checks.count("pulses", pulses, 0)
     # Each pulse and its wait take about this many bytes while they are solved.
     resources.require_memory("pulses", (pulses,), 200)
-    first = _turn(target, math.pi / 2, 0.0, ideal, pulse)
-    last = _turn(target, -math.pi / 2, phase, ideal, pulse)
+    first = _rotation(target, math.pi / 2, 0.0, ideal, pulse)
+    last = _rotation(target, -math.pi / 2, phase, ideal, pulse)
     if not pulses:
         return [first, Wait(wait), last]
-    flip = _turn(target, math.pi, math.pi / 2, ideal, pulse)
+    flip = _rotation(target, math.pi, math.pi / 2, ideal, pulse)
     half, whole = Wait(wait / (2 * pulses)), Wait(wait / pulses)
     return [first, half, *[flip, whole] * (pulses - 1), flip, half, last]

@@ -1,11 +1,16 @@
-"""One side of a device as plain numbers, and the decay rates that follow from them."""
+"""One side of a device as plain numbers, and the decay rates that follow from them.
+
+An electron's *position* is its dot "D", its channel "C" or its exit "X". The pair's *place* is the
+left position and then the right one, such as "CD". In the *local* model each spin has its own bath.
+In the *uniform* model, the paper's, all coherences in a place decay at one rate Γ.
+"""
 
 import math
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._support.arrays import Real, nonzero, scaled
+from .._support.arrays import Real, magnitude, nonzero, scaled
 
 
 class Side(NamedTuple):
@@ -15,6 +20,8 @@ class Side(NamedTuple):
     larmor: Real | None
     crosstalk: Real
     offset: Real
+    #: It belongs to the pair, so both sides hold the same value.
+    residual_exchange: Real
     T1: Real
     T2: Real | None
     T2_star: Real | None
@@ -45,6 +52,7 @@ class Side(NamedTuple):
         """Return this side with a spin that neither moves, precesses nor decays."""
         return self._replace(
             offset=0.0,
+            residual_exchange=0.0,
             T1=math.inf,
             T2=None,
             T2_star=None,
@@ -69,8 +77,12 @@ COHERENT_PLACES = ("DD", "CD", "DC", "CC")
 
 
 def least_uniform_decay(sides: Sides, place: str) -> Real:
-    """Return the smallest Γ allowed in `place`: the total flip rate out of ↓↓."""
-    return sides[0].flip_rate(place[0], 1) + sides[1].flip_rate(place[1], 1)
+    """Return the smallest Γ allowed in `place`: the largest total flip rate out of a state."""
+    left, right = (
+        (1 + magnitude(side.polarization)) / 2 * side.relaxation(position)
+        for side, position in zip(sides, place, strict=True)
+    )
+    return left + right
 
 
 def uniform_decay(sides: Sides, place: str) -> Real:
@@ -80,7 +92,7 @@ def uniform_decay(sides: Sides, place: str) -> Real:
 
 
 def dot_decays(sides: Sides, uniform: bool) -> tuple[Real, Real]:
-    """Return the rate at which each spin's own coherence decays in the dots."""
+    """Return the rate at which each spin's coherence decays in the dots."""
     if uniform:
         rate = uniform_decay(sides, "DD")
         return rate, rate
@@ -97,13 +109,13 @@ class Decay(NamedTuple):
 
 def decays_in_dots(sides: Sides, uniform: bool) -> tuple[Decay, Decay]:
     """Return each spin's rates in its dot."""
-    found: list[Decay] = []
-    for side, dephasing in zip(sides, dot_decays(sides, uniform), strict=True):
-        relaxation = (
-            found[0].relaxation if found and side.T1 is sides[0].T1 else side.relaxation("D")
-        )
-        found.append(Decay(relaxation, scaled(side.polarization, relaxation), dephasing))
-    return found[0], found[1]
+    dephasing = dot_decays(sides, uniform)
+    relaxation = [side.relaxation("D") for side in sides]
+    left, right = (
+        Decay(relaxation[k], scaled(sides[k].polarization, relaxation[k]), dephasing[k])
+        for k in (0, 1)
+    )
+    return left, right
 
 
 def is_noisy(sides: Sides) -> bool:

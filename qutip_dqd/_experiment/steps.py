@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from pathlib import PurePath
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
 from .._support import checks, messages
-from .._support.arrays import least, shape_of
+from .._support.arrays import Real, least, nonzero, shape_of
 from .._support.lazy import lazy
 from .._support.values import Value, short
 from . import envelopes
 from .envelopes import Envelope
+from .pair import Pair, batch_shapes, checked_per_side
 
 #: The sides that each target drives.
 TARGETS = {"left": (0,), "right": (1,), "both": (0, 1)}
@@ -28,6 +31,7 @@ _RANGES = {
     "detuning": checks.FINITE,
     "amplitude": checks.FACTOR,
     "exchange": checks.FINITE,
+    "offset": checks.FINITE,
     "error_0": checks.FRACTION,
     "error_1": checks.FRACTION,
 }
@@ -37,19 +41,24 @@ class _Checked(Value):
     """A step that knows the shapes of those of its numbers that are arrays."""
 
     def _check_numbers(self) -> None:
-        batched = False
+        """Replace each number by a float or a frozen array, or refuse it."""
+        is_batch = False
         for name, field in self.__dataclass_fields__.items():
-            if name in _RANGES and (value := getattr(self, name)) is not field.default:
+            value = getattr(self, name)
+            if name not in _RANGES or value is field.default:
+                continue
+            if name == "offset":
+                value = checked_per_side(name, value, partial(checks.real, allowed=_RANGES[name]))
+            else:
                 value = checks.real(name, value, _RANGES[name])
-                self._set(name, value)
-                batched = batched or not isinstance(value, float)
-        if batched:
+            self._set(name, value)
+            is_batch = is_batch or not isinstance(value, float)
+        if is_batch:
             checks.common_shape(self._shapes)
 
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        shapes = {name: shape_of(value) for name, value in self._fields().items()}
-        return {name: shape for name, shape in shapes.items() if shape and name != "envelope"}
+        return batch_shapes(self._fields() | {"envelope": None})  # An envelope is never a batch.
 
 
 class InstantStep(_Checked):
@@ -95,7 +104,7 @@ class _Shaped(_Checked):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pulse(_Shaped):
-    """A microwave pulse that turns a spin, by electron spin resonance (ESR).
+    """A microwave pulse that rotates a spin, by electron spin resonance (ESR).
 
     Its Hamiltonian is amplitude · envelope(t) · rabi · cos(ωt − phase) σx. The time t counts from
     the first step, so the carrier stays phase-coherent from pulse to pulse. Every number may be an
@@ -107,21 +116,25 @@ class Pulse(_Shaped):
         ``"left"``, ``"right"`` or ``"both"``. For both, the means of the two ``larmor`` and of the
         two ``rabi`` set the carrier and the duration.
     angle
-        The angle θ by which a resonant spin turns, in radians. It gives the duration
+        The angle θ by which a resonant spin rotates, in radians. It gives the duration
         abs(θ) / (amplitude · rabi · mean envelope), with the mean of the envelope's real part. A
         negative angle adds π to the phase.
     duration
         In the device's unit of time; the paper's t_1 or t_2. A pulse takes exactly one of `angle`
         and `duration`.
     phase
-        In radians. The spin turns about (cos phase, sin phase, 0).
+        In radians. The spin rotates about (cos phase, sin phase, 0).
     detuning
         ω minus the target's ``larmor``, an angular frequency.
     amplitude
         A factor on ``rabi``.
     exchange
-        J, the singlet–triplet splitting during the pulse, an angular frequency. The envelope does
-        not shape it.
+        J, the singlet–triplet splitting during the pulse, an angular frequency. It adds to the
+        device's ``residual_exchange``. The envelope does not shape it.
+    offset
+        A shift of the splitting during this step only, such as from heating: one value for both
+        spins, or a `Pair`. It adds to the device's ``offset``, and the envelope does not shape it.
+        Unlike `detuning`, it moves the spin and not the carrier.
     envelope
         Samples, each held for an equal share of the pulse; or a function of the fraction of the
         pulse that has passed. Never a batch. A complex value f = I + iQ
@@ -141,6 +154,7 @@ class Pulse(_Shaped):
     detuning: ArrayLike = 0.0
     amplitude: ArrayLike = 1.0
     exchange: ArrayLike = 0.0
+    offset: ArrayLike | Pair = 0.0
     envelope: ArrayLike | envelopes.Function | None = None
 
     _REAL_ENVELOPE = False
@@ -178,6 +192,9 @@ class Wait(_Shaped):
         In the device's unit of time. It may be an array.
     exchange
         J, the singlet–triplet splitting, an angular frequency. J · duration = π swaps the spins.
+        It adds to the device's ``residual_exchange``.
+    offset
+        As for `Pulse`; here such as the Stark shift of an exchange pulse.
     envelope
         As for `Pulse`, but real. It multiplies the exchange.
 
@@ -190,6 +207,7 @@ class Wait(_Shaped):
     duration: ArrayLike
     _: KW_ONLY
     exchange: ArrayLike = 0.0
+    offset: ArrayLike | Pair = 0.0
     envelope: ArrayLike | envelopes.Function | None = None
 
     _REAL_ENVELOPE = True
@@ -250,7 +268,8 @@ class Rotation(InstantStep):
 class Simultaneous(Value):
     """Pulses and waits that start together. It lasts as long as the longest of them.
 
-    Each pulse keeps its own carrier and crosstalk, and the Hamiltonians add.
+    Each pulse keeps its own carrier and crosstalk, and the Hamiltonians add. So do the steps'
+    ``exchange`` and ``offset``, each for its own step's duration.
 
     Parameters
     ----------
@@ -283,6 +302,13 @@ class Simultaneous(Value):
             raise ValueError("Simultaneous needs at least one Pulse or Wait as steps, got none")
         self._set("steps", tuple(parts))
         checks.common_shape(self._shapes)
+        coupled = [p for p in parts if isinstance(p, Pulse) and nonzero(cast("Real", p.exchange))]
+        if len(coupled) > 1:
+            messages.warn(
+                f"{len(coupled)} pulses of this Simultaneous each have an exchange, and these add "
+                "up. Give it to one of them, or if it never switches off, use "
+                "Device(residual_exchange=...)"
+            )
 
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
@@ -303,7 +329,7 @@ class Release(Value):
 
 TimedStep: TypeAlias = Pulse | Wait | InstantStep | Simultaneous
 Step: TypeAlias = TimedStep | Release
-Steps: TypeAlias = Iterable[Step] | Step
+Steps: TypeAlias = Iterable[Step | Sequence[Step]] | Step
 
 _STEPS = (
     "Pulse(...), Wait(...), Rotation(...), Simultaneous(...), Measure(...), Reset(...), "
@@ -312,15 +338,22 @@ _STEPS = (
 
 
 def checked_steps(steps: Any) -> list[Step]:
-    """Return the steps as a list, in which only the last may be a `Release`."""
+    """Return the steps as a flat list, in which only the last may be a `Release`.
+
+    A list among them, such as `cz` returns, stands for its steps.
+    """
     if isinstance(steps, Step):
         return [steps]
     if not isinstance(steps, Iterable) or isinstance(steps, str | set | dict):
         raise TypeError(f"steps must be a list of {_STEPS}, got {_no_step(steps)}")
     listed = list(steps)
     # Going by their few classes first keeps a long train quick.
-    if all(issubclass(own, TimedStep) for own in set(map(type, timed_steps(listed)))):
+    classes = set(map(type, timed_steps(listed)))
+    if all(issubclass(step_class, TimedStep) for step_class in classes):
         return listed
+    if any(issubclass(step_class, list | tuple) for step_class in classes):
+        lists = [item if isinstance(item, list | tuple) else [item] for item in listed]
+        return checked_steps(itertools.chain(*lists))
     index = next(i for i, step in enumerate(listed) if not isinstance(step, TimedStep))
     if isinstance(listed[index], Release):
         raise ValueError(

@@ -74,9 +74,9 @@ def _may_vary(experiment: Experiment, step: PlainStep) -> bool:
 
 def _generators(experiment: Experiment, step: PlainStep) -> Shape:
     """Return the batch axes that a step's generator depends on."""
-    own = [(part.amplitude, part.detuning, part.exchange) for part in step.parts]
+    own = [(part.amplitude, part.detuning, part.exchange, part.offset) for part in step.parts]
     device = [
-        (s.rabi, s.larmor, s.crosstalk, s.offset, s.T1, s.T2, s.polarization)
+        (s.rabi, s.larmor, s.crosstalk, s.offset, s.residual_exchange, s.T1, s.T2, s.polarization)
         for s in experiment.sides
     ]
     return shape_of(*arrays_in((*own, *device, step if len(step.parts) > 1 else step.instant)))
@@ -109,6 +109,7 @@ def exponentials(experiment: Experiment, vectors: int, runs: int) -> float:
         if (
             not any(part.driven or np.any(part.exchange) for part in step.parts)
             and not step.instant
+            and not nonzero(experiment.residual_exchange)
         ):
             each /= 16
         total += min(uses, max_uses) * piece_count(step) * each + is_train * uses * members / 16

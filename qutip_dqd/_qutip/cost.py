@@ -48,6 +48,7 @@ def seconds(experiment: Experiment, pieces: Pieces | None, latest: float) -> flo
         )
         felt = (drive != 0) | (exchange != 0)
         speed = speed + drive + felt * (magnitude(pieces.shift[k] - side.offset) + side.spread)
+        speed = speed + magnitude(pieces.offset[k] - side.offset)
     span = _span(pieces, latest)
     decay = sum(dot_decays(experiment.sides, experiment.uniform)) * span
     work = speed * span + np.minimum(decay, explicit_limit(speed * span))

@@ -127,7 +127,6 @@ def _settings(
 
 
 def _integrate(
-    experiment: Experiment,
     piece: OpenPiece,
     frame: PerSpin,
     vector: Array,
@@ -146,7 +145,7 @@ def _integrate(
     size = 16 if all(jump.opens is None for jump in piece.jumps) else 144
     terms = [
         (product, _rescaled(wave, piece.start, unit))
-        for product, wave in operators.hamiltonian(experiment, piece.terms, frame)
+        for product, wave in operators.piece_terms(piece.terms, frame, frame)
     ]
     constant = _matrix(
         [(jump.operator, True, jump.rate * unit) for jump in piece.jumps]
@@ -209,7 +208,7 @@ def run(
     # An output on a switching time belongs to the piece that begins there.
     owner = np.searchsorted([piece.start for piece in pieces], clock, side="right") - 1
     if times is None:
-        owner[:] = sum(piece.terms is not None for piece in pieces)
+        owner[:] = sum(piece.terms is not None and piece.duration < math.inf for piece in pieces)
     pieces = pieces[: owner.max() + 1]
     costs = np.array([cost.seconds(experiment, piece.terms, clock.max()) for piece in pieces])
 
@@ -218,7 +217,7 @@ def run(
     for index, piece in progress.weighted(zip(costs / costs.sum(), enumerate(pieces), strict=True)):
         elapsed = np.minimum(clock[owner == index] - piece.start, piece.duration)
         elapsed = np.append(elapsed, piece.duration if index < owner.max() else 0.0)
-        path = _integrate(experiment, piece, frame, vector, elapsed, options)
+        path = _integrate(piece, frame, vector, elapsed, options)
         out[owner == index], vector = path[:-1], path[-1]
 
     blocks = pauli.from_matrix(out.reshape(-1, 9, 4, 4).transpose(1, 0, 3, 2))
@@ -238,9 +237,7 @@ def propagate(
         state = pauli.rotate(state, *[offset * piece.start for offset in frame])
         vector[:16] = pauli.to_matrix(state).ravel("F")
         opened = OpenPiece(float(piece.start), float(piece.duration), piece, baths)
-        (vector,) = _integrate(
-            experiment, opened, frame, vector, np.array([piece.duration]), options
-        )
+        (vector,) = _integrate(opened, frame, vector, np.array([piece.duration]), options)
         state = pauli.from_matrix(vector[:16].reshape(4, 4).T)
         state = pauli.rotate(state, *[-offset * piece.stop for offset in frame])
         progress.check()
@@ -250,9 +247,9 @@ def propagate(
 def transport(experiment: Experiment, times: Array, options: Mapping[str, Any]) -> Array:
     """Return (12, 12, 16, T): what each Pauli component has become, `times` after t_ESR.
 
-    The offsets are left out.
+    The offsets and the residual exchange are left out.
     """
-    left, right = (side._replace(offset=0.0) for side in experiment.sides)
+    left, right = (side._replace(offset=0.0, residual_exchange=0.0) for side in experiment.sides)
     still = replace(experiment, sides=(left, right), schedule=Schedule((), [], []))
     units = progress.each(list(np.eye(16).reshape(16, 4, 4)))
     return np.stack([run(replace(still, state=unit), times, options) for unit in units], axis=2)

@@ -195,12 +195,14 @@ def build(
     space = _Space(dots_only)
     shifts = _frames(experiment)
     pieces = [space.restricted(piece) for piece in operators.open_pieces(experiment)]
-    terms = [operators.hamiltonian(experiment, s.terms, shifts[frame]) for s in pieces]
+    offsets = experiment.sides[0].offset, experiment.sides[1].offset
+    zeeman = operators.zeeman_terms(offsets, shifts[frame])
+    terms = [operators.piece_terms(piece.terms, offsets, shifts[frame]) for piece in pieces]
     stops = [piece.start for piece in pieces[1:]] + [math.inf]
     segments = [
         ModelSegment(s.start, stop, None, None, *space.instant(s, shifts[frame]))
         if s.is_instant
-        else ModelSegment(s.start, stop, space.hamiltonian(own), space.collapses(s.jumps))
+        else ModelSegment(s.start, stop, space.hamiltonian(zeeman + own), space.collapses(s.jumps))
         for s, own, stop in zip(pieces, terms, stops, strict=True)
     ]
     states, options = space.initial_states(experiment), solver_options(pieces, terms)
@@ -211,16 +213,15 @@ def build(
     def waves(number: int, name: str) -> list[Wave]:
         own = terms[number]
         if name != frame:
-            own = operators.hamiltonian(experiment, pieces[number].terms, shifts[name])
+            own = operators.piece_terms(pieces[number].terms, offsets, shifts[name])
         return [wave for _, wave in own]
 
     other = next((name for name in shifts if name != frame), None)
     periods = timing.periods([pieces[0].start, *stops], frame, other, waves)
-    zeeman = terms[-1]
     switched = [
         (product, replace(wave, stop=stop, gated=True))
         for own, stop in zip(terms, stops, strict=True)
-        for product, wave in own[len(zeeman) :]
+        for product, wave in own
     ]
     H = space.hamiltonian(zeeman + switched)
     c_ops = space.collapses(pieces[-1].jumps, release=float(experiment.end))

@@ -66,7 +66,7 @@ def _for_mesolve(
     """Limit the step to a part of every pulse, and of every period of a coefficient."""
     limits = []
     for piece, own in zip(pieces, terms, strict=True):
-        for _, wave in own[len(terms[-1]) :]:
+        for _, wave in own:
             if wave.amplitude * piece.duration < _NEGLIGIBLE_AREA:
                 continue
             limits.append(piece.duration / (2 if wave.envelope is None else envelopes.RESOLUTION))
@@ -82,11 +82,12 @@ def _for_mesolve(
     # up to many times its tolerance, and it bears a tighter one at little cost.
     waves = (wave for own in terms for _, wave in own if wave.jitter)
     blur = max([blur, *[wave.blur / 64 for wave in waves]])
+    max_step = min(limits, default=math.inf)
     return {
         # The Runge–Kutta integrators give up at a switching time when the unit is the second.
         "method": "adams",
         "atol": max(blur, 1e-14),
         "rtol": 1e-12,
         "nsteps": 2**31 - 1,
-        "max_step": min(limits, default=0),
+        "max_step": max_step if max_step < math.inf else 0,  # 0 is QuTiP's "no limit".
     }

@@ -8,7 +8,7 @@ import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import qutip
@@ -20,6 +20,7 @@ from .._support import messages
 from .._support.arrays import Array
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import PerSpin, Pieces, Smooth, Tone
+from .._timeline.schedule import Schedule
 
 _SPIN = {
     "1": qutip.qeye(2),
@@ -139,6 +140,10 @@ class Wave:
         return not (self.frequency or self.gated or self.envelope is not None)
 
 
+#: One term of a Hamiltonian: an operator and its coefficient.
+Term: TypeAlias = tuple[Product, Wave]
+
+
 def steady(value: float) -> Wave:
     """Return a constant coefficient."""
     return Wave(((value, 0.0, 0.0),))
@@ -164,21 +169,26 @@ def _moving(side: int, source: str, target: str) -> tuple[tuple[str, str], ...]:
     return tuple((_on(side, source, other), _on(side, target, other)) for other in "DCX")
 
 
-def hamiltonian(
-    experiment: Experiment, piece: Pieces | None, frame: PerSpin
-) -> list[tuple[Product, Wave]]:
-    """Return the terms of H in one piece, or after the last one. The Zeeman terms come first.
+def zeeman_terms(offsets: PerSpin, frame: PerSpin) -> list[Term]:
+    """Return the terms of H that act at all times and in all places, from the static `offsets`.
 
-    In the `frame`, each spin turns at its `larmor` plus the given amount.
+    In the `frame`, each spin's axes rotate at its `larmor` plus the given amount.
     """
-    offsets = piece.offset if piece else [side.offset for side in experiment.sides]
-    terms = [
+    return [
         (Product(_staying(PLACES), _on(k, "z")), steady(float(frame[k] - offsets[k]) / 2))
         for k in (0, 1)
+        if frame[k] != offsets[k]
     ]
-    if piece is not None:
-        terms += _drive(piece, frame)
-        terms += _exchange(piece, frame)
+
+
+def piece_terms(piece: Pieces | None, offsets: PerSpin, frame: PerSpin) -> list[Term]:
+    """Return what one piece adds to the `zeeman_terms` of the same `offsets` and `frame`."""
+    if piece is None:
+        return []
+    terms = [*_drive(piece, frame), *_exchange(piece, frame)]
+    for k in (0, 1):
+        weight = float(offsets[k] - piece.offset[k]) / 2
+        terms.append((Product(_staying(["DD"]), _on(k, "z")), _wave(piece, [(weight, 0, 0)], None)))
     return [(product, wave) for product, wave in terms if wave.amplitude]
 
 
@@ -277,7 +287,7 @@ class OpenPiece(NamedTuple):
 
     start: float
     duration: float
-    #: None after the last timed step.
+    #: None after the last timed step, unless a residual exchange still acts then.
     terms: Pieces | None
     jumps: list[Jump]
 
@@ -300,4 +310,8 @@ def open_pieces(experiment: Experiment) -> list[OpenPiece]:
     for gate, following in zip(gates, [*gates[1:], math.inf], strict=True):
         acting = [jump for jump in every if jump.opens is None or jump.opens <= gate]
         found.append(OpenPiece(float(experiment.end) + gate, following - gate, None, acting))
+    if experiment.ends_coupled:
+        wait = replace(experiment, schedule=Schedule((), [], []).then_wait(0.0))
+        terms = next(wait.timeline.rows())._replace(start=found[-1].start, duration=math.inf)
+        found[-1] = found[-1]._replace(terms=terms)
     return found

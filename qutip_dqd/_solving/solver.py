@@ -107,7 +107,10 @@ def solve(
     bar = {} if options is None else options
     with progress.watched("solve", bar.get("progress_bar"), bar.get("progress_kwargs")):
         populations, blocks = chosen.history(frame)
-    end = experiment.evaluate("esr_time", lambda tile: tile.end) if experiment.shape else timed.end
+    if experiment.shape or experiment.ends_coupled:
+        end = experiment.evaluate("esr_time", lambda tile: tile.end)
+    else:
+        end = timed.end  # The same, and known already.
     result = Result(
         times=times.copy(),
         method=chosen.name,

@@ -10,7 +10,7 @@ import numpy as np
 from . import checks, units
 
 #: The version of what is pickled. A change of layout raises it and migrates the older ones.
-FORMAT = 3
+FORMAT = 4
 
 
 class Stored:

@@ -90,6 +90,16 @@ class Experiment:
         return self.shape if self.time is None else (*self.shape[:-1], 1)
 
     @property
+    def residual_exchange(self) -> Real:
+        """The device's exchange that never switches off."""
+        return self.sides[0].residual_exchange
+
+    @property
+    def ends_coupled(self) -> bool:
+        """Whether the spins stay in the dots after the last step, with an exchange between them."""
+        return not self.released and arrays.nonzero(self.residual_exchange)
+
+    @property
     def end(self) -> Real:
         """t_ESR."""
         return self.timeline.end
@@ -97,7 +107,8 @@ class Experiment:
     def are_spins_independent(self, in_flight: bool) -> bool:
         """Return whether each spin evolves on its own: in the dots, or also `in_flight`."""
         parts = (part for step in self.schedule.distinct for part in step.parts)
-        if any(arrays.nonzero(part.exchange) for part in parts):
+        exchanges = [self.residual_exchange, *[part.exchange for part in parts]]
+        if any(map(arrays.nonzero, exchanges)):
             return False
         if any(step.instant and not step.instant.is_local for step in self.schedule.distinct):
             return False
@@ -125,7 +136,13 @@ class Experiment:
         return replace(self, sides=sides, schedule=plan, noise=noise, **changes)
 
     def at(self, times: Array) -> Self:
-        """Add output times as the last batch axis."""
+        """Add output times as the last batch axis.
+
+        Solvers take the spins to be uncoupled after the last step. Where they are not, a wait is
+        added that outlasts every output.
+        """
+        if self.ends_coupled and greatest(times) > 0:
+            self = replace(self, schedule=self.schedule.then_wait(greatest(times)))
         shape = (*self.shape, len(times))
         return self._map(
             lambda a: a[..., None], state=self.state[..., None], shape=shape, time=times
@@ -252,7 +269,8 @@ def _warn_if_between_spins(sides: Sides, pulse: Part) -> None:
     reach = greatest(magnitude(pulse.detuning)) + max(
         greatest(magnitude(side.offset)) for side in sides
     )
-    reach += greatest(magnitude(pulse.exchange))
+    reach += max(greatest(magnitude(offset)) for offset in pulse.offset)
+    reach += greatest(magnitude(pulse.exchange)) + greatest(magnitude(left.residual_exchange))
     # An envelope whose phase moves, such as a chirp, can bring the frequency to the spins.
     modulated = pulse.envelope is not None and np.ptp(np.angle(pulse.envelope.values)) >= math.pi
     if half_gap - reach > _FAR_OFF * rabi > 0 and not modulated:

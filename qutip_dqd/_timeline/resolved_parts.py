@@ -30,6 +30,8 @@ class ResolvedPart(NamedTuple):
     #: None in a wait.
     carrier: Carrier | None
     exchange: Real
+    #: What it adds to each spin's splitting.
+    offset: PerSpin
     #: It shapes the drive of a pulse, and the exchange of a wait.
     envelope: Envelope | None
 
@@ -58,8 +60,9 @@ def carrier(sides: Sides, driven: Sequence[int], detuning: Real) -> Carrier:
 def resolve_part(sides: Sides, part: Part, spins: tuple[int, ...]) -> ResolvedPart:
     """Resolve a pulse or a wait on a device. Only the sides in `spins` are driven."""
     duration = 0.0 if part.duration is None else part.duration
+    offset = (part.offset[0] if 0 in spins else 0.0, part.offset[1] if 1 in spins else 0.0)
     if not part.driven:
-        return ResolvedPart(duration, NEITHER, None, part.exchange, part.envelope)
+        return ResolvedPart(duration, NEITHER, None, part.exchange, offset, part.envelope)
     amplitude: Number = part.amplitude
     if part.angle is not None:
         rabi = mean_over([sides[0].rabi, sides[1].rabi], part.driven)
@@ -78,4 +81,4 @@ def resolve_part(sides: Sides, part: Part, spins: tuple[int, ...]) -> ResolvedPa
         if other in spins and nonzero(sides[side].crosstalk):
             drive[other] = plus(drive[other], scaled(own, sides[side].crosstalk))
     wave = carrier(sides, part.driven, part.detuning)
-    return ResolvedPart(duration, (drive[0], drive[1]), wave, part.exchange, part.envelope)
+    return ResolvedPart(duration, (drive[0], drive[1]), wave, part.exchange, offset, part.envelope)

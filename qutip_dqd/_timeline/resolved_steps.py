@@ -43,6 +43,8 @@ class ResolvedStep:
         self.plain, self.rwa, self._sides, self._ndim = plain, rwa, sides, ndim
         self._offset, self._spins = (sides[0].offset, sides[1].offset), spins
         self.parts = [resolve_part(sides, part, spins) for part in plain.parts]
+        #: The device's, or 0 in a step that takes no time.
+        self.residual_exchange = sides[0].residual_exchange if self.parts else 0.0
         #: The number of pieces, or for several parts at most that.
         self.length = piece_count(plain)
         #: None also where it acts only on a spin that does not evolve.
@@ -52,7 +54,7 @@ class ResolvedStep:
         reaching: tuple[list[int], list[int]] = [], []
         self._names: list[int] = []
         self.duration: Real = 0.0
-        self.has_exchange = self.is_smooth = False
+        self.has_exchange, self.is_smooth = nonzero(self.residual_exchange), False
         for part in self.parts:
             if self._names:
                 self.duration = np.maximum(self.duration, part.duration)
@@ -118,7 +120,14 @@ class ResolvedStep:
     def shape(self) -> Shape:
         """The batch axes that the step's propagator may depend on, apart from its start."""
         decay = [(side.T1, side.T2, side.polarization) for side in self._sides]
-        terms = self.plain.phase, self.shift, self._offset, self.instant, *decay
+        terms = (
+            self.plain.phase,
+            self.shift,
+            self._offset,
+            self.residual_exchange,
+            self.instant,
+            *decay,
+        )
         # Under the RWA the carrier itself matters only through the shift, or a second carrier.
         parts = [b if self.frequencies else b._replace(carrier=None) for b in self.parts]
         return shape_of(*arrays_in((*terms, *parts)))
@@ -128,7 +137,7 @@ class ResolvedStep:
         acts = self.instant.steers(side) if self.instant and side in self._spins else False
         for part in self.parts:
             acts = acts | (part.drive[side] != 0) | (part.exchange != 0)
-        return acts
+        return acts | (self.residual_exchange != 0)
 
     @lazy
     def _edges(self) -> Array:
@@ -191,13 +200,16 @@ class ResolvedStep:
     ) -> Pieces:
         """Add up the parts. Each is on where its gate is 1, and held at its sample."""
         still: list[Number] = [0.0, 0.0]
-        exchange: Real = 0.0
+        exchange, offset = self.residual_exchange, list(self._offset)
         tones: dict[Any, Tone] = {}
         smooth_exchanges = []
         for index, (part, (gate, sample)) in enumerate(zip(self.parts, heights, strict=True)):
             smooth = None
             if part.envelope and part.envelope.function:
                 smooth = Smooth(part.envelope, 0.0, part.duration)
+            for k in (0, 1):
+                if nonzero(part.offset[k]):
+                    offset[k] = offset[k] + gate * part.offset[k]
             if nonzero(part.exchange):
                 if part.carrier is None and smooth:
                     smooth_exchanges.append(SmoothExchange(gate * part.exchange, smooth))
@@ -228,7 +240,7 @@ class ResolvedStep:
             duration,
             self.shift,
             self.plain.phase,
-            self._offset,
+            (offset[0], offset[1]),
             (still[0], still[1]),
             exchange,
             tones=tuple(tones.values()),

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._experiment.envelopes import Envelope
 from .._experiment.instant_steps import Measure, Operation, Reset
+from .._experiment.pair import both
 from .._experiment.steps import TARGETS, InstantStep, Pulse, Rotation, Simultaneous, TimedStep, Wait
 from .._support.arrays import Real, Shape
 from .._support.lazy import lazy
@@ -25,6 +26,8 @@ class Part(NamedTuple):
     angle: Real | None
     duration: Real | None
     exchange: Real
+    #: What it adds to the left and to the right splitting.
+    offset: tuple[Real, Real]
     envelope: Envelope | None
     phase: Real = 0.0
     detuning: Real = 0.0
@@ -52,6 +55,12 @@ class Schedule:
         """Return how often each distinct step occurs among `steps`."""
         is_all = len(steps) == len(self.order)
         return self._all_uses if is_all else Counter(self.order[steps.start : steps.stop])
+
+    def then_wait(self, duration: float) -> "Schedule":
+        """Return the schedule with a plain wait added at its end."""
+        wait, _ = _read(Wait(duration))
+        order = [*self.order, len(self.distinct)]
+        return Schedule((*self.distinct, wait), order, [*self.phases, 0.0])
 
     @lazy
     def measurements(self) -> list[int]:
@@ -126,12 +135,13 @@ def _instant(step: InstantStep) -> tuple[Instant, Real]:
 def _part(step: Pulse | Wait, phase: Real) -> Part:
     duration, exchange = cast("Real", step.duration), cast("Real", step.exchange)
     if isinstance(step, Wait):
-        return Part((), None, duration, exchange, step._measured_envelope())
+        return Part((), None, duration, exchange, both(step.offset), step._measured_envelope())
     return Part(
         TARGETS[step.target],
         cast("Real", step.angle),
         duration,
         exchange,
+        both(step.offset),
         step._measured_envelope(),
         phase,
         cast("Real", step.detuning),

@@ -19,8 +19,9 @@ def refused(*words):
 
 @pytest.mark.parametrize("name", FIELDS)
 def test_device_fields(name):
-    for value in NOT_NUMBERS + [-0.5] * (name != "offset"):
-        for given in (value, Pair(1, value)):
+    too_low = {"offset": -np.inf, "residual_exchange": -np.inf, "polarization": -1.5}
+    for value in [*NOT_NUMBERS, too_low.get(name, -0.5)]:
+        for given in (value, Pair(0.5, value)):
             with refused(name, "number|time"):
                 Device(**{"rabi": 1, name: given})
 
