@@ -6,23 +6,57 @@ output its own number of runs, so no result depends on what else was asked for.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._experiment import pauli
+from .._pair.trains import max_members
 from .._support import blas, messages, progress
 from .._support.arrays import Array
+from .._support.tiling import TILE, chunks
 from .._timeline.experiment import Experiment
 from . import dephasing
 from .closed_form import ClosedForm, Propagate
 from .draws import MIN_RUNS
 from .estimate import AIM, MAX_RUNS, RELATIVE_AIM, UNKNOWN, Goal
+from .runs import quadrature_runs
 from .sampler import Sampler
 from .slices import NoiseSlices
+from .static_noise import Quadrature, horizons
+
+#: Gives the Pauli components (m, m, ...) of an experiment that has no noise.
+Evaluate: TypeAlias = Callable[[Experiment], Array]
 
 # The standard errors that bring a warning: of a probability, and relative to the infidelity.
 _POOR, _RELATIVE_POOR = 1e-3, 0.02
+
+
+def static_mean(quadrature: Quadrature, evaluate: Evaluate, experiment: Experiment) -> Array:
+    """Return the mean of `evaluate` over the ``T2_star`` of the spins that evolve."""
+
+    def weighted_sum(rows: slice) -> Array:
+        runs = quadrature_runs(experiment, quadrature, rows)
+        values = evaluate(runs.experiment)
+        values = np.broadcast_to(values, values.shape[:2] + runs.experiment.shape)
+        return np.einsum("n,abn...->ab...", runs.weights, values)
+
+    # A solver takes two tiles of states at a time, and fewer in a long train of steps.
+    max_runs = min(
+        2 * TILE // math.prod(experiment.shape),
+        max_members(experiment) // math.prod(experiment.members),
+    )
+    sums = progress.in_parallel(weighted_sum, chunks(quadrature.size(experiment.spins), max_runs))
+    mean = next(sums)
+    for partial_sum in sums:
+        mean += partial_sum
+
+    # The nodes are too few to show that a coherence has averaged to zero, so it is set to zero.
+    time = experiment.end if experiment.time is None else experiment.time
+    is_transverse = np.arange(len(mean)) % 4 >= pauli.Y  # σy and σx, in each place
+    for side in experiment.spins:
+        mean.swapaxes(0, side)[is_transverse] *= time <= horizons(experiment, side).dephased
+    return mean
 
 
 class SamplingWarning(UserWarning):

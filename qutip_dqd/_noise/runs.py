@@ -1,167 +1,172 @@
-"""Hand the runs of an ensemble to a solver, as pieces with noise.
+"""The one source of runs: the realisations of a device's noise that a result is averaged over.
 
-An output inside a slice ends that slice early, with moments of its own. After the last slice the
-offsets only turn the spins about z. The part of that turn which the earlier noise predicts is
-applied run by run, and the rest is Gaussian dephasing.
+| The device has | A run has | For a mean, they come from | For shots |
+|---|---|---|---|
+| No noise | Nothing of its own | One run | One run, for all |
+| ``T2_star`` | An offset σz on each side | Quadrature (`static_noise`) | Random z |
+| A `Noise` | A trace of each source | Randomised quasi-Monte Carlo (`ensemble`) | Random traces |
+
+A piece is the time between two switches of the controls, and a trace is constant in each *slice*
+of a piece. With a `Noise`, ``T2_star`` is part of the offsets' traces.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._experiment import pauli
-from .._experiment.noise import OFFSETS, SOURCES
-from .._pair import compiled
-from .._support import blas, progress
-from .._support.arrays import Array, map_arrays
+from .._experiment.noise import SOURCES
+from .._experiment.sides import is_noisy
+from .._support import blas
+from .._support.arrays import Array, map_arrays, nonzero, padded
+from .._support.tiling import chunks
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces
-from . import dephasing
-from .closed_form import Propagate
+from .dephasing import spectra_of
 from .ensemble import Ensemble
-from .slices import NoiseSlices, by_piece, members_of, perturbed
+from .propagation import _means
+from .slices import NoiseSlices, perturbed
+from .static_noise import Quadrature
 
-# Slices, or outputs, times members and runs in one call of a solver.
-_AT_ONCE = 2**17
-
-
-def _means(
-    slices: NoiseSlices, moments: dict[Any, Array], slopes: Array
-) -> tuple[NoiseSlices, Array, dict[str, Array]]:
-    """Return the parts of `slices`, the slice of each, and each source's mean (parts, M, runs).
-
-    `moments` holds (M, n, 2, channels, runs) for each process, under the names of its channels.
-    `slopes` (n, M) is the share of s that counts.
-    """
-    counts = np.where(slopes.any(axis=1), 2, 1)
-    parts, parents = slices.divided(counts), np.repeat(np.arange(len(slices)), counts)
-    shares = 1 / counts[parents, None], (2 * parts.places - 1)[:, None] * slopes[parents]
-    # The mean over a shorter time than this could overflow, and has no effect.
-    on_m, on_s = ((share / np.maximum(parts.durations, 1e-100))[..., None] for share in shares)
-    means = {}
-    for names, values in moments.items():
-        for name, (m, s) in zip(names, values.transpose(3, 2, 1, 0, 4), strict=True):
-            means[name] = m[parents] * on_m + s[parents] * on_s
-    return parts, parents, means
+# The runs of a `Noise` that names no number, where the caller cannot add runs as it goes.
+_DEFAULT_RUNS = 1024
 
 
-class DrawnRuns:
-    """Some runs of an ensemble."""
+class Traces(NamedTuple):
+    """The noise of one member from time 0 to the end of its steps, in n slices."""
 
-    def __init__(
-        self, propagate: Propagate, ensemble: Ensemble, members: Array, normals: Array
-    ) -> None:
-        """`normals` are (members, numbers, runs)."""
-        self._propagate, self._ensemble, self._members = propagate, ensemble, members
-        self._experiment = members_of(ensemble.experiment, members)
-        self._slices = ensemble.slices.of_members(members)
-        self._drawn = ensemble.draw(normals, members)
-        work = len(members) * normals.shape[-1] * (len(self._slices) + len(ensemble.owners))
-        self._experiment = compiled.with_engine(self._experiment, work / 2, repeatable=True)
-        self._most = max(_AT_ONCE // (len(members) * normals.shape[-1]), 1)
-
-    def states(self, state: Array, outputs: Array) -> Iterator[tuple[Array, Array]]:
-        """Take `state` to the rising `outputs`, and yield the result for some of them at a time.
-
-        It is (4, 4, S, columns, runs), where a column is a member or else an output. It comes with
-        the covariance (columns, 2, 2) of the turns that have not been drawn.
-        """
-        stops, done = np.unique(self._ensemble.owners[outputs]), 0
-        work = np.diff(stops, prepend=-1) / (stops[-1] + 1)
-        for stop in progress.weighted(zip(work, stops, strict=True)):
-            for first in progress.each(range(done, stop, self._most)):
-                rows = slice(first, min(first + self._most, stop))
-                moments = {names: draw.moments[:, rows] for names, draw in self._drawn.items()}
-                state = self._through(self._slices[rows], rows, moments, state)
-            own, done = outputs[self._ensemble.owners[outputs] == stop], stop
-            most = max(self._most // (4 * state.shape[2]), 1)
-            for first in range(0, len(own), most):
-                yield self._to_outputs(state, stop, own[first : first + most])
-                progress.check()
-
-    def _through(
-        self, slices: NoiseSlices, rows: slice, moments: dict[Any, Array], state: Array
-    ) -> Array:
-        parts, parents, means = _means(slices, moments, self._ensemble.slopes[rows, self._members])
-        gains = self._ensemble.gains[rows][parents][..., self._members, None]
-        for where, table in parts.tables():
-            noise = {name: by_piece(own[where]) for name, own in means.items()}
-            noisy = perturbed(table, noise, [by_piece(gains[where, k]) for k in (0, 1)])
-            state = self._propagate(self._experiment, noisy, state)
-        return state
-
-    def _to_outputs(self, state: Array, index: int, outputs: Array) -> tuple[Array, Array]:
-        """Take `state` from the start of a slice to some `outputs` in it."""
-        elapsed = self._ensemble.elapsed[self._members][:, outputs]
-        left_open = np.zeros((elapsed.size, 2, 2))
-        if not elapsed.any():
-            return state, left_open
-        within = outputs - self._ensemble.owners.searchsorted(index)
-        is_free = index == len(self._slices)
-        found = {
-            k: own.partial(index, within, elapsed, not is_free) for k, own in self._drawn.items()
-        }
-        if not is_free:
-            rows = slice(index, index + 1)
-            moments = {names: values[:, None] for names, (values, _) in found.items()}
-            early = replace(self._slices[rows], durations=elapsed)
-            return self._through(early, rows, moments, state), left_open
-
-        angles = [-side.offset * elapsed.reshape(-1, 1) for side in self._experiment.sides]
-        for names, (predicted, surprise) in found.items():
-            sides = [OFFSETS.index(name) for name in names if name in OFFSETS]
-            for a, side in enumerate(sides):
-                angles[side] = angles[side] - predicted[:, 0, a]
-                left_open[:, side, sides] = surprise[:, a, : len(sides)]
-        return pauli.rotate(state, *angles), left_open
-
-
-class NoisyRuns(NamedTuple):
-    """Single runs of one member from time 0 to t_ESR, in n slices of constant noise."""
-
-    #: The slices without noise. ``slices.pieces`` (n,) says which piece of the timeline each is
-    #: part of, and ``slices.starts`` and ``slices.durations`` are (n, 1).
+    #: ``slices.pieces`` (n,) numbers each one's piece. Its ``starts`` and ``durations`` are (n, 1).
     slices: NoiseSlices
-    #: (n, runs) for each source that has a spectrum, under its name. ``T2_star`` is in the offsets.
+    #: (n, runs) under the name of each source.
     noise: dict[str, Array]
     #: (n, 2): the factor on each spin's drive that stands for noise faster than a slice.
     gains: Array
-    #: (runs,), with the sum 1.
-    weights: Array
+
+    def applied_to(self, pieces: Pieces, first_piece: int) -> Pieces:
+        """Cut a table of `pieces` into its slices, and add the noise along its first batch axis.
+
+        `first_piece` is the number of pieces that come before the table in the timeline.
+        """
+        slices = self.slices
+        rows = slice(*slices.pieces.searchsorted([first_piece, first_piece + pieces.length]))
+
+        def column(values: Array) -> Array:
+            """Return the table's rows of `values` (n, runs), with the axes that `Pieces` has."""
+            shaped = values[rows].reshape(*values[rows].shape, *padded((), pieces.ndim - 1))
+            return shaped if len(shaped) > 1 else shaped[0]
+
+        sliced = pieces.take(slices.pieces[rows] - first_piece)
+        sliced = sliced._replace(start=column(slices.starts), duration=column(slices.durations))
+        noise = {name: column(values) for name, values in self.noise.items()}
+        return perturbed(sliced, noise, [column(self.gains[:, k, None]) for k in (0, 1)])
 
     def tables(self) -> Iterator[Pieces]:
-        """Yield the slices with their noise. The one batch axis is that of the runs."""
-        for where, table in self.slices.tables():
-            noise = {name: by_piece(own[where, None]) for name, own in self.noise.items()}
-            gains = [by_piece(self.gains[where, k, None, None]) for k in (0, 1)]
-            noisy = map_arrays(lambda array: array[..., 0, 0, :], perturbed(table, noise, gains))
-            yield noisy._replace(ndim=1)
+        """Yield the whole timeline with its noise. The one batch axis is that of the runs."""
+        for first_piece, table in zip(self.slices.bounds, self.slices.source, strict=False):
+            # The slices' tables have three batch axes of length 1.
+            unbatched = table.member((0, 0, 0))
+            with_run_axis = map_arrays(lambda array: array[..., None], unbatched)._replace(ndim=1)
+            yield self.applied_to(with_run_axis, first_piece)
 
 
-def noisy_runs(
-    member: Experiment, runs: int, shots: np.random.Generator | None = None
-) -> NoisyRuns:
-    """Return some `runs` of an unbatched experiment that has a `Noise`.
+class Runs(NamedTuple):
+    """Some runs. A solver takes the `experiment` as it is, or its pieces with the `traces`."""
 
-    They are made for a weighted mean, from the noise's own seed. With a generator for `shots` they
-    are independent of each other instead, and have equal weights.
+    #: It has a batch axis for the runs. Without `traces`, its offsets are those of the runs.
+    experiment: Experiment
+    #: (runs,): each one's share of the mean.
+    weights: Array
+    traces: Traces | None = None
+
+
+def weighted_runs(
+    members: Experiment, quadrature: Quadrature | None, max_runs: int
+) -> Iterator[Runs]:
+    """Yield the runs of a mean, along a new first batch axis. They are the same in every call.
+
+    `quadrature` is that of ``T2_star``, or None. With a `Noise`, `members` must be a single one.
+    At most `max_runs` come at a time for all members together, or fewer if pieces are sliced.
+    """
+    if members.noise:
+        yield from _runs_with_traces(members, max_runs)
+    elif quadrature:
+        for rows in chunks(quadrature.size(members.spins), max_runs // math.prod(members.shape)):
+            yield quadrature_runs(members, quadrature, rows)
+    else:
+        yield Runs(_with_run_axis(members, 1), np.ones(1))
+
+
+def quadrature_runs(members: Experiment, quadrature: Quadrature, rows: slice) -> Runs:
+    """Return some `rows` among the runs over ``T2_star``, along a new first batch axis."""
+    normals, weights = quadrature.nodes(members.spins, rows)
+    normals = normals.reshape(2, -1, *padded((), len(members.shape)))
+    return Runs(_at_offsets(_with_run_axis(members, len(weights)), normals), weights)
+
+
+def shot_runs(experiment: Experiment, rng: np.random.Generator) -> Runs:
+    """Return an independent run for each shot of a batch (..., shots).
+
+    With a `Noise` the batch must hold one member. With no noise all shots share one run, and the
+    last axis of the result's batch has length 1.
+    """
+    shots = experiment.shape[-1]
+    weights = np.full(shots, 1 / shots)
+    if experiment.noise:
+        return Runs(experiment, weights, _draw_traces(experiment, shots, rng)[0])
+    if is_noisy(experiment.sides):
+        return Runs(_at_offsets(experiment, rng.standard_normal((2, *experiment.shape))), weights)
+    return Runs(replace(experiment, shape=(*experiment.shape[:-1], 1)), np.ones(1))
+
+
+def _with_run_axis(members: Experiment, count: int) -> Experiment:
+    return replace(members, shape=(count, *members.shape), state=members.state[:, :, None])
+
+
+def _at_offsets(experiment: Experiment, normals: Array) -> Experiment:
+    """Replace each side's ``T2_star`` by the offsets σz, for the `normals` z (2, ...)."""
+    left, right = (
+        side._replace(
+            offset=side.offset + side.spread * z if nonzero(z) else side.offset, T2_star=None
+        )
+        for side, z in zip(experiment.sides, normals, strict=True)
+    )
+    return replace(experiment, sides=(left, right))
+
+
+def _runs_with_traces(member: Experiment, max_runs: int) -> Iterator[Runs]:
+    traces, weights = _draw_traces(member)
+    slices_per_piece = len(traces.slices) / max(traces.slices.bounds[-1], 1)
+    for rows in chunks(len(weights), int(max_runs / max(slices_per_piece, 1))):
+        noise = {name: values[:, rows] for name, values in traces.noise.items()}
+        experiment = _with_run_axis(member, rows.stop - rows.start)
+        yield Runs(experiment, weights[rows], traces._replace(noise=noise))
+
+
+def _draw_traces(
+    member: Experiment, shots: int = 0, rng: np.random.Generator | None = None
+) -> tuple[Traces, Array]:
+    """Return the traces of one member, and their weights (runs,), whose sum is 1.
+
+    With `rng`, they are so many independent `shots`. Otherwise they are made for a weighted mean,
+    from the noise's seed.
     """
     experiment = member.take(np.zeros((1, 1, 1), int))
-    ((_, sources),), pieces = dephasing.spectra_of(experiment), NoiseSlices.of(experiment)
-    # Every source is drawn at all times, so that a caller may switch on what is off.
+    ((_, sources),) = spectra_of(experiment)
+    pieces = NoiseSlices.of(experiment)
+    # Every source is drawn at all times, so that a caller may switch on a term that is off.
     names = [name for name in SOURCES if not sources.densities[name].is_quiet]
-    end = pieces.stop
+    end = pieces.stop  # (1,)
     with blas.one_thread():
         ensemble = Ensemble(experiment, pieces, sources, names, end[:, None], end[0] or 1.0)
-        if shots:
-            normals, weights = shots.standard_normal((1, ensemble.size, runs)), np.ones(runs)
+        if rng:
+            normals, weights = rng.standard_normal((1, ensemble.size, shots)), np.ones(shots)
         else:
+            runs = sources.runs or _DEFAULT_RUNS
             normals, weights, _ = ensemble.draws(runs)(range(math.ceil(runs / 2)))
             normals, weights = normals[..., :runs], np.tile(weights[0], 2)[:runs]
         moments = {names: draw.moments for names, draw in ensemble.draw(normals).items()}
     parts, parents, means = _means(ensemble.slices, moments, ensemble.slopes)
     noise = {name: values[:, 0] for name, values in means.items()}
-    return NoisyRuns(parts, noise, ensemble.gains[parents, :, 0], weights / weights.sum())
+    return Traces(parts, noise, ensemble.gains[parents, :, 0]), weights / weights.sum()

@@ -1,68 +1,76 @@
-"""Average any solver over the offsets that vary from run to run.
+"""Quadrature over the static Gaussian offsets that ``T2_star`` stands for.
 
-As a function of one offset, a result holds no frequency above the time τ for which that offset
-acts. An even grid with Gaussian weights therefore has a known aliasing error, and is made fine
-enough to put its first false revival well beyond τ. Gauss–Hermite nodes serve where fewer of those
-meet their own error bound. Three facts keep τ short:
+Each side's offset is σz, with z standard normal and σ = √2 / T2_star (`Side.spread`). The mean of a
+result f is Σ wᵢ f(zᵢ), and one node zᵢ for each side makes a run.
 
-- After a spin's last drive or exchange, its offset only turns it about z. That leaves populations
+As a function of z, a result holds no frequency above the bandwidth B = στ, where τ is the time for
+which the offset acts. Two rules then have known errors:
+
+- The trapezoid rule with the spacing h aliases the frequency 2π/h onto zero, as a false revival.
+  Its error is exp(−(2π/h − B)² / 2).
+- Gauss–Hermite quadrature with n nodes has the error B²ⁿ n! / (2n)!. It needs fewer for a small B.
+
+Three facts keep τ short, and the runs few:
+
+- After a spin's last drive or exchange, its offset only rotates it about z. That leaves populations
   alone, and soon averages its coherences to zero.
-- A phase gathered over many T2 is damped away.
+- A phase that takes many T2 to gather is damped away.
 - Spins that evolve independently are averaged one at a time.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from .._experiment import pauli
 from .._experiment.sides import dot_decays
-from .._pair.trains import max_members
-from .._support import progress
-from .._support.arrays import Array, Real, greatest, padded
-from .._support.tiling import TILE
+from .._support.arrays import Array, Real, greatest
 from .._timeline.experiment import Experiment
-
-#: Gives the components (m, m, ...) of an experiment, numbered as in `pauli`.
-Evaluate: TypeAlias = Callable[[Experiment], Array]
 
 #: More runs than this for each member of a batch are refused.
 MAX_RUNS = 5_000_000
-# In standard deviations: a Gaussian's transform and its tails are both 2e-8 there.
-_MARGIN, _WIDTH = 6.0, 5.6
-# A phase that takes this many T2 to gather has a weight of 2e-8.
+# The error of a mean. The next three constants follow from it.
+_TOLERANCE = 3e-8
+# A Gaussian's Fourier transform is below the tolerance at this frequency.
+_FREQUENCY_MARGIN = 6.0
+# Its tails hold less than the tolerance beyond this many standard deviations.
+_HALF_WIDTH = 5.6
+# A coherence is below the tolerance after this many T2.
 _LIFETIMES = 18.0
+# From this bandwidth or this size on, Gauss–Hermite needs more nodes than the trapezoid rule.
+_HERMITE_MAX_BANDWIDTH, _HERMITE_MAX_SIZE = 10.0, 30
 
 
-@dataclass(frozen=True)
-class _Rule:
-    """A quadrature for a standard normal variable; with no `spacing`, Gauss–Hermite."""
+class _Rule(NamedTuple):
+    """A quadrature rule with `size` nodes for one standard normal variable."""
 
     size: int
+    #: h of the trapezoid rule, or None for Gauss–Hermite.
     spacing: float | None = None
 
-    @classmethod
-    def covering(cls, highest: float, undamped: float, least: float) -> "_Rule":
-        """Size a rule for frequencies up to `highest`; those past `undamped` are negligible.
 
-        Its error is 3e-8 times `least`.
-        """
-        margin, width = (math.sqrt(own**2 - 2 * math.log(least)) for own in (_MARGIN, _WIDTH))
-        spacing = 2 * math.pi / (min(highest, undamped) + margin)
-        even = cls(2 * math.ceil(width / spacing) + 1, spacing)
-        for n in range(1, min(even.size, 30) if highest < 10 else 0):
-            if highest ** (2 * n) * math.factorial(n) / math.factorial(2 * n) < 3e-8 * least:
-                return cls(n)
-        return even
+def _smallest_rule(bandwidth: float, damped_bandwidth: float, min_result: float) -> _Rule:
+    """Return the rule with the fewest nodes whose error is below the tolerance times `min_result`.
+
+    Frequencies between `damped_bandwidth` and `bandwidth` occur, but decay makes them negligible.
+    """
+    margin = math.sqrt(_FREQUENCY_MARGIN**2 - 2 * math.log(min_result))
+    half_width = math.sqrt(_HALF_WIDTH**2 - 2 * math.log(min_result))
+    spacing = 2 * math.pi / (min(bandwidth, damped_bandwidth) + margin)
+    trapezoid = _Rule(2 * math.ceil(half_width / spacing) + 1, spacing)
+    if bandwidth < _HERMITE_MAX_BANDWIDTH:
+        for n in range(1, min(trapezoid.size, _HERMITE_MAX_SIZE)):
+            hermite_error = bandwidth ** (2 * n) * math.factorial(n) / math.factorial(2 * n)
+            if hermite_error < _TOLERANCE * min_result:
+                return _Rule(n)
+    return trapezoid
 
 
 @cache
-def _nodes(rule: _Rule) -> tuple[Array, Array]:
+def _nodes_and_weights(rule: _Rule) -> tuple[Array, Array]:
     nodes: Array
     if rule.spacing is None:
         nodes, weights = hermite_e.hermegauss(rule.size)
@@ -72,70 +80,73 @@ def _nodes(rule: _Rule) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
-class _Horizons(NamedTuple):
-    #: When anything but its offset last acts on a spin.
+class Horizons(NamedTuple):
+    """The times that bound τ for one spin. Each broadcasts against the batch."""
+
+    #: When anything but its offset last acts on the spin.
     last_driven: Real
-    #: How much of that time its phase survives decay.
-    remembered: Real
-    #: When its coherences have averaged to nothing.
+    #: For how much of that time its phase survives decay.
+    memory: Real
+    #: From when on its coherences have averaged to zero.
     dephased: Real
 
 
-def _horizons(experiment: Experiment, side: int) -> _Horizons:
+def horizons(experiment: Experiment, side: int, driven_to_the_end: bool = False) -> Horizons:
+    """Return the horizons of the spin on `side`, which may count as `driven_to_the_end`."""
     timeline = experiment.timeline
+    # Of a step that recurs, only the last use can be the last drive.
     last_uses = set({number: index for index, number in enumerate(timeline.order)}.values())
-    last: Real = 0.0
+    last_driven: Real = 0.0
     for index, (step, start, _) in enumerate(timeline):
         if index in last_uses:
-            last = np.where(step.steers(side), start + step.duration, last)
+            is_driven = driven_to_the_end or step.steers(side)
+            last_driven = np.where(is_driven, start + step.duration, last_driven)
     with np.errstate(divide="ignore", over="ignore"):
-        decay = dot_decays(experiment.sides, experiment.uniform)[side]
-        remembered = np.minimum(last, np.divide(_LIFETIMES, decay))
-        fading = np.divide(_MARGIN, experiment.sides[side].spread)
-    return _Horizons(last, remembered, last + remembered + fading)
+        decay_rate = dot_decays(experiment.sides, experiment.uniform)[side]  # 1/T2
+        memory = np.minimum(last_driven, np.divide(_LIFETIMES, decay_rate))
+        free_decay_time = np.divide(_FREQUENCY_MARGIN, experiment.sides[side].spread)
+    # An echo can come as late as `memory` after the last drive.
+    return Horizons(last_driven, memory, last_driven + memory + free_decay_time)
 
 
 @dataclass(frozen=True)
-class StaticAverage:
-    """The quadrature for one request."""
+class Quadrature:
+    """The product of one rule for each side, for all members of a request."""
 
     rules: tuple[_Rule, _Rule]
     #: Whether the spins are averaged one at a time.
     spin_by_spin: bool
     #: For how many T2_star the spins stay coherent.
-    span: float
+    coherent_span: float
 
     @classmethod
-    def plan(cls, experiment: Experiment, coherences: bool, independent: bool) -> "StaticAverage":
-        """Size the quadrature.
+    def plan(
+        cls,
+        experiment: Experiment,
+        coherences: bool,
+        independent: bool,
+        driven_to_the_end: bool = False,
+    ) -> Self:
+        """Size the rules for the largest bandwidth in the batch.
 
-        `coherences` says whether they are wanted, and `independent` whether the spins are.
+        `coherences` says whether they are wanted, and `independent` whether the spins are. The
+        caller sets a spin's coherences to zero from `Horizons.dephased` on. If it cannot, it asks
+        for rules that hold for spins which are `driven_to_the_end`.
         """
-        highest, undamped = [0.0, 0.0], [0.0, 0.0]
-        for tile in experiment.tiles():
-            members = experiment.cut(tile)
-            latest = members.end if members.time is None else greatest(members.time)
+        bandwidths, damped_bandwidths = [0.0, 0.0], [0.0, 0.0]
+        for members in map(experiment.cut, experiment.tiles()):
+            last_output = members.end if members.time is None else greatest(members.time)
             for k, side in enumerate(members.sides):
-                last_driven, remembered, dephased = _horizons(members, k)
-                free = (
-                    np.maximum(np.minimum(latest, dephased) - last_driven, 0) if coherences else 0.0
-                )
-                for bound, span in ((highest, last_driven), (undamped, remembered)):
-                    phase = side.spread * np.minimum(span + free, latest)
-                    bound[k] = max(bound[k], greatest(phase))
-        left, right = map(_Rule.covering, highest, undamped, [experiment.least_trace] * 2)
-        return cls((left, right), independent, max(undamped) / math.sqrt(2))
-
-    def refusal(self) -> str | None:
-        """Return why the average needs too many runs, if it does."""
-        if self.runs <= MAX_RUNS:
-            return None
-        return (
-            f"T2_star needs {self.runs:.2g} runs for each member, over the limit of "
-            f"{MAX_RUNS:.0e}: the spins stay coherent for {self.span:.2g} × "
-            "T2_star. Shorten the protocol, give a finite T2, or make the spins independent "
-            "(decoherence='local', no exchange), which needs far fewer"
-        )
+                last_driven, memory, dephased = horizons(members, k, driven_to_the_end)
+                # Free precession after the last drive matters only to coherences.
+                free_time = np.maximum(np.minimum(last_output, dephased) - last_driven, 0)
+                for largest, driven_time in (bandwidths, last_driven), (damped_bandwidths, memory):
+                    tau = driven_time + free_time if coherences else driven_time
+                    bandwidth = side.spread * np.minimum(tau, last_output)
+                    largest[k] = max(largest[k], greatest(bandwidth))
+        min_result = experiment.least_trace  # 1, or less for the likelihood of a long record
+        left, right = map(_smallest_rule, bandwidths, damped_bandwidths, (min_result, min_result))
+        return cls((left, right), independent, max(damped_bandwidths) / math.sqrt(2))
 
     @property
     def runs(self) -> int:
@@ -143,54 +154,24 @@ class StaticAverage:
         sizes = [rule.size for rule in self.rules]
         return sum(sizes) if self.spin_by_spin else math.prod(sizes)
 
-    def _rules_of(self, experiment: Experiment) -> list[_Rule]:
-        return [rule if k in experiment.spins else _Rule(1) for k, rule in enumerate(self.rules)]
-
-    def chunks(self, experiment: Experiment, most: int) -> list[range]:
-        """Return the numbers of the runs of the spins that evolve, at `most` so many at a time."""
-        runs, most = (
-            range(math.prod(rule.size for rule in self._rules_of(experiment))),
-            max(most, 1),
+    def refusal(self) -> str | None:
+        """Return why the average needs too many runs, if it does."""
+        if self.runs <= MAX_RUNS:
+            return None
+        return (
+            f"T2_star needs {self.runs:.2g} runs for each member, over the limit of "
+            f"{MAX_RUNS:.0e}: the spins stay coherent for {self.coherent_span:.2g} × "
+            "T2_star. Shorten the protocol, give a finite T2, or make the spins independent "
+            "(decoherence='local', no exchange), which needs far fewer"
         )
-        return [runs[first : first + most] for first in runs[::most]]
 
-    def ensemble(self, experiment: Experiment, runs: range) -> tuple[Experiment, Array]:
-        """Return some `runs` along a new first batch axis, and their weights."""
-        (left, left_weights), (right, right_weights) = map(_nodes, self._rules_of(experiment))
+    def size(self, spins: tuple[int, ...]) -> int:
+        """Return the number of nodes in the product of the rules of the sides in `spins`."""
+        return math.prod(self.rules[k].size for k in spins)
+
+    def nodes(self, spins: tuple[int, ...], runs: slice) -> tuple[Array, Array]:
+        """Return z (2, runs) and the weights (runs,) of some of those. Any other side has z = 0."""
+        rules = [rule if k in spins else _Rule(1) for k, rule in enumerate(self.rules)]
+        (left, left_weights), (right, right_weights) = map(_nodes_and_weights, rules)
         i, j = np.divmod(np.arange(runs.start, runs.stop), len(right))
-        return _with_offsets(experiment, left[i], right[j]), left_weights[i] * right_weights[j]
-
-    def __call__(self, evaluate: Evaluate, experiment: Experiment) -> Array:
-        """Return the average of `evaluate` over the offsets of the spins that evolve."""
-        members = math.prod(experiment.members)
-        at_once = min(2 * TILE // math.prod(experiment.shape), max_members(experiment) // members)
-
-        def weighted_sum(runs: range) -> Array:
-            ensemble, weights = self.ensemble(experiment, runs)
-            values = evaluate(ensemble)
-            values = np.broadcast_to(values, values.shape[:2] + ensemble.shape)
-            return np.einsum("n,abn...->ab...", weights, values)
-
-        sums = progress.in_parallel(weighted_sum, self.chunks(experiment, at_once))
-        mean = next(sums)
-        for more in sums:
-            mean += more
-
-        time = experiment.end if experiment.time is None else experiment.time
-        transverse = np.arange(len(mean)) % 4 >= pauli.Y
-        for side in experiment.spins:
-            mean.swapaxes(0, side)[transverse] *= time <= _horizons(experiment, side).dephased
-        return mean
-
-
-def _with_offsets(experiment: Experiment, *deviations: Array) -> Experiment:
-    """Return the runs with each side's offset so many `deviations` out, along a new first axis."""
-    column = (-1, *padded((), len(experiment.shape)))
-    left, right = (
-        side._replace(offset=side.offset + side.spread * z.reshape(column), T2_star=None)
-        if z.any()
-        else side._replace(T2_star=None)
-        for side, z in zip(experiment.sides, deviations, strict=True)
-    )
-    shape = (len(deviations[0]), *experiment.shape)
-    return replace(experiment, sides=(left, right), state=experiment.state[:, :, None], shape=shape)
+        return np.array([left[i], right[j]]), left_weights[i] * right_weights[j]

@@ -16,7 +16,7 @@ from .closed_form import Propagate
 from .draws import Draws
 from .ensemble import Ensemble
 from .numbers import REPLICAS
-from .runs import DrawnRuns
+from .propagation import DrawnRuns
 
 # The states that a lone spin starts from, which give its map.
 _UNITS = np.eye(4).reshape(4, 4, 1, 1, 1)

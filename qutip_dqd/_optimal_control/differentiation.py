@@ -2,44 +2,29 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import lru_cache, partial
-from typing import Any, NamedTuple, TypeAlias
+from functools import lru_cache
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._experiment.sides import is_noisy
-from .._noise.runs import NoisyRuns, noisy_runs
-from .._noise.slices import perturbed
-from .._noise.static_noise import StaticAverage
+from .._noise.runs import Runs, weighted_runs
+from .._noise.static_noise import Quadrature
 from .._pair import workload
 from .._support import blas, progress, resources
 from .._support.arrays import Array, Tile, padded
 from .._support.tiling import tiles
 from .._timeline.experiment import Experiment
-from .._timeline.instants import RotationMap
-from .._timeline.pieces import Pieces
 from .._timeline.resolved_steps import piece_count
-from .._timeline.schedule import PlainStep, Schedule
-from .derivatives import NEAR_ZERO, Control, Derivatives, Perturb, with_samples
+from .derivatives import Control, Derivatives, with_samples
 
 #: From a tile's mean propagators (..., 16, 16): the figure, and its derivative by their entries.
 Figure: TypeAlias = Callable[[Array, Tile], tuple[Array, Array]]
 
 # Numbers in the propagators of all pieces of one walk. The way back takes about five times 16 MB.
 _NUMBERS = 2**21
-# The runs of a `Noise` that does not say how many.
-_RUNS = 1024
 # The draws of so many tiles are kept between calls. Those of more are made again, with one result.
 _TILES_KEPT = 32
-
-
-class _Runs(NamedTuple):
-    """Some runs, along a new first batch axis of the `experiment`, and their shares of the mean."""
-
-    experiment: Experiment
-    shares: Array
-    perturb: Perturb | None = None
 
 
 class Differentiator:
@@ -60,20 +45,18 @@ class Differentiator:
 
         static = None
         if is_noisy(experiment.sides) and not experiment.noise:
-            static = StaticAverage.plan(_steered_to_the_end(planned), True, is_apart)
+            static = Quadrature.plan(planned, True, is_apart, driven_to_the_end=True)
             if refusal := static.refusal():
                 raise ValueError(refusal)
         runs = most if experiment.noise else static.runs if static else 1
         self._tiles = list(tiles(self.shape, [(self.shape, most // runs)]))
 
         @lru_cache(_TILES_KEPT)
-        def runs_of(index: int) -> list[list[_Runs]]:
+        def runs_of(index: int) -> list[list[Runs]]:
             """Return a tile's runs: those of the pair, or those of each independent spin."""
             members = planned.cut(self._tiles[index])
-            if experiment.noise:
-                return [_spectral_runs(members, most * pieces)]
             factors = [members.alone(0), members.alone(1)] if is_apart else [members]
-            return [_static_runs(own, static, most) for own in factors]
+            return [list(weighted_runs(own, static, most)) for own in factors]
 
         self._runs_of = runs_of
 
@@ -119,22 +102,24 @@ def _of_factors(figure: Figure, factors: list[Array], tile: Tile) -> tuple[Array
 class _Mean:
     """The mean propagator of some runs. Unless they fit in one walk, the way back walks again."""
 
-    def __init__(self, runs: list[_Runs], samples: dict[Control, Array]) -> None:
+    def __init__(self, runs: list[Runs], samples: dict[Control, Array]) -> None:
         self._runs, self._samples = runs, samples
         self._only = self._walk(runs[0]) if len(runs) == 1 else None
 
-        def weighted(own: _Runs) -> Array:
+        def weighted(own: Runs) -> Array:
             return (_column(own) * (self._only or self._walk(own)).propagator).sum(axis=0)
 
         self.propagator: Any = sum(progress.in_parallel(weighted, runs))
 
-    def _walk(self, runs: _Runs) -> Derivatives:
+    def _walk(self, runs: Runs) -> Derivatives:
         return Derivatives(
-            with_samples(runs.experiment, self._samples), self._samples, runs.perturb
+            with_samples(runs.experiment, self._samples),
+            self._samples,
+            runs.traces.applied_to if runs.traces else None,
         )
 
     def gradients(self, form: Array) -> dict[Control, Array]:
-        def weighted(own: _Runs) -> dict[Control, Array]:
+        def weighted(own: Runs) -> dict[Control, Array]:
             return (self._only or self._walk(own)).gradients(_column(own) * form)
 
         total: dict[Control, Any] = dict.fromkeys(self._samples, 0.0)
@@ -143,8 +128,8 @@ class _Mean:
         return total
 
 
-def _column(runs: _Runs) -> Array:
-    return runs.shares.reshape(-1, *padded((), len(runs.experiment.shape) + 1))
+def _column(runs: Runs) -> Array:
+    return runs.weights.reshape(-1, *padded((), len(runs.experiment.shape) + 1))
 
 
 def _flat(samples: Array) -> Array:
@@ -155,53 +140,3 @@ def _flat(samples: Array) -> Array:
     """
     doublings = math.ceil(math.log2(max(np.abs(samples).max() / 1.2, 1)))
     return np.full(len(samples), 2.0**doublings)
-
-
-def _steered_to_the_end(experiment: Experiment) -> Experiment:
-    """Add a turn by next to nothing, so that the runs cover the free time at the end as well."""
-    old, turn = (
-        experiment.schedule,
-        PlainStep(instant=RotationMap((0, 1), NEAR_ZERO, about_z=False)),
-    )
-    longer = Schedule((*old.distinct, turn), [*old.order, len(old.distinct)], [*old.phases, 0.0])
-    return replace(experiment, schedule=longer)
-
-
-def _with_runs(members: Experiment, count: int) -> Experiment:
-    return replace(members, shape=(count, *members.shape), state=members.state[:, :, None])
-
-
-def _static_runs(members: Experiment, static: StaticAverage | None, most: int) -> list[_Runs]:
-    """Return the runs over ``T2_star``, with at `most` so many for all members at a time."""
-    if static is None:
-        return [_Runs(_with_runs(members, 1), np.ones(1))]
-    chunks = static.chunks(members, most // math.prod(members.shape))
-    return [_Runs(*static.ensemble(members, runs)) for runs in chunks]
-
-
-def _spectral_runs(member: Experiment, most: int) -> list[_Runs]:
-    """Return the runs of one member, with at `most` so many slices in all at a time."""
-    single: Any = member.take(np.array(0))
-    drawn = noisy_runs(single, int(single.noise.runs or _RUNS))
-    found, at_once = [], max(most // max(len(drawn.slices), 1), 1)
-    for first in range(0, len(drawn.weights), at_once):
-        runs = slice(first, first + at_once)
-        shares, perturb = drawn.weights[runs], partial(_with_noise, drawn, runs)
-        found.append(_Runs(_with_runs(member, len(shares)), shares, perturb))
-    return found
-
-
-def _with_noise(drawn: NoisyRuns, runs: slice, pieces: Pieces, first: int) -> Pieces:
-    """Return the slices of some `pieces`, the `first` of which has this place in the timeline."""
-    slices = drawn.slices
-    own = slice(*slices.pieces.searchsorted([first, first + pieces.length]))
-
-    def column(values: Array) -> Array:
-        """Return `values` (slices, runs) of all slices as `Pieces` holds those of its own."""
-        shaped = values[own].reshape(*values[own].shape, *padded((), pieces.ndim - 1))
-        return shaped if len(shaped) > 1 else shaped[0]
-
-    cut = pieces.take(slices.pieces[own] - first)
-    cut = cut._replace(start=column(slices.starts), duration=column(slices.durations))
-    noise = {name: column(values[:, runs]) for name, values in drawn.noise.items()}
-    return perturbed(cut, noise, [column(drawn.gains[:, k, None]) for k in (0, 1)])

@@ -21,7 +21,7 @@ from .._experiment.pauli import ONE
 from .._experiment.sides import is_noisy
 from .._linear import product
 from .._noise.average import SpectralAverage
-from .._noise.runs import noisy_runs
+from .._noise.runs import Traces, shot_runs
 from .._pair import compiled, grouping, workload
 from .._solving.solver import choose
 from .._support import progress
@@ -100,19 +100,19 @@ def _rounds(experiment: Experiment, sharing: int) -> Iterator[Round]:
 
 
 def _under_noise(
-    experiment: Experiment, method: str | None, rng: np.random.Generator
+    experiment: Experiment, method: str | None, traces: Traces
 ) -> tuple[Propagate, Iterator[Round]]:
-    """Draw a run of the noise for each of one member's shots, and return its rounds."""
+    """Return the rounds of one member's shots, each of which has one of the noise's `traces`."""
     member, shots = experiment.take(np.array(0)), experiment.shape[-1]
-    runs, chosen = noisy_runs(member, shots, rng), choose(member, method, coherences=True)
-    member = compiled.with_engine(member, shots * len(runs.slices), repeatable=True)
+    chosen = choose(member, method, coherences=True)
+    member = compiled.with_engine(member, shots * len(traces.slices), repeatable=True)
 
     def propagate(pieces: Pieces, state: Array) -> Array:
         return chosen._propagate(member, pieces, state[:, :, 0, 0])[:, :, None, None]
 
     # Each round reads on from where the last one stopped.
     return propagate, repeat(
-        Round(own for table in runs.tables() for own in _instants_apart(table))
+        Round(own for table in traces.tables() for own in _instants_apart(table))
     )
 
 
@@ -193,18 +193,11 @@ def draw(
         results[..., number] = read = rng.random(shape) * (zero + one) >= zero
         return read
 
-    if experiment.noise:
-        return results, _follow(*_under_noise(experiment, method, rng), experiment, select)[0]
-    if is_noisy(experiment.sides):
-        left, right = (
-            side._replace(offset=side.offset + side.spread * deviations, T2_star=None)
-            for side, deviations in zip(
-                experiment.sides, rng.standard_normal((2, 1, *shape)), strict=True
-            )
-        )
-        runs, sharing = replace(experiment, sides=(left, right)), 1
+    runs = shot_runs(experiment, rng)
+    if runs.traces:
+        propagate, rounds = _under_noise(experiment, method, runs.traces)
     else:
-        runs, sharing = replace(experiment, shape=(1, shape[0], 1)), shape[1]
-    chosen = choose(runs, method, coherences=True)
-    propagate = partial(chosen._propagate, chosen.experiment)
-    return results, _follow(propagate, _rounds(runs, sharing), experiment, select)[0]
+        chosen = choose(runs.experiment, method, coherences=True)
+        propagate = partial(chosen._propagate, chosen.experiment)
+        rounds = _rounds(runs.experiment, sharing=shape[1] // len(runs.weights))
+    return results, _follow(propagate, rounds, experiment, select)[0]

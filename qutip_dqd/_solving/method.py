@@ -9,8 +9,8 @@ import numpy as np
 
 from .._experiment import basis, pauli
 from .._experiment.sides import Side, is_noisy
-from .._noise.average import SpectralAverage
-from .._noise.static_noise import Evaluate, StaticAverage
+from .._noise.average import Evaluate, SpectralAverage, static_mean
+from .._noise.static_noise import Quadrature
 from .._pair.independent import spin_by_spin
 from .._support import progress
 from .._support.arrays import Array, Real, Tile, components_last, stack
@@ -66,7 +66,7 @@ class Method(ABC):
             # It takes in T2_star, as one more static noise.
             self.sampling = SpectralAverage(experiment, coherences)
         elif is_noisy(experiment.sides):
-            self.average = StaticAverage.plan(experiment, coherences, self._independent())
+            self.average = Quadrature.plan(experiment, coherences, self._independent())
         self.spin_by_spin = bool(self.average and self.average.spin_by_spin)
 
     @property
@@ -121,7 +121,7 @@ class Method(ABC):
         """
         if self.sampling:
             return self.sampling(self._propagate, evaluate, experiment)
-        mean = partial(self.average, evaluate) if self.average else evaluate
+        mean = partial(static_mean, self.average, evaluate) if self.average else evaluate
         return spin_by_spin(mean, experiment) if self.spin_by_spin else mean(experiment)
 
     def _fill(self, out: Array, write: Callable[[Experiment, Tile], None], width: int) -> Array:

@@ -1,5 +1,7 @@
 """The single runs that shots and gradients are made from."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from common import assert_close
@@ -7,7 +9,7 @@ from common import assert_close
 import qutip_dqd as dqd
 from qutip_dqd import spectra
 from qutip_dqd._experiment import pauli
-from qutip_dqd._noise.runs import noisy_runs
+from qutip_dqd._noise.runs import shot_runs, weighted_runs
 from qutip_dqd._pair import dots
 from qutip_dqd._timeline.experiment import prepare
 
@@ -28,11 +30,15 @@ STEPS = [
 @pytest.mark.parametrize(("shots", "tolerance"), [(None, 4e-3), (np.random.default_rng(0), 0.02)])
 def test_single_runs_add_up_to_the_mean(shots, tolerance):
     member = prepare(DEVICE, STEPS, "ud")
-    runs, state = noisy_runs(member, 511, shots), member.state[..., None]
-    for table in runs.tables():
+    if shots:
+        runs = shot_runs(replace(member, shape=(511,), state=member.state[..., None]), shots)
+    else:
+        (runs,) = weighted_runs(member, None, 10**6)
+    state, slices = member.state[..., None], runs.traces.slices
+    for table in runs.traces.tables():
         state = dots.propagate(member, table, state)
     assert_close(
         pauli.to_matrix(state @ runs.weights), dqd.spin_state(DEVICE, STEPS, "ud"), tolerance
     )
-    lengths = np.bincount(runs.slices.pieces, runs.slices.durations[:, 0])
+    lengths = np.bincount(slices.pieces, slices.durations[:, 0])
     assert_close(lengths, [0.5, 0.5, 0.5, 0, 1, 0.7], 1e-14)
