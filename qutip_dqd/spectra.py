@@ -6,7 +6,7 @@ a published frequency noise in Hz²/Hz takes a factor (2π)². Spectra add with 
 scale with ``*``.
 """
 
-from ._spectra.spectra import Lorentzian, PowerLaw, Spectrum, Static, Sum, Tabulated, from_decays
+from ._experiment.spectra import Lorentzian, PowerLaw, Spectrum, Static, Sum, Tabulated, from_decays
 from ._support.public import publish
 
 __all__ = ["Lorentzian", "PowerLaw", "Spectrum", "Static", "Sum", "Tabulated", "from_decays"]

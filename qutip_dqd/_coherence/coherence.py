@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from .._experiment.device import Device
 from .._experiment.noise import Noise
 from .._experiment.sequences import cpmg
+from .._experiment.spectra import Static
 from .._readout.events import probability
-from .._spectra.spectra import Static
 from .._support import checks, progress, resources
 from .._support.arrays import Array, Real, padded, plain
 

@@ -65,7 +65,7 @@ def _lifetime(experiment: Experiment) -> Array:
     # Noise with edges can bring entanglement back, within its slowest period.
     periods = np.zeros(experiment.shape)
     for members, sources in spectra:
-        edges = sources.shared[0].plus(sources.shared[1]).edges
+        edges = sources.offsets[0].plus(sources.offsets[1]).edges
         periods.flat[members] = 1 / edges.min(initial=np.inf)
 
     def separable(log_time: Array) -> Array:
@@ -97,13 +97,13 @@ def _dephasing(spectra: list[tuple[Array, Sources]], time: Array) -> Array:
     covariance = np.zeros((time.size, 2, 2))
     for members, sources in spectra:
         # T2_star is left to `_idled`.
-        noise = sources._replace(densities=dict(zip(OFFSETS, sources.shared, strict=True)))
-        saturation = sources.shared[0].plus(sources.shared[1]).saturation
+        noise = sources._replace(densities=dict(zip(OFFSETS, sources.offsets, strict=True)))
+        saturation = sources.offsets[0].plus(sources.offsets[1]).saturation_time
         times = np.minimum(time.ravel()[members], saturation)
         # One set of modes serves a decade of times.
         decades = np.floor(np.log10(times))
         for decade in np.unique(decades):
-            own, felt = decades == decade, noise.averaged_above(100 / 10**decade)
+            own, felt = decades == decade, noise.binned_above(100 / 10**decade)
             found = dephasing.covariance(felt, Waits(times[None, own]), np.ones((2, 1, 1)))
             covariance[members[own]] = found[:, 0]
     return dephasing.exponents(covariance.reshape(*time.shape, 2, 2))

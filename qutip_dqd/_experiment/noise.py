@@ -1,4 +1,8 @@
-"""Which quantities of a device are noisy, and how the mean over their runs is taken."""
+"""Which quantities of a device are noisy: `Noise` as users write it, and `Sources` for solvers.
+
+A *source* is one noisy quantity: a side's offset, the exchange or the drive. Its spectrum is a
+`Density`, and the autocovariance of that, as a sum of exponentials, is its `Modes`.
+"""
 
 from __future__ import annotations
 
@@ -10,25 +14,31 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._spectra.modes import Density, Line, Modes, geometric_mean
-from .._spectra.spectra import Spectrum
+from .._spectra.density import Density, Line
+from .._spectra.modes import Modes, geometric_mean, modes_of
 from .._support import checks
 from .._support.arrays import Array, Shape
 from .._support.values import Value
-from .pair import Pair
+from .pair import Pair, both, labelled, per_side
+from .spectra import Spectrum
 
 _CORRELATION = checks.Range(-1.0, 1.0, "a number from −1 to 1", unit="")
 _RUNS = checks.Range(1, 2**30, "None or a whole number from 1 to 2**30", unit="")
 _SEED = checks.Range(0, 2**53 - 1, "a whole number from 0 to 2**53 − 1", unit="")
 
 
-class Sources(NamedTuple):
-    """The noise of one member of a batch, with ``T2_star`` as part of the offsets' spectra."""
+#: The names of each side's offset as a source of noise, and those of all sources.
+OFFSETS = ("left", "right")
+SOURCES = (*OFFSETS, "exchange", "drive")
 
-    #: Under the names ``"left"`` and ``"right"`` for the offsets, ``"exchange"`` and ``"drive"``.
+
+class Sources(NamedTuple):
+    """The noise of one member of a batch, as plain numbers."""
+
+    #: The spectrum of each of the `SOURCES`. ``T2_star`` is a static part of the offsets' spectra.
     densities: dict[str, Density]
-    #: The parts of the two offsets that are correlated, and by how much.
-    shared: tuple[Density, Density]
+    #: The two offsets' spectra without ``T2_star``. The `correlation` holds between these.
+    offsets: tuple[Density, Density]
     correlation: float
     #: 0 stands for as many as are needed.
     runs: int
@@ -36,25 +46,18 @@ class Sources(NamedTuple):
 
     def cross_modes(self, span: float) -> Modes:
         """Return the covariance of the two offsets with each other, for times up to `span`."""
-        left, right = self.shared
-        mean = left.modes(span) if left is right else geometric_mean(left, right, span)
-        return Modes(self.correlation * mean.weights, mean.rates)
+        left, right = self.offsets
+        modes = modes_of(left, span) if left is right else geometric_mean(left, right, span)
+        return Modes(self.correlation * modes.weights, modes.rates)
 
-    def averaged_above(self, frequency: float) -> Sources:
+    def binned_above(self, frequency: float) -> Sources:
         """Return the noise without the fine structure of long tables above `frequency`."""
-
-        def averaged(density: Density) -> Density:
-            return density._replace(bands=tuple(b.averaged_above(frequency) for b in density.bands))
-
-        left, right = map(averaged, self.shared)
-        densities = {name: averaged(density) for name, density in self.densities.items()}
-        shared = left, left if self.shared[0] is self.shared[1] else right
-        return self._replace(densities=densities, shared=shared)
-
-
-#: The names of each side's offset as a source of noise.
-OFFSETS = ("left", "right")
-SOURCES = (*OFFSETS, "exchange", "drive")
+        densities = {name: d.binned_above(frequency) for name, d in self.densities.items()}
+        left, right = (density.binned_above(frequency) for density in self.offsets)
+        is_one_spectrum = self.offsets[0] is self.offsets[1]
+        return self._replace(
+            densities=densities, offsets=(left, left if is_one_spectrum else right)
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -119,11 +122,8 @@ class Noise(Value):
 
     def _spectra(self) -> dict[str, Any]:
         """Return the spectra that are given, by name."""
-        offsets: dict[str, Any] = {"offset": self.offset}
-        if isinstance(self.offset, Pair):
-            offsets = {"offset.left": self.offset.left, "offset.right": self.offset.right}
-        given = offsets | {"exchange": self.exchange, "drive": self.drive}
-        return {name: spectrum for name, spectrum in given.items() if spectrum is not None}
+        fields = labelled("offset", self.offset) | {"exchange": self.exchange, "drive": self.drive}
+        return {name: spectrum for name, spectrum in fields.items() if spectrum is not None}
 
     def _shapes(self) -> dict[str, Shape]:
         shapes = {name: v.shape for name, v in self._fields().items() if isinstance(v, np.ndarray)}
@@ -136,7 +136,7 @@ class Noise(Value):
 
         def mapped(value: Any) -> Any:
             if isinstance(value, Pair):
-                return Pair(mapped(value.left), mapped(value.right))
+                return per_side(mapped, value)
             if isinstance(value, Spectrum):
                 return value._map(function)
             return function(value) if isinstance(value, np.ndarray) else value
@@ -154,22 +154,26 @@ class Noise(Value):
         return self.replace(offset=getattr(pair, side)) if isinstance(pair, Pair) else self
 
     def _sources(self: Any, spreads: Sequence[float]) -> Sources:
-        """Return a single noise as plain numbers. The `spreads` are those of each ``T2_star``."""
-        pair = self.offset if isinstance(self.offset, Pair) else Pair(self.offset, self.offset)
-        spectra = pair.left, pair.right, self.exchange, self.drive
+        """Return an unbatched noise as plain numbers.
+
+        The `spreads` are the standard deviations of the static offsets that ``T2_star`` adds.
+        """
+        left, right = both(self.offset)
         densities = {
             name: Density() if spectrum is None else spectrum._density()
-            for name, spectrum in zip(SOURCES, spectra, strict=True)
+            for name, spectrum in zip(
+                SOURCES, (left, right, self.exchange, self.drive), strict=True
+            )
         }
-        is_shared = self.correlation and not any(densities[name].is_quiet for name in OFFSETS)
-        shared = densities["left"], densities["right"]
-        if is_shared and pair.left == pair.right:
-            shared = shared[0], shared[0]
+        offsets = densities["left"], densities["right"]
+        correlation = 0.0 if offsets[0].is_quiet or offsets[1].is_quiet else self.correlation
+        if correlation and left == right:
+            # One object for both tells `cross_modes` that √(S_L S_R) is S_L.
+            offsets = offsets[0], offsets[0]
         for name, spread in zip(OFFSETS, spreads, strict=True):
             if spread:
                 densities[name] = densities[name].plus(Density(lines=(Line(spread**2, 0.0),)))
-        correlation = self.correlation if is_shared else 0.0
-        return Sources(densities, shared, correlation, int(self.runs or 0), int(self.seed))
+        return Sources(densities, offsets, correlation, int(self.runs or 0), int(self.seed))
 
 
 def _whole(name: str, value: Any, allowed: checks.Range) -> Any:

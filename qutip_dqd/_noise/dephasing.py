@@ -14,6 +14,7 @@ import numpy as np
 
 from .._experiment import pauli
 from .._experiment.noise import OFFSETS, Sources
+from .._spectra.modes import modes_of
 from .._spectra.phases import Waits, variance
 from .._support import progress
 from .._support.arrays import Array, joint_shape, padded, shape_of
@@ -56,14 +57,14 @@ def spectra_of(experiment: Experiment) -> Iterator[tuple[Array, Sources]]:
 
 def covariance(sources: Sources, waits: Waits, signs: Array) -> Array:
     """Return C (M, T, 2, 2), for the `signs` y (2, waits, M) of each spin, which may be 0."""
-    span = waits.lengths.max()
+    span = waits.total_time.max()
     out = np.zeros(
         (waits.durations.shape[1], 1 if waits.times is None else waits.times.shape[1], 2, 2)
     )
     acts = [bool(span and y.any()) for y in signs]
     for k, name in enumerate(OFFSETS):
         if acts[k]:
-            out[..., k, k] = variance(sources.densities[name].modes(span), waits, signs[k])
+            out[..., k, k] = variance(modes_of(sources.densities[name], span), waits, signs[k])
     if sources.correlation and all(acts):
         modes, (left, right) = sources.cross_modes(span), signs
         total, gap = (variance(modes, waits, y) for y in (left + right, left - right))

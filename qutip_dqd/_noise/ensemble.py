@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._experiment.noise import OFFSETS, SOURCES, Sources
+from .._spectra.modes import modes_of
 from .._support.arrays import Array
 from .._timeline.experiment import Experiment
 from .directions import gradients
@@ -49,7 +50,7 @@ class Ensemble:
         self.experiment, self.sources, self.times = experiment, sources, times
         #: When the last slice stops, (M,). From then on the spins are free.
         self.free_from = pieces.stop
-        modes = {name: sources.densities[name].modes(span) for name in names}
+        modes = {name: modes_of(sources.densities[name], span) for name in names}
         # Each process has the names of its channels, and c(t) for each pair of those.
         self._modes: dict[tuple[str, ...], Any] = {(name,): {(0, 0): modes[name]} for name in names}
         if sources.correlation and set(OFFSETS) <= set(names):

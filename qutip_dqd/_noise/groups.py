@@ -88,5 +88,5 @@ def ensembles_of(
     for span, size in np.unique([spans, sizes], axis=1).T.tolist():
         members = np.flatnonzero((spans == span) & (sizes == size))
         most = max(int(_ENSEMBLE / size / (16 if bits == 1 else 1)), 1) if together else 1
-        felt = sources.averaged_above((128 + 2 * size) / span)
+        felt = sources.binned_above((128 + 2 * size) / span)
         yield from ((members[k : k + most], span, felt) for k in range(0, len(members), most))

@@ -22,7 +22,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._spectra.modes import Modes, phi
+from .._spectra.modes import Modes
+from .._spectra.phi import phi
 from .._support import progress
 from .._support.arrays import Array
 

@@ -21,7 +21,9 @@ import numpy as np
 
 from .._experiment.noise import OFFSETS
 from .._experiment.sides import dot_decays
-from .._spectra.modes import Density, Modes, phi
+from .._spectra.density import Density
+from .._spectra.modes import Modes
+from .._spectra.phi import phi
 from .._support.arrays import Array, nonzero
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces, Tone

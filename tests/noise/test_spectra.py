@@ -11,7 +11,7 @@ from scipy import integrate, special
 import qutip_dqd as dqd
 from qutip_dqd import spectra
 from qutip_dqd._noise.process import Process
-from qutip_dqd._spectra.modes import geometric_mean
+from qutip_dqd._spectra.modes import geometric_mean, modes_of
 from qutip_dqd._spectra.phases import Waits, variance
 
 PINK = spectra.PowerLaw(0.1, low=1e-6, high=200)
@@ -45,7 +45,9 @@ def phase_variance(density, time, edges):
 def test_modes_give_the_integral_over_real_frequencies(spectrum, edges):
     times = np.array([1e-6, 0.3, 7.0])
     expected = [phase_variance(spectrum.density, time, edges) for time in times]
-    np.testing.assert_allclose(from_modes(spectrum._density().modes(7.0), times), expected, 1e-9)
+    np.testing.assert_allclose(
+        from_modes(modes_of(spectrum._density(), 7.0), times), expected, 1e-9
+    )
 
 
 def test_the_cross_spectrum_is_the_geometric_mean():
@@ -82,7 +84,7 @@ def test_draws_have_the_exact_covariance_across_blocks(count):
     rng = np.random.default_rng(0)
     durations = 10 ** rng.uniform(-3, 0, (count, 2))
     spectrum = spectra.PowerLaw(0.1, low=1e-3, high=3) + spectra.Static(0.3) + TABLE
-    modes, early = spectrum._density().modes(durations.sum()), durations[-2:-1].T / 3
+    modes, early = modes_of(spectrum._density(), durations.sum()), durations[-2:-1].T / 3
     process = Process({(0, 0): modes}, durations, {count - 2: early})
     draw = process.draw(np.eye(process.size)[None], [1])
     partial, _ = draw.partial(count - 2, np.array([0]), early[1:], True)
@@ -164,6 +166,7 @@ def test_a_device_saved_before_noise_existed_has_none():
         (lambda: spectra.PowerLaw.from_coherence_times(1, 10, high=0.01), "raise `high`"),
         (lambda: spectra.from_decays(T2_star=30, T2_echo=40), "limits T2_star to 1"),
         (lambda: spectra.from_decays(T2_star=1, T2_echo=9, echo_exponent=4), "echo_exponent"),
+        (lambda: spectra.Static(dqd.Pair(1, 2)), r"Pair\(Static\(...\), Static"),
         (lambda: PINK + 1, "Spectrum"),
         (lambda: -1 * PINK, "factor"),
         (lambda: PINK * PINK, "factor"),
@@ -206,6 +209,16 @@ def test_a_spectrum_from_decays_gives_those_decays():
     kept = 2 * dqd.probability(device, dqd.hahn_echo("left", times, ideal=True), "u*", "uu") - 1
     errors = np.abs(kept - np.exp(-((times / 40) ** shapes))).max(axis=0)
     assert errors[:5].max() < 1e-6 < errors[5:].max() < 3e-3
+
+
+def test_measured_times_and_factors_may_differ_between_the_sides():
+    times = {"T2_star": dqd.Pair(3, [2, 1]), "T2_echo": dqd.Pair(40, 25)}
+    for fit in spectra.from_decays, spectra.PowerLaw.from_coherence_times:
+        device = dqd.Device(rabi=1, noise=dqd.Noise(offset=fit(**times)))
+        left, right = (dqd.coherence_time(device, k, pulses=[[0], [1]]) for k in ("left", "right"))
+        assert_close([left, right], [[[3, 3], [40, 40]], [[2, 1], [25, 25]]], 1e-5)
+    assert PINK * dqd.Pair(1, 2) == PINK / dqd.Pair(1, 0.5) == dqd.Pair(PINK, 2 * PINK)
+    assert (TABLE + dqd.Pair(PINK, 2 * PINK)).right.density(1) == TABLE.density(1) + 0.2
 
 
 def test_coherence_times_of_t2_and_t2_star():

@@ -1,4 +1,8 @@
-"""Noise spectra, as frozen and validated values."""
+"""The noise spectra that users write, as frozen and validated values.
+
+Their numbers may be arrays, which join the batch. A solver takes one member at a time, as a
+`Density`: a sum of power laws between two frequencies (`Bands`) and of Lorentzians (`Line`).
+"""
 
 from __future__ import annotations
 
@@ -13,16 +17,23 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._spectra import decay_fit
+from .._spectra.density import Bands, Density, Line
 from .._support import checks
 from .._support.arrays import Array, Real, Shape, greatest, plain
 from .._support.values import Value
-from . import decay_fit
-from .modes import Bands, Density, Line
+from .pair import Pair, per_side
 
-_SIZE = checks.Range(0.0, 1e150, checks.NON_NEGATIVE.words)
+# The square of a deviation must not overflow, and neither must the density at `low`.
+_DEVIATION = checks.Range(0.0, 1e150, checks.NON_NEGATIVE.words)
+_MAX_DECADES = 250
 # A power law that rises faster than f to this power needs a highest frequency.
 _STEEPEST_RISE = 0.5
-_TOP = checks.LIFETIME._replace(words="inf or a frequency > 0")
+# The default `low` of a fitted power law, times T2_star: 1 µs over the 1 s that one averages for.
+_DEFAULT_LOW = 1e-6
+# Neighbouring bands of a table whose exponents differ by less than this are one band.
+_SAME_EXPONENT = 1e-10
+_HIGH = checks.LIFETIME._replace(words="inf or a frequency > 0")
 _EXPONENT = checks.Range(-10.0, 10.0, "a number from −10 to 10", unit="")
 _DIVISOR = checks.FACTOR._replace(low=checks.POSITIVE.low, words=checks.POSITIVE.words)
 _ECHO_EXPONENT = checks.Range(
@@ -51,6 +62,8 @@ class Spectrum(Value):
     _SIZED_BY: ClassVar[tuple[str, float]]
 
     def __add__(self, other: Spectrum) -> Spectrum:
+        if isinstance(other, Pair):
+            return NotImplemented  # The Pair adds this to each of its sides.
         checks.instance("what is added to a spectrum", other, Spectrum)
         return Sum(self._terms() + other._terms())
 
@@ -59,11 +72,15 @@ class Spectrum(Value):
         return self if type(other) is int and other == 0 else self + other
 
     def __mul__(self, factor: ArrayLike) -> Self:
+        if isinstance(factor, Pair):
+            return NotImplemented
         return self._times(checks.real("the factor of a spectrum", factor, checks.FACTOR))
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: ArrayLike) -> Self:
+        if isinstance(divisor, Pair):
+            return NotImplemented
         return self._times(1 / checks.real("the divisor of a spectrum", divisor, _DIVISOR))
 
     def _times(self, factor: Real) -> Self:
@@ -81,12 +98,12 @@ class Spectrum(Value):
 
     def density(self, frequencies: ArrayLike) -> Any:
         """Return S at `frequencies` > 0, with the batch axes first. `Static` has none there."""
-        where = checks.real_array("frequencies", frequencies, checks.POSITIVE)
-        out = np.zeros(self.shape + where.shape)
+        f = checks.real_array("frequencies", frequencies, checks.POSITIVE)
+        out = np.zeros(self.shape + f.shape)
         for index, term in self._densities():
             # An upper edge belongs to its band, unless the next one starts there.
-            inside, below = map(term.at, (where, np.nextafter(where, 0)))
-            out[index] += np.where(inside > 0, inside, below)
+            at_f, just_below = term.at(f), term.at(np.nextafter(f, 0))
+            out[index] += np.where(at_f > 0, at_f, just_below)
         return plain(out)
 
     def variance(self) -> Any:
@@ -126,8 +143,15 @@ class Spectrum(Value):
         raise NotImplementedError
 
     def _check(self, **ranges: checks.Range) -> None:
+        """Hold each named field to its range, and all of them to one batch shape."""
         for name, allowed in ranges.items():
-            self._set(name, checks.real(name, getattr(self, name), allowed))
+            if isinstance(value := getattr(self, name), Pair):
+                kind = type(self).__name__
+                raise TypeError(
+                    f"{name} must be {allowed.words}, got {checks.brief(value)}. For two sides, "
+                    f"give a Pair of spectra: Pair({kind}(...), {kind}(...))"
+                )
+            self._set(name, checks.real(name, value, allowed))
         checks.common_shape(self._shapes())
 
 
@@ -150,7 +174,7 @@ class Static(Spectrum):
     _SIZED_BY = "deviation", 0.5
 
     def __post_init__(self) -> None:
-        self._check(deviation=_SIZE)
+        self._check(deviation=_DEVIATION)
 
     def _density(self: Any) -> Density:
         return Density(lines=(Line(self.deviation**2, 0.0),) if self.deviation**2 else ())
@@ -178,7 +202,7 @@ class Lorentzian(Spectrum):
     _SIZED_BY = "deviation", 0.5
 
     def __post_init__(self) -> None:
-        self._check(deviation=_SIZE, correlation_time=checks.LIFETIME)
+        self._check(deviation=_DEVIATION, correlation_time=checks.LIFETIME)
 
     def _density(self: Any) -> Density:
         line = Line(self.deviation**2, 1 / self.correlation_time)
@@ -216,7 +240,7 @@ class PowerLaw(Spectrum):
 
     def __post_init__(self) -> None:
         self._check(level=checks.NON_NEGATIVE, exponent=_EXPONENT)
-        self._check(low=checks.NON_NEGATIVE, high=_TOP)
+        self._check(low=checks.NON_NEGATIVE, high=_HIGH)
         numbers: Any = self.exponent, self.low, self.high
         exponent, low, high = np.broadcast_arrays(*numbers)
         if (wrong := low >= high).any():
@@ -234,27 +258,28 @@ class PowerLaw(Spectrum):
                 f"exponent={exponent[wrong][0]}: the variance over a protocol diverges at −1, and "
                 "before that it comes from ever higher frequencies"
             )
-        with np.errstate(divide="ignore"):
-            if greatest(np.where(low > 0, -exponent * np.log10(low + (low == 0)), 0)) > 250:
-                raise ValueError(f"low is so small that the variance overflows, got {low.min()}")
+        decades_at_low = -exponent * np.log10(np.where(low > 0, low, 1))
+        if greatest(decades_at_low) > _MAX_DECADES:
+            raise ValueError(f"low is so small that the variance overflows, got {low.min()}")
 
     def _density(self: Any) -> Density:
-        band = Bands(*map(np.array, ([self.low, self.high], [self.level], [1.0], [self.exponent])))
+        band = Bands.single(self.low, self.high, self.level, 1.0, self.exponent)
         return Density(bands=(band,) if self.level else ())
 
     @classmethod
     def from_coherence_times(
         cls,
-        T2_star: ArrayLike,
-        T2_echo: ArrayLike,
+        T2_star: ArrayLike | Pair,
+        T2_echo: ArrayLike | Pair,
         *,
-        low: ArrayLike | None = None,
-        high: ArrayLike = math.inf,
-    ) -> Self:
+        low: ArrayLike | Pair | None = None,
+        high: ArrayLike | Pair = math.inf,
+    ) -> Any:
         """Return the power law for an offset that gives a spin both of these 1/e times.
 
         The two times fix the level and the exponent. The spectrum then accounts for all dephasing,
-        so leave the device's own ``T2_star`` and ``T2`` at None.
+        so leave the device's own ``T2_star`` and ``T2`` at None. If any argument is a `Pair`, the
+        result is a `Pair` of spectra.
 
         Parameters
         ----------
@@ -272,16 +297,22 @@ class PowerLaw(Spectrum):
         >>> round(2 * kept - 1, 4)  # 1/e
         0.3679
         """
-        ramsey = checks.real("T2_star", T2_star, checks.POSITIVE)
-        given = {
-            "T2_star": ramsey,
+        return per_side(cls._fitted, T2_star, T2_echo, low, high)
+
+    @classmethod
+    def _fitted(cls, T2_star: Any, T2_echo: Any, low: Any, high: Any) -> Self:
+        """Return `from_coherence_times` for one side."""
+        T2_star = checks.real("T2_star", T2_star, checks.POSITIVE)
+        low = _DEFAULT_LOW / T2_star if low is None else low
+        arguments = {
+            "T2_star": T2_star,
             "T2_echo": checks.real("T2_echo", T2_echo, checks.POSITIVE),
-            "low": checks.real("low", 1e-6 / ramsey if low is None else low, checks.POSITIVE),
-            "high": checks.real("high", high, _TOP),
+            "low": checks.real("low", low, checks.POSITIVE),
+            "high": checks.real("high", high, _HIGH),
         }
-        checks.common_shape({name: np.shape(value) for name, value in given.items()})
-        band = cls(1.0, low=given["low"], high=given["high"])
-        level, exponent = np.vectorize(decay_fit.power_law, [float, float])(*given.values())
+        checks.common_shape({name: np.shape(value) for name, value in arguments.items()})
+        band = cls(1.0, low=arguments["low"], high=arguments["high"])  # This checks low < high.
+        level, exponent = np.vectorize(decay_fit.power_law, [float, float])(*arguments.values())
         return band.replace(level=level, exponent=exponent)
 
 
@@ -332,15 +363,17 @@ class Tabulated(Spectrum):
 
     def _density(self: Any) -> Density:
         f, densities = self.frequencies, self.densities
-        is_on = (densities[:-1] > 0) & (densities[1:] > 0)
-        falls = -np.diff(np.log(np.where(densities > 0, densities, 1))) * is_on
-        exponents = falls / np.log1p(np.diff(f) / f[:-1])
+        # Each two neighbouring points bound a power law, or a gap if either of them is zero.
+        has_noise = (densities[:-1] > 0) & (densities[1:] > 0)
+        log_densities = np.log(np.where(densities > 0, densities, 1))
+        log_widths = np.log1p(np.diff(f) / f[:-1])
+        exponents = -np.diff(log_densities) / log_widths * has_noise
         # Points on one straight line are one band.
-        bends = (np.abs(np.diff(exponents)) > 1e-10) | np.diff(is_on)
-        first = np.flatnonzero(np.append(True, bends))
-        heights = (densities[:-1] * is_on)[first]
-        bands = Bands(np.append(f[first], f[-1]), heights, f[first], exponents[first])
-        return Density(bands=(bands,) if is_on.any() else ())
+        is_bend = (np.abs(np.diff(exponents)) > _SAME_EXPONENT) | np.diff(has_noise)
+        starts = np.flatnonzero(np.append(True, is_bend))
+        heights = (densities[:-1] * has_noise)[starts]
+        bands = Bands(np.append(f[starts], f[-1]), heights, f[starts], exponents[starts])
+        return Density(bands=(bands,) if has_noise.any() else ())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -376,13 +409,14 @@ class Sum(Spectrum):
 
 
 def from_decays(
-    *, T2_star: ArrayLike, T2_echo: ArrayLike, echo_exponent: ArrayLike = 2
-) -> Spectrum:
+    *, T2_star: ArrayLike | Pair, T2_echo: ArrayLike | Pair, echo_exponent: ArrayLike | Pair = 2
+) -> Any:
     """Return the spectrum of an offset that gives a spin a measured Ramsey decay and echo.
 
     It is a `PowerLaw` with the exponent ``echo_exponent - 1``, which makes the echo, plus a
     `Static` part for the rest of the Ramsey decay. It accounts for all dephasing, so leave the
-    device's own ``T2_star`` and ``T2`` at None. ``T1`` acts on top.
+    device's own ``T2_star`` and ``T2`` at None. ``T1`` acts on top. If any argument is a `Pair`,
+    the result is a `Pair` of spectra.
 
     Parameters
     ----------
@@ -399,12 +433,17 @@ def from_decays(
     >>> dqd.coherence_time(device, pulses=[0, 1, 16]).round(1)
     array([  3.,  40., 145.])
     """
-    given = {
+    return per_side(_from_decays, T2_star, T2_echo, echo_exponent)
+
+
+def _from_decays(T2_star: Any, T2_echo: Any, echo_exponent: Any) -> Spectrum:
+    """Return `from_decays` for one side."""
+    arguments = {
         "T2_star": checks.real("T2_star", T2_star, checks.POSITIVE),
         "T2_echo": checks.real("T2_echo", T2_echo, checks.POSITIVE),
         "echo_exponent": checks.real("echo_exponent", echo_exponent, _ECHO_EXPONENT),
     }
-    checks.common_shape({name: np.shape(value) for name, value in given.items()})
-    find = np.vectorize(decay_fit.power_law_and_static, [float] * 3)
-    level, low, deviation = find(*given.values())
-    return PowerLaw(level, given["echo_exponent"] - 1, low=low) + Static(deviation)
+    checks.common_shape({name: np.shape(value) for name, value in arguments.items()})
+    fit = np.vectorize(decay_fit.power_law_and_static, [float] * 3)
+    level, low, deviation = fit(*arguments.values())
+    return PowerLaw(level, arguments["echo_exponent"] - 1, low=low) + Static(deviation)
