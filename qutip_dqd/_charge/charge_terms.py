@@ -1,90 +1,93 @@
-"""The charge model's operators, as unit matrices (7, 7) that real parameters multiply.
+"""The charge model's Hamiltonian and jumps, as fixed matrices (7, 7) times real parameters.
 
-The levels are ↑↑, ↑↓, ↓↑, ↓↓ with one electron in each dot; S02; and ↑, ↓ in the right dot alone.
+The levels are ↑↑, ↑↓, ↓↑, ↓↓ with one electron in each dot (0 to 3); S02, the singlet with both in
+the right dot (4); and ↑, ↓ with one electron, in the right dot (5, 6). With S = (↑↓ − ↓↑)/√2,
+
+    H = −½ Σ_k field_k · σ_k − ε |S02⟩⟨S02|
+        + (|S02⟩⟨S| (tunnel_coupling + i spin_orbit · σ_L) + h.c.)
+
+A side k is 0 for the left dot and 1 for the right one. A spin is 0 for ↑ and 1 for ↓.
 """
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-import qutip
 
 from .._experiment import basis, pauli
 from .._support.arrays import Array, Real, nonzero
 
 LABELS = (*basis.SPINS, "S02", "↑", "↓")
-#: The levels with two electrons, and the one in which they share the right dot.
-PAIRS, S02 = slice(0, 5), 4
+LEVELS = len(LABELS)
+#: The indices of the levels, by where the electrons are.
+ONE_IN_EACH_DOT, S02, TWO_ELECTRONS, ONE_ELECTRON = slice(0, 4), 4, slice(0, 5), slice(5, 7)
 
-#: Operators by name, each as a weight and the matrix that it multiplies.
-Weighted: TypeAlias = dict[str, tuple[Real, Array]]
+#: Operators by name. Each is a weight, which may be a batch (...), and the matrix it multiplies.
+Terms: TypeAlias = dict[str, tuple[Real, Array]]
 
-_KETS = np.eye(7)
+_LEFT, _RIGHT = 0, 1
+_KETS = np.eye(LEVELS)
 _SINGLET = (_KETS[1] - _KETS[2]) / np.sqrt(2)
 _SIGMA = dict(zip("xyz", pauli.SINGLE[[pauli.X, pauli.Y, pauli.Z]], strict=True))
-_RAISING = np.array([[0.0, 1], [0, 0]])
-
-#: −|S02⟩⟨S02|, which ε multiplies.
-DETUNING = -np.outer(_KETS[S02], _KETS[S02])
+#: |↑⟩⟨↓|.
+_FLIP_UP = np.array([[0.0, 1], [0, 0]])
 #: |S02⟩⟨S|.
 _TUNNELLING = np.outer(_KETS[S02], _SINGLET)
 
 
 def _on_spin(side: int, operator: Array) -> Array:
-    """Return a spin's operator (2, 2), wherever that spin is alone in its dot."""
-    matrix = np.zeros((7, 7), complex)
-    matrix[:4, :4] = np.kron(np.eye(2), operator) if side else np.kron(operator, np.eye(2))
-    matrix[5:, 5:] = operator * side
+    """Return one spin's `operator` (2, 2) on all levels in which that spin is alone in its dot."""
+    matrix = np.zeros((LEVELS, LEVELS), complex)
+    if side == _LEFT:
+        matrix[ONE_IN_EACH_DOT, ONE_IN_EACH_DOT] = np.kron(operator, np.eye(2))
+    else:
+        matrix[ONE_IN_EACH_DOT, ONE_IN_EACH_DOT] = np.kron(np.eye(2), operator)
+        matrix[ONE_ELECTRON, ONE_ELECTRON] = operator
     return matrix
 
 
+#: −|S02⟩⟨S02|, which ε multiplies.
+DETUNING = -np.outer(_KETS[S02], _KETS[S02])
 #: Σ_k σx_k, which the ESR field multiplies.
-DRIVE = _on_spin(0, _SIGMA["x"]) + _on_spin(1, _SIGMA["x"])
+DRIVE = _on_spin(_LEFT, _SIGMA["x"]) + _on_spin(_RIGHT, _SIGMA["x"])
 
 
 def hamiltonian(
     tunnel_coupling: Real, spin_orbit: Array, fields: list[tuple[Real, Real, Real]]
-) -> Weighted:
-    """Return the terms of H at ε = 0, from each spin's field along x, y and z."""
+) -> Terms:
+    """Return the terms of H at ε = 0, without those whose weight is 0 in the whole batch.
 
-    def with_adjoint(matrix: Array) -> Array:
-        return matrix + matrix.conj().T
-
-    terms = {"tunnel_coupling": (tunnel_coupling, with_adjoint(_TUNNELLING))}
-    for index, (axis, sigma) in enumerate(_SIGMA.items()):
-        flipping = with_adjoint(1j * _TUNNELLING @ _on_spin(0, sigma))
-        terms[f"spin_orbit_{axis}"] = spin_orbit[..., index], flipping
+    `spin_orbit` has the shape (..., 3), and `fields` holds (x, y, z) for each side.
+    """
+    terms = {"tunnel_coupling": (tunnel_coupling, _TUNNELLING + _TUNNELLING.T)}
+    for component, (axis, sigma) in enumerate(_SIGMA.items()):
+        spin_flip_tunnelling = 1j * _TUNNELLING @ _on_spin(_LEFT, sigma)
+        hermitian = spin_flip_tunnelling + spin_flip_tunnelling.conj().T
+        terms[f"spin_orbit_{axis}"] = spin_orbit[..., component], hermitian
         for side, field in enumerate(fields):
-            terms[f"field_{axis}_{side}"] = field[index], -_on_spin(side, sigma) / 2
-    return {name: term for name, term in terms.items() if nonzero(term[0])}
+            terms[f"field_{axis}_{side}"] = field[component], -_on_spin(side, sigma) / 2
+    return _without_zeros(terms)
 
 
 def jumps(
-    rate_in: Real, rate_out: Real, inelastic: Real, flips: list[tuple[Real, Real]]
-) -> Weighted:
-    """Return the jumps, each with its rate. `flips` are each spin's rates to ↑ and to ↓."""
-    found = {"inelastic": (inelastic, _TUNNELLING)}
+    rate_in: Real, rate_out: Real, inelastic: Real, flip_rates: list[tuple[Real, Real]]
+) -> Terms:
+    """Return each jump as its rate and its matrix; the collapse operator is √rate · matrix.
+
+    `flip_rates` holds, for each side, the rates of flips to ↑ and to ↓.
+    """
+    terms = {"inelastic": (inelastic, _TUNNELLING)}
+    lone_kets = _KETS[ONE_ELECTRON]  # (right spin, levels)
+    pair_kets = _KETS[ONE_IN_EACH_DOT].reshape(2, 2, LEVELS)  # (left spin, right spin, levels)
     for spin in (0, 1):
-        found[f"out_{spin}"] = rate_out / 2, np.outer(_KETS[5 + spin], _KETS[S02])
-        # Σ_σ |spin, σ⟩⟨σ|: the electron that is there keeps its coherence.
-        found[f"in_{spin}"] = rate_in / 2, _KETS[2 * spin : 2 * spin + 2].T @ _KETS[5:]
-    for side, (up, down) in enumerate(flips):
-        found[f"up_{side}"] = up, _on_spin(side, _RAISING)
-        found[f"down_{side}"] = down, _on_spin(side, _RAISING.T)
-    return {name: jump for name, jump in found.items() if nonzero(jump[0])}
+        # |spin⟩⟨S02|: one electron leaves, and one with this spin stays.
+        terms[f"out_{spin}"] = rate_out / 2, np.outer(lone_kets[spin], _KETS[S02])
+        # Σ_σ |spin, σ⟩⟨σ|: this spin enters on the left, and the right one keeps its coherence.
+        terms[f"in_{spin}"] = rate_in / 2, pair_kets[spin].T @ lone_kets
+    for side, (rate_up, rate_down) in enumerate(flip_rates):
+        terms[f"up_{side}"] = rate_up, _on_spin(side, _FLIP_UP)
+        terms[f"down_{side}"] = rate_down, _on_spin(side, _FLIP_UP.T)
+    return _without_zeros(terms)
 
 
-def for_solver(
-    terms: Weighted, rates: Weighted, unit: Real
-) -> tuple[list[Any], list[Any], dict[str, Array]]:
-    """Return H, c_ops and the ``batch`` that they read, with `unit` as the unit of time."""
-    batch = {}
-
-    def listed(name: str, weight: Real, matrix: Array) -> Any:
-        if not np.ndim(weight):
-            return qutip.Qobj(weight * matrix)
-        batch[name] = np.asarray(weight)
-        return [qutip.Qobj(matrix), lambda t, **args: args[name]]
-
-    H = [listed(name, unit * weight, matrix) for name, (weight, matrix) in terms.items()]
-    c_ops = [listed(name, np.sqrt(unit * rate), jump) for name, (rate, jump) in rates.items()]
-    return H, c_ops, batch
+def _without_zeros(terms: Terms) -> Terms:
+    return {name: (weight, matrix) for name, (weight, matrix) in terms.items() if nonzero(weight)}

@@ -1,10 +1,15 @@
-"""The double dot with the charge state (0, 2): a thin model over the solvers for any system."""
+"""The double dot with the charge state (0, 2): a Lindblad equation on seven levels.
+
+`DoubleDot` checks the parameters, and hands the equation to `analytic.mesolve` and
+`analytic.steadystate`. In shapes, (...) is the batch. A *term* is a weight (...) and the matrix
+(7, 7) that it multiplies, and a *segment* is the time between two waypoints of the detuning ε.
+"""
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +18,16 @@ from numpy.typing import ArrayLike
 
 from .._any_system.solver import mesolve
 from .._any_system.steady import steadystate
-from .._experiment import basis, pauli, states
 from .._experiment.device import Parameter
-from .._experiment.pair import Pair, both
+from .._experiment.pair import batch_shapes, both, checked_per_side
+from .._experiment.states import StateLike
 from .._support import checks, progress, resources
-from .._support.arrays import Array, Real, Shape, Tile, nonzero, plain, shape_of
+from .._support.arrays import Array, Real, Shape, Tile, nonzero, plain
 from .._support.tiling import TILE, in_tile, tiles
 from .._support.values import Value
-from . import charge_terms
-from .charge_terms import DETUNING, DRIVE, PAIRS, S02, Weighted
+from . import charge_terms, initial_states
+from .charge_terms import DETUNING, DRIVE, LEVELS, ONE_ELECTRON, S02, TWO_ELECTRONS, Terms
+from .scaled_equation import ScaledEquation
 
 _RANGES = {
     "tunnel_coupling": checks.NON_NEGATIVE,
@@ -34,6 +40,8 @@ _RANGES = {
     "polarization": checks.SIGNED_FRACTION,
 }
 _PER_SIDE = ("larmor", "transverse", "T1", "polarization")
+#: |n⟩⟨n| for each level n.
+_PROJECTORS = [qutip.fock_dm(LEVELS, level) for level in range(LEVELS)]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,26 +92,27 @@ class DoubleDot(Value):
     T1: Parameter | None = math.inf
     polarization: Parameter = 1.0
 
+    # What `Value` tells a user who gives one of these as a field.
     _ELSEWHERE = dict.fromkeys(
         ("epsilon", "detuning", "rabi", "frequency"),
         "its methods take the detuning and the drive, as in current(epsilon, rabi=, frequency=)",
     )
 
     def __post_init__(self) -> None:
+        """Check each field, and replace it by a number, a read-only array, or a `Pair` of such."""
         for name in _RANGES:
-            value = getattr(self, name)
-            if isinstance(value, Pair) and name in _PER_SIDE:
-                sides = value._fields().items()
-                self._set(name, Pair(*[_checked(name, one, f"{name}.{k}") for k, one in sides]))
+            value, check = getattr(self, name), partial(_checked, name)
+            if name in _PER_SIDE:
+                self._set(name, checked_per_side(name, value, check))
             else:
-                self._set(name, _checked(name, value, name))
+                self._set(name, check(name, value))
         vector = checks.real_array("spin_orbit", self.spin_orbit, checks.FINITE)
         if vector.shape[-1:] != (3,):
             raise ValueError(
                 f"spin_orbit must have x, y and z along its last axis, got the shape {vector.shape}"
             )
         self._set("spin_orbit", vector if vector.ndim > 1 else tuple(vector.tolist()))
-        self._shape_with()
+        self._shape_with()  # It refuses arrays that do not broadcast.
 
     @property
     def shape(self) -> Shape:
@@ -111,32 +120,31 @@ class DoubleDot(Value):
         return self._shape_with()
 
     def _shape_with(self, **arguments: Any) -> Shape:
-        """Return the batch shape together with some of a method's checked `arguments`."""
-        for name in _RANGES:
-            value = getattr(self, name)
-            sides = value._fields() if isinstance(value, Pair) else {}
-            arguments |= {f"{name}.{k}": one for k, one in sides.items()} or {name: value}
-        shapes = {name: shape_of(value) for name, value in arguments.items()}
-        shapes["spin_orbit"] = np.shape(self.spin_orbit)[:-1]
-        return checks.common_shape({name: shape for name, shape in shapes.items() if shape})
+        """Return the shape to which the fields and a method's checked `arguments` broadcast."""
+        fields = {name: getattr(self, name) for name in _RANGES}
+        fields["spin_orbit"] = np.asarray(self.spin_orbit)[..., 0]
+        return checks.common_shape(batch_shapes(arguments | fields))
 
-    def _terms(self, epsilon: Real) -> Weighted:
+    def _hamiltonian(self, epsilon: Real | None = None) -> Terms:
+        """Return the terms of H. With no `epsilon`, that of the detuning is left out."""
         sides = zip(both(self.transverse), both(self.larmor), strict=True)
-        fields = [(across.real, across.imag, along) for across, along in sides]
+        fields = [(transverse.real, transverse.imag, larmor) for transverse, larmor in sides]
         coupling: Any = self.tunnel_coupling
         terms = charge_terms.hamiltonian(coupling, np.asarray(self.spin_orbit), fields)
-        return terms | {"epsilon": (epsilon, DETUNING)}
+        return terms if epsilon is None else terms | {"epsilon": (epsilon, DETUNING)}
 
-    def _jumps(self) -> Weighted:
+    def _jumps(self) -> Terms:
+        """Return the jumps, each as its rate and its matrix."""
         sides = zip(both(self.polarization), both(self.T1), strict=True)
-        flips = [((1 + p) / 2 / T1, (1 - p) / 2 / T1) for p, T1 in sides]
+        flip_rates = [((1 + p) / 2 / T1, (1 - p) / 2 / T1) for p, T1 in sides]  # to ↑, to ↓
         dot: Any = self
-        return charge_terms.jumps(dot.rate_in, dot.rate_out, dot.inelastic, flips)
+        return charge_terms.jumps(dot.rate_in, dot.rate_out, dot.inelastic, flip_rates)
 
     def _matrices(self, epsilon: Real, tile: Tile = ()) -> Array:
-        """Return H (..., 7, 7) for a tile of the batch."""
-        terms = self._terms(epsilon).values()
-        return np.asarray(sum(np.multiply.outer(in_tile(w, tile), matrix) for w, matrix in terms))
+        """Return H (..., 7, 7) for the members in a `tile` of the batch; by default for all."""
+        terms = self._hamiltonian(epsilon).values()
+        parts = [np.multiply.outer(in_tile(weight, tile), matrix) for weight, matrix in terms]
+        return np.asarray(sum(parts))
 
     def operators(self, epsilon: float) -> tuple[qutip.Qobj, list[qutip.Qobj]]:
         """Return ``H`` and ``c_ops`` on the seven levels, for QuTiP. There must be no batch.
@@ -162,7 +170,8 @@ class DoubleDot(Value):
         out = resources.allocate("levels", (*shape, 5))
         with progress.watched("levels"):
             for tile in progress.each(list(tiles(shape, [(shape, TILE)]))):
-                out[tile] = np.linalg.eigvalsh(self._matrices(detuning, tile)[..., PAIRS, PAIRS])
+                H = self._matrices(detuning, tile)
+                out[tile] = np.linalg.eigvalsh(H[..., TWO_ELECTRONS, TWO_ELECTRONS])
         return out
 
     def exchange(self, epsilon: ArrayLike) -> Real:
@@ -178,25 +187,25 @@ class DoubleDot(Value):
         detuning = checks.real("epsilon", epsilon, checks.FINITE)
         out = resources.allocate("exchange", self._shape_with(epsilon=detuning))
         t = np.asarray(self.tunnel_coupling)
-        larger = np.abs(detuning) / 2 + np.hypot(detuning / 2, t)
-        # J(ε) J(−ε) = t², which spares the sum its cancellation far in (1, 1).
-        out[...] = np.where(detuning < 0, t * (t / (larger + (larger == 0))), larger)
+        at_positive = np.abs(detuning) / 2 + np.hypot(detuning / 2, t)  # J(|ε|)
+        # For ε < 0 the formula's two terms cancel, so J(−|ε|) = t² / J(|ε|) is used there.
+        at_negative = t * (t / np.where(at_positive == 0, 1, at_positive))
+        out[...] = np.where(detuning < 0, at_negative, at_positive)
         return plain(out)
 
     def ramp(
-        self, start: ArrayLike, stop: ArrayLike, duration: ArrayLike, state: states.StateLike
+        self, start: ArrayLike, stop: ArrayLike, duration: ArrayLike, state: StateLike
     ) -> Array:
         """Return the populations (..., 7) after ε has gone linearly from `start` to `stop`.
 
-        The leads, inelastic tunnelling and spin flips act throughout.
+        It is `pulse` with two waypoints.
 
         Parameters
         ----------
         start, stop, duration
             Each may be an array.
         state
-            The spins, one in each dot, as for `solve`; or ``"S02"``; or a ``Qobj`` on the seven
-            levels. Like the populations, it refers to those levels and not to eigenstates.
+            As for `pulse`.
 
         Examples
         --------
@@ -204,22 +213,86 @@ class DoubleDot(Value):
         >>> dot.ramp(-50, 50, [1, 100], "singlet")[:, 4].round(2)  # the population of S02
         array([0.05, 1.  ])
         """
-        first = checks.real("start", start, checks.FINITE)
-        last = checks.real("stop", stop, checks.FINITE)
-        time = checks.real("duration", duration, checks.NON_NEGATIVE)
-        initial, shares = _initial_states(state)
-        shape = self._shape_with(start=first, stop=last, duration=time, state=shares[..., 0])
-        out = resources.allocate("ramp", (*shape, 7))
+        arguments = {
+            "start": checks.real("start", start, checks.FINITE),
+            "stop": checks.real("stop", stop, checks.FINITE),
+            "duration": checks.real("duration", duration, checks.NON_NEGATIVE),
+        }
+        starts, stops, durations = (np.expand_dims(value, -1) for value in arguments.values())
+        return self._after_segments("ramp", arguments, starts, stops, durations, state)
 
-        # Time is counted in durations, so that all members end together.
-        H, c_ops, batch = charge_terms.for_solver(self._terms(first), self._jumps(), time)
-        H.append([qutip.Qobj(DETUNING), lambda t, sweep: sweep * t])
-        batch["sweep"] = np.asarray(time * (last - first))
-        e_ops, out[...] = [qutip.fock_dm(7, level) for level in range(7)], 0
-        with progress.watched("ramp"):
+    def pulse(self, times: ArrayLike, detunings: ArrayLike, state: StateLike) -> Array:
+        """Return the populations (..., 7) after ε has gone linearly from waypoint to waypoint.
+
+        The leads, inelastic tunnelling and spin flips act throughout.
+
+        Parameters
+        ----------
+        times, detunings
+            The waypoints, two or more, along the last axis of each. Other axes join the batch. The
+            times must not fall, and a time that repeats makes ε jump.
+        state
+            The state at the first time: the spins, one in each dot, as for `solve`; or ``"S02"``;
+            or a ``Qobj`` on the seven levels. Like the populations, it refers to those levels and
+            not to eigenstates.
+
+        Examples
+        --------
+        A jump to the anticrossing, where S02 becomes S and returns in the time π/t:
+
+        >>> dot = dqd.charge.DoubleDot(tunnel_coupling=1)
+        >>> times = [[0, 0, np.pi / 4], [0, 0, np.pi]]
+        >>> dot.pulse(times, [50, 0, 0], "S02")[:, 4].round(9)
+        array([0.5, 1. ])
+        """
+        times, detunings = _checked_waypoints(times, detunings)  # (..., waypoints)
+        arguments = {"times[..., 0]": times[..., 0], "detunings[..., 0]": detunings[..., 0]}
+        starts, stops = detunings[..., :-1], detunings[..., 1:]
+        return self._after_segments("pulse", arguments, starts, stops, np.diff(times), state)
+
+    def _after_segments(
+        self,
+        caller: str,
+        arguments: dict[str, Any],
+        starts: Array,
+        stops: Array,
+        durations: Array,
+        state: StateLike,
+    ) -> Array:
+        """Return the populations (..., 7) after ε has gone from each of `starts` to its stop.
+
+        `starts`, `stops` and `durations` are (..., segments). For messages, `caller` names the
+        public method, and `arguments` holds arrays with its arguments' batch shapes.
+        """
+        initial, coefficients = initial_states.decomposed(state)  # a list, and (..., states)
+        shape = self._shape_with(**arguments, state=coefficients[..., 0])
+        out = resources.allocate(caller, (*shape, LEVELS))
+
+        # In the scaled time s, segment k lasts from k to k + 1 for every member of the batch, and
+        # ε = start + (stop − start) (s − k). Each term of H is multiplied by the duration.
+        equation = ScaledEquation(self._hamiltonian(), self._jumps(), durations)
+        H = [
+            *equation.H,
+            equation.term("start", durations * starts, DETUNING),
+            equation.term("sweep", durations * (stops - starts), DETUNING, is_ramp=True),
+        ]
+        segments = durations.shape[-1]
+        switches = np.arange(1, segments)
+
+        out[...] = 0
+        with progress.watched(caller):
             for index, rho0 in progress.each(list(enumerate(initial))):
-                result = mesolve(H, rho0, [0, 1], c_ops, e_ops=e_ops, batch=batch)
-                out += shares[..., index, None] * np.stack(result.expect, axis=-1)[..., -1, :]
+                result = mesolve(
+                    H,
+                    rho0,
+                    [0, segments],
+                    equation.c_ops,
+                    e_ops=_PROJECTORS,
+                    batch=equation.batch,
+                    switches=switches,
+                )
+                populations = np.stack(result.expect, axis=-1)[..., -1, :]  # at the end, (..., 7)
+                out += coefficients[..., index, None] * populations
         return out.clip(0.0, 1.0, out=out)
 
     def current(
@@ -247,71 +320,65 @@ class DoubleDot(Value):
         """
         detuning = checks.real("epsilon", epsilon, checks.FINITE)
         drive = checks.real("rabi", rabi, checks.NON_NEGATIVE)
-        speed = None if frequency is None else checks.real("frequency", frequency, checks.POSITIVE)
-        if nonzero(drive) and speed is None:
+        omega = None if frequency is None else checks.real("frequency", frequency, checks.POSITIVE)
+        is_driven = nonzero(drive)
+        if is_driven and omega is None:
             raise ValueError(
                 "frequency must be a finite number > 0 where rabi is given, got None. It is the "
                 "angular frequency of the ESR field, which is resonant near larmor"
             )
-        shape = self._shape_with(epsilon=detuning, rabi=drive, frequency=speed)
+        shape = self._shape_with(epsilon=detuning, rabi=drive, frequency=omega)
         out = resources.allocate("current", shape)
 
-        # Time is counted in radians of the drive, so that all members have one period.
-        unit = 1 / speed if speed is not None and nonzero(drive) else 1.0
-        H, c_ops, batch = charge_terms.for_solver(self._terms(detuning), self._jumps(), unit)
-        if nonzero(drive):
-            H.append([qutip.Qobj(DRIVE), lambda t, rabi: rabi * np.cos(t)])
-            batch["rabi"] = np.asarray(unit * drive)
+        # Time is counted in radians of the drive, so that all members have the period 2π.
+        time_unit = 1 / omega if is_driven and omega is not None else 1.0
+        one_segment = np.expand_dims(time_unit, -1)
+        equation = ScaledEquation(self._hamiltonian(detuning), self._jumps(), one_segment)
+        if is_driven:
+            equation.H.append([qutip.Qobj(DRIVE), lambda t, rabi: rabi * np.cos(t)])
+            equation.batch["rabi"] = np.asarray(time_unit * drive)
+        # Blocked states make the steady state depend on the start: one unpolarized electron.
+        unpolarized = sum(_PROJECTORS[ONE_ELECTRON]) / 2
         with progress.watched("current"):
-            # Blocked states make the steady state depend on the start: one unpolarized electron.
-            occupied = steadystate(
-                H,
-                c_ops,
-                e_ops=[qutip.fock_dm(7, S02)],
-                batch=batch,
-                period=math.tau if nonzero(drive) else None,
-                rho0=(qutip.fock_dm(7, 5) + qutip.fock_dm(7, 6)) / 2,
-            )
-        out[...] = self.rate_out * occupied[..., 0].clip(0.0)
+            population_S02 = steadystate(
+                equation.H,
+                equation.c_ops,
+                e_ops=[_PROJECTORS[S02]],
+                batch=equation.batch,
+                period=math.tau if is_driven else None,
+                rho0=unpolarized,
+            )[..., 0]
+        out[...] = self.rate_out * population_S02.clip(0.0)
         return plain(out)
 
 
-def _checked(name: str, value: Any, label: str) -> Any:
-    """Return one side's value of the field `name`."""
+def _checked(name: str, label: str, value: Any) -> Any:
+    """Return one side's `value` of the field `name`, checked. Errors call it `label`."""
     allowed = _RANGES[name]
+    if name == "T1" and value is None:
+        return math.inf
+    # `checks.real` refuses a tuple, and says how to write a Pair.
     if name == "transverse" and not isinstance(value, tuple):
-        value = checks.bare(label, value, allowed)
-        with contextlib.suppress(ValueError):
-            # A list that is not rectangular is refused below.
-            value = np.asarray(value)
-        if isinstance(value, np.ndarray) and value.dtype.kind == "c":
-            x, y = (checks.real(label, part, allowed) for part in (value.real, value.imag))
-            return checks.freeze(value) if value.ndim else complex(x, y)
-    return math.inf if name == "T1" and value is None else checks.real(label, value, allowed)
+        value = checks.bare(label, value, allowed)  # without its unit
+        array = checks.as_array(value)
+        if array.dtype.kind == "c":
+            x, y = (checks.real(label, part, allowed) for part in (array.real, array.imag))
+            return checks.freeze(array) if array.ndim else complex(x, y)
+    return checks.real(label, value, allowed)
 
 
-def _initial_states(state: states.StateLike) -> tuple[list[qutip.Qobj], Array]:
-    """Return some states on the seven levels, and their shares (..., states) in `state`."""
-    if isinstance(state, str) and checks.choice("state", state, [*basis.SPIN_KETS, "S02"]) == "S02":
-        state = qutip.basis(7, S02)
-    if isinstance(state, qutip.Qobj) and state.shape in ((7, 1), (7, 7)):
-        rho = states.require_state((qutip.ket2dm(state) if state.isket else state).full())
-    else:
-        rho = states.density_matrices(state)
-    shape, count = rho.shape[:-2], math.prod(rho.shape[:-2])
-    if count <= 16:
-        shares = np.eye(count)
-    else:
-        # The result is linear in the state, so sixteen product states serve for any batch.
-        components = pauli.from_matrix(rho)
-        rho, shares = pauli.product_states()
-        shares = np.einsum("pqab,ab...->...pq", shares, components)
-    initial = [_on_seven_levels(own) for own in rho.reshape(-1, *rho.shape[-2:])]
-    return initial, shares.reshape(*shape, len(initial))
-
-
-def _on_seven_levels(rho: Array) -> qutip.Qobj:
-    """Return a density matrix, or if it is pure its ket, which is far quicker to solve."""
-    weights, kets = np.linalg.eigh(rho)
-    state = kets[:, -1] if np.abs(weights[:-1]).max() < 1e-14 else rho
-    return qutip.Qobj(np.pad(state, (0, 7 - len(rho))))
+def _checked_waypoints(times: ArrayLike, detunings: ArrayLike) -> tuple[Array, Array]:
+    """Return the arguments of `DoubleDot.pulse` as arrays (..., waypoints), or refuse them."""
+    times = checks.real_array("times", times, checks.FINITE)
+    detunings = checks.real_array("detunings", detunings, checks.FINITE)
+    if times.shape[-1:] != detunings.shape[-1:] or times.shape[-1:] in ((), (1,)):
+        raise ValueError(
+            "times and detunings must have equally many waypoints, two or more, along their last "
+            f"axes, got the shapes {times.shape} and {detunings.shape}. For a batch, write "
+            "np.stack(np.broadcast_arrays(first, second, ...), axis=-1)"
+        )
+    falls = np.diff(times) < 0
+    if falls.any():
+        earlier, later = times[..., :-1][falls][0], times[..., 1:][falls][0]
+        raise ValueError(f"times must not fall along the last axis, got {later} after {earlier}")
+    return times, detunings

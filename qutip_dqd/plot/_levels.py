@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from .._charge.charge_terms import PAIRS
+from .._charge.charge_terms import TWO_ELECTRONS
 from .._charge.double_dot import DoubleDot
 from .._support import checks
 from ._axes import COLOURS, figure
@@ -54,7 +54,7 @@ def levels(dot: DoubleDot, epsilon: ArrayLike, *, ax: Axes | None = None) -> tup
             f"epsilon must be a list of two or more detunings, got {checks.brief(detunings)}"
         )
     detunings = np.sort(detunings)
-    energies, states = np.linalg.eigh(dot._matrices(detunings)[:, PAIRS, PAIRS])
+    energies, states = np.linalg.eigh(dot._matrices(detunings)[:, TWO_ELECTRONS, TWO_ELECTRONS])
     # The weights are (detunings, characters, levels), and the points (detunings, levels, 2).
     weights = np.abs(np.array(list(_CHARACTERS.values())) @ states) ** 2
     mixed = weights.swapaxes(1, 2) @ to_rgba_array(COLOURS[:5])

@@ -1,6 +1,7 @@
 """The charge model, against reference values, its two limits and QuTiP's own solvers."""
 
 import pickle
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ DOT = DoubleDot(
     tunnel_coupling=1, larmor=Pair(1, 1.3), transverse=Pair(0.2, -0.1j), spin_orbit=[0.05, 0, 0.1]
 )
 WIRED = DOT.replace(rate_in=0.5, rate_out=2, inelastic=0.01)
-WARM = WIRED.replace(T1=Pair(3, 4), polarization=Pair(0.3, 0.8), spin_orbit=[0.05, -0.2, 0.1])
+WARM = WIRED.replace(T1=Pair(3, 4), polarization=Pair(-0.3, 0.8), spin_orbit=[0.05, -0.2, 0.1])
 TIGHT = {"atol": 1e-13, "rtol": 1e-12, "nsteps": 10**6}
 S02 = qutip.fock_dm(7, 4)
 
@@ -27,11 +28,13 @@ def test_reference_values():
     )
     ramped = [0.0234376874, 0.0000909160, 0.3282407423, 0.0007467549, 0.6474838994, 0, 0]
     assert_close(DOT.ramp(-30, 30, 20, "du"), ramped, 1e-9)
+    pulsed = [0.03800994, 0.15500035, 0.63170041, 0.00277543, 0.17251387, 0, 0]
+    assert_close(DOT.pulse([0, 3, 8, 9], [10, -2, -2, 10], "S02"), pulsed, 1e-8)
     assert_close(WIRED.current([-2, 0, 3]), [0.0056598000, 0.0217411321, 0.0029857917], 1e-10)
 
 
 def test_one_electron_in_each_dot_is_the_local_model():
-    fields = {"larmor": Pair(1, 1.3), "T1": Pair(7, 11), "polarization": Pair(0.3, 0.8)}
+    fields = {"larmor": Pair(1, 1.3), "T1": Pair(7, 11), "polarization": Pair(-0.3, 0.8)}
     H, c_ops = DoubleDot(tunnel_coupling=0, **fields).operators(1)
     model = dqd.build(
         dqd.Device(rabi=1, decoherence="local", **fields), [], frame="lab", dots_only=True
@@ -96,6 +99,45 @@ def test_a_ramp_with_leads_from_any_state():
         assert_close(WARM.ramp(-4, 2, 2, state), by_qutip(S02), 1e-9)
 
 
+def pulsed_by_qutip(dot, times, detunings):
+    """Return the populations after one pulse from S02, solved from waypoint to waypoint."""
+    (H, c_ops), rho = dot.operators(0), S02
+    for span, ends in zip(pairwise(times), pairwise(detunings), strict=True):
+        if span[1] > span[0]:
+            epsilon = qutip.coefficient(np.array(ends, float), tlist=np.array(span), order=1)
+            rho = qutip.mesolve([H, [-S02, epsilon]], rho, span, c_ops, options=TIGHT).final_state
+    return rho.diag().real
+
+
+@pytest.mark.parametrize("dot", [DOT, WARM], ids=["closed", "with leads"])
+@pytest.mark.parametrize("waypoints", [2, 4, 12])
+def test_a_pulse_and_its_batches(dot, waypoints):
+    rng = np.random.default_rng(waypoints)
+    times = np.sort(rng.uniform(-2, 3, (2, 1, 1, waypoints)))
+    detunings, couplings = rng.uniform(-5, 5, (2, 1, waypoints)), [1, 0.6]
+    # One member has a jump, and one a hold.
+    times[0, ..., 1], detunings[1, ..., -1] = times[0, ..., 0], detunings[1, ..., -2]
+    expected = np.reshape(
+        [
+            pulsed_by_qutip(dot.replace(tunnel_coupling=t), *waypoint_lists)
+            for *waypoint_lists, t in product(times[:, 0, 0], detunings[:, 0], couplings)
+        ],
+        (2, 2, 2, 7),
+    )
+    dots = dot.replace(tunnel_coupling=couplings)
+    assert_close(dots.pulse(times, detunings, "S02"), expected, 1e-9)
+    assert_close(dots.pulse(times[1, 0, 0], detunings, "S02"), expected[1], 1e-9)
+    assert_close(dot.pulse(times[:, 0, 0], detunings[0, 0], "S02"), expected[:, 0, 0], 1e-9)
+    assert_close(dot.pulse(times[0, 0, 0], detunings[1, 0], "S02"), expected[0, 1, 0], 1e-9)
+
+
+def test_a_long_hold_between_jumps_is_an_exponential():
+    holds, H = np.array([0, 3, 1e5]), DOT.operators(-2)[0]
+    times = np.outer(holds, [0, 0, 1, 1])
+    expected = [np.abs((-1j * hold * H).expm().full()[:, 4]) ** 2 for hold in holds]
+    assert_close(DOT.pulse(times, [40, -2, -2, 40], "S02"), expected, 1e-9)
+
+
 def test_the_current_under_esr():
     H, c_ops = WARM.operators(0.4)
     x = qutip.sigmax()
@@ -125,13 +167,13 @@ def scaled(unit):
     """Return `WARM` with every frequency and rate times `unit`."""
     return WARM.replace(
         tunnel_coupling=unit,
-        larmor=Pair(unit, 1.3 * unit),
-        transverse=Pair(0.2 * unit, -0.1j * unit),
+        larmor=WARM.larmor * unit,
+        transverse=WARM.transverse * unit,
         spin_orbit=np.multiply.outer(unit, WARM.spin_orbit),
         rate_in=0.5 * unit,
         rate_out=2 * unit,
         inelastic=0.01 * unit,
-        T1=Pair(3 / unit, 4 / unit),
+        T1=WARM.T1 / unit,
     )
 
 
@@ -144,6 +186,9 @@ def test_every_number_joins_the_batch_in_any_unit(unit):
     driven = dot.current(0.3 * unit, rabi=0.2 * unit, frequency=unit) / unit
     assert_close(driven, WARM.current(0.3, rabi=0.2, frequency=1), 1e-10)
     assert_close(dot.ramp(-3 * unit, unit, 2 / unit, "ud"), ones * WARM.ramp(-3, 1, 2, "ud"), 1e-10)
+    times, detunings = np.array([0, 1, 3]), np.array([-3, 1, 0])
+    pulsed = dot.pulse(np.multiply.outer(1 / unit, times), np.multiply.outer(unit, detunings), "ud")
+    assert_close(pulsed, ones * WARM.pulse(times, detunings, "ud"), 1e-10)
 
 
 def test_it_is_a_frozen_value():
@@ -183,6 +228,12 @@ def test_units_are_dropped_with_a_warning():
         (lambda: DOT.ramp([0, 1], [1, 2, 3], 1, "ud"), r"start \(2,\).*stop \(3,\)"),
         (lambda: DOT.ramp(0, 1, 1, "S20"), "state.*'S02'.*'S20'"),
         (lambda: DOT.ramp(0, 1, 1, 2 * S02), "state.*trace 1"),
+        (lambda: DOT.pulse([0, 2, 1], [1, 2, 3], "ud"), "times must not fall.*1.0 after 2.0"),
+        (lambda: DOT.pulse([0, 1], [1, 2, 3], "ud"), r"equally many.*\(2,\) and \(3,\)"),
+        (lambda: DOT.pulse([0], [1], "ud"), "two or more"),
+        (lambda: DOT.pulse(1, 1, "ud"), "two or more"),
+        (lambda: DOT.pulse([0, 1], [0, np.nan], "ud"), "detunings.*finite"),
+        (lambda: DOT.pulse([[0, 1]] * 2, [[0, 1]] * 3, "ud"), r"times.*\(2,\).*detunings.*\(3,\)"),
         (lambda: DOT.current(0, rabi=1), "frequency.*rabi.*None"),
         (lambda: DOT.current(0, rabi=1, frequency=0), "frequency.*> 0"),
         (lambda: dqd.plot.levels(DOT, 1), "epsilon.*two or more"),
