@@ -19,7 +19,7 @@ from .closed_subsets.links import Links
 from .outputs import Outputs
 from .reading import pieces
 from .reading.equation import Equation
-from .reading.sampling import Coverage, Hint
+from .reading.sample_times import Coverage, Hint
 
 
 def mesolve(

@@ -24,18 +24,15 @@ from .closed_subsets.links import Links
 from .closed_subsets.weights import Weights
 from .outputs import Readout
 from .reading import pieces
-from .reading.batch import Batch
 from .reading.equation import SUPER, Equation
 from .reading.pieces import FittedPiece
-from .reading.sampling import Coverage, Hint
-from .reading.signals import Signal
+from .reading.sample_times import Coverage, Hint
+from .reading.sampling import constant_values
 
 #: Operators are checked to repeat over so many periods.
 _PERIODS = 64
 #: The error of a period's propagator, in roundings.
 _PERIOD_ROUNDINGS = 8.0
-#: With no period, coefficients must be equal at these times, and beside their landmarks.
-_TIMES = np.append(0, 1.37 * 10.0 ** np.arange(-12, 7))
 #: Up to this many steady states are refined to all digits, needed or not. That triples their time.
 ALWAYS_REFINED = 256
 
@@ -128,31 +125,15 @@ def _pieces(equation: Equation, periods: Array | None) -> Iterator[tuple[Tile, F
     """Yield what acts on the members of each tile."""
     batch = equation.batch
     if periods is None:
-        values = {signal: _constant(signal, batch) for signal in equation.signals}
+        values = {signal: constant_values(signal, batch) for signal in equation.signals}
         yield (slice(None),) * len(batch.shape), pieces.constant(equation, values, Hint(0, 0, None))
         return
     for outer in progress.each(list(tiles(batch.shape, [(periods.shape, 1)]))):
         period = float(np.asarray(in_tile(periods, outer)).item())
         hint = Hint(0.0, _PERIODS * period, period)
-        coverage = Coverage(np.zeros(0), hint.stop)
+        coverage = Coverage(np.zeros(0), hint.stop, is_endless=True)
         for inner, (piece,) in pieces.by_tile(equation, batch.within(outer), [hint], coverage):
             yield pieces.nested(batch.shape, outer, inner), piece
-
-
-def _constant(signal: Signal, batch: Batch) -> Array:
-    """Return a signal's values, and refuse one that depends on time."""
-    if (values := signal.steady(batch)) is not None:
-        return values
-    marks = np.unique(np.concatenate([_TIMES, *signal.knots, *signal.marks]))
-    marks = marks[np.isfinite(marks) & (marks >= 0)]
-    times = np.append(0, (marks[1:] + marks[:-1])[:: len(marks) // 64 + 1] / 2)
-    values = signal.sample(times, batch)
-    if not (np.abs(values - values[0]) <= 1e-14 * np.abs(values[0])).all():
-        raise ValueError(
-            f"{signal.name} depends on time, so there is no steady state. Give the period with "
-            "which it repeats, for the mean over one, or use mesolve"
-        )
-    return values[:1]
 
 
 class _SteadyState:

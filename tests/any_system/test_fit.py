@@ -19,7 +19,7 @@ def signals(*functions):
         (lambda x: np.exp(300j * x**2), 64, 1e-12),
         (lambda x: 1.0 * (x > 0.3137), 2, 0),
         (lambda x: np.abs(x - 0.3137), 8, 1e-12),
-        (lambda x: np.sin(7 * x) * (x > 0.3137) - (x < 0.77), 3, 1e-12),
+        (lambda x: np.sin(7 * x) * (x > 0.3137) - (x < 0.77), 4, 1e-12),
         (lambda x: np.sin(5 * (x - 0.3137)) ** 2 * (x > 0.3137), 6, 1e-12),
         (np.sqrt, 80, 1e-12),
         (lambda x: np.cos(1e6 + 9 * x), 2, 1e-9),
@@ -41,10 +41,10 @@ def test_each_signal_has_its_own_degree_and_keeps_its_batch_axes():
     np.testing.assert_allclose(ramp.at(X), sample(X)[:, 0], atol=1e-14)
 
 
-def test_a_witness_reveals_a_narrow_pulse_and_guesses_place_its_edges():
+def test_a_witness_reveals_a_narrow_pulse_and_breakpoints_place_its_edges():
     sample, seen = signals(lambda x: 1.0 * ((x >= 0.4) & (x < 0.40001))), np.array([0.400003])
     assert not fit(sample, 0, 1, 1e-12)[0].series.any()
-    (found,) = fit(sample, 0, 1, 1e-12, witnesses=(seen, sample(seen)), guesses=[0.4, 0.9])
+    (found,) = fit(sample, 0, 1, 1e-12, witnesses=(seen, sample(seen)), breakpoints=[0.4, 0.9])
     assert found.series[:, 0] @ np.diff(found.edges) == pytest.approx(1e-5, abs=1e-15)
     assert 0.4 in found.edges
     assert 0.9 not in found.edges

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._support import checks
+from ..._support import checks, resources
 from ..._support.arrays import Array, Shape, Tile, joint_shape, padded
 from ..._support.tiling import in_tile
 
@@ -65,6 +65,8 @@ def _numbers(name: Any, value: Any) -> Array:
     array = checks.as_array(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{where} must be an array of numbers, got {checks.brief(value)}")
+    # A broadcast array may stand for far more numbers than it holds.
+    resources.require_memory(where, array.shape, 16 if array.dtype.kind == "c" else 8)
     if not array.size or np.isnan(array).any():
         raise ValueError(f"{where} must have values, and no NaN, got {checks.brief(value)}")
     # Single precision would spread to all that a coefficient computes from it.

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 import qutip
-from qutip.core.cy.coefficient import FunctionCoefficient
 
 from ..._support import checks, resources
 from ..._support.arrays import Array
 from ..._support.lazy import lazy
 from .. import sparse
 from ..sparse import Entries, Weighted
-from . import signals
+from . import qutip_forms, signals
 from .batch import Batch
 
 #: How an operator enters the master equation.
@@ -34,12 +33,12 @@ def _read(name: str, given: Any, args: dict[str, Any], samples: dict[str, Any]) 
         raise _feedback("args")
     try:
         # Compressing would take operators that differ by less than 1e-12 for equal.
-        given = _with_coefficients(given, args)
+        given = _with_coefficients(given, args, samples.get("function_style"))
         operator = qutip.QobjEvo(given, args=args, copy=False, compress=False, **samples)
     except (TypeError, ValueError) as error:
         error.add_note(f"This happened while QuTiP read {name}.")
         raise
-    if operator._feedback_functions or operator._solver_only_feedback:
+    if qutip_forms.has_feedback(operator):
         raise _feedback(name)
     return operator
 
@@ -50,13 +49,13 @@ def _feedback(name: str) -> ValueError:
     )
 
 
-def _with_coefficients(given: Any, args: dict[str, Any]) -> Any:
+def _with_coefficients(given: Any, args: dict[str, Any], style: str | None) -> Any:
     """Wrap the functions in a list as QuTiP would, which refuses what ``np.where`` returns."""
     match given:
         case list([qutip.Qobj() as operator, FunctionType() as function]):
-            return [operator, FunctionCoefficient(function, args)]
+            return [operator, qutip_forms.as_coefficient(function, args, style)]
         case list():
-            return [_with_coefficients(item, args) for item in given]
+            return [_with_coefficients(item, args, style) for item in given]
     return given
 
 
@@ -70,16 +69,11 @@ class OperatorList:
         factors: dict[object, tuple[int, signals.Signal]] = {}
         self._matrices: list[tuple[int, signals.Matrix]] = []
         for number, (name, operator) in enumerate(operators.items()):
-            summands = [operator] if isinstance(operator, qutip.Qobj) else operator.to_list()
-            for place, summand in enumerate(summands):
-                matrix, coefficient = (
-                    (summand, None) if isinstance(summand, qutip.Qobj) else summand
-                )
-                if not isinstance(matrix, qutip.Qobj):
-                    # The list does not tell how the function takes its arguments.
-                    element = operator._getstate()["elements"][place]
-                    self._matrices.append((number, signals.Matrix(name, element, batch)))
-                    continue
+            products = [(operator, None)]
+            if not isinstance(operator, qutip.Qobj):
+                products, others = qutip_forms.terms_of(operator, signals.compared_times(span))
+                self._matrices += [(number, signals.Matrix(name, f, batch, span)) for f in others]
+            for matrix, coefficient in products:
                 column = 0
                 if coefficient is not None:
                     factor = signals.Factor(name, coefficient, batch, span)

@@ -1,181 +1,220 @@
-"""Call a user's function or string with whole arrays, where that gives the right values.
+"""Evaluate a user's function or string at many times, for all members of a batch.
 
-QuTiP's public interface gives one value in each call, and that is what defines a coefficient. To
-reach the function itself, or the knots of a spline, we read how the object is pickled. What is
-called in that way is checked against single calls, and anything unknown gets only those.
+Its value is what QuTiP gets from a *single call*: with a float time, and one member's plain
+numbers as arguments. `tracing.trace` gives the values of many such calls at once, or None where it
+cannot prove them equal. The routes are tried in this order:
+
+1. One trace, over the times and the members.
+2. A trace over the times for each member, as ``math.sqrt(rate) * np.cos(t)`` needs.
+3. A trace over the members for each time, as ``amplitude * math.cos(t)`` needs.
+4. Single calls, which also fill in each value that a trace has left as NaN.
+
+Below, ``...`` stands for the axes of the batch. Those that a function does not depend on have
+length 1.
 """
 
-import contextlib
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Callable, Iterable
 from types import CodeType
-from typing import Any, NoReturn, TypeAlias
+from typing import Any
 
 import numpy as np
-from qutip.core.cy import coefficient as coefficients
-from qutip.core.cy.coefficient import Coefficient
 
-from ..._support import progress
+from ..._support import progress, tiling, tracing
 from ..._support.arrays import Array, padded
 from . import breakpoints
 from .batch import Batch
+from .qutip_forms import Function
 
-#: Takes the time and some arguments, which replace those that the function was made with.
-_Call: TypeAlias = Callable[[Any, dict[str, Any]], Any]
-#: Where an array of values is checked against single calls, besides at its largest one.
-_CHECKED = (0.0, 0.27, 0.61, 1.0)
+#: The name of the time in a trace. No argument can have it.
+_TIME = "the time"
+#: A trace costs about as much as this many single calls.
+_CALLS_IN_A_TRACE = 16
+#: Between so many single calls, the clock is read and Ctrl-C is looked for.
+_CALLS_AT_ONCE = 1024
+#: Single calls that are expected to take longer than this many seconds bring a warning.
+PATIENCE = 10.0
 
-
-class Untouchable:
-    """Stands for an argument. A function that still returns a value does not depend on that one."""
-
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError("a function has used an argument that it ignored in a first call")
-
-    # All other operations fail by themselves.
-    __bool__ = __eq__ = __ne__ = __hash__ = __array__ = __repr__ = _refuse
-
-
-def pickled(source: Any) -> list[Any]:
-    """Return the fields of one of QuTiP's compiled objects."""
-    fields, waiting = [], list(source.__reduce__()[:0:-1])
-    while waiting:
-        item = waiting.pop()
-        if isinstance(item, tuple):
-            waiting += item[::-1]
-        elif not isinstance(item, type):
-            fields.append(item)
-    return fields
+_ADVICE = (
+    "Write it with arithmetic, comparisons and NumPy's elementwise functions, such as np.cos, "
+    "np.where and np.interp, in place of math, if and indexing"
+)
 
 
-def function_in(fields: list[Any]) -> tuple[Any, dict[str, Any], _Call]:
-    """Return the user's function among the fields of QuTiP's wrapper, its arguments, and a call."""
-    function = next(field for field in fields if callable(field))
-    args = next(field for field in fields if isinstance(field, dict))
-    if any(field is True for field in fields):
-        return function, args, lambda t, own: function(t, **args | own)
-    return function, args, lambda t, own: function(t, args | own)
-
-
-def column(values: Array, batch: Batch) -> Array:
-    """Give `values` (P,) the axes of the batch."""
+def as_column(values: Array, batch: Batch) -> Array:
+    """Return `values` (times,) as (times, ...)."""
     return values.reshape(-1, *padded((), len(batch.shape)))
 
 
-def _misleads_on_arrays(item: object) -> bool:
-    """Return whether a part of a function may be wrong for arrays at too few times to be noticed.
+class Stopwatch:
+    """Times the single calls of one function, and warns once if they will take long."""
 
-    ``np.any`` would ask about all times at once, and ``np.vectorize`` takes its type from the first
-    value, so that after a 0 it would round all others.
-    """
-    names = item.co_names if isinstance(item, CodeType) else ()
-    return isinstance(item, np.vectorize) or "any" in names or "all" in names
+    def __init__(self, name: str, advice: str) -> None:
+        """`name` is the operator's, and `advice` gives the quicker spelling."""
+        self._name, self._advice = name, advice
+        self._seconds, self._has_warned = 0.0, False
+
+    def timed(self, groups: Iterable[Any], count: int) -> Iterable[Any]:
+        """Yield `count` `groups` of calls, and judge by those so far how long all will take."""
+        began = time.process_time()
+        for done, group in enumerate(groups, 1):
+            yield group
+            progress.check()
+            spent = time.process_time() - began
+            # A very short time says little, as it may hold an import or a garbage collection.
+            expected = self._seconds + spent * (count / done if spent > PATIENCE / 20 else 1)
+            if expected > PATIENCE and not self._has_warned:
+                self._has_warned = True
+                progress.warn(
+                    f"A function in {self._name} is called for one time and one member at once, "
+                    f"which will take {progress.duration(expected)} or more. {self._advice}"
+                )
+        self._seconds += time.process_time() - began
+
+
+def is_traceable(held: list[object]) -> bool:
+    """Return whether a trace would notice every use, given all that a function refers to."""
+    return not any(tracing.escapes_tracing(item) for item in held if type(item) is CodeType)
+
+
+def ignores_time(function: Function, batch: Batch, times: Array) -> bool:
+    """Return whether `function` is proved not to use the time, for each member's plain numbers."""
+
+    def call_all(tracers: dict[str, Any]) -> None:
+        for member in batch.members():
+            function.call(tracers[_TIME], member)
+
+    traced = tracing.trace(call_all, {_TIME: times})
+    return traced is not None and not traced.used
 
 
 class Formula:
-    """One coefficient that is not made of others.
+    """One of QuTiP's coefficients that is not taken apart any further.
 
     Attributes
     ----------
-    names, marks, is_quick
-        As for a `Signal`.
+    names : list of str
+        The arrays of the batch that it may depend on.
+    breakpoints : ndarray
+        The numbers that it holds, as candidates for the times of its kinks and pulses.
+    is_quick : bool
+        Whether route 1 works.
     """
 
-    def __init__(self, coefficient: Coefficient, batch: Batch, span: Array) -> None:
-        """`span` holds two times at which it may be called."""
-        self._coefficient, self._call = coefficient, lambda t, own: coefficient(t, own or None)
-        self.names, self._span, self._uses_time = list(batch.arrays), span, False
-        source: object = coefficient
-        if type(coefficient) is coefficients.FunctionCoefficient:
-            function, args, self._call = function_in(pickled(coefficient))
-            self.names, source = [name for name in self.names if name in args], (function, args)
-        elif type(coefficient) is coefficients.StrFunctionCoefficient:
-            text, args = pickled(coefficient)
-            with contextlib.suppress(SyntaxError):
-                # This is the expression that QuTiP evaluates, among the same names.
-                code, known = compile(text.strip(), "<string>", "eval"), coefficient.str_env | args
-                self._call, source = lambda t, own: eval(code, known | own | {"t": t}), (code, args)
-        held = breakpoints.held_by(source)
-        self.marks = breakpoints.numbers_among(held)
+    def __init__(
+        self, name: str, coefficient: Any, function: Function | None, batch: Batch, times: Array
+    ) -> None:
+        """Trace it once, at any `times` (times,) of the run. With no `function`, nothing is traced.
 
-        #: What is still believed to work with arrays: (the times, the members).
-        self._ways = [(True, True), (True, False), (False, True)]
-        if any(map(_misleads_on_arrays, held)):
-            self._ways = []
-        times = column(span, batch)
-        self.is_quick = self._works(times, batch.only(self.names).arrays)
-        for name in list(self.names) if self.is_quick else ():
-            if self._works(times, batch.only(self.names).arrays | {name: Untouchable()}):
-                self._leave_out(name)
+        `function` is what the `coefficient` wraps, and `name` is its operator's.
+        """
+        self._coefficient, self._times = coefficient, times
+        self._stopwatch = Stopwatch(name, _ADVICE)
+        held = breakpoints.held_by((function.source, function.args) if function else coefficient)
+        self.breakpoints = breakpoints.numbers_among(held)
+        self.names = [key for key in batch.arrays if not function or key in function.names]
+        self._function = function if is_traceable(held) else None
+        #: The routes that have not failed yet.
+        self._routes: list[Callable[[Array, Batch], Array | None]] = []
+        if self._function:
+            self._routes = [self._trace_all, self._trace_each_member, self._trace_each_time]
 
-    def _leave_out(self, name: str) -> None:
-        """Make sure that an argument which seems to play no part can never silently play one."""
-        self.names.remove(name)
-        call, unused = self._call, {name: Untouchable()}
-        self._call = lambda t, own: call(t, unused | own)
-        self._coefficient = self._coefficient.replace_arguments(unused)
+        # A valid trace has no branch on a value, so what holds for one member holds for all.
+        one_member = {key: batch.arrays[key].flat[:1] for key in self.names}
+        traced = self._trace({_TIME: times} | one_member, {})
+        self.is_quick = traced is not None
+        self._uses_time = traced is None or _TIME in traced.used
+        if traced is not None:
+            self.names = [key for key in self.names if key in traced.used]
 
-    def _works(self, times: Array, own: dict[str, Any]) -> bool:
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            return bool(self._ways) and np.asarray(self._call(times, own)).dtype.kind in "biufc"
-        return False
+    @property
+    def is_traced(self) -> bool:
+        """Whether a trace may have given any of its values."""
+        return self._function is not None
 
-    def sample(self, times: Array | None, batch: Batch) -> Array:
-        """Return the values (times, ...). For None, (1, ...) if time plays no part, or raise."""
+    def is_constant(self, batch: Batch) -> bool:
+        """Return whether it is proved not to depend on time."""
+        if self.is_quick or not (self._function and self.names):
+            return not self._uses_time
+        return ignores_time(self._function, batch.only(self.names), self._times)
+
+    def sample(self, times: Array, batch: Batch) -> Array:
+        """Return the values (times, ...) at `times` (times,)."""
         batch = batch.only(self.names)
-        if not self._uses_time:
-            with contextlib.suppress(Exception):
-                values = self._without_time(batch)
-                return values if times is None else values.repeat(len(times), axis=0)
-            self._uses_time = True
-        if times is None:
-            raise TypeError("the time was used")
-        while self._ways:
-            with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                values = self._with_arrays(times, batch, *self._ways[0])
-                return self._checked(values, times, batch)
-            progress.check()
-            del self._ways[0]
+        members = math.prod(batch.shape)
+        values = None
+        for route in list(self._routes):
+            if route == self._trace_each_member and len(times) < _CALLS_IN_A_TRACE:
+                continue
+            if route == self._trace_each_time and members < _CALLS_IN_A_TRACE:
+                continue
+            if (values := route(times, batch)) is not None:
+                break
+            self._routes.remove(route)
+        if values is None:
+            values = np.full((len(times), *batch.shape), np.nan)
+        elif np.isfinite(values).all():
+            return values
+        values = self._filled(values.reshape(len(times), members), times, batch)
+        return values.reshape(len(times), *batch.shape)
+
+    def _trace(self, arrays: dict[str, Array], plain: dict[str, Any]) -> tracing.Traced | None:
+        """Trace it with some arguments as `arrays`, and others as `plain` numbers."""
+        if (function := self._function) is None:
+            return None
+
+        def call(tracers: dict[str, Any]) -> Any:
+            arguments = plain | tracers
+            return function.call(arguments.pop(_TIME), arguments)
+
+        return tracing.trace(call, arrays)
+
+    def _values(self, arrays: dict[str, Array], plain: dict[str, Any], shape: Any) -> Array | None:
+        """Return the result of `_trace` as floats or complex numbers of this `shape`, or None."""
+        if (traced := self._trace(arrays, plain)) is None:
+            return None
+        values = np.asarray(traced.values)
+        if values.dtype.kind not in "biufc" or values.ndim not in (0, len(shape)):
+            return None
+        values = values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+        return values if values.shape == shape else np.broadcast_to(values, shape)
+
+    def _trace_all(self, times: Array, batch: Batch) -> Array | None:
+        arrays = {_TIME: as_column(times, batch)} | batch.arrays
+        return self._values(arrays, {}, (len(times), *batch.shape))
+
+    def _trace_each_member(self, times: Array, batch: Batch) -> Array | None:
         columns = []
         for member in batch.members():
             progress.check()
-            own = self._coefficient.replace_arguments(member)
-            columns.append(np.fromiter(map(own, times.tolist()), complex, len(times)))
+            if (column := self._values({_TIME: times}, member, times.shape)) is None:
+                return None
+            columns.append(column)
         return np.stack(columns, axis=1).reshape(len(times), *batch.shape)
 
-    def _without_time(self, batch: Batch) -> Array:
-        anytime = Untouchable()
-        if self._ways and batch.arrays:
-            with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                values = np.broadcast_to(self._call(anytime, batch.arrays), (1, *batch.shape))
-                return self._checked(values, self._span[:1], batch)
-        values = np.array([self._call(anytime, member) for member in batch.members()])
-        return self._checked(values.reshape(1, *batch.shape), self._span[:1], batch)
+    def _trace_each_time(self, times: Array, batch: Batch) -> Array | None:
+        rows = []
+        for now in times.tolist():
+            progress.check()
+            if (row := self._values(batch.arrays, {_TIME: now}, batch.shape)) is None:
+                return None
+            rows.append(row)
+        return np.array(rows)
 
-    def _with_arrays(self, times: Array, batch: Batch, all_times: bool, all_members: bool) -> Array:
-        # The function must not change the times.
-        times = np.broadcast_to(times, times.shape)
-        if all_times and all_members:
-            values = np.asarray(self._call(column(times, batch), batch.arrays))
-            return values.reshape(len(times), *batch.shape)
-        if all_times:
-            values = np.stack([self._call(times, member) for member in batch.members()], axis=1)
-            return values.reshape(len(times), *batch.shape)
-        if not batch.arrays:
-            raise TypeError("these would be single calls")
-        rows = [self._call(time, batch.arrays) for time in times.tolist()]
-        return np.array([np.broadcast_to(row, batch.shape) for row in rows])
-
-    def _checked(self, values: Array, times: Array, batch: Batch) -> Array:
-        """Return `values` as floating-point numbers, if some of them are what QuTiP would get."""
-        dtype = complex if np.iscomplexobj(values) else float
-        values = values.astype(dtype, casting="safe", copy=False)
-        flat = values.reshape(len(times), -1)
-        sizes = np.abs(flat)
-        largest = divmod(int(sizes.argmax()), flat.shape[1])
-        last_time, last_member = len(times) - 1, flat.shape[1] - 1
-        spread = [(round(x * last_time), round((1 - x) * last_member)) for x in _CHECKED]
-        for row, member in {largest, *spread}:
-            single = self._coefficient(float(times[row]), batch.member(member) or None)
-            if not abs(single - flat[row, member]) <= 1e-12 * sizes[largest]:
-                raise ValueError("the values differ")
+    def _filled(self, values: Array, times: Array, batch: Batch) -> Array:
+        """Return `values` (times, members), with single calls in place of those not finite."""
+        values = values.astype(complex)
+        is_missing = ~np.isfinite(values)
+        chunks = tiling.chunks(len(times), _CALLS_AT_ONCE)
+        groups = ((*member, chunk) for member in enumerate(batch.members()) for chunk in chunks)
+        for column, member, chunk in self._stopwatch.timed(groups, values.shape[1] * len(chunks)):
+            rows = chunk.start + is_missing[chunk, column].nonzero()[0]
+            values[rows, column] = single_calls(self._coefficient, times[rows], member)
         return values
+
+
+def single_calls(coefficient: Any, times: Array, member: dict[str, Any]) -> Array:
+    """Return a coefficient's values (times,) for one member, through QuTiP's public interface."""
+    bound = coefficient.replace_arguments(member) if member else coefficient
+    return np.fromiter(map(bound, times.tolist()), complex, len(times))

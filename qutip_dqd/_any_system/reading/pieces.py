@@ -20,8 +20,9 @@ from .. import limits
 from ..sparse import Weighted
 from .batch import Batch
 from .equation import JUMP, Equation
-from .sampling import Coverage, Hint, NewEntries, Sampling
-from .signals import Signal
+from .sample_times import Coverage, Hint
+from .sampling import fit_signals
+from .signals import ShortcutFailed, Signal
 
 #: A coefficient is fitted for so many members at once, with so many values of any one array.
 FITTED_MEMBERS, FITTED_VALUES = 2048, 256
@@ -108,16 +109,21 @@ def by_tile(
         # Members with kinks at different times need each other's panels, and are better apart.
         members = max(map(math.prod, shapes), default=1)
         panels = limits.PANELS // fewer if members <= 8 else FITTED_PANELS // members
-        with contextlib.suppress(fit.TooRough), progress.untimed():
-            found = [_sampled(equation, batch, steady, hint, coverage, panels) for hint in hinted]
-            parts = []
+        try:
+            with contextlib.suppress(fit.TooRough), progress.untimed():
+                found = [_sampled(equation, batch, steady, h, coverage, panels) for h in hinted]
+                parts = []
+        except ShortcutFailed:
+            # A signal now takes single calls, and may depend on more of the batch.
+            yield from by_tile(equation, batch, hinted, coverage)
+            return
         if not parts:
             yield (slice(None),) * len(batch.shape), found
             return
         if members <= 8:
             raise ValueError(
                 "the operators vary too quickly or too roughly to be followed: about "
-                f"{panels // 4:,} cycles or {panels // 50:,} jumps are the most. Give the shortest "
+                f"{panels // 4:,} cycles or {panels // 16:,} jumps are the most. Give the shortest "
                 "period, or the times of the jumps in switches, or use qutip.mesolve"
             )
         parts = list(tiles(batch.shape, [(shape, max(members // 4, 8)) for shape in shapes]))
@@ -157,18 +163,9 @@ def _sampled(
         return constant(equation, steady, hint)
     if hint.start == hint.stop:
         return frozen_at(equation, batch, hint.start)
-    while True:
-        with contextlib.suppress(NewEntries):
-            sampling = Sampling(equation, varying, batch, hint, coverage)
-            fitted = sampling.fitted(most)
-            break
-
+    edges, fits = fit_signals(equation, varying, batch, hint, coverage, most)
     series = {signal: (own[None], np.zeros(signal.width)) for signal, own in steady.items()}
-    for signal, first, stop in zip(varying, [0, *sampling.ends], sampling.ends, strict=False):
-        shape = signal.width, *batch.only(signal.names).shape
-        own = fitted.series[..., first:stop].reshape(*fitted.series.shape[:2], *shape)
-        series[signal] = own, sampling.tolerance[first : stop : math.prod(shape[1:])]
-    return _piece(equation, series, hint, fitted.edges)
+    return _piece(equation, {**series, **fits}, hint, edges)
 
 
 def _piece(

@@ -1,322 +1,320 @@
 """Fit the signals of one piece by polynomials, and make sure that the fit has missed nothing.
 
-The fit must reproduce samples at these times:
+A *piece* is the time between two switches, and a *signal* is a coefficient or an operator function.
+Each of a signal's numbers, for each member of the batch, is one *column* of the fit. A *panel* is
+an interval with one Chebyshev series. The stages are:
 
-- all output times;
-- even steps of less than a thousandth of the whole time, and less than ``max_step``;
-- on both sides of each landmark, at distances that fall by eights down to the clock's rounding.
+1. Sample at the `SampleTimes`. As many as memory allows are *witnesses*, which `fit.fit` must
+   reproduce. With a period, only the first one is fitted.
+2. Compare the fit with the other samples. Those that it misses become witnesses, and it is fitted
+   again. With a period, a later sample that does not repeat the first period is refused.
+3. In every panel, compare the signals with QuTiP's single calls, in case a shortcut was wrong.
 
-So a pulse is found if it holds an output time, is wider than a step, or begins or ends at a
-landmark. With a period, only the first one is fitted, and the later samples must repeat it.
+An error δ in a column changes the state by at most δ times the column's *sensitivity*: twice the
+largest entry that it multiplies, times the duration.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._linear import fit
+from ..._linear import chebyshev, fit
 from ..._linear.polynomials import Polynomials
 from ..._support import progress, tiling
 from ..._support.arrays import Array
 from .. import limits
 from .batch import Batch
-from .breakpoints import numbers_among
 from .equation import JUMP, Equation
+from .sample_times import GOLDEN, Coverage, Hint, SampleTimes, endless_times
 from .signals import Signal
 
-#: Even steps in the whole time or a period, and at least in a piece.
-_STEPS, _LEAST_STEPS = 1280, 32
-#: A step is this share of the narrowest pulse that must be found, whose ends may be very flat.
-_SHARE_OF_A_PULSE = 0.75
-#: The distances from a landmark, in steps. With very many landmarks, only the last is taken.
-_DISTANCES, _MANY_LANDMARKS = 0.125 ** np.arange(1, 17), 4096
-#: A deviation that cannot change the state by more than this is let through.
-_HARMLESS = 1e-12
-_GOLDEN = (math.sqrt(5) - 1) / 2
+#: The change in the state that the fit's error may cause.
+_STATE_TOLERANCE = 1e-12
+#: The most times that a piece is fitted, each with the samples that the last fit has missed.
+_MAX_FITS = 16
+#: A signal that is not proved constant must keep its value to this share.
+_CONSTANT_TOLERANCE = 1e-14
+#: After the run, a period need only be right to this share, and is checked over so many periods.
+_PERIOD_TOLERANCE, _ENDLESS_PERIODS = 1e-12, 1e10
+#: The rounding of a periodic fit is averaged until it changes the state by no more than this.
+_AVERAGED_ERROR = 1e-9
 
 
-class NewEntries(Exception):
-    """A function has returned entries that were zero so far, so earlier samples are too narrow."""
+class SignalFit(NamedTuple):
+    """A signal's Chebyshev series on each panel, and the error allowed in each number."""
+
+    series: Array  # (panels, degree + 1, width, ...)
+    tolerance: Array  # (width,)
 
 
-class Hint(NamedTuple):
-    """A piece as the user describes it."""
+def fit_signals(
+    equation: Equation,
+    signals: list[Signal],
+    batch: Batch,
+    hint: Hint,
+    coverage: Coverage,
+    max_panels: int,
+) -> tuple[Array, dict[Signal, SignalFit]]:
+    """Fit some of an equation's `signals` in the piece `hint`. Return the panels' edges too.
 
-    start: float
-    stop: float
-    period: float | None
-    #: The switches within it, if it joins several of the user's pieces.
-    switches: tuple[float, ...] = ()
-
-
-class Coverage(NamedTuple):
-    """What the samples of all pieces depend on."""
-
-    #: The output times, in rising order.
-    times: Array
-    duration: float
-    max_step: float = 0.0
-
-
-class Sampling:
-    """The signals that may vary in one piece, with a column for each of their numbers and members.
-
-    Attributes
-    ----------
-    origin : float
-        The time from which the fit counts: the start if there is a period, and else 0.
-    tolerance : ndarray
-        The error that each column may have.
+    Raises `fit.TooRough` if `max_panels` are not enough, and `signals.ShortcutFailed`.
     """
+    while True:
+        with contextlib.suppress(_NewEntries):
+            return _Piece(equation, signals, batch, hint, coverage).fit(max_panels)
+
+
+def constant_values(signal: Signal, batch: Batch) -> Array:
+    """Return a signal's values (1, width, ...) for a steady state. Refuse it if they change."""
+    if (values := signal.steady(batch)) is not None:
+        return values
+    times = endless_times([signal])
+    values = signal.sample(times[:1], batch)
+    # Few times are taken at once, so that a change is refused before a late time can overflow.
+    at_once = min(tiling.WORKING_NUMBERS // values.size, max(len(times) // 64, 8))
+    for chunk in tiling.chunks(len(times), at_once):
+        later = signal.sample(times[chunk], batch)
+        is_same_width = later.shape[1:] == values.shape[1:]
+        if not (is_same_width and np.allclose(later, values, rtol=_CONSTANT_TOLERANCE, atol=0)):
+            raise ValueError(
+                f"{signal.name} depends on time, so there is no steady state. Give the period with "
+                "which it repeats, for the mean over one, or use mesolve"
+            )
+    return values
+
+
+class _NewEntries(Exception):
+    """An operator function has returned entries that were zero so far, which add columns."""
+
+
+class _Piece:
+    """The samples and the fit of one piece."""
 
     def __init__(
         self,
         equation: Equation,
-        varying: list[Signal],
+        signals: list[Signal],
         batch: Batch,
         hint: Hint,
         coverage: Coverage,
     ) -> None:
-        self._signals, self._batch, self._coverage = varying, batch, coverage
-        self._widths = [signal.width for signal in varying]
-        self.start, self.stop, self.duration = hint.start, hint.stop, hint.stop - hint.start
-        self.period = hint.period
-        self.origin = self.start if self.period else 0.0
-        self._first_stop = self.start + self.period if self.period else self.stop
-        #: The rounding that comes of counting from the origin.
-        self._tick = math.ulp(abs(self.start) + self.period) if self.period else 0.0
-        # A switch may be given a few roundings away from where the operators have it.
-        low, high = (min(16 * math.ulp(end), self.duration / 2) for end in hint[:2])
-        self._low, self._high = self.start + low, self.stop - high
-        #: A signal's columns end at these places.
-        self.ends = np.cumsum([s.width * math.prod(batch.only(s.names).shape) for s in varying])
+        self._signals, self._batch, self._coverage = signals, batch, coverage
+        self._start, self._stop, self._period, _ = hint
+        self._duration = hint.stop - hint.start
+        self._times = SampleTimes(signals, batch, hint, coverage)
+        #: For each signal, the shape (width, ...) of its columns. And where those columns end.
+        self._shapes = [(signal.width, *batch.only(signal.names).shape) for signal in signals]
+        self._column_ends = np.cumsum([math.prod(shape) for shape in self._shapes])
+        self._columns = int(self._column_ends[-1])
 
-        self._knots = self._inside(
-            [np.array(hint.switches), *[k for s in varying for k in s.knots]]
-        )
-        own = batch.only(set().union(*[signal.names for signal in varying])).arrays.values()
-        marks = [numbers_among(own), *[marks for signal in varying for marks in signal.marks]]
-        self._marks = self._inside([*marks, self._repeating(np.concatenate(marks))])
+        # Stage 1. With no room for all as witnesses, they are thinned, and all are checked later.
+        times = self._times.usual()
+        fitted_times = times[: times.searchsorted(self._times.fit_stop)]
+        room = max(4 * tiling.WORKING_NUMBERS // self._columns, 64)
+        stride = len(fitted_times) // room + 1
+        self._witness_times = fitted_times[::stride]
+        self._check_times = times[len(fitted_times) :] if stride == 1 else times
+        self._witness_values = self._sample(self._witness_times)
 
-        # The first samples are the fit's witnesses. The others only check it.
-        times, most = (
-            self._times(),
-            max(4 * tiling.WORKING_NUMBERS // max(int(self.ends[-1]), 1), 64),
-        )
-        first = times[: times.searchsorted(self._first_stop)]
-        self._seen = first[:: len(first) // most + 1]
-        self._later = times[len(first) :] if len(first) < most else times
-        self._values = self._sample(self._seen)
-        self._effect = self._strengths(equation) * self.duration + 1e-100
-        self.tolerance = _HARMLESS / self._effect
-
-    def _inside(self, times: list[Array]) -> Array:
-        """Return those of the `times` that lie in the piece, in order."""
-        joined = np.concatenate([np.zeros(0), *times])
-        return np.unique(joined[(self._low < joined) & (joined < self._high)])
-
-    def _repeating(self, marks: Array) -> Array:
-        """Read landmarks as times in a period and as its fractions, and put them in the first."""
-        if not self.period:
-            return np.zeros(0)
-        within = marks[(marks > 0) & (marks < self.period)]
-        within = np.append(within, marks[(marks > 0) & (marks < 1)][:64] * self.period)
-        return self.start + np.append((within - self.start) % self.period, within)
-
-    def _times(self) -> Array:
-        """Return the times of all samples in order, but for those that ``max_step`` asks for."""
-        count = max(math.ceil(_STEPS * self.duration / self._coverage.duration), _LEAST_STEPS)
-        step = self.duration / count
-        spread = [step * (np.arange(count) + _GOLDEN)]
-        if self.period:
-            # Even steps through the piece might all fall on one phase.
-            phases = (np.arange(_STEPS) + _GOLDEN) / _STEPS
-            periods = np.floor(np.arange(_STEPS) * _GOLDEN % 1 * self.duration / self.period)
-            spread += [phases * self.period, (periods + phases) * self.period]
-
-        marks = np.append(self._marks, [self.start, self._first_stop, self.stop])
-        distances = step * _DISTANCES
-        if len(marks) > _MANY_LANDMARKS:
-            spread.append((marks[1:] + marks[:-1]) / 2 - self.start)
-            distances = distances[-1:]
-        closest = 8 * np.maximum(np.spacing(np.abs(marks)), self._tick)
-        distances = np.maximum(distances, closest[:, None])
-        beside = (marks[:, None] + np.hstack([distances, -distances])).ravel()
-        outputs = self._coverage.times[
-            slice(*self._coverage.times.searchsorted([self.start, self.stop]))
-        ]
-        # Within the first period the knots are edges of the fit. Beyond it they must be checked.
-        knots = self._knots[max(self._knots.searchsorted(self._first_stop) - 1, 0) :]
-        between = (knots[1:] + knots[:-1]) / 2
-        times = self._inside([self.start + np.concatenate(spread), beside, outputs, between])
-        return times if len(times) and times[0] < self._first_stop else np.array([self.start])
-
-    def _checks(self) -> Iterator[Array]:
-        """Yield, in parts, the times of the samples that are no witnesses."""
-        most = max(tiling.WORKING_NUMBERS // 4 // max(int(self.ends[-1]), 1), 1)
-        for first in range(0, len(self._later), most):
-            yield self._later[first : first + most]
-        step = _SHARE_OF_A_PULSE * self._coverage.max_step
-        if not 0 < step < self._coverage.duration / _STEPS or not any(
-            s.is_free for s in self._signals
-        ):
-            return
-        if self._coverage.duration / step > limits.SAMPLES:
-            raise ValueError(
-                f"options['max_step'] = {self._coverage.max_step:.6g} asks for "
-                f"{self._coverage.duration / step:.1e} samples of the operators, over the limit of "
-                f"{limits.SAMPLES:.0e}. Leave it out, and put the time of each brief pulse in "
-                "args, tlist or switches"
-            )
-        count = math.floor(self.duration / step)
-        for first in range(0, count, most):
-            yield self.start + step * (np.arange(first, min(first + most, count)) + _GOLDEN)
+        #: (columns,). The small number keeps the tolerance finite if a column multiplies nothing.
+        self._sensitivity = self._rates(equation) * self._duration + 1e-100
+        self._tolerance = _STATE_TOLERANCE / self._sensitivity
 
     def _sample(self, times: Array) -> Array:
-        """Return the values (times, columns)."""
-        times = np.minimum(np.maximum(times, self._low), self._high)
+        """Return the values (times, columns). They are real if they can be."""
+        latest = math.inf if self._coverage.is_endless else self._times.latest
+        times = np.minimum(np.maximum(times, self._times.earliest), latest)
         parts = [signal.sample(times, self._batch) for signal in self._signals]
-        if self._widths != [signal.width for signal in self._signals]:
-            raise NewEntries
+        if [part.shape[1] for part in parts] != [shape[0] for shape in self._shapes]:
+            raise _NewEntries
         values = np.concatenate([part.reshape(len(times), -1) for part in parts], axis=1)
-        return values.real if np.iscomplexobj(values) and not values.imag.any() else values
+        return values.real if values.dtype == complex and not values.imag.any() else values
 
-    def _strengths(self, equation: Equation) -> Array:
-        """Return the rate that a unit of each column brings. For a jump, that is 2 √rate."""
-        entries, function = equation.weighted
+    def _rates(self, equation: Equation) -> Array:
+        """Return the rate of change of the state (columns,) that a unit of each column brings."""
+        # Each entry of the operators is multiplied by one number. Number 0 is the constant 1, and
+        # the others are those of all the equation's signals in turn.
+        entries, number_of_entry = equation.weighted
         widths = [signal.width for signal in equation.signals]
-        first = dict(zip(equation.signals, np.cumsum([1, *widths]).tolist(), strict=False))
-        # The function, as `Equation.weighted` counts them, of each column.
-        owners = np.concatenate(
+        first_number = dict(zip(equation.signals, np.cumsum([1, *widths]).tolist(), strict=False))
+        number_of_column = np.concatenate(
             [
-                first[signal] + np.arange(signal.width).repeat(count // max(signal.width, 1))
-                for signal, count in zip(self._signals, np.diff(self.ends, prepend=0), strict=True)
+                first_number[signal] + np.arange(width).repeat(math.prod(members))
+                for signal, (width, *members) in zip(self._signals, self._shapes, strict=True)
             ]
         )
-        scale = np.ones(1 + sum(widths))
-        scale[owners] = 0
-        np.maximum.at(scale, owners, np.abs(self._values).max(axis=0))
+        peaks = np.ones(1 + sum(widths))  # (numbers,)
+        peaks[number_of_column] = 0
+        np.maximum.at(peaks, number_of_column, np.abs(self._witness_values).max(axis=0))
 
-        sizes, jumps = np.abs(entries.value), equation.roles[entries.label] == JUMP
-        # A jump that is off in these samples may be on in others, where it counts as its square.
-        root_rate = (sizes * scale[function])[jumps].max(initial=0.0) + self.duration**-0.5
-        strengths = np.zeros(len(scale))
-        np.maximum.at(strengths, function, 2 * sizes * np.where(jumps, root_rate, 1))
-        return strengths[owners]
+        # A collapse operator enters as its square, so its error is multiplied by √rate. One that is
+        # off in these samples may be on in others, so the rate is at least 1 / duration.
+        sizes = np.abs(entries.value)
+        is_collapse = equation.roles[entries.label] == JUMP
+        root_rate = (sizes * peaks[number_of_entry])[is_collapse].max(initial=0.0)
+        root_rate += self._duration**-0.5
+        rates = np.zeros(len(peaks))
+        np.maximum.at(rates, number_of_entry, 2 * sizes * np.where(is_collapse, root_rate, 1))
+        return rates[number_of_column]
 
-    def fitted(self, most: int) -> Polynomials:
-        """Return the fit, whose batch is the columns. It may try at `most` so many panels.
+    def fit(self, max_panels: int) -> tuple[Array, dict[Signal, SignalFit]]:
+        """Return what `fit_signals` does."""
+        fitted = self._fit_all_samples(max_panels)
 
-        Raises `fit.TooRough` if that is not enough.
-        """
-        low, high = (0.0, self.period) if self.period else (self.start, self.stop)
-        seen, values = self._seen, self._values
-        changes, cuts = (values[1:] != values[:-1]).any(axis=1), self._knots - self.origin
-        if not (changes.any() or len(cuts) or any(map(len, self._checks()))):
+        # Stage 3.
+        in_panels = fitted.edges[:-1] + GOLDEN * (fitted.edges[1:] - fitted.edges[:-1])
+        for signal in self._signals:
+            signal.verify(self._times.origin + in_panels, self._batch)
+
+        fits = {}
+        for signal, shape, end in zip(self._signals, self._shapes, self._column_ends, strict=True):
+            columns = slice(end - math.prod(shape), end)
+            series = fitted.series[..., columns].reshape(*fitted.series.shape[:2], *shape)
+            # All members have the same tolerance.
+            fits[signal] = SignalFit(series, self._tolerance[columns][:: math.prod(shape[1:])])
+        return fitted.edges, fits
+
+    def _fit_all_samples(self, max_panels: int) -> Polynomials:
+        """Stage 2. Return the fit, whose series is (panels, degree + 1, columns)."""
+        origin = self._times.origin
+        low, high = (0.0, self._period) if self._period else (self._start, self._stop)
+        times, values = self._witness_times, self._witness_values
+        cuts = self._times.knots - origin
+        changes = np.count_nonzero((values[1:] != values[:-1]).any(axis=1))
+        if not (changes or len(cuts) or any(map(len, self._checks()))):
             return Polynomials(np.array([low, high]), values[None, :1])
-        if not (len(cuts) or self.period) and 2 * changes.sum() > len(changes):
+        if not (len(cuts) or self._period) and 2 * changes >= len(times):
             # Most smooth pulses need four panels, and each round of halving takes time.
             cuts = low + (high - low) * np.array([0.25, 0.5, 0.75])
-        noise = self._noise() if self.period else np.zeros(1)
-        self.tolerance = self.tolerance + 32 * noise
-        for _ in range(16):
+        if self._period:
+            noise = self._periodic_noise(self._period)
+            # Each term of a series may hold that much.
+            self._tolerance = self._tolerance + fit.RULE.terms * noise
+
+        for _ in range(_MAX_FITS):
             (fitted,) = fit.fit(
-                lambda x: self._sample(self.origin + x)[:, None],
+                lambda x: self._sample(origin + x)[:, None],
                 low,
                 high,
-                self.tolerance[None],
+                self._tolerance[None],
                 cuts,
-                (seen - self.origin, values),
-                guesses=self._marks - self.origin,
-                tick=self._tick,
-                most=most,
+                (times - origin, values[:, None]),
+                breakpoints=self._times.breakpoints - origin,
+                tick=self._times.tick,
+                max_panels=max_panels,
             )
-            missed = np.concatenate([seen[:0], *[self._missed(fitted, t) for t in self._checks()]])
+            missed = np.concatenate([[], *[self._missed(fitted, t) for t in self._checks()]])
             if not len(missed):
-                return self._averaged(fitted, noise) if self.period else fitted
-            missed = missed[:: len(missed) * len(self.tolerance) // tiling.WORKING_NUMBERS + 1]
-            seen, values = np.append(seen, missed), np.vstack([values, self._sample(missed)])
+                return self._averaged(fitted, self._period, noise) if self._period else fitted
+            missed = missed[:: len(missed) * self._columns // tiling.WORKING_NUMBERS + 1]
+            times, values = np.append(times, missed), np.vstack([values, self._sample(missed)])
         raise fit.TooRough
 
-    def _noise(self) -> Array:
-        """Return the rounding in each column, which recurs in every period."""
-        assert self.period
-        starts = self.start + self.period * (np.arange(1, 8) * _GOLDEN % 1)
-        noise = fit.rounding(self._sample, starts, 4e-7 * self.period)
-        strongest = (np.abs(self._values).max(axis=0) * self._effect).max(initial=0.0)
-        if (noise * self._effect).max(initial=0.0) > 1e-6 * strongest + _HARMLESS:
+    def _checks(self) -> Iterator[Array]:
+        """Yield the times of the samples that are no witnesses, a few at once."""
+        times = self._check_times
+        if self._coverage.is_endless and self._period:
+            late = endless_times(self._signals)
+            late = late[(self._stop < late) & (late < _ENDLESS_PERIODS * self._period)]
+            times = np.append(times, late)
+        at_once = tiling.WORKING_NUMBERS // 4 // self._columns
+        yield from (times[chunk] for chunk in tiling.chunks(len(times), at_once))
+        yield from self._times.for_max_step(at_once)
+
+    def _periodic_noise(self, period: float) -> Array:
+        """Return the rounding (columns,) of the signals, which a fit repeats in every period."""
+        # Seven spans, each so short that a cubic follows any signal that can be fitted.
+        starts = self._start + period * (np.arange(1, 8) * GOLDEN % 1)
+        noise = fit.scatter(self._sample, starts, 4e-7 * period)
+        strongest = (np.abs(self._witness_values).max(axis=0) * self._sensitivity).max()
+        if (noise * self._sensitivity).max() > fit.MAX_ROUNDING * strongest + _STATE_TOLERANCE:
             # That is no rounding, but a signal too quick to follow, or a random one.
             raise fit.TooRough
         return noise
 
-    def _phases(self, times: Array) -> Array:
-        return (times - self.start) % self.period if self.period else times
+    def _in_fit(self, times: Array) -> Array:
+        """Return the fit's variable at `times`: with a period, the time since it began."""
+        return (times - self._start) % self._period if self._period else times
 
     def _misfits(self, fitted: Polynomials, times: Array, values: Array) -> Array:
         """Return which `values` (times, columns) differ from the fit by more than rounding."""
-        x, blur = self._phases(times), 8 * (np.spacing(np.abs(times)) + self._tick)
-        panel, sizes = fitted.locate(x), np.abs(fitted.series)
-        is_clear = np.minimum(x - fitted.edges[panel], fitted.edges[panel + 1] - x) > blur
-        slopes = np.arange(sizes.shape[1]) ** 2 @ sizes * (2 / np.diff(fitted.edges))[:, None]
-        # Each column may be as blurred as the steepest, as it may be a difference of such ones.
-        steepest = (slopes * self._effect).max(axis=1, initial=0.0)[panel]
-        own = 4 * self.tolerance + 3e-13 * sizes.max(axis=1)
-        allowed = own[panel] + np.outer(blur * steepest, 1 / self._effect)
-        misfits = (
-            fit.evaluate(fitted.edges[:-1], fitted.edges[1:], fitted.series, panel, x) - values
-        )
-        return (np.abs(misfits) > allowed) & is_clear[:, None]
+        x = self._in_fit(times)
+        panel = fitted.locate(x)
+        lows, highs = fitted.edges[:-1], fitted.edges[1:]
+        errors = np.abs(chebyshev.evaluate(lows, highs, fitted.series, panel, x) - values)
+
+        # The fit's own error: a few tolerances, and the rounding of the sum of its terms.
+        sizes = np.abs(fitted.series)  # (panels, terms, columns)
+        fit_error = 4 * self._tolerance + 3e-13 * sizes.max(axis=1)  # (panels, columns)
+
+        # The error of the time, times the slope. By Markov's inequality, |Tₖ′| ≤ k².
+        time_error = 8 * (np.spacing(np.abs(times)) + self._times.tick)
+        time_error += _PERIOD_TOLERANCE * times * (times > self._stop)
+        slopes = np.arange(sizes.shape[1]) ** 2 @ sizes * (2 / (highs - lows))[:, None]
+        # Any column may be as far off as the steepest, since it may be a difference of such ones.
+        steepest = (slopes * self._sensitivity).max(axis=1)  # (panels,)
+        slope_error = np.outer(time_error * steepest[panel], 1 / self._sensitivity)
+
+        is_clear_of_edges = np.minimum(x - lows[panel], highs[panel] - x) > time_error
+        return (errors > fit_error[panel] + slope_error) & is_clear_of_edges[:, None]
 
     def _missed(self, fitted: Polynomials, times: Array) -> Array:
         """Return times at which the fit has missed something. Refuse what does not repeat."""
         progress.check()
         values = self._sample(times)
-        wrong = self._misfits(fitted, times, values)
-        index = np.flatnonzero(wrong.any(axis=1))
-        if not (self.period and len(index)):
-            return times[index]
-        early = self.start + self._phases(times[index])
-        before = self._sample(early)
-        if (repeats := self._misfits(fitted, early, before).any(axis=1)).any():
-            return early[repeats]
-        column = int(np.argmax(wrong[index[0]]))
+        is_misfit = self._misfits(fitted, times, values)  # (times, columns)
+        rows = np.flatnonzero(is_misfit.any(axis=1))
+        if not (self._period and len(rows)):
+            return times[rows]
+
+        # If the fit misses the same phase in the first period too, the signal may yet repeat.
+        early_times = self._start + self._in_fit(times[rows])
+        early_values = self._sample(early_times)
+        is_early_misfit = self._misfits(fitted, early_times, early_values).any(axis=1)
+        if is_early_misfit.any():
+            return early_times[is_early_misfit]
+        row, column = rows[0], int(is_misfit[rows[0]].argmax())
+        signal = self._signals[self._column_ends.searchsorted(column, "right")]
+        until = "on" if self._coverage.is_endless else f"to {self._stop:.12g}"
         raise ValueError(
-            f"{self._signals[self.ends.searchsorted(column, 'right')].name} does not repeat with "
-            f"the period {self.period!r} from t = {self.start:.12g} to {self.stop:.12g}: one of "
-            f"its coefficients is {_show(before[0, column])} at t = {early[0]:.12g} and "
-            f"{_show(values[index[0], column])} at t = {times[index[0]]:.12g}. Give the period to "
+            f"{signal.name} does not repeat with the period {self._period!r} from t = "
+            f"{self._start:.12g} {until}: one of its coefficients is "
+            f"{_in_words(early_values[0, column])} at t = {early_times[0]:.12g} and "
+            f"{_in_words(values[row, column])} at t = {times[row]:.12g}. Give the period to "
             "all its digits, and each time at which the drive changes in switches. Or leave the "
             "period out"
         )
 
-    def _averaged(self, fitted: Polynomials, noise: Array) -> Polynomials:
-        """Average the fit over periods, where its rounding would add up over the piece.
+    def _averaged(self, fitted: Polynomials, period: float, noise: Array) -> Polynomials:
+        """Average the fit over several periods, where its `noise` (columns,) would add up.
 
-        Late on the clock, cos(ωt) has lost digits, and one period's error would recur in all.
+        At a late time, cos(ωt) has lost digits, and one period's error would recur in all.
         """
-        assert self.period
-        phases = fitted.edges[:-1, None] + np.diff(fitted.edges)[:, None] * fit.NODES
-        error = float((noise * self._effect).max(initial=0.0)) / math.sqrt(phases.size)
-        # Further periods than these would be rounded more coarsely than the first.
-        periods = min(self.duration, abs(self.start)) // self.period
-        most = tiling.WORKING_NUMBERS / 2 / phases.size / max(len(noise), 1)
-        count = int(min((error / 1e-9) ** 2, periods, most))
+        nodes = fitted.edges[:-1, None] + np.diff(fitted.edges)[:, None] * fit.RULE.nodes
+        # The errors at the nodes are independent, so their mean falls as the root of their count.
+        state_error = float((noise * self._sensitivity).max()) / math.sqrt(nodes.size)
+        needed = (state_error / _AVERAGED_ERROR) ** 2
+        # Periods after twice the starting time would be rounded more coarsely than the first.
+        available = min(self._duration, abs(self._start)) // period
+        affordable = tiling.WORKING_NUMBERS / 2 / nodes.size / self._columns
+        count = max(int(min(needed, available, affordable)), 1)
         if count > 1:
-            times = self.start + np.add.outer(self.period * np.arange(count), phases).ravel()
-            # The fit is taken where the clock has put each sample, which is not quite at its node.
-            misfits = self._sample(times) - fitted.at(self._phases(times))
-            series = fit.series_of(misfits.reshape(count, *phases.shape, -1).mean(axis=0))
+            times = self._start + np.add.outer(period * np.arange(count), nodes).ravel()
+            # The fit is taken where rounding has put each sample, which is not quite at its node.
+            residuals = self._sample(times) - fitted.at(self._in_fit(times))
+            series = fit.RULE.series(residuals.reshape(count, *nodes.shape, -1).mean(axis=0))
             series[:, : fitted.series.shape[1]] += fitted.series
             fitted = Polynomials(fitted.edges, series)
         limits.doubt(
-            error / math.sqrt(max(count, 1)),
-            f"the coefficients are rounded near t = {self.start:.6g}, and that error recurs in "
+            state_error / math.sqrt(count),
+            f"the coefficients are rounded near t = {self._start:.6g}, and that error recurs in "
             "every period",
         )
         return fitted
 
 
-def _show(value: complex) -> str:
+def _in_words(value: complex) -> str:
     return f"{value if value.imag else value.real:.12g}"

@@ -1,26 +1,58 @@
-"""The numbers in QuTiP's operators that depend on time or on the batch, and how to sample them."""
+"""Signals: the numbers in QuTiP's operators that depend on time or on the batch.
+
+A `Factor` is a coefficient, and a `Matrix` is a function that returns an operator. Their values are
+what QuTiP gets from *single calls*, with a float time and one member's plain numbers. A *shortcut*
+gets them in another way: by tracing a function (`formulas`), or from the parts of QuTiP's object
+(`qutip_forms`). Each shortcut is compared with single calls, and given up if it differs.
+
+Values have the axes (times, width, ...). The width is the count of a signal's numbers, and ``...``
+are the axes of the batch, with length 1 where the signal does not depend on them.
+"""
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
-from itertools import islice
+import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 import qutip
-from qutip.core.cy import coefficient as coefficients
-from qutip.core.cy.coefficient import Coefficient
 
-from ..._support import progress, tiling
+from ..._support import tiling
 from ..._support.arrays import Array
 from .. import sparse
-from . import breakpoints
+from . import breakpoints, formulas, qutip_forms
 from .batch import Batch
-from .formulas import Formula, Untouchable, column, function_in, pickled
+from .formulas import Formula, as_column
+from .qutip_forms import Function, Operation, OperatorFunction, Spline, Sum
 
-#: Takes times (P,) and a batch, and returns values (P, ...). With None for the times it returns
-#: (1, ...) if it can tell that they play no part, and raises an exception if not.
-_Sampler: TypeAlias = Callable[[Array | None, Batch], Array]
+#: Takes times (times,) and a batch, and returns values (times, ...).
+_Sampler: TypeAlias = Callable[[Array, Batch], Array]
+
+#: Where a shortcut is first compared, as fractions of the run. They avoid round times.
+_COMPARED_TIMES = np.array([0.0917, 0.4729, 0.8541])
+#: The members that are compared, as fractions of the way through the batch.
+_COMPARED_MEMBERS = (0.0, 0.382, 0.618, 1.0)
+#: A shortcut may differ by this share of the largest value, which allows for rounding.
+_SHORTCUT_TOLERANCE = 1e-12
+#: A single call of a sum calls each term. Its first comparison makes at most so many such calls.
+_MAX_COMPARED_CALLS = 2**12
+#: The most operators that are alive at once. Large ones are fewer.
+_MAX_OPERATORS = 256
+
+_MATRIX_ADVICE = (
+    "Give the operator as a list of constant operators and their coefficients, as in "
+    "[H0, [H1, lambda t: np.cos(t)]], in place of a function that returns it"
+)
+
+
+class ShortcutFailed(Exception):
+    """A signal has turned to single calls. Its earlier samples and `names` no longer hold."""
+
+
+def compared_times(span: Array) -> Array:
+    """Return a few times (3,) between the two of `span`."""
+    return span[0] + (span[1] - span[0]) * _COMPARED_TIMES
 
 
 class Signal:
@@ -30,33 +62,47 @@ class Signal:
     ----------
     names : set of str
         The arrays of the batch that it depends on.
-    knots, marks : list of ndarray
-        Times at which it is known to change its form, and guesses at such times.
-    is_free : bool
+    knots, breakpoints : list of ndarray
+        Times at which it is known to change its form, and candidates for such times.
+    has_user_function : bool
         Whether it holds a function of the user's, which may do anything between two samples.
     is_quick : bool
-        Whether those functions take arrays.
+        Whether it is sampled for all times and members at once.
     """
 
     width = 1
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, span: Array) -> None:
+        """`span` holds two times between which it may be called."""
         self.name, self.names = name, set[str]()
-        self.knots, self.marks = list[Array](), list[Array]()
-        self.is_free, self.is_quick = False, True
+        self.knots, self.breakpoints = list[Array](), list[Array]()
+        self.has_user_function, self.is_quick = True, False
+        self._times = compared_times(span)
 
-    def _values(self, times: Array | None, batch: Batch) -> Array:
-        """Do as a `_Sampler`, but return (times, width, ...)."""
+    def _values(self, times: Array, batch: Batch) -> Array:
+        """Return the values (times, width, ...), finite or not."""
         raise NotImplementedError
+
+    def _single_calls(self, times: Array, member: dict[str, Any]) -> Array:
+        """Return one member's values (times, width), with no shortcut."""
+        raise NotImplementedError
+
+    def _is_constant(self, batch: Batch) -> bool:
+        """Return whether a trace proves that it does not depend on time."""
+        raise NotImplementedError
+
+    def verify(self, times: Array, batch: Batch) -> None:
+        """Raise `ShortcutFailed` if a shortcut differs from single calls at `times`."""
 
     def sample(self, times: Array, batch: Batch) -> Array:
         """Return the values (times, width, ...), which are finite."""
         try:
             # A formula such as sin(t)/t may fail at one time, which no integrator would hit.
-            with contextlib.suppress(ZeroDivisionError), np.errstate(invalid="ignore"):
+            with contextlib.suppress(ZeroDivisionError), np.errstate(all="ignore"):
                 if np.isfinite(values := self._values(times, batch)).all():
                     return values
-            values = self._values(np.nextafter(times, np.inf), batch)
+            with np.errstate(all="ignore"):
+                values = self._values(np.nextafter(times, np.inf), batch)
         except TypeError as error:
             error.add_note(f"This happened in a function of {self.name}.")
             raise
@@ -66,140 +112,202 @@ class Signal:
         return values
 
     def steady(self, batch: Batch) -> Array | None:
-        """Return the values (1, width, ...) if they are finite, and known to be constant."""
-        with contextlib.suppress(Exception):
-            if np.isfinite(values := self._values(None, batch)).all():
-                return values
-        return None
+        """Return the values (1, width, ...) if they are known to be constant, and else None."""
+        if not self._is_constant(batch):
+            return None
+        values = self.sample(self._times[:1], batch)
+        return values if self._agrees(values, self._times, batch) else None
+
+    def _agrees(self, values: Array, times: Array, batch: Batch) -> bool:
+        """Return whether single calls of a few members give `values` (times or 1, width, ...)."""
+        last_member = math.prod(batch.shape) - 1
+        for number in {round(fraction * last_member) for fraction in _COMPARED_MEMBERS}:
+            with np.errstate(all="ignore"):
+                expected = self._single_calls(times, batch.member(number))  # (times, width)
+            # An axis of length 1 serves every member.
+            index: Any = map(operator.mod, np.unravel_index(number, batch.shape), values.shape[2:])
+            actual = values[:, :, *index]
+            if actual.shape[1] != expected.shape[1]:
+                return False
+            if not np.abs(actual - expected).max() <= _SHORTCUT_TOLERANCE * np.abs(actual).max():
+                return False
+        return True
 
 
 class Factor(Signal):
-    """One coefficient."""
+    """One coefficient, taken apart so that each part is sampled in the way that suits it.
 
-    def __init__(self, name: str, coefficient: Coefficient, batch: Batch, span: Array) -> None:
-        """`span` holds two times at which it may be called."""
-        super().__init__(name)
-        self._batch, self._span = batch, span
-        self._waves: list[Any] = []
-        self._sample = self._read(coefficient)
-        is_wave = self._waves and type(coefficient) is coefficients.FunctionCoefficient
+    A part is a `Formula`, a spline, or a *wave*: a coefficient that `build` has made. A wave is
+    zero outside the two times of its ``qutip_dqd_window``, and its ``sample`` takes an array.
+    """
+
+    def __init__(self, name: str, coefficient: Any, batch: Batch, span: Array) -> None:
+        super().__init__(name, span)
+        self._coefficient, self._batch = coefficient, batch
+        self._formulas, self._waves = list[Formula](), list[Any]()
         #: Equal for coefficients that are known to be equal, as many of a built model are.
-        self.key = self._waves[0] if is_wave else self
+        self.key: object = self
+        try:
+            form = qutip_forms.form_of(coefficient)
+            self._use(self._sampler(coefficient, form))
+            self._verify_parts(span)
+        except Exception:
+            # If the error is the function's own, single calls will raise it again.
+            self._give_up_shortcuts()
+        else:
+            if self._waves and isinstance(form, Function):
+                self.key = form.source
 
-    def _values(self, times: Array | None, batch: Batch) -> Array:
-        values = self._sample(times, batch)[:, None]
-        shape = len(values), 1, *batch.only(self.names).shape
-        return values if values.shape == shape else np.broadcast_to(values, shape)
+    def _use(self, sampler: _Sampler) -> None:
+        """Take the `sampler` of the whole coefficient, and what is known of its formulas."""
+        self._sample = sampler
+        self.names = {name for formula in self._formulas for name in formula.names}
+        self.breakpoints += [formula.breakpoints for formula in self._formulas]
+        self.has_user_function = bool(self._formulas)
+        self.is_quick = all(formula.is_quick for formula in self._formulas)
 
-    def _read(self, coefficient: Coefficient) -> _Sampler:
-        """Take sums and products apart, so that each part is sampled in the way that suits it."""
-        form, fields = type(coefficient), pickled(coefficient)
-        inner = [field for field in fields if isinstance(field, Coefficient)]
-        if form is coefficients.MulCoefficient:
-            first, second = map(self._read, inner)
-            return lambda t, batch: first(t, batch) * second(t, batch)
-        if form is coefficients.ConjCoefficient:
-            base = self._read(*inner)
-            return lambda t, batch: base(t, batch).conj()
-        if form is coefficients.NormCoefficient:
-            base = self._read(*inner)
-            return lambda t, batch: np.abs(base(t, batch)) ** 2
-        if form is coefficients.InterCoefficient:
-            self.knots.append(fields[0])
-            return lambda t, batch: column(_interpolated(fields[0], fields[1], t), batch)
-        return self._read_sum(coefficient)
+    def _give_up_shortcuts(self) -> None:
+        self._formulas = []
+        self._use(self._sampler(self._coefficient, None))
 
-    def _read_sum(self, coefficient: Coefficient) -> _Sampler:
-        """Read a sum of any number of parts. A model from `build` may have thousands of waves."""
-        parts: list[_Sampler] = []
-        waves, waiting = [], [coefficient]
-        while waiting:
-            part = waiting.pop()
-            fields = pickled(part)
-            if type(part) is coefficients.SumCoefficient:
-                waiting += [field for field in fields if isinstance(field, Coefficient)]
-            elif own := [field for field in fields if hasattr(type(field), "qutip_dqd_window")]:
-                waves += own
-            elif part is not coefficient:
-                parts.append(self._read(part))
-            else:
-                formula = Formula(part, self._batch, self._span)
-                self.names.update(formula.names)
-                self.marks.append(formula.marks)
-                self.is_free, self.is_quick = True, self.is_quick and formula.is_quick
-                return formula.sample
-        if waves:
-            windows = np.array([wave.qutip_dqd_window for wave in waves])
-            self.knots.append(windows.ravel())
-            self._waves += waves
-            parts.append(lambda t, batch: column(_sum_of_waves(waves, windows, t), batch))
-        return lambda t, batch: sum((part(t, batch) for part in parts[1:]), parts[0](t, batch))
+    def _sampler(self, coefficient: Any, form: Any) -> _Sampler:
+        """Return the sampler of a coefficient with this `form`, and note its parts and knots."""
+        if isinstance(form, Spline):
+            self.knots.append(np.asarray(form.knots, float).ravel())
+            return lambda times, batch: as_column(form.at(times), batch)
+        if isinstance(form, Operation):
+            parts = [self._sampler(part, qutip_forms.form_of(part)) for part in form.operands]
+            return lambda times, batch: form.function(*[part(times, batch) for part in parts])
+        if isinstance(form, Sum):
+            terms = [(term, qutip_forms.form_of(term)) for term in form.terms]
+            parts = [self._sampler(term, inner) for term, inner in terms if not _is_wave(inner)]
+            if waves := [inner for _, inner in terms if _is_wave(inner)]:
+                parts.append(self._sum_of_waves(waves))
+            return lambda times, batch: sum(part(times, batch) for part in parts)  # type: ignore[return-value]
+        if _is_wave(form):
+            return self._sum_of_waves([form])
+        self._formulas.append(Formula(self.name, coefficient, form, self._batch, self._times))
+        return self._formulas[-1].sample
+
+    def _sum_of_waves(self, forms: list[Any]) -> _Sampler:
+        """Return the sampler of a sum of waves, which calls each only within its window."""
+        waves = [form.source for form in forms]
+        windows = np.array([wave.qutip_dqd_window for wave in waves])  # (waves, 2)
+        starts, stops = windows.T
+        self.knots.append(windows.ravel())
+        self._waves += waves
+
+        def sample(times: Array, batch: Batch) -> Array:
+            values = np.zeros(len(times))
+            for k in np.flatnonzero((starts <= times.max()) & (times.min() < stops)):
+                is_inside = (starts[k] <= times) & (times < stops[k])
+                values[is_inside] += waves[k].sample(times[is_inside])
+            return as_column(values, batch)
+
+        return sample
+
+    def _verify_parts(self, span: Array) -> None:
+        """Compare the first member with single calls, at a few times and between the knots."""
+        times = self._times
+        if self.knots:
+            knots = np.unique(np.clip(np.concatenate(self.knots), span.min(), span.max()))
+            between = knots[:-1] + np.diff(knots) * _COMPARED_TIMES[1]
+            calls = len(between) * (len(self._waves) + 1)
+            times = np.append(times, between[:: calls // _MAX_COMPARED_CALLS + 1])
+        first_member = self._batch.within((slice(1),) * len(self._batch.shape))
+        if not self._agrees(self.sample(times, first_member), times, first_member):
+            raise ShortcutFailed
+
+    def verify(self, times: Array, batch: Batch) -> None:
+        # Waves are the package's own. To call a long sum of them in every panel would be slow.
+        is_only_waves = self._waves and not self._formulas
+        is_traced = any(formula.is_traced for formula in self._formulas)
+        if is_only_waves or not (is_traced or self.knots or len(self._formulas) > 1):
+            return
+        if not self._agrees(self.sample(times, batch), times, batch):
+            self._give_up_shortcuts()
+            raise ShortcutFailed
+
+    def _values(self, times: Array, batch: Batch) -> Array:
+        return self._sample(times, batch)[:, None]
+
+    def _single_calls(self, times: Array, member: dict[str, Any]) -> Array:
+        return formulas.single_calls(self._coefficient, times, member)[:, None]
+
+    def _is_constant(self, batch: Batch) -> bool:
+        return not self.knots and all(formula.is_constant(batch) for formula in self._formulas)
 
 
-def _interpolated(knots: Array, powers: Array, times: Any) -> Array:
-    """Return Σⱼ powers[−1 − j, k] (t − knots[k])ʲ, which is held outside the knots, as in QuTiP."""
-    powers = powers if powers.imag.any() else powers.real
-    interval = np.clip(knots.searchsorted(times, "right") - 1, 0, powers.shape[1] - 1)
-    since = (times - knots[interval]) * ((knots[0] < times) & (times < knots[-1]))
-    values = powers[0, interval]
-    for row in powers[1:]:
-        values = values * since + row[interval]
-    return values
-
-
-def _sum_of_waves(waves: list[Any], windows: Array, times: Any) -> Array:
-    """Return the sum of the waves that `build` hands over, each sampled only where it acts."""
-    values, (starts, stops) = np.zeros(len(times)), windows.T
-    for k in np.flatnonzero((starts <= times.max()) & (times.min() < stops)):
-        inside = (starts[k] <= times) & (times < stops[k])
-        values[inside] += waves[k].sample(times[inside])
-    return values
+def _is_wave(form: Any) -> bool:
+    return isinstance(form, Function) and hasattr(type(form.source), "qutip_dqd_window")
 
 
 class Matrix(Signal):
-    """A function that returns an operator. Each entry that it has ever returned is a number."""
+    """A function that returns an operator. Each entry that it has ever returned is a number.
 
-    def __init__(self, name: str, element: Any, batch: Batch) -> None:
-        """`element` is one of those that a ``QobjEvo`` adds up."""
-        super().__init__(name)
-        self._source = qutip.QobjEvo(element, compress=False)
-        self.levels, self.is_free, self.is_quick = self._source.shape[0], True, False
-        #: The entries, as row · levels + column.
-        self.places = np.zeros(0, int)
-        self.names, self._call = set(batch.arrays), None
-        source: object = element
-        if type(element).__name__ == "_FuncElement":
-            function, args, self._call = function_in(pickled(element))
-            self.names, source = self.names & set(args), (function, args)
-        self.marks.append(breakpoints.numbers_among(breakpoints.held_by(source)))
+    Its values always come from single calls.
+
+    Attributes
+    ----------
+    levels : int
+        The operator's rows and columns.
+    places : ndarray
+        (width,): the entries, as row · levels + column, in rising order. Sampling may add some.
+    """
+
+    def __init__(self, name: str, term: OperatorFunction, batch: Batch, span: Array) -> None:
+        super().__init__(name, span)
+        self._evolving, self.levels = term.evolving, term.evolving.shape[0]
+        self._stopwatch = formulas.Stopwatch(name, _MATRIX_ADVICE)
+        # One entry is there from the start, so that an operator that is zero has a width too.
+        self.places = np.zeros(1, int)
+        self.names = set(batch.arrays)
+        terms = term.evolving.to_list()
+        held = breakpoints.held_by(terms)
+        self.breakpoints.append(breakpoints.numbers_among(held))
+
+        self._function: Function | None = None
+        if len(terms) == 1 and callable(terms[0][0]):
+            # QuTiP lists a plain function with the arguments that it takes.
+            self.names &= set(terms[0][1])
+            with contextlib.suppress(Exception):
+                function = qutip_forms.function_in(term.wrapper)
+                self._function = function if formulas.is_traceable(held) else None
 
     @property
     def width(self) -> int:  # type: ignore[override]
         return len(self.places)
 
-    def _operators(self, times: Array | None, batch: Batch) -> Iterator[qutip.Qobj]:
-        for member in batch.members():
-            if times is not None:
-                yield from map(qutip.QobjEvo(self._source, member, compress=False), times.tolist())
-            elif self._call:
-                yield self._call(Untouchable(), member)
-            else:
-                raise TypeError("the time may be used")
+    def _is_constant(self, batch: Batch) -> bool:
+        if self._function is None:
+            return False
+        return formulas.ignores_time(self._function, batch.only(self.names), self._times)
 
-    def _values(self, times: Array | None, batch: Batch) -> Array:
+    def _single_calls(self, times: Array, member: dict[str, Any]) -> Array:
+        return self._entries(times, [member])
+
+    def _values(self, times: Array, batch: Batch) -> Array:
         batch = batch.only(self.names)
-        operators, found, count = self._operators(times, batch), [], 0
-        # Only a few matrices are alive at once, and fewer if they are large.
-        while some := list(
-            islice(operators, min(max(tiling.WORKING_NUMBERS // self.levels**2, 1), 256))
-        ):
-            progress.check()
-            own = sparse.entries_of(some)
-            found.append((count + own.label, own.row * self.levels + own.column, own.value))
-            count += len(some)
-        numbers, places, entries = map(np.concatenate, zip(*found, strict=True))
-        self.places = sparse.union(self.places, places)
-        values = np.zeros((count, self.width), complex)
-        values[numbers, self.places.searchsorted(places)] = entries
-        values = values.reshape(*batch.shape, count // math.prod(batch.shape), self.width)
+        values = self._entries(times, list(batch.members()))
+        values = values.reshape(*batch.shape, len(times), self.width)
         return np.moveaxis(values, (-2, -1), (0, 1))
+
+    def _entries(self, times: Array, members: list[dict[str, Any]]) -> Array:
+        """Call it for each member at all times. Return the values (members · times, width)."""
+        bound = (qutip.QobjEvo(self._evolving, member, compress=False) for member in members)
+        operators = (evolving(time) for evolving in bound for time in times.tolist())
+        calls = len(members) * len(times)
+        at_once = min(tiling.WORKING_NUMBERS // self.levels**2, _MAX_OPERATORS)
+        chunks = tiling.chunks(calls, at_once)
+        parts = []
+        for chunk in self._stopwatch.timed(chunks, len(chunks)):
+            # An entry's label is the position of its operator in the list.
+            entries = sparse.entries_of([next(operators) for _ in range(calls)[chunk]])
+            places = entries.row * self.levels + entries.column
+            parts.append((chunk.start + entries.label, places, entries.value))
+        call, place, value = map(np.concatenate, zip(*parts, strict=True))  # each (entries,)
+
+        self.places = sparse.union(self.places, place)
+        values = np.zeros((calls, self.width), complex)
+        values[call, self.places.searchsorted(place)] = value
+        return values
