@@ -1,21 +1,16 @@
-"""QuTiP's objects as tables for the walk, by the paper's method: split them into closed subsets.
+"""Solve any QuTiP system by the paper's method: split it into closed subsets, and solve each.
 
-In the order in which `solver.mesolve` uses them:
+`solver` holds `mesolve`, `sesolve` and `propagator`. `run` takes them through these steps:
 
-=============  ==================================================================================
-`equation`     reads the operators as matrix entries times `signals`, functions of time and `batch`
-`formulas`     calls the user's functions with arrays, where that gives the right values
-`sampling`     fits the signals by polynomials, looking closely at their `landmarks`
-`pieces`       writes what acts between two switches in a few real functions
-`links`        gives the links from one element of ρ to another, without building them all
-`search`       finds the elements that the initial state reaches and that the outputs need
-`blocks`       splits those into equations that do not touch, and gives the terms of each
-`weights`      gives the terms' weights, and with them the tables
-`evolution`    walks each block through its tables, one piece after another
-`outputs`      turns the elements into expectation values and states
-=============  ==================================================================================
+===============================  ==================================================================
+`reading`                        reads the operators as matrix entries times real functions of time
+`closed_subsets.search`          narrows down the elements of ρ that can matter
+`closed_subsets.liouvillian`     builds the sparse Liouvillian among those
+`closed_subsets.blocks`          keeps what matters, and splits it into equations that do not touch
+`closed_subsets.weights`         gives their weights, and with them the tables of `_linear`
+`evolution`                      propagates each block, one piece of time after another
+`readout`, `outputs`             turn the elements into expectation values and states
+===============================  ==================================================================
 
-`steady` and `subsets` use the same blocks and links.
-
-Element ρ[i, j] of N levels has the number i + N·j, as in QuTiP's superoperators.
+`steady` and `closed_subsets.subsets` use the same blocks.
 """

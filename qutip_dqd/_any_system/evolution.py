@@ -1,154 +1,197 @@
-"""Walk each block through its tables, piece after piece, and hand over the wanted elements."""
+"""Propagate the state through one piece of time after another, and hand over the outputs.
 
-import contextlib
+The state has the shape (vectors, elements, ...). A ket or a density matrix is one vector, and a
+propagator has one for each column. The *elements* are those entries of it that matter in the
+current piece, and ``...`` is a tile of the batch. Within a piece the elements fall into *blocks*,
+whose equations do not touch, and `Walk` solves each of those.
+"""
+
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._linear.table import Table
 from .._linear.walk import Walk
 from .._support import progress, tiling
 from .._support.arrays import Array, Real, Shape, Tile, padded
-from . import sparse
-from .closed_subsets import blocks, search
-from .closed_subsets.links import Links
+from . import readout, sparse
+from .closed_subsets import blocks
+from .closed_subsets.blocks import Block
+from .closed_subsets.liouvillian import Liouvillian
 from .closed_subsets.weights import Weights
+from .outputs import Outputs
 from .reading.equation import Equation
 
-#: Takes a part of the output times, some elements, and their values (columns, elements, ..., times)
-#: in the form in which they are held. The elements that it is not given are zero.
-Record = Callable[[slice, Array, Array], None]
-#: A state is normalised again before its norm has changed by more than exp(this).
+#: Takes a part of the output times, a stage's elements, and the values (vectors, rows, ..., times).
+#: The rows are those of the stage's `readout`, or the elements if it has none.
+Record: TypeAlias = Callable[[slice, Array, Array], None]
+
+#: The most output values that are held at once: 32 MB, or 64 MB if they are complex.
+_MAX_OUTPUT_NUMBERS = 4 * tiling.WORKING_NUMBERS
+#: A tile has at least this many members if their states fit, to hide Python's time.
+_MIN_MEMBERS = 16
+#: A state is normalised again before its norm has changed by exp(this), which costs three digits.
 _MAX_DECAY = 7.0
+#: The decay that is assumed where the norm has overflowed or vanished.
+_OVERFLOW_DECAY = 99.0
+#: A stretch is never cut below this many radians of the fastest rate.
+_MIN_RADIANS = 0.1
+#: Python's time for solving a block, counted in dense entries. It serves only the progress bar.
+_BLOCK_OVERHEAD = 1000.0
 
 
 class Stage(NamedTuple):
     """The equations of one piece."""
 
     elements: Array
-    blocks: list[blocks.Block]
+    blocks: list[Block]
     weights: Weights
-    #: The places among the `elements` of those that are both solved and read.
-    shown: Array
+    #: The matrix (rows, elements) that gives all outputs, or None if they need the elements.
+    readout: Any
+
+    def members_at_once(self, vectors: int) -> int:
+        """Return the size of a tile whose states, and dense matrices if any, stay small."""
+        numbers = vectors * len(self.elements) + 1  # in the state of one member
+        in_cache = max(tiling.CACHED_NUMBERS // 2 // numbers, _MIN_MEMBERS)
+        # A period's propagator is dense, and so are the matrices of stacked equations.
+        dense = [b for b in self.blocks if self.weights.piece.period or b.terms.equations > 1]
+        largest = max([numbers, *[block.positions.size * block.terms.size for block in dense]])
+        return min(in_cache, tiling.WORKING_NUMBERS // 4 // largest)
 
     @property
-    def solved(self) -> int:
-        return sum(block.places.size for block in self.blocks)
-
-    def members_at_once(self, columns: int) -> int:
-        """Return the size of a tile whose states, and dense matrices if any, stay small."""
-        dense = [
-            block.places.size * block.terms.size
-            for block in self.blocks
-            if self.weights.piece.period or block.terms.shape
-        ]
-        states = tiling.CACHED_NUMBERS // 2 // (columns * self.solved + 1)
-        return min(max(states, 16), tiling.WORKING_NUMBERS // 4 // max(dense, default=1))
+    def rows(self) -> int:
+        """The number of values that are handed over for each vector, member and time."""
+        return len(self.elements) if self.readout is None else self.readout.shape[0]
 
 
-def stages(pieces: list[Links], wanted: Array | None) -> list[Stage]:
-    """Find the blocks of each piece, for all members at once. `wanted` is None for all elements."""
-    equation, found = pieces[0].equation, []
-    reached = equation.mirrored(equation.support)
-    wanted = None if wanted is None else equation.mirrored(wanted)
-    for links, elements in zip(pieces, search.elements(pieces, reached, wanted), strict=True):
-        elements = equation.mirrored(elements)
-        filled = sparse.locate(reached, elements)[1]
-        own = blocks.split(links, elements, filled, len(equation.batch.shape) + 2)
-        shown = sparse.union(elements[:0], *[block.places.ravel() for block in own])
-        reached = elements[shown]
-        if wanted is not None:
-            shown = shown[sparse.locate(wanted, reached)[1]]
-        found.append(Stage(elements, own, Weights(links.piece, own), shown))
-    return found
+def stages(
+    liouvillians: list[Liouvillian], outputs: Outputs, normalize: bool, backward: bool
+) -> list[Stage]:
+    """Return the equations of each piece, for all members at once.
 
-
-def norms(equation: Equation, elements: Array, values: Array) -> Array:
-    """Return the norms of kets, or the traces of matrices, from `values` (elements, ...)."""
-    if equation.is_ket:
-        return np.linalg.norm(values, axis=0)
-    return values[elements % (equation.levels + 1) == 0].sum(axis=0)
+    The pieces are in the order in which they are solved, which is `backward` in time or not.
+    """
+    equation = liouvillians[0].equation
+    support, wanted = equation.mirrored(equation.support), outputs.wanted(normalize)
+    if wanted is not None:
+        wanted = equation.mirrored(wanted)
+    subsystems = blocks.subsystems(liouvillians, support, wanted, equation.is_real)
+    ndim = len(equation.batch.shape) + 2  # A table's batch is (equations, members..., times).
+    result = []
+    for liouvillian, subsystem in zip(liouvillians, subsystems, strict=True):
+        split = blocks.split(subsystem, ndim)
+        weights = Weights(liouvillian.piece, split, backward)
+        matrix = outputs.matrix(subsystem.elements, normalize)
+        result.append(Stage(subsystem.elements, split, weights, matrix))
+    return result
 
 
 class Evolution(NamedTuple):
-    """What is to be solved for each tile."""
+    """The solution for one tile of the batch."""
 
     equation: Equation
-    stages: list[Stage]
     #: The output times, in rising order.
     times: Array
     #: Whether the state is normalised on the way, so that it keeps its digits however it decays.
     normalize: bool
+    #: The tile's slices of the batch, and its shape.
+    tile: Tile
+    shape: Shape
+    record: Record
 
-    def run(self, tile: Tile, shape: Shape, record: Record) -> None:
-        """Solve the members of a `tile`, which has this `shape`."""
-        elements, done = self.stages[0].elements, 0
+    def run(self, stages: list[Stage]) -> None:
+        """Solve from the initial state on, and `record` all outputs."""
+        elements = stages[0].elements
         state = self.equation.start(elements)
-        state = state.reshape(*state.shape, *padded((), len(shape)))
-        for stage in progress.each(self.stages):
-            elements, state = stage.elements, sparse.moved(state, elements, stage.elements)
-            last = int(self.times.searchsorted(stage.weights.piece.stop, "right"))
-            state = self._through(stage, tile, shape, state, slice(done, last), record)
-            if (done := last) == len(self.times):
+        state = state.reshape(*state.shape, *padded((), len(self.shape)))
+        first = 0  # the first output that is still to come
+        for stage in progress.each(stages):
+            state, elements = sparse.moved(state, elements, stage.elements), stage.elements
+            stop = int(self.times.searchsorted(stage.weights.piece.stop, "right"))
+            state = self._through_piece(stage, state, first, stop)
+            first = stop
+            if first == len(self.times):
                 return
 
-    def _through(
-        self, stage: Stage, tile: Tile, shape: Shape, state: Array, outputs: slice, record: Record
-    ) -> Array:
-        """Cross a piece in parts, each with few enough outputs and not too much decay."""
-        piece, times, done = stage.weights.piece, self.times[: outputs.stop], outputs.start
-        most = max(
-            4 * tiling.WORKING_NUMBERS // (len(state) * len(stage.shown) * math.prod(shape) + 1), 1
-        )
-        now, stop, span = piece.start, min(piece.stop, self.times[-1]), math.inf
-        while now < stop or done < len(times):
-            end = min(stop if len(times) - done <= most else times[done + most - 1], now + span)
-            part = slice(done, min(int(times.searchsorted(end, "right")), done + most))
-            # A state that grows may overflow, and is then taken a shorter way.
-            quietly = np.errstate(all="ignore") if self.normalize else contextlib.nullcontext()
-            with progress.portion((end - now) / (stop - now) if now < stop else 1.0), quietly:
-                values, after = _propagate(stage, tile, shape, state, (now, end), times[part])
+    def _through_piece(self, stage: Stage, state: Array, first: int, stop: int) -> Array:
+        """Return the state after a piece, which holds the outputs from `first` up to `stop`.
+
+        The piece is solved in stretches, each with few enough outputs and not too much decay.
+        """
+        piece, times = stage.weights.piece, self.times[:stop]
+        stacked = [block.positions.size for block in stage.blocks if block.terms.equations > 1]
+        numbers_per_time = len(state) * max([stage.rows, *stacked]) * math.prod(self.shape)
+        max_outputs = max(_MAX_OUTPUT_NUMBERS // (numbers_per_time + 1), 1)
+        now, piece_end = piece.start, min(piece.stop, self.times[-1])
+        min_length, max_length = _MIN_RADIANS / max(piece.rate, 1e-300), math.inf
+
+        while now < piece_end or first < stop:
+            end = piece_end if first + max_outputs >= stop else times[first + max_outputs - 1]
+            end = min(end, now + max_length)
+            part = slice(first, min(int(times.searchsorted(end, "right")), first + max_outputs))
+            fraction = (end - now) / (piece_end - now) if now < piece_end else 1.0
+            # A state that grows may overflow. The stretch is then shortened, and solved again.
+            with progress.portion(fraction), np.errstate(all="ignore" if self.normalize else None):
+                values, after = self._through_stretch(stage, state, now, end, times[part])
                 if self.normalize:
-                    norm = norms(self.equation, stage.elements, after[0])
-                    decay = np.nan_to_num(np.abs(np.log(np.abs(norm))), nan=99).max()
-                    shortest, after = 0.1 / (piece.rate + 1e-300), after / norm
-                    span = max((end - now) * _MAX_DECAY / 2 / np.clip(decay, 1, 99), shortest)
-            if self.normalize and decay > _MAX_DECAY and end - now > 2 * shortest:
-                continue
+                    norms = readout.norms(self.equation, stage.elements, after[0])
+                    after = after / norms
+                    decay = np.nan_to_num(np.abs(np.log(np.abs(norms))), nan=_OVERFLOW_DECAY).max()
+            if self.normalize:
+                # Aim the next stretch at half of the decay that is allowed.
+                growth = _MAX_DECAY / 2 / np.clip(decay, 1, _OVERFLOW_DECAY)
+                max_length = max(growth * (end - now), min_length)
+                if decay > _MAX_DECAY and end - now > 2 * min_length:
+                    continue
             if part.stop > part.start:
-                record(part, stage.elements[stage.shown], values)
-            now, done, state = end, part.stop, after
+                self.record(part, stage.elements, values)
+            now, first, state = end, part.stop, after
         return state
 
+    def _through_stretch(
+        self, stage: Stage, state: Array, start: float, stop: float, times: Array
+    ) -> tuple[Array, Array]:
+        """Return the values (vectors, rows, ..., times) at `times`, and the state at `stop`."""
+        dtype = state.dtype if stage.readout is None else np.result_type(state, stage.readout.dtype)
+        values = np.zeros((len(state), stage.rows, *self.shape, len(times)), dtype)
+        after = np.zeros((*state.shape[:2], *self.shape), state.dtype)
 
-def _propagate(
-    stage: Stage, tile: Tile, shape: Shape, state: Array, span: tuple[float, float], times: Array
-) -> tuple[Array, Array]:
-    """Take `state` (columns, elements, ...) through a `span` of time.
+        costs = [b.positions.size * b.terms.size + _BLOCK_OVERHEAD for b in stage.blocks]
+        shares = (np.array(costs) / sum(costs)).tolist()
+        for block in progress.weighted(zip(shares, stage.blocks, strict=True)):
+            # Most columns of a superoperator are zero in any one block.
+            is_filled = state[:, block.positions].reshape(len(state), -1).any(axis=1)
+            if not is_filled.any():
+                continue
+            place = np.flatnonzero(is_filled)[:, None, None], block.positions
+            matrix = None if stage.readout is None else stage.readout[:, block.positions.ravel()]
+            tables = list(stage.weights.tables(block, self.tile, start, stop))
+            path, after[place] = self._through_block(tables, state[place], times, matrix)
+            if matrix is None:
+                values[place] = path
+            else:
+                values += path
+        return values, after
 
-    Returns the shown elements at `times`, (columns, shown, ..., times), and the state at the end.
-    """
-    values = np.zeros((len(state), len(stage.shown), *shape, len(times)), state.dtype)
-    after = np.zeros((*state.shape[:2], *shape), state.dtype)
+    def _through_block(
+        self, tables: list[Table], vectors: Array, times: Array, matrix: Any
+    ) -> tuple[Array, Array]:
+        """Take `vectors` (vectors, size, equations, ...) through the `tables` of one block.
 
-    def walk_through(block: blocks.Block, columns: Array) -> None:
-        places, is_shown = sparse.locate(stage.shown, block.places.ravel())
-        unknown, equation = np.nonzero(is_shown.reshape(block.places.shape))
+        Returns them at `times`, along a further last axis, and at the end. With a `matrix`
+        (rows, size · equations), the first result is its product with them, (1, rows, ..., times).
+        """
+        path = np.empty((*vectors.shape[:3], *self.shape, len(times)), vectors.dtype)
 
-        def write(part: slice, path: Array, _: Real) -> None:
-            values[columns[:, None], places[is_shown], ..., part] = path[:, unknown, equation]
+        def write(part: slice, values: Array, _: Real) -> None:
+            path[..., part] = values
 
-        vectors = state[columns[:, None, None], block.places][..., None]
-        walk = Walk(vectors, times if len(unknown) else None, write)
-        for table in progress.each(list(stage.weights.tables(block, tile, *span))):
+        walk = Walk(vectors[..., None], times, write)
+        for table in progress.each(tables):
             walk.propagate(table)
-        after[columns[:, None, None], block.places] = walk.vectors[..., 0]
-
-    costs = np.array([block.places.size * block.terms.size + 1000.0 for block in stage.blocks])
-    for block in progress.weighted(zip((costs / costs.sum()).tolist(), stage.blocks, strict=True)):
-        # Most columns of a superoperator are zero in any one block.
-        columns = np.flatnonzero(state[:, block.places].reshape(len(state), -1).any(axis=1))
-        if len(columns):
-            walk_through(block, columns)
-    return values, after
+        if matrix is not None:
+            path = matrix @ path.reshape(matrix.shape[1], -1)
+            path = path.reshape(1, len(path), *self.shape, len(times))
+        return path, walk.vectors[..., 0]

@@ -1,25 +1,23 @@
-"""`mesolve` and `propagator`: check the arguments, solve, and fill QuTiP's result."""
+"""`mesolve`, `sesolve` and `propagator`, which take what their namesakes in QuTiP take.
+
+Each checks its arguments and reads them into an `Equation`. `run.fill` then solves it.
+"""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
-from .._support import checks, progress, resources
-from .._support.arrays import Array, Tile
-from .._support.tiling import tiles
-from . import evolution
-from .closed_subsets.links import Links
-from .outputs import Outputs
+from .._support import checks, progress
+from .._support.arrays import Array
+from . import run
 from .reading import pieces
 from .reading.equation import Equation
-from .reading.sample_times import Coverage, Hint
+from .run import BatchResult
 
 
 def mesolve(
@@ -27,10 +25,10 @@ def mesolve(
     rho0: qutip.Qobj,
     tlist: ArrayLike,
     c_ops: Any = None,
-    *,
     e_ops: Any = None,
     args: dict[str, Any] | None = None,
     options: Mapping[str, Any] | None = None,
+    *,
     batch: Mapping[str, ArrayLike] | None = None,
     switches: ArrayLike = (),
     period: float | Sequence[float | None] | None = None,
@@ -51,7 +49,8 @@ def mesolve(
         As for ``qutip.mesolve``. A ket with no `c_ops` stays a ket. Operators as `e_ops` are
         quickest, since only the elements that they read are solved.
     tlist
-        The output times. The state is `rho0` at ``tlist[0]``, and no time may be earlier.
+        The output times. The state is `rho0` at ``tlist[0]``. The others are all later, in any
+        order, or all earlier, which runs the equation backwards.
     options
         QuTiP's ``store_states``, ``store_final_state``, ``normalize_output``, ``progress_bar``,
         ``progress_kwargs`` and ``max_step``. The integrators' other options are allowed, and have
@@ -77,8 +76,10 @@ def mesolve(
     Raises
     ------
     ValueError
-        If the operators do not repeat with the `period`, if they are too stiff or too rough where
-        they vary, or if a closed subset has more than 2,048 elements.
+        If the operators do not repeat with the `period`, or are too stiff or too rough where they
+        vary.
+    MemoryError
+        If the equations or the results would not fit within `limits`.
 
     Examples
     --------
@@ -100,18 +101,60 @@ def mesolve(
     >>> result.expect[0][:, -1].round(10)
     array([ 1. ,  0.5, -1. ])
     """
-    settings, given = _settings(options), _times("tlist", tlist)
-    hinted = pieces.hints(switches, period, given[0], given.max())
-    equation = Equation(H, c_ops, args, given, batch)
+    settings, times = _settings(options), _times("tlist", tlist)
+    hints = pieces.hints(switches, period, times.min(), times.max())
+    equation = Equation(H, c_ops, args, times, batch)
     equation.start_from(rho0)
-    # QuTiP keeps a ket or a matrix normalised if it starts so, whatever the equation does.
-    normalize = settings["normalize_output"] and (equation.is_ket or equation.is_matrix)
-    if normalize:
-        norm = rho0.norm() if rho0.isket else rho0.tr()
-        normalize = abs(norm - 1) <= qutip.settings.core["atol"]
-    form = qutip.Result if batch is None else BatchResult
-    result = form(e_ops, settings, solver="analytic.mesolve")
-    _fill(result, equation, hinted, given, normalize)
+    result_type = qutip.Result if batch is None else BatchResult
+    result = result_type(e_ops, settings, solver="analytic.mesolve")
+    normalize = (equation.is_ket or equation.is_matrix) and _is_normalised(rho0)
+    run.fill(result, equation, hints, times[0], times, normalize and settings["normalize_output"])
+    return result
+
+
+def sesolve(
+    H: Any,
+    psi0: qutip.Qobj,
+    tlist: ArrayLike,
+    e_ops: Any = None,
+    args: dict[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    batch: Mapping[str, ArrayLike] | None = None,
+    switches: ArrayLike = (),
+    period: float | Sequence[float | None] | None = None,
+) -> qutip.Result:
+    """Solve any Schrödinger equation that ``qutip.sesolve`` takes, as `mesolve` does.
+
+    Parameters
+    ----------
+    psi0
+        A ket, or an operator, each of whose columns evolves as a ket.
+    H, tlist, e_ops, args, options, batch, switches, period
+        As for `mesolve`, except that `H` cannot be a superoperator.
+
+    Returns
+    -------
+    qutip.Result
+        For a `batch` it is a `BatchResult`.
+
+    Examples
+    --------
+    >>> import qutip
+    >>> up, times = qutip.basis(2, 0), [0, np.pi / 6, np.pi / 2]
+    >>> dqd.analytic.sesolve(qutip.sigmax(), up, times, e_ops=qutip.sigmaz()).expect[0].round(10)
+    array([ 1. ,  0.5, -1. ])
+    """
+    settings, times = _settings(options), _times("tlist", tlist)
+    hints = pieces.hints(switches, period, times.min(), times.max())
+    equation = Equation(H, None, args, times, batch)
+    if not equation.is_closed:
+        raise TypeError("H must be an operator, got a superoperator. Use mesolve for that")
+    equation.start_from_kets(psi0)
+    result_type = qutip.Result if batch is None else BatchResult
+    result = result_type(e_ops, settings, solver="analytic.sesolve")
+    normalize = psi0.isket and _is_normalised(psi0)
+    run.fill(result, equation, hints, times[0], times, normalize and settings["normalize_output"])
     return result
 
 
@@ -121,9 +164,14 @@ def propagator(
     c_ops: Any = None,
     args: dict[str, Any] | None = None,
     options: Mapping[str, Any] | None = None,
+    piecewise_t: ArrayLike | None = None,
     *,
     tlist: ArrayLike | None = None,
     order: int = 3,
+    boundary_conditions: Any = None,
+    function_style: str | None = None,
+    copy: bool = True,
+    compress: bool = True,
     batch: Mapping[str, ArrayLike] | None = None,
     switches: ArrayLike = (),
     period: float | Sequence[float | None] | None = None,
@@ -133,12 +181,17 @@ def propagator(
     Parameters
     ----------
     t
-        One time, for the propagator from 0 to then. Or a list, for those from its first time on.
+        One time, for the propagator from 0 to then, even if it is negative. Or a list, for
+        those from its first time on.
     H, c_ops, args, options, batch, switches, period
         As for `mesolve`.
-    tlist, order
-        For coefficients that are arrays, as in QuTiP: their times, which are `t` by default, and
-        the order of their spline. 0 holds each sample.
+    piecewise_t
+        QuTiP's name for `switches`. The operators need not be constant between them.
+    tlist, order, boundary_conditions
+        For coefficients that are arrays, as in ``qutip.QobjEvo``: their times, which are `t` by
+        default, and the order and the ends of their spline. The order 0 holds each sample.
+    function_style, copy, compress
+        As in ``qutip.QobjEvo``. The last two have no effect.
 
     Returns
     -------
@@ -154,127 +207,59 @@ def propagator(
     True
     """
     settings, is_list = _settings(options) | {"store_states": True}, np.ndim(t) > 0
-    given = _times("t", t if is_list else [0.0, checks.scalar("t", t, checks.NON_NEGATIVE)])
-    hinted = pieces.hints(switches, period, given[0], given.max())
-    samples = {"tlist": given if tlist is None else _times("tlist", tlist), "order": order}
-    equation = Equation(H, c_ops, args, given, batch, samples)
+    times = _times("t", t if is_list else [0.0, checks.scalar("t", t, checks.FINITE)])
+    if piecewise_t is not None:
+        if np.size(switches):
+            raise TypeError("piecewise_t is QuTiP's name for switches, so give only one of them")
+        switches = piecewise_t
+    hints = pieces.hints(switches, period, times.min(), times.max())
+    reading = {
+        "tlist": times if tlist is None else _times("tlist", tlist),
+        "order": order,
+        "boundary_conditions": boundary_conditions,
+        "function_style": function_style,
+    }
+    equation = Equation(H, c_ops, args, times, batch, reading)
     equation.start_from_identity()
-    form = qutip.Result if batch is None else BatchResult
-    result = form(None, settings, solver="analytic.propagator")
-    _fill(result, equation, hinted, given if is_list else given[1:], False)
+    result_type = qutip.Result if batch is None else BatchResult
+    result = result_type(None, settings, solver="analytic.propagator")
+    run.fill(result, equation, hints, times[0], times if is_list else times[1:], normalize=False)
     return result.states if is_list else result.final_state
 
 
-class BatchResult(qutip.Result):
-    """What `mesolve` returns for a batch: a ``qutip.Result`` that holds arrays in place of lists.
-
-    Attributes
-    ----------
-    expect, e_data
-        Each has the shape (..., T), for the batch's shape and T times.
-    states : ndarray
-        (..., T, rows, columns), where each matrix is what ``Qobj.full`` would give. It is an empty
-        list if the states are not stored.
-    final_state : ndarray or None
-        (..., rows, columns).
-    """
-
-    def __repr__(self) -> str:
-        return (
-            f"<BatchResult: {self.stats['batch']} members, {len(self.times)} times, "
-            f"{len(self.e_ops)} e_ops, states {'' if len(self.states) else 'not '}stored>"
-        )
-
-
-def _fill(
-    result: qutip.Result, equation: Equation, hinted: list[Hint], given: Array, normalize: bool
-) -> None:
-    """Solve the equation for the times that are `given`, as the result's options say."""
-    began, settings, batched = time.perf_counter(), result.options, isinstance(result, BatchResult)
-    store = not result.e_ops if settings["store_states"] is None else bool(settings["store_states"])
-    order = np.argsort(given, kind="stable") if (given[1:] < given[:-1]).any() else None
-    times, back = (given, slice(None)) if order is None else (given[order], np.argsort(order))
-    outputs = [Outputs(equation, result.e_ops, times, store, batched)]
-    if settings["store_final_state"] and not store:
-        # On its own, so that the other times still need only the elements that `e_ops` read.
-        outputs.append(Outputs(equation, {}, given[-1:], True, batched))
-
-    coverage = Coverage(times, hinted[-1].stop - hinted[0].start, settings.get("max_step", 0.0))
-    solved = 0
-    with progress.watched(result.solver, settings["progress_bar"], settings["progress_kwargs"]):
-        for tile, found in pieces.by_tile(equation, equation.batch, hinted, coverage):
-            links = [Links(equation, piece) for piece in found]
-            needs_it = normalize and not all(own.keeps_trace for own in links)
-            for own in progress.each(outputs):
-                solved = max(solved, _solve(links, tile, own, needs_it))
-
-    result.times.extend(given.tolist())
-    result.e_data.update(outputs[0].expectations(back))
-    if store and batched:
-        result.states = outputs[0].states[..., back, :, :]
-        result._final_state = result.states[..., -1, :, :]
-    elif store:
-        result.states.extend(outputs[0].states[back])
-    elif len(outputs) > 1:
-        result._final_state = outputs[1].states[..., 0, :, :] if batched else outputs[1].states[0]
-    result.stats.update(
-        {
-            "method": "closed subsets",
-            "num_collapse": len(equation.roles) - 1,
-            "elements": equation.size,
-            "elements solved": solved,
-            "run time": time.perf_counter() - began,
-        }
-    )
-    if batched:
-        result.stats["batch"] = equation.batch.shape
-
-
-def _solve(links: list[Links], outer: Tile, outputs: Outputs, normalize: bool) -> int:
-    """Solve the members that were fitted together. Return the most elements in any piece."""
-    equation, whole = links[0].equation, links[0].equation.batch.shape
-    with progress.untimed():
-        stages = evolution.stages(links, outputs.wanted(normalize))
-    whole_way = evolution.Evolution(equation, stages, outputs.times, normalize)
-    members = equation.batch.within(outer)
-    most = min(stage.members_at_once(len(equation.initial)) for stage in stages)
-
-    def solve(inner: Tile) -> None:
-        record = partial(outputs.record, pieces.nested(whole, outer, inner), normalize)
-        whole_way.run(inner, members.within(inner).shape, record)
-
-    parts = list(tiles(members.shape, [(members.shape, most)]))
-    # The user's functions are called from the user's thread only.
-    threads = 1 if outputs.calls_back else None
-    with resources.limits(threads=threads):
-        list(progress.in_parallel(solve, parts))
-    return max(stage.solved for stage in stages)
+def _is_normalised(state: qutip.Qobj) -> bool:
+    """Return whether QuTiP would keep a ket or a matrix normalised, whatever the equation does."""
+    norm = state.norm() if state.isket else state.tr()
+    return bool(abs(norm - 1) <= qutip.settings.core["atol"])
 
 
 def _times(name: str, tlist: Any) -> Array:
+    """Check the argument `name`, a list of times that all lie on one side of its first."""
     try:
         times = checks.real_array(name, tlist, checks.FINITE)
     except TypeError as error:
         raise ValueError(str(error)) from None
     if times.ndim != 1:
         raise ValueError(f"{name} must be a one-dimensional list of times, got shape {times.shape}")
-    if times.min() < times[0]:
+    if times.min() < times[0] < times.max():
         raise ValueError(
-            f"{name} must begin with its earliest time, at which the state is rho0, got {times[0]} "
-            f"and later {times.min()}"
+            f"{name} must begin with its earliest time, or its latest to run backwards, got "
+            f"{times[0]} and then times from {times.min()} to {times.max()}"
         )
     return np.array(times)
 
 
 def _settings(options: Any) -> dict[str, Any]:
-    """Return all options that have an effect. As in QuTiP, None is the default."""
+    """Check QuTiP's `options`, and return all that have an effect. None stands for the default."""
     if not isinstance(options, Mapping | None):
         raise TypeError(f"options must be a dict, as in QuTiP 5, got {checks.brief(options)}")
-    general = qutip.MESolver.solver_options
-    settings = {key: general[key] for key in general.keys() - {"method", "matrix_form"}}
+    defaults = qutip.MESolver.solver_options
+    settings = {key: defaults[key] for key in defaults.keys() - {"method", "matrix_form"}}
     if options:
-        integrators = qutip.MESolver.avail_integrators().values()
-        allowed = sorted(set(general).union(*[each.integrator_options for each in integrators]))
+        # The options of any of QuTiP's integrators are allowed.
+        integrators = qutip.MESolver.avail_integrators() | qutip.SESolver.avail_integrators()
+        tuning = [integrator.integrator_options for integrator in integrators.values()]
+        allowed = sorted(set(defaults).union(*tuning))
         for key, value in options.items():
             checks.choice("a key of options", key, allowed)
             if value is not None and (key in settings or key == "max_step"):
@@ -282,8 +267,6 @@ def _settings(options: Any) -> dict[str, Any]:
     progress.Progress.check("options['progress_bar']", settings["progress_bar"])
     checks.instance("options['progress_kwargs']", settings["progress_kwargs"], dict)
     if "max_step" in settings:
-        allowed_steps = checks.Range(0.0, np.inf, "a number ≥ 0")
-        settings["max_step"] = checks.scalar(
-            "options['max_step']", settings["max_step"], allowed_steps
-        )
+        steps = checks.Range(0.0, np.inf, "a number ≥ 0")
+        settings["max_step"] = checks.scalar("options['max_step']", settings["max_step"], steps)
     return settings

@@ -1,29 +1,32 @@
-"""Sparse matrices as plain lists of entries, which no tidy-up touches."""
+"""Sparse matrices as plain lists of entries, and sorted sets of indices.
+
+Unlike QuTiP's sparse matrices, these never drop an entry for being small.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import qutip
-from scipy.sparse import csgraph, csr_array
 
 from .._linear.sparse import Entries as Entries
 from .._support.arrays import Array
 
-#: Up to this size a dense matrix is quicker than SciPy's sparse one, which takes 50 µs to make.
-_SMALL = 24
+#: Matrices up to this size are read in dense form, since SciPy's sparse one takes 50 µs to make.
+_MAX_READ_DENSE = 32
 
 
 class Weighted(NamedTuple):
-    """Entries that are each multiplied by a function. Function 0 is the constant 1."""
+    """Entries that are each multiplied by one of a list of functions. Function 0 is 1."""
 
     entries: Entries
+    #: (entries,): the index of each entry's function.
     function: Array
 
-    def take(self, chosen: Array) -> "Weighted":
+    def take(self, chosen: Array | slice) -> "Weighted":
         return Weighted(self.entries.take(chosen), self.function[chosen])
 
     def rewritten(self, amplitudes: Array) -> "Weighted":
-        """Return the same in new functions, given the `amplitudes` (new, old) of each old one."""
+        """Return the same in new functions g, where function k is Σⱼ amplitudes[j, k] gⱼ."""
         function, chosen = np.nonzero((amplitudes != 0)[:, self.function])
         entries = self.entries.take(chosen)
         values = entries.value * amplitudes[function, self.function[chosen]]
@@ -31,43 +34,31 @@ class Weighted(NamedTuple):
 
 
 def entries_of(matrices: list[qutip.Qobj]) -> Entries:
-    """Return the entries that are not zero, labelled by each matrix's place in the list."""
+    """Return the entries that are not zero, labelled by each matrix's index in the list."""
     if not matrices:
-        nothing = np.zeros(0, int)
-        return Entries(nothing, nothing, nothing, np.zeros(0, complex))
-    if len({matrix.shape for matrix in matrices}) == 1 and max(matrices[0].shape) <= _SMALL:
-        dense = np.array([matrix.data.to_array() for matrix in matrices])
-        label, row, column = np.nonzero(dense)
-        return Entries(label, row, column, dense[label, row, column])
-    # Not through Qobj.to, which drops small entries.
-    stored = [
-        matrix.data.as_scipy().tocsr()
-        if isinstance(matrix.data, qutip.data.CSR | qutip.data.Dia)
-        else _compressed(matrix.full())
-        for matrix in matrices
-    ]
-    heights = [len(matrix.indptr) for matrix in stored]
-    # From one matrix to the next, the row pointer falls back to zero.
-    counts = np.maximum(np.diff(np.concatenate([matrix.indptr for matrix in stored])), 0)
-    label, row = ranges(np.zeros(len(stored), int), np.array(heights))
-    found = Entries(
-        np.repeat(label[:-1], counts),
-        np.repeat(row[:-1], counts),
-        np.concatenate([matrix.indices[: matrix.indptr[-1]] for matrix in stored]).astype(int),
-        np.concatenate([matrix.data[: matrix.indptr[-1]] for matrix in stored]),
-    )
-    return found if found.value.all() else found.take(found.value != 0)
+        no_indices = np.zeros(0, int)
+        return Entries(no_indices, no_indices, no_indices, np.zeros(0, complex))
+    shapes = {matrix.shape for matrix in matrices}
+    if len(shapes) == 1 and max(matrices[0].shape) <= _MAX_READ_DENSE:
+        stacked = np.array([matrix.data.to_array() for matrix in matrices])
+        label, row, column = np.nonzero(stacked)
+        return Entries(label, row, column, stacked[label, row, column])
+    entries = concatenate([_stored_entries(matrix, k) for k, matrix in enumerate(matrices)])
+    return entries.take(where(entries.value != 0))
 
 
-class _Rows(NamedTuple):
-    data: Array
-    indices: Array
-    indptr: Array
-
-
-def _compressed(matrix: Array) -> _Rows:
-    row, column = np.nonzero(matrix != 0)
-    return _Rows(matrix[row, column], column, np.searchsorted(row, np.arange(len(matrix) + 1)))
+def _stored_entries(matrix: qutip.Qobj, label: int) -> Entries:
+    """Return the entries of one matrix, all with this `label`. Some may be stored zeros."""
+    # Qobj.to("csr") is avoided, because it drops small entries.
+    if isinstance(matrix.data, qutip.data.CSR | qutip.data.Dia):
+        csr = matrix.data.as_scipy().tocsr()
+        row = np.arange(matrix.shape[0]).repeat(np.diff(csr.indptr))
+        column, value = csr.indices[: len(row)].astype(int), csr.data[: len(row)]
+    else:
+        dense = matrix.full()
+        row, column = np.nonzero(dense != 0)
+        value = dense[row, column]
+    return Entries(np.full(len(row), label), row, column, value)
 
 
 def concatenate(parts: list[Entries]) -> Entries:
@@ -75,82 +66,63 @@ def concatenate(parts: list[Entries]) -> Entries:
     return parts[0] if len(parts) == 1 else Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
-    """Return all (k, n) for which n is one of the `counts[k]` numbers from `starts[k]` on."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) + (starts - counts.cumsum() + counts)[owner]
+def where(mask: Array) -> Array | slice:
+    """Return an index for the true items of `mask`. If those are all, it makes no copy."""
+    (indices,) = mask.nonzero()
+    return slice(None) if len(indices) == len(mask) else indices
+
+
+def ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
+    """Return all pairs (k, n) with n in ``range(starts[k], stops[k])``, as two arrays."""
+    lengths = stops - starts
+    k = np.arange(len(lengths)).repeat(lengths)
+    offsets = stops - lengths.cumsum()  # n minus the pair's index, for each k
+    return k, np.arange(len(k)) + offsets[k]
 
 
 def matches(keys: Array, wanted: Array) -> tuple[Array, Array]:
-    """Return where each of `wanted` begins in the sorted `keys`, and how often it occurs."""
-    starts = keys.searchsorted(wanted)
-    return starts, keys.searchsorted(wanted, "right") - starts
+    """Return all pairs (k, n) with ``wanted[k] == keys[n]``, as two arrays. `keys` is sorted."""
+    return ranges(keys.searchsorted(wanted), keys.searchsorted(wanted, "right"))
 
 
 def locate(known: Array, wanted: Array) -> tuple[Array, Array]:
-    """Return the places of `wanted` in the sorted `known`, and which of them are there at all."""
+    """Return the position of each of `wanted` in the sorted set `known`, and whether it is there.
+
+    Both hold indices, which are never negative.
+    """
     if not len(known):
         return np.zeros(len(wanted), int), np.zeros(len(wanted), bool)
-    places = np.minimum(known.searchsorted(wanted), len(known) - 1)
-    return places, known[places] == wanted
+    last = len(known) - 1
+    if known[last] == last:  # The set is 0, 1, 2, ...
+        return np.minimum(wanted, last), wanted <= last
+    positions = np.minimum(known.searchsorted(wanted), last)
+    return positions, known[positions] == wanted
 
 
-def distinct(numbers: Array) -> tuple[Array, Array]:
-    """Return the distinct whole `numbers` in order, and the place of each number among them."""
-    if not len(numbers) or numbers.max() > 16 * len(numbers) + 4096:
-        return np.unique(numbers, return_inverse=True)
-    places = np.bincount(numbers)
-    found = np.flatnonzero(places != 0)
-    places[found] = np.arange(len(found))
-    return found, places[numbers]
+def contains(known: Array, wanted: Array) -> Array:
+    """Return whether each of `wanted` is in the sorted set `known`."""
+    return locate(known, wanted)[1]
+
+
+def distinct(indices: Array) -> tuple[Array, Array]:
+    """Return ``np.unique(indices, return_inverse=True)``, by counting where that is quicker."""
+    max_counters = 16 * len(indices) + 4096  # Sorting one index costs about 16 counters.
+    if not len(indices) or indices.max() > max_counters:
+        return np.unique(indices, return_inverse=True)
+    (unique,) = np.bincount(indices).nonzero()
+    positions = np.empty(unique[-1] + 1, int)
+    positions[unique] = np.arange(len(unique))
+    return unique, positions[indices]
 
 
 def union(*sets: Array) -> Array:
-    """Return the distinct numbers of all `sets`, in order."""
+    """Return the distinct indices of all `sets`, in order."""
     return distinct(np.concatenate(sets))[0]
 
 
-def _graph(source: Array, target: Array, size: int) -> csr_array:
-    # SciPy's strong components loop for ever on a repeated link.
-    source, target = np.divmod(distinct(source * size + target)[0], size)
-    starts = source.searchsorted(np.arange(size + 1))
-    arrays = np.ones(len(target)), target.astype(np.int32), starts.astype(np.int32)
-    return csr_array(arrays, shape=(size, size))
-
-
-def _paths(source: Array, target: Array, size: int) -> Array:
-    """Return for a small graph whether links lead from each node to each other one."""
-    paths = np.eye(size)
-    paths[source, target] = 1
-    for _ in range((size - 1).bit_length()):
-        paths = paths @ paths
-    return paths > 0
-
-
-def reached(source: Array, target: Array, seeds: Array) -> Array:
-    """Return the mask of the nodes to which links lead from those in the mask `seeds`."""
-    if seeds.all():
-        return seeds
-    if len(seeds) <= _SMALL:
-        return seeds @ _paths(source, target, len(seeds))
-    root, first = len(seeds), np.flatnonzero(seeds)
-    graph = _graph(np.append(source, np.full(len(first), root)), np.append(target, first), root + 1)
-    found = np.zeros(root + 1, bool)
-    found[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
-    return found[:-1]
-
-
-def components(source: Array, target: Array, size: int, connection: str) -> Array:
-    """Label the nodes by their "weak" (touching) or "strong" (feeding each other) component."""
-    if connection == "weak" and 0 < size <= _SMALL:
-        return _paths(np.append(source, target), np.append(target, source), size).argmax(axis=1)
-    graph = _graph(source, target, size)
-    return csgraph.connected_components(graph, connection=connection)[1].astype(int)
-
-
-def moved(values: Array, elements: Array, following: Array) -> Array:
-    """Return `values` (columns, elements, ...) for the `following` elements, with 0 if absent."""
-    places, present = locate(following, elements)
-    out = np.zeros((len(values), len(following), *values.shape[2:]), values.dtype)
-    out[:, places[present]] = values[:, present]
+def moved(values: Array, old: Array, new: Array) -> Array:
+    """Take `values` (columns, old, ...) to a `new` sorted set of indices. What is new is 0."""
+    positions, is_kept = locate(new, old)
+    out = np.zeros((len(values), len(new), *values.shape[2:]), values.dtype)
+    out[:, positions[is_kept]] = values[:, is_kept]
     return out

@@ -1,146 +1,356 @@
 """The state that dv/dt = v · A ends in, or its mean over time, for a stack of members.
 
-It solves v · A = 0, with one equation replaced by the trace. A member goes on to the next of three
-steps only if it needs to:
+v is a row vector of n unknowns, some of which are *populations*, and their sum is the *trace*. Each
+column of A is one equation of v · A = 0. Since A keeps the trace, one of them is redundant, and the
+condition on the trace takes its place: that is the *bordered* system. A member goes on to the next
+of three steps only if it needs to:
 
-1. Gauss's elimination, with an estimate of its error.
-2. Refinement by residuals that have twice the digits, which copes with rates 10¹³ apart.
-3. The propagator's mean over a very long time, which also serves if the state is not unique.
+1. LU factorisation, dense or sparse (SuperLU), with a statistical estimate of the error.
+2. Iterative refinement with residuals in double-double arithmetic, for rates up to 10¹³ apart.
+3. If the bordered system is singular, the mean of v(t) over a very long time. That is the answer
+   for a given initial state, and otherwise shows whether the answer depends on it.
 """
 
 import math
 from collections.abc import Callable
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
 from .._support import progress, tiling
 from .._support.arrays import Array
 from . import double_double
 from .double_double import DoubleDouble
+from .sparse import Entries, SparseTerms
 
-_ROUNDING = 2e-16
+#: The relative rounding of a double.
+ROUNDING = 2e-16
+#: From this size on, a sparse factorisation is quicker than a dense one, unless more than this
+#: share of the entries are filled.
+_SPARSE_FROM, _MAX_SPARSE_FILLING = 256, 0.05
 #: With a larger estimate of the error, a matrix cannot be told from a singular one.
 _SINGULAR = 0.02
-#: A very long time, in units of the fastest rate: its product with the rounding is about 1e-10.
-_LONG_IF_EXACT, _LONG_IF_ROUNDED = 1e18, 1e7
+#: A state is refined if its error may exceed this, or this share of the largest unknown read.
+_MAX_ERROR, _MAX_RELATIVE_ERROR = 1e-11, 1e-10
+#: Refinement stops at a correction below the first number, and has failed above the second.
+_CONVERGED, _NOT_CONVERGED = 1e-15, 1e-12
+#: Below `_SINGULAR`, each refinement gains more than a digit.
+_MAX_REFINEMENTS = 12
+#: The very long time for an exact A, in units of 1/‖A‖. Double-double rounding then adds 1e-10.
+_EXACT_HORIZON = 1e18
+#: The longest implicit Euler step, in the same unit, whose matrix a double can still factorise;
+#: and the most such steps.
+_MAX_EULER_STEP, _MAX_EULER_STEPS = 1e13, 30
+#: A mean that still changes by more than this has not settled: for an exact A, and a rounded one.
+_EXACT_DRIFT, _ROUNDED_DRIFT = 1e-9, 1e-7
+
+#: Takes right-hand sides b (members, count, n) and the indices of those members. Returns the x of
+#: the same shape for which x · matrix = b, or NaN for a singular matrix.
+_Solver: TypeAlias = Callable[[Array, Array], Array]
+
+
+class Generators(NamedTuple):
+    """The matrices A of some members."""
+
+    #: (members, n, n), or None if they are large and sparse.
+    dense: Array | None
+    #: (members, n): for each column, the sum of the magnitudes that were added up to give it.
+    magnitudes: Array
+    #: Takes indices of members. Returns entries that add up to their matrices with no rounding,
+    #: labelled by the position among those indices.
+    entries: Callable[[Array], Entries]
+
+    @classmethod
+    def of_matrices(cls, matrices: Array, magnitude: float) -> "Generators":
+        """Take `matrices` (members, n, n) that were computed from numbers of this `magnitude`."""
+
+        def entries(chosen: Array) -> Entries:
+            places = np.nonzero(matrices[chosen])
+            return Entries(places[0], places[1], places[2], matrices[chosen][places])
+
+        return cls(matrices, np.full(matrices.shape[:2], magnitude), entries)
+
+    @classmethod
+    def of_terms(cls, terms: SparseTerms, weights: Array) -> "Generators":
+        """Take A = Σₖ wₖ Mₖ for each of the `weights` (batch, terms) and each stacked equation.
+
+        The members run through the batch for the first equation, then for the second, and so on.
+        """
+        n, batch = terms.size, len(weights)
+        equation, row = np.divmod(terms.row, n)  # of each entry
+
+        def entries(chosen: Array) -> Entries:
+            member, entry = np.nonzero(chosen[:, None] // batch == equation)
+            factors = weights[chosen[member] % batch, terms.term[entry]]
+            summands = double_double.products(terms.value[entry], factors, True)  # (parts, entries)
+            part, k = np.nonzero(summands)
+            return Entries(member[k], row[entry[k]], terms.column[entry[k]], summands[part, k])
+
+        shape = terms.equations, terms.count, n
+        places = np.ravel_multi_index((equation, terms.term, terms.column), shape)
+        column_sums = np.bincount(places, np.abs(terms.value), math.prod(shape)).reshape(shape)
+        magnitudes = (np.abs(weights) @ column_sums).reshape(-1, n)
+        if is_sparse(terms):
+            return cls(None, magnitudes, entries)
+        flat = terms.matrices.reshape(terms.count, n * n, terms.equations)
+        dense = weights @ np.moveaxis(flat, -1, 0)  # (equations, batch, n²)
+        return cls(dense.reshape(-1, n, n), magnitudes, entries)
+
+    def leak(self, trace: Array) -> float:
+        """Return the largest rate at which an unknown changes the trace, relative to the rates.
+
+        `trace` (members, n) is 1 for the populations, and 0 for the rest.
+        """
+        if self.dense is None:
+            member, row, column, value = self.entries(np.arange(len(trace)))
+            gains = np.zeros(trace.shape, value.dtype)
+            np.add.at(gains, (member, row), value * trace[member, column])
+        else:
+            gains = (self.dense @ trace[..., None])[..., 0]
+        rates = (self.magnitudes * trace).sum(axis=1)
+        return float((np.abs(gains).max(axis=1) / np.maximum(rates, 1e-300)).max())
+
+
+def is_sparse(terms: SparseTerms) -> bool:
+    """Return whether these terms get a sparse factorisation."""
+    is_filled = len(terms.value) > _MAX_SPARSE_FILLING * terms.size**2
+    return terms.size >= _SPARSE_FROM and not (is_filled and terms.may_be_dense)
+
+
+class Solution(NamedTuple):
+    #: (members, n).
+    states: Array
+    #: (members,): estimates of the error, and of how far a state depends on an unknown start.
+    errors: Array
+    spreads: Array
 
 
 class Stationary(NamedTuple):
-    """The equations of some members. All arrays have those along their first axis."""
+    """The equations of some members, and what is asked of them."""
 
-    #: A, (members, n, n).
-    matrices: Array
-    #: (members, n): for each column, the sum of the magnitudes that were rounded to give it.
-    sizes: Array
-    #: Returns A with twice the digits for the members with these numbers, if that is possible.
-    exactly: Callable[[Array], DoubleDouble] | None
-    #: Whether what is conserved is so to all those digits.
-    is_exact: bool
+    generators: Generators
+    #: The relative error of the generators' entries themselves, or 0 if they are exact.
+    input_error: float
     #: (members, n): 1 for the populations, and 0 for the rest.
     trace: Array
     #: (members, n): the initial states, or None for any state with a trace of 1.
-    start: Array | None
-    #: (members, n): which elements the caller reads.
+    initial: Array | None
+    #: (members, n): which unknowns the caller reads.
     is_read: Array
 
-    def keeps_trace(self) -> bool:
-        """Return whether no member loses or gains probability, beyond rounding."""
-        gains = np.abs(self.matrices @ self.trace[..., None])[..., 0]
-        return bool((gains <= 1e-12 * (self.sizes * self.trace).sum(axis=1, keepdims=True)).all())
+    def solve(self, refine: bool = True) -> Solution:
+        """Return the steady states. Without `refine`, step 2 is left out."""
+        members, n = self.trace.shape
+        traces = 1.0 if self.initial is None else (self.initial * self.trace).sum(1, keepdims=True)
+        right_side = self._is_replaced * traces  # (members, n)
 
-    def solve(self, always_refine: bool) -> tuple[Array, Array, Array]:
-        """Return the states (members, n), their errors, and how far they depend on the start."""
-        members, size = self.trace.shape
-        # Each column is one equation. Scaling it by a power of two rounds nothing.
-        scales = np.ldexp(1.0, -np.frexp(np.maximum(self.sizes, 1e-300))[1])
-        replaced = self.trace * (np.arange(size) == self.trace.argmax(axis=1)[:, None])
-        system = self._bordered(self.matrices, scales, slice(None), 1.0)
-        traces = 1.0 if self.start is None else (self.start * self.trace).sum(axis=1, keepdims=True)
-        target = replaced * traces
-
-        # What a random rounding of each equation would do is solved along with the state.
-        roundings = np.cos(np.outer([1.0, 2.3], np.arange(1, size + 1) ** 2)) * _ROUNDING
-        solved = _solved(
-            system, np.concatenate([target[:, None], roundings + 0 * target[:, None]], 1)
-        )
-        vectors, errors = solved[:, 0], np.nan_to_num(np.abs(solved[:, 1:]).max(axis=(1, 2)), nan=1)
+        # Step 1. The error is estimated as the effect of rounding each equation at random.
+        solve = self._bordered_solver()
+        roundings = np.broadcast_to(max(ROUNDING, self.input_error) * _scatter(n), (members, 2, n))
+        solved = solve(np.concatenate([right_side[:, None], roundings], 1), np.arange(members))
+        states = solved[:, 0]
+        errors = np.nan_to_num(np.abs(solved[:, 1:]).max(axis=(1, 2)), nan=1.0)
         is_singular = errors > _SINGULAR
-        errors *= target.any(axis=1)
+        errors *= right_side.any(axis=1)  # With no trace, the state is exactly 0.
 
-        largest = np.abs(vectors[~is_singular] * self.is_read[~is_singular]).max(initial=0.0)
-        allowed = 0.0 if always_refine else min(1e-11, 1e-10 * largest)
-        chosen = np.flatnonzero((errors > allowed) & ~is_singular)
-        if self.exactly and len(chosen):
-            high, low = self.exactly(chosen)
-            exact = DoubleDouble(
-                *map(self._bordered, (high, low), [scales] * 2, [chosen] * 2, (1.0, 0.0))
+        # Step 2.
+        largest = np.abs(states[self.is_read & ~is_singular[:, None]]).max(initial=0.0)
+        is_inexact = errors > min(_MAX_ERROR, _MAX_RELATIVE_ERROR * largest)
+        chosen = np.flatnonzero(is_inexact & ~is_singular)
+        if refine and len(chosen):
+            matrix = self._bordered_entries(chosen)
+            states[chosen], errors[chosen] = _refined(
+                solve, chosen, matrix, right_side[chosen], states[chosen]
             )
-            vectors[chosen], errors[chosen] = _refined(exact, target[chosen], vectors[chosen])
-            is_singular[chosen] = ~(errors[chosen] < 1e-12)
+            is_singular[chosen] = ~(errors[chosen] < _NOT_CONVERGED)
 
-        spreads, rest = np.zeros(members), np.flatnonzero(is_singular)
-        most = max(tiling.CACHED_NUMBERS // size**2, 1)
-        for first in progress.each(range(0, len(rest), most)):
-            chosen = rest[first : first + most]
-            vectors[chosen], errors[chosen], spreads[chosen] = self._in_the_long_run(chosen)
-        return vectors, errors, spreads
+        # Step 3.
+        spreads, singular = np.zeros(members), np.flatnonzero(is_singular)
+        for chunk in progress.each(tiling.chunks(len(singular), tiling.CACHED_NUMBERS // n**2)):
+            chosen = singular[chunk]
+            states[chosen], errors[chosen], spreads[chosen] = self._long_time_mean(chosen)
+        return Solution(states, errors, spreads)
 
-    def _bordered(self, matrices: Array, scales: Array, chosen: Array | slice, one: float) -> Array:
-        """Scale the equations, and replace the first population's by `one` times the trace."""
-        system, trace = matrices * scales[chosen, None], self.trace[chosen]
-        rows = np.flatnonzero(trace.any(axis=1))
-        system[rows, :, trace[rows].argmax(axis=1)] = one * trace[rows]
-        return system
+    @property
+    def _is_replaced(self) -> Array:
+        """(members, n): the equation that gives way to the trace: the first population's."""
+        return (self.trace > 0) & (self.trace.cumsum(axis=1) == 1)
 
-    def _in_the_long_run(self, chosen: Array) -> tuple[Array, Array, Array]:
-        """Do as `solve` for some members, by the mean propagator."""
-        matrices, trace = self.matrices[chosen], self.trace[chosen]
-        generator = self.exactly(chosen) if self.exactly else DoubleDouble(matrices, 0 * matrices)
-        norms = np.maximum(self.sizes[chosen].max(axis=1), np.abs(matrices).sum(axis=2).max(axis=1))
-        unit = np.ldexp(1.0, -np.frexp(norms)[1])[:, None, None]
-        count = math.ceil(math.log(_LONG_IF_EXACT if self.is_exact else _LONG_IF_ROUNDED, 3))
-        means = double_double.long_means(DoubleDouble(generator.high * unit, generator.low * unit))
-        for _ in progress.each(range(count)):
-            next(means)
-        before, mean = (change + np.eye(trace.shape[1]) for change in islice(means, 2))
+    @property
+    def _scales(self) -> Array:
+        """(members, n): a factor that brings each equation to a size near 1."""
+        return _reciprocal_power_of_two(np.maximum(self.generators.magnitudes, 1e-300))
 
-        is_read = self.is_read[chosen, None]
-        if self.start is None:
-            # If the state is unique, any initial element leads to its own trace times that state.
-            vectors = (trace[:, None] @ mean)[:, 0] / np.maximum(trace.sum(axis=1)[:, None], 1)
-            spreads = np.abs((mean - trace[..., None] * vectors[:, None]) * is_read).max(
-                axis=(1, 2)
-            )
-            return vectors, spreads, spreads
-        start = self.start[chosen, None]
-        drifts = np.abs(start @ (mean - before) * is_read).max(axis=(1, 2))
+    def _bordered_entries(self, chosen: Array) -> Entries:
+        """Return the scaled and bordered matrices of the `chosen` members, with no rounding."""
+        is_replaced, scales = self._is_replaced[chosen], self._scales[chosen]
+        member, row, column, value = self.generators.entries(chosen)
+        scaled = Entries(member, row, column, value * scales[member, column])
+        kept = scaled.take(~is_replaced[member, column])
+        member, population = np.nonzero(self.trace[chosen])
+        replaced = is_replaced.argmax(axis=1)[member]
+        return _joined(kept, Entries(member, population, replaced, np.ones(len(member))))
+
+    def _bordered_solver(self) -> _Solver:
+        members, n = self.trace.shape
+        if self.generators.dense is None:
+            return _sparse_solver(self._bordered_entries(np.arange(members)), members, n)
+        matrices = self.generators.dense * self._scales[:, None]
+        member, replaced = np.nonzero(self._is_replaced)
+        matrices[member, :, replaced] = self.trace[member]
+        return lambda right_sides, chosen: _solve_dense(matrices[chosen], right_sides)
+
+    def _long_time_mean(self, chosen: Array) -> Solution:
+        """Return step 3 for the `chosen` members."""
+        trace, is_read = self.trace[chosen], self.is_read[chosen]
+        if self.initial is None:
+            # Start from equal populations, and from arbitrary numbers.
+            uniform = trace / np.maximum(trace.sum(axis=1, keepdims=True), 1)
+            arbitrary = np.broadcast_to(_scatter(trace.shape[1])[0], trace.shape)
+            starts = np.stack([uniform, arbitrary], axis=1)  # (members, 2, n)
+        else:
+            starts = self.initial[chosen, None]  # (members, 1, n)
+
+        # An error e in A grows to e · t, while a decay at the rate γ is left at about 1 / (γ t).
+        horizon = 0.15 / math.sqrt(self.input_error) if self.input_error else _EXACT_HORIZON
+        mean = _mean_by_euler_steps if self.generators.dense is None else _mean_by_squaring
+        earlier, ends = mean(self._normalised_entries(chosen), starts, horizon)
+
+        states = ends[:, 0]
+        if self.initial is None:
+            # If the state is unique, any start leads to its own trace times that state.
+            expected = (starts[:, 1] * trace).sum(axis=1, keepdims=True) * states
+            spreads = np.abs((ends[:, 1] - expected) * is_read).max(axis=1)
+            return Solution(states, spreads, spreads)
+        drifts = np.abs((states - earlier[:, 0]) * is_read).max(axis=1)
         # A state that still moves may end anywhere.
-        errors = np.where(drifts > (1e-9 if self.is_exact else 1e-7), 1.0, drifts)
-        return (start @ mean)[:, 0], errors, 0 * errors
+        is_moving = drifts > (_ROUNDED_DRIFT if self.input_error else _EXACT_DRIFT)
+        return Solution(states, np.where(is_moving, 1.0, drifts), np.zeros(len(chosen)))
+
+    def _normalised_entries(self, chosen: Array) -> Entries:
+        """Return the matrices of the `chosen` members, each scaled to a norm just below 1."""
+        entries = self.generators.entries(chosen)
+        row_sums = np.zeros(self.trace[chosen].shape)
+        np.add.at(row_sums, (entries.label, entries.row), np.abs(entries.value))
+        norms = np.maximum(row_sums, self.generators.magnitudes[chosen]).max(axis=1)
+        factors = _reciprocal_power_of_two(norms)
+        return entries._replace(value=entries.value * factors[entries.label])
 
 
-def _solved(systems: Array, targets: Array) -> Array:
-    """Return x with x @ `systems` = `targets` (members, count, n); NaN for a singular member."""
-    systems, targets = systems.swapaxes(1, 2), targets.swapaxes(1, 2)
+def _reciprocal_power_of_two(x: Array) -> Array:
+    """Return the power of two that scales x into [½, 1), and so rounds nothing."""
+    return np.ldexp(1.0, -np.frexp(x)[1])
+
+
+def _scatter(n: int) -> Array:
+    """Return (2, n) numbers between −1 and 1 that follow no pattern, and are the same each time."""
+    return np.cos(np.outer([1.0, 2.3], np.arange(1, n + 1) ** 2))
+
+
+def _joined(first: Entries, second: Entries) -> Entries:
+    return Entries(*map(np.concatenate, zip(first, second, strict=True)))
+
+
+def _with_diagonal(matrices: Entries, members: int, n: int, value: float) -> Entries:
+    """Return `matrices` of the size n, with `value` added to the diagonal of each member."""
+    member, diagonal = np.divmod(np.arange(members * n), n)
+    return _joined(matrices, Entries(member, diagonal, diagonal, np.full(members * n, value)))
+
+
+def _solve_dense(matrices: Array, right_sides: Array) -> Array:
+    """Do as a `_Solver`, for `matrices` (members, n, n)."""
+    matrices, columns = matrices.swapaxes(1, 2), right_sides.swapaxes(1, 2)
     try:
-        return np.linalg.solve(systems, targets).swapaxes(1, 2)
+        return np.linalg.solve(matrices, columns).swapaxes(1, 2)
     except np.linalg.LinAlgError:
         with np.errstate(all="ignore"):
-            is_regular = np.linalg.slogdet(systems)[0] != 0
-        out = np.full(targets.shape, np.nan, np.result_type(systems, targets))
-        out[is_regular] = np.linalg.solve(systems[is_regular], targets[is_regular])
-        return out.swapaxes(1, 2)
+            is_regular = np.linalg.slogdet(matrices)[0] != 0
+        solved = np.full(columns.shape, np.nan, np.result_type(matrices, columns))
+        solved[is_regular] = np.linalg.solve(matrices[is_regular], columns[is_regular])
+        return solved.swapaxes(1, 2)
 
 
-def _refined(system: DoubleDouble, target: Array, vectors: Array) -> tuple[Array, Array]:
-    """Return the `vectors` corrected until they stop changing, and their last corrections."""
-    for _ in range(12):
+def _sparse_solver(matrices: Entries, members: int, n: int) -> _Solver:
+    """Factorise `matrices` of the size n, which are labelled by their member."""
+    # SuperLU reports a singular matrix cleanly only if it has a diagonal, even one of zeros.
+    matrices = _with_diagonal(matrices, members, n, 0.0)
+    factors = []
+    for member in progress.each(range(members)):
+        _, row, column, value = matrices.take(matrices.label == member)
+        matrix = csc_array((value, (row.astype(np.int32), column.astype(np.int32))), (n, n))
+        try:
+            factors.append(splu(matrix))
+        except RuntimeError:
+            factors.append(None)
+
+    def solve(right_sides: Array, chosen: Array) -> Array:
+        solved = np.full(right_sides.shape, np.nan, matrices.value.dtype)
+        for k, member in enumerate(chosen):
+            if factors[member] is not None:
+                solved[k] = factors[member].solve(right_sides[k].T, trans="T").T
+        return solved
+
+    return solve
+
+
+def _refined(
+    solve: _Solver, chosen: Array, matrices: Entries, right_side: Array, x: Array
+) -> tuple[Array, Array]:
+    """Improve x (members, n) in x · matrix = `right_side`. Return it, and its last corrections.
+
+    The members are those `chosen` among the ones that `solve` knows, and label the `matrices`.
+    """
+    member, row, column, value = matrices
+    # The right side joins the sum, since it cancels against the products.
+    places = np.append(member * x.shape[1] + column, np.arange(x.size))
+    factors = np.append(-value, right_side)
+    for _ in range(_MAX_REFINEMENTS):
         progress.check()
-        residual = double_double.residual(vectors[:, None], system, target[:, None])
-        corrections = np.nan_to_num(_solved(system.high, residual)[:, 0], nan=1.0)
-        vectors, errors = vectors + corrections, np.abs(corrections).max(axis=1)
-        if errors.max() < 1e-15:
+        unknowns = np.append(x[member, row], np.ones(x.size))
+        summands = double_double.products(unknowns, factors, True)
+        residual, _ = double_double.add_up(places, summands, x.size, True)
+        corrections = np.nan_to_num(solve(residual.reshape(len(x), 1, -1), chosen)[:, 0], nan=1.0)
+        x, errors = x + corrections, np.abs(corrections).max(axis=1)
+        if errors.max() < _CONVERGED:
             break
-    return vectors, errors
+    return x, errors
+
+
+def _mean_by_squaring(A: Entries, starts: Array, horizon: float) -> tuple[Array, Array]:
+    """Return the means of `starts` (members, count, n) over the time `horizon`, and a longer one.
+
+    The matrices `A` are labelled by their member, and have norms of at most 1.
+    """
+    members, _, n = starts.shape
+    places = (A.label * n + A.row) * n + A.column
+    high, low = double_double.add_up(places, A.value[None], members * n * n, True)
+    # Item k is the mean of exp(tA) − 1 over a time of about 3ᵏ.
+    changes = double_double.long_means(DoubleDouble(high.reshape(-1, n, n), low.reshape(-1, n, n)))
+    for _ in progress.each(range(math.ceil(math.log(horizon, 3)))):
+        next(changes)
+    earlier, later = (starts + starts @ change for change in islice(changes, 2))
+    return earlier, later
+
+
+def _mean_by_euler_steps(A: Entries, starts: Array, horizon: float) -> tuple[Array, Array]:
+    """Do as `_mean_by_squaring` with sparse matrices, by implicit Euler steps of a length h.
+
+    The step v → v · (1 − hA)⁻¹ is the mean of v(t) with the weight exp(−t/h). It keeps what is
+    steady, and removes what decays or oscillates.
+    """
+    members, count, n = starts.shape
+    h = min(horizon, _MAX_EULER_STEP)
+    shifted = _with_diagonal(A, members, n, -1 / h)  # x · (A − 1/h) = −v/h
+    solve, everyone = _sparse_solver(shifted, members, n), np.arange(members)
+    later = starts
+    for _ in range(_MAX_EULER_STEPS):
+        earlier, right_sides = later, later * (-1 / h)
+        later = solve(right_sides, everyone)
+        for k in range(count):
+            later[:, k], _ = _refined(solve, everyone, shifted, right_sides[:, k], later[:, k])
+        if np.abs(later - earlier).max() < _EXACT_DRIFT:
+            break
+    return earlier, later

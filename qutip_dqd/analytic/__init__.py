@@ -1,7 +1,7 @@
-"""Closed forms and exact exponentials, with no time stepping.
+"""Closed forms, exponentials and Taylor series: solvers with no tolerances to set.
 
-`solve` is the double dot under the RWA. `mesolve`, `propagator` and `steadystate` apply the same
-method to any QuTiP system.
+`solve` is the double dot under the RWA. `mesolve`, `sesolve`, `propagator` and `steadystate` take
+any QuTiP system, as their namesakes do.
 """
 
 from __future__ import annotations
@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from .. import _released
 from .._any_system.closed_subsets.subsets import Subset, Subsets, subsets
-from .._any_system.solver import BatchResult, mesolve, propagator
+from .._any_system.run import BatchResult
+from .._any_system.solver import mesolve, propagator, sesolve
 from .._any_system.steady import steadystate
 from .._experiment.device import Device
 from .._experiment.states import StateLike
@@ -29,6 +30,7 @@ __all__ = [
     "Subsets",
     "mesolve",
     "propagator",
+    "sesolve",
     "solve",
     "steadystate",
     "subsets",

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -214,7 +215,10 @@ def test_progress_bar(capsys):
         ({"rho0": KET.dag()}, TypeError, "rho0 .* got a bra"),
         ({"c_ops": [B, qutip.sigmax()]}, TypeError, r"c_ops\[1\]"),
         ({"e_ops": {"x": qutip.sigmax()}}, ValueError, r"e_ops\['x'\]"),
-        *[({"tlist": t}, ValueError, "tlist") for t in ([], [1, 0], [[0, 1]], [0, np.nan], "ab")],
+        *[
+            ({"tlist": t}, ValueError, "tlist")
+            for t in ([], [1, 0, 2], [[0, 1]], [0, np.nan], "ab")
+        ],
         ({"options": {"store_state": True}}, ValueError, "Did you mean 'store_states'"),
         ({"options": {"progress_bar": "dots"}}, ValueError, "progress_bar"),
         ({"switches": [np.nan]}, ValueError, "switches"),
@@ -233,18 +237,34 @@ def test_bad_input(changes, error, words):
         mesolve(**{"H": H, "rho0": RHO, "tlist": TIMES, **changes})
 
 
-def test_large_subsets_are_refused_with_their_size():
-    a = qutip.destroy(60)
-    x, state = a + a.dag(), qutip.basis(60, 0)
-    for solve in (mesolve, lambda H, rho0, _, c_ops: dqd.analytic.subsets(H, rho0, c_ops)):
-        with pytest.raises(ValueError, match=r"has 3,600 elements.*2,048.*qutip\.mesolve"):
-            solve(x, state, TIMES, [a])
-    with pytest.raises(ValueError, match=r"has 40,000 elements"):
-        mesolve(qutip.position(200), qutip.basis(200, 0), TIMES, [qutip.destroy(200)])
-    with pytest.raises(ValueError, match=r"has 3,600 elements"):
-        mesolve(qutip.liouvillian(x, [a]), state, TIMES)
-    with pytest.raises(ValueError, match=r"3,600 elements"):
-        mesolve([[qutip.liouvillian(x), lambda t: np.cos(t)]], state, [0, 9], period=2 * np.pi)
+def test_a_cavity_of_many_levels():
+    a, times = qutip.destroy(60), np.linspace(0, 1, 5)
+    result = mesolve(a.dag() @ a + 2 * (a + a.dag()), qutip.basis(60), times, [a], e_ops=a)
+    expected = -2j / (0.5 + 1j) * (1 - np.exp(-(0.5 + 1j) * times))
+    np.testing.assert_allclose(result.expect[0], expected, rtol=0, atol=1e-12)
+    assert result.stats["elements solved"] == 3600
+
+
+def test_a_ket_of_many_spins():
+    x, z = qutip.sigmax(), qutip.sigmaz()
+    H = sum(0.1 * (k + 1) * qutip.expand_operator(x, [2] * 12, k) for k in range(12))
+    state, e_ops = qutip.basis([2] * 12, [0] * 12), qutip.expand_operator(z, [2] * 12, 4)
+    result = dqd.analytic.sesolve(H, state, [0, 0.3, 1], e_ops=e_ops)
+    np.testing.assert_allclose(result.expect[0], np.cos([0, 0.3, 1]), rtol=0, atol=1e-12)
+
+
+def test_what_does_not_fit_is_refused_before_it_is_built():
+    lower = [qutip.expand_operator(qutip.sigmam(), [2] * 12, k) for k in range(12)]
+    state, driven = qutip.basis([2] * 12, [0] * 12), sum(s + s.dag() for s in lower)
+    tracemalloc.start()
+    with dqd.limits(memory=4e9), pytest.raises(MemoryError, match="16,777,216 coupled elements"):
+        mesolve(driven, state, TIMES, lower, e_ops=lower[0])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e7
+    a = qutip.destroy(200)
+    with dqd.limits(memory=1e9), pytest.raises(MemoryError, match="subset of 40,000 elements"):
+        dqd.analytic.subsets(a + a.dag(), qutip.basis(200), [a])
     with dqd.limits(memory=1e3), pytest.raises(MemoryError, match="states"):
         mesolve(H, RHO, TIMES)
 
@@ -283,7 +303,7 @@ def test_propagators(c_ops):
     both = dqd.analytic.propagator(hamiltonian, 1.5, c_ops, batch={"w": [1.0, 2.0]})
     np.testing.assert_allclose(both[1], theirs[-1].full(), rtol=0, atol=1e-10)
     with pytest.raises(ValueError, match="t must be"):
-        dqd.analytic.propagator(H, -1)
+        dqd.analytic.propagator(H, np.inf)
 
 
 @pytest.mark.parametrize("order", [0, 1, 3])

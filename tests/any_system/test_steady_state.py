@@ -5,8 +5,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import qutip
+from qutip import piqs
 
 import qutip_dqd as dqd
+from qutip_dqd._linear import stationary
 
 steadystate = dqd.analytic.steadystate
 X, Y, Z, LOWER = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam()
@@ -22,6 +24,16 @@ A, B, C = random(1), random(2), random(3)
 H = A + A.dag()
 
 
+@pytest.fixture(params=["dense", "sparse"])
+def factorisation(request, monkeypatch):
+    """Run a test with each kind of LU factorisation, and check that the sparse one is used."""
+    calls, splu = [], stationary.splu
+    monkeypatch.setattr(stationary, "splu", lambda matrix: calls.append(1) or splu(matrix))
+    monkeypatch.setattr(stationary, "is_sparse", lambda _: request.param == "sparse")
+    yield request.param
+    assert bool(calls) == (request.param == "sparse")
+
+
 def move(size, target, source):
     return qutip.projection(size, target, source, dtype="dense")
 
@@ -30,7 +42,7 @@ def move(size, target, source):
     "arguments",
     [(H, [B, C]), (qutip.liouvillian(H, [B, C]),), (H, [B, qutip.lindblad_dissipator(C)])],
 )
-def test_it_agrees_with_qutip(arguments):
+def test_it_agrees_with_qutip(arguments, factorisation):
     expected, ours = qutip.steadystate(H, [B, C]), steadystate(*arguments)
     assert ours.dims == expected.dims
     assert ours.isherm
@@ -40,9 +52,7 @@ def test_it_agrees_with_qutip(arguments):
     assert steadystate(*arguments, e_ops=H).dtype == float
 
 
-@pytest.mark.parametrize("refined", [0, 256])
-def test_the_current_through_a_double_dot(refined, monkeypatch):
-    monkeypatch.setattr("qutip_dqd._any_system.steady.ALWAYS_REFINED", refined)
+def test_the_current_through_a_double_dot(factorisation):
     hop, bias = move(3, 1, 2) + move(3, 2, 1), (move(3, 1, 1) - move(3, 2, 2)) / 2
     H = [[bias, lambda t, eps: eps], [hop, lambda t, coupling: coupling]]
     c_ops = [[move(3, 1, 0), lambda t, left: np.sqrt(left)], np.sqrt(0.7) * move(3, 0, 2)]
@@ -82,7 +92,7 @@ def test_two_quick_groups_of_levels_with_slow_hops_between(slow, unit):
     np.testing.assert_allclose(state.diag(), exact_populations(rates), rtol=0, atol=1e-10)
 
 
-def test_a_slowly_driven_spin_on_a_charge_that_hops_quickly():
+def test_a_slowly_driven_spin_on_a_charge_that_hops_quickly(factorisation):
     hop, one = (LOWER & qutip.qeye(2)).to("dense"), qutip.qeye(2)
     c_ops = [*[[c, lambda t, fast: fast**0.5] for c in (hop, 0.6 * hop.dag())], one & LOWER]
     batch = {"fast": np.geomspace(1, 1e12, 300)}
@@ -90,7 +100,7 @@ def test_a_slowly_driven_spin_on_a_charge_that_hops_quickly():
     np.testing.assert_allclose(values, [[1 / 3, 0.36 / 1.36]] * 300, rtol=0, atol=1e-10)
 
 
-def test_a_tiny_population_has_all_its_digits():
+def test_a_tiny_population_has_all_its_digits(factorisation):
     c_ops = [move(3, 1, 0), 1e6 * move(3, 2, 1), 2 * move(3, 0, 2)]
     flow = steadystate(0 * move(3, 0, 0), c_ops, e_ops=1e12 * move(3, 1, 1))
     assert flow == pytest.approx([1 / (1.25 + 1e-12)], rel=1e-13)
@@ -112,7 +122,7 @@ NOT_UNIQUE = {
 
 @pytest.mark.parametrize("as_liouvillian", [False, True])
 @pytest.mark.parametrize("case", NOT_UNIQUE)
-def test_the_initial_state_selects_one_of_many(case, as_liouvillian):
+def test_the_initial_state_selects_one_of_many(case, as_liouvillian, factorisation):
     hamiltonian, c_ops, words = NOT_UNIQUE[case]
     L = qutip.liouvillian(hamiltonian, c_ops)
     arguments = (L,) if as_liouvillian else (hamiltonian, c_ops)
@@ -127,7 +137,7 @@ def test_the_initial_state_selects_one_of_many(case, as_liouvillian):
     np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-8 if as_liouvillian else 1e-10)
 
 
-def test_one_member_without_a_unique_state_is_named():
+def test_one_member_without_a_unique_state_is_named(factorisation):
     c_ops, batch = [[LOWER, lambda t, root: root]], {"root": [1.0, 0.0, 2.0]}
     with pytest.raises(ValueError, match=r"not unique, since for \{'root': 0.0\}"):
         steadystate(X, c_ops, e_ops=X, batch=batch)
@@ -160,6 +170,45 @@ def test_the_mean_under_a_switched_rate_is_that_of_a_long_run():
     )
 
 
+def test_a_periodic_block_that_is_not_read():
+    # Squeezing keeps the parity, so ⟨a⟩ and the populations lie in different blocks.
+    a = qutip.destroy(5)
+    H = [a.dag() @ a, [0.05 * (a**2 + a.dag() ** 2), lambda t: np.cos(2 * t)]]
+    assert steadystate(H, [a], e_ops=[a], period=np.pi) == pytest.approx([0], abs=1e-14)
+
+
+def test_a_liouvillian_in_single_precision():
+    L, Jz = piqs.Dicke(3, emission=1, pumping=2).liouvillian(), piqs.jspin(3, "z")
+    # Each of the three spins is up with the probability 2/3.
+    assert steadystate(L, e_ops=Jz, rho0=piqs.excited(3)) == pytest.approx([0.5], abs=1e-6)
+
+
+def test_a_large_cavity_is_not_refined_without_need(monkeypatch):
+    monkeypatch.setattr(stationary, "_refined", None)
+    a = qutip.destroy(70)
+    state = steadystate(0.7 * a.dag() @ a + 2 * (a + a.dag()), [a])
+    coherent = qutip.coherent_dm(70, -2j / (0.5 + 0.7j), method="analytic")
+    np.testing.assert_allclose(state.full(), coherent.full(), rtol=0, atol=1e-12)
+
+
+def test_a_large_state_that_is_not_unique():
+    # Nothing but a drive along x acts on the spin, so it keeps its ⟨X⟩.
+    a, spin = qutip.destroy(25) & qutip.qeye(2), [qutip.qeye(25) & s for s in (X, Z)]
+    arguments = 0.7 * a.dag() @ a + 0.4 * (a + a.dag()) + 0.3 * spin[0], [a]
+    with pytest.raises(ValueError, match="not unique"):
+        steadystate(*arguments)
+    rho0 = qutip.basis(25, 3) & (0.6 * UP + 0.8 * X @ UP)
+    values = steadystate(*arguments, e_ops=[a, *spin], rho0=rho0)
+    np.testing.assert_allclose(values, [-0.4j / (0.5 + 0.7j), 0.96, 0], rtol=0, atol=1e-10)
+
+
+def test_a_factorisation_that_would_not_fit_is_refused():
+    lower = [qutip.expand_operator(LOWER, [2] * 7, k) for k in range(7)]
+    H = sum(s + s.dag() for s in lower)
+    with dqd.limits(memory=2e8), pytest.raises(MemoryError, match="steady state of 16,384"):
+        steadystate(H, lower)
+
+
 def test_a_periodic_drive_with_no_dissipation_needs_the_initial_state():
     H = [X, lambda t: 0.3 + np.cos(t)]
     with pytest.raises(ValueError, match="not unique"):
@@ -178,6 +227,9 @@ def test_a_periodic_drive_with_no_dissipation_needs_the_initial_state():
         ({"e_ops": lambda t, state: 1}, TypeError, "e_ops must be constant operators"),
         ({"rho0": qutip.to_super(X)}, TypeError, "rho0 must be a ket or a density matrix"),
         ({"period": -1}, ValueError, "period"),
+        ({"e_op": X}, TypeError, "unexpected keyword argument 'e_op'"),
+        ({"A": X}, TypeError, "A is QuTiP's name for H"),
+        ({"H": qutip.liouvillian(X) - 1e-3 * qutip.spre(X @ X)}, ValueError, "keep the trace"),
     ],
 )
 def test_bad_input(changes, error, words):

@@ -1,7 +1,9 @@
-"""Split the elements of a piece into blocks that do not touch, each with the terms of a table.
+"""Keep the elements of ρ that matter, and split their equation into blocks that do not touch.
 
-A block is a chain of closed subsets, one feeding the next. The paper solves those one by one. Here
-a chain is one exponential, which stays exact where the rates of two subsets coincide.
+An element *matters* if the initial state reaches it along the equation's links, and if it reaches
+an output. The paper's *closed subsets* are the strongly connected components of that graph, which
+it solves one after another. Here subsets that feed one another are solved as one equation, a weakly
+connected component. That stays exact where the rates of two subsets coincide.
 """
 
 from collections.abc import Iterator
@@ -9,91 +11,106 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linear.sparse import SparseTerms
+from ..._linear.sparse import Entries, SparseTerms
 from ..._support import tiling
 from ..._support.arrays import Array
 from .. import limits, sparse
-from ..sparse import Entries
-from .links import Links
+from . import search
+from .links import Graph, Links
+from .liouvillian import Liouvillian
 
-#: Equations of one size are solved along a batch axis up to this size, where each still takes less
-#: time than the 0.2 ms of Python for a walk of its own.
+#: Equations of one size are stacked along a batch axis up to this size, where each still takes less
+#: time than the 0.2 ms of Python for solving it on its own.
 LARGEST_STACKED = 32
 
 
-class Block(NamedTuple):
-    """One equation dv/dt = v · Σₖ wₖ Mₖ, or several of one size that lie along a batch axis."""
+class Subsystem(NamedTuple):
+    """The `elements` that matter in one piece of time, sorted, and the `links` among them."""
 
-    #: (size, equations): the places of the unknowns among the piece's elements.
-    places: Array
-    #: The label of each term's links, which tells its weight.
+    elements: Array
+    #: Sorted by source. Sources and targets are positions in `elements`.
+    links: Links
+
+
+class Block(NamedTuple):
+    """One equation dv/dt = v · Σₖ wₖ Mₖ for a row vector v, or a stack of some of one size."""
+
+    #: (size, equations): the position of each unknown among the subsystem's elements.
+    positions: Array
+    #: For each k, the label of the links in Mₖ, which tells the weight wₖ.
     labels: list[int]
     terms: SparseTerms
 
 
-def split(links: Links, elements: Array, filled: Array, ndim: int) -> list[Block]:
-    """Return the blocks of those `elements` that are reached from the `filled` ones, a mask.
+def subsystems(
+    liouvillians: list[Liouvillian], support: Array | None, wanted: Array | None, real_form: bool
+) -> list[Subsystem]:
+    """Return what matters in each of the pieces of time, which follow one another.
 
-    The terms have `ndim` batch axes, of which the first counts the equations.
+    The initial state has the sorted elements `support`, and the outputs read those `wanted`. None
+    is all. The `real_form` holds Re ρ + Im ρ, and needs ρ[j, i] with each ρ[i, j] in both sets.
     """
-    equation, count = links.equation, len(elements)
-    entries = links.among(elements)
-    longest = _longest_chain(entries, filled)
-    if equation.is_real:
-        entries = _real_form(entries, elements.searchsorted(equation.transposed(elements)))
-    alive = sparse.reached(entries.column, entries.row, filled)
-    entries = entries.take(alive[entries.column])
-    owner = sparse.components(entries.column, entries.row, count, "weak")
-    sizes = np.bincount(owner)[owner]
+    # Forwards: what one piece reaches is where the next one starts.
+    forward = []
+    candidates = search.candidates(liouvillians, support, wanted)
+    for liouvillian, elements in zip(liouvillians, candidates, strict=True):
+        links = liouvillian.among(elements, real_form)
+        graph = Graph(links, len(elements))
+        is_reached = graph.reached(_mask(elements, support))
+        support = elements[is_reached]
+        forward.append((elements, links, graph, is_reached))
 
-    # In this order, each block's elements follow each other, and so do its links.
-    order = np.flatnonzero(alive)
-    order = order[np.lexsort((owner[order], sizes[order]))]
-    rank = np.full(count, -1)
-    rank[order] = np.arange(len(order))
-    entries = entries.take(np.argsort(rank[entries.column], kind="stable"))
-    # A table's vectors are rows, so the row of a link is its source, unlike in QuTiP.
-    entries = Entries(entries.label, rank[entries.column], rank[entries.row], entries.value)
+    # Backwards: what one piece needs is wanted from the one before.
+    kept = []
+    while forward:
+        elements, links, graph, is_reached = forward.pop()
+        matters = is_reached & graph.reached(_mask(elements, wanted), backward=True)
+        kept.append(Subsystem(elements[matters], links.between(matters)))
+        if wanted is not None:
+            wanted = elements[matters]
+    return kept[::-1]
+
+
+def _mask(elements: Array, chosen: Array | None) -> Array:
+    return np.ones(len(elements), bool) if chosen is None else sparse.contains(chosen, elements)
+
+
+def split(subsystem: Subsystem, ndim: int) -> list[Block]:
+    """Return the blocks. Their terms have `ndim` batch axes, and the first counts the equations."""
+    count, links = len(subsystem.elements), subsystem.links
+    component = Graph(links, count).weak_components()
+    sizes = np.bincount(component)[component]  # of each element's component
+
+    # Renumber the elements so that those of a component, and components of a size, are adjacent.
+    order = np.lexsort((component, sizes))
+    if count and sizes[0] < count:
+        number = order.argsort()
+        links = links._replace(source=number[links.source], target=number[links.target])
+        links = links.take(links.source.argsort(kind="stable"))
 
     blocks = []
     for first, stop, size in _stacks(sizes[order]):
-        label, row, column, value = entries.take(slice(*entries.row.searchsorted([first, stop])))
+        label, source, target, value = links.take(slice(*links.source.searchsorted([first, stop])))
         labels, term = sparse.distinct(label)
-        own = Entries(term, row - first, (column - first) % size, value)
-        terms = SparseTerms(own, size, (stop - first) // size, ndim)
-        terms.may_be_dense = size <= limits.SUBSET or longest <= limits.SUBSET
-        blocks.append(Block(order[first:stop].reshape(-1, size).T, labels.tolist(), terms))
+        if stop - first < count or size < count:
+            # A row counts through all equations of the stack, and a column through one.
+            source, target = source - first, (target - first) % size
+        equations = (stop - first) // size
+        terms = SparseTerms(Entries(term, source, target, value), size, equations, ndim)
+        terms.may_be_dense = limits.fits_dense(size, value.itemsize)
+        blocks.append(Block(order[first:stop].reshape(equations, size).T, labels.tolist(), terms))
     return blocks
 
 
 def _stacks(sizes: Array) -> Iterator[tuple[int, int, int]]:
-    """Yield (first, stop, size) for the elements of equations that are solved together."""
+    """Yield (first element, stop, size of an equation) for each block.
+
+    `sizes` holds the size of each element's component, in rising order.
+    """
     first = 0
     while first < len(sizes):
         size = int(sizes[first])
-        most = tiling.CACHED_NUMBERS // size**2 if size <= LARGEST_STACKED else 1
-        stop = min(int(sizes.searchsorted(size, "right")), first + max(most, 1) * size)
+        max_equations = tiling.CACHED_NUMBERS // size**2 if size <= LARGEST_STACKED else 1
+        stop = min(int(sizes.searchsorted(size, "right")), first + max_equations * size)
         yield first, stop, size
         first = stop
-
-
-def _real_form(links: Entries, partners: Array) -> Entries:
-    """Return the links of Re ρ + Im ρ. Of a link a + ib, b comes from the transposed source."""
-    straight = links._replace(value=links.value.real)
-    crossed = links._replace(column=partners[links.column], value=links.value.imag)
-    both = sparse.concatenate([straight, crossed])
-    return both.take(both.value != 0)
-
-
-def _longest_chain(links: Entries, filled: Array) -> int:
-    """Return a bound on the elements in any chain, and refuse a subset that is too large."""
-    if len(filled) <= limits.SUBSET:
-        return len(filled)
-    links = links.take(sparse.reached(links.column, links.row, filled)[links.column])
-    largest, longest = (
-        int(np.bincount(sparse.components(links.column, links.row, len(filled), connection)).max())
-        for connection in ("strong", "weak")
-    )
-    if largest > limits.SUBSET:
-        raise limits.too_large(f"A closed subset has {largest:,}")
-    return longest

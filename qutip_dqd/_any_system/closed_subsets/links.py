@@ -1,208 +1,149 @@
-"""The links between elements of ρ in one piece, made only for the elements that are asked for.
+"""A sparse linear equation as a directed graph, and the standard searches on that graph.
 
-The master equation is dρ/dt = Kρ + ρK† + Σ CρC† + Lρ, with K = −iH − ½ Σ C†C and L the
-superoperators. Each summand is a sandwich AρB†, which links ρ[i, j] to ρ[m, n] by A[m, i] B[n, j]*.
+The *nodes* are the unknowns x, numbered from 0. A *link* is one non-zero entry: it adds
+w · value · x[source] to dx[target]/dt, where the link's *label* says which weight w applies.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csgraph, csr_array
 
 from ..._linear import double_double
-from ..._support import progress, tiling
 from ..._support.arrays import Array
 from ..._support.lazy import lazy
-from .. import limits, sparse
-from ..reading.equation import HAMILTONIAN, JUMP, SUPER, Equation
-from ..reading.pieces import FittedPiece
-from ..sparse import Entries, Weighted
+from .. import sparse
 
-#: Above this product of a rate and a time, the rounding of a sum of rates could show at 1e-12.
-_LONG = 3e3
+#: Up to this many nodes, dense products are quicker than SciPy's searches, at 100 µs a call.
+_MAX_DENSE_NODES = 64
 
 
-class _Sandwiches(NamedTuple):
-    """Σ AρB†, over the pairs of an A in `left` and a B* in `right` that have the same label."""
+class Links(NamedTuple):
+    """Four arrays of the shape (links,). Links with the same label and the same ends add up."""
 
-    #: In the order of the column; and of the label, then the column, which is `right_keys`.
-    left: Weighted
-    right: Weighted
-    right_keys: Array
-    levels: int
+    label: Array
+    source: Array
+    target: Array
+    value: Array
 
     @classmethod
-    def of(cls, left: Weighted, right: Weighted, levels: int) -> "_Sandwiches":
-        keys = right.entries.label * levels + right.entries.column
-        order = keys.argsort()
-        return cls(left.take(left.entries.column.argsort()), right.take(order), keys[order], levels)
+    def joined(cls, parts: list["Links"]) -> "Links":
+        """Return the links of all `parts`, of which there is at least one."""
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def reversed(self) -> "_Sandwiches":
-        left, right = (
-            Weighted(entries._replace(row=entries.column, column=entries.row), function)
-            for entries, function in (self.left, self.right)
-        )
-        return self.of(left, right, self.levels)
+    def take(self, chosen: Array | slice) -> "Links":
+        label, source, target, value = self
+        return Links(label[chosen], source[chosen], target[chosen], value[chosen])
 
-    def pairs(self, elements: Array, most: int) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield links from `elements`, about `most` at a time, as (element, left, right) places."""
-        column, row = np.divmod(elements, self.levels)
-        for source, a in _in_parts(*sparse.matches(self.left.entries.column, row), most):
-            keys = self.left.entries.label[a] * self.levels + column[source]
-            for chosen, b in _in_parts(*sparse.matches(self.right_keys, keys), most):
-                progress.check()
-                yield source[chosen], a[chosen], b
+    def times(self, factors: Array, exact: bool) -> "Links":
+        """Return the links with their values multiplied by `factors` (links,).
 
-    def targets(self, a: Array, b: Array) -> Array:
-        return self.left.entries.row[a] + self.levels * self.right.entries.row[b]
+        If `exact`, each product is a double-double number, whose two halves are two links.
+        """
+        if not exact:
+            return self._replace(value=self.value * factors)
+        summands = double_double.products(self.value, factors, True)  # (summands, links)
+        halves = double_double.add_up(np.arange(len(factors)), summands, len(factors), True)
+        products = Links.joined([self._replace(value=half) for half in halves])
+        return products.take(sparse.where(products.value != 0))
+
+    def summed(self, exact: bool) -> "Links":
+        """Add up the links that have the same label and ends, drop zeros, and sort by source.
+
+        If `exact`, each sum is a double-double number, whose two halves are two links.
+        """
+        if not len(self.value):
+            return self
+        keys = self.source * (self.target.max() + 1) + self.target
+        keys = keys * (self.label.max() + 1) + self.label
+        # A stable sort merges sorted runs in linear time, and links come in a few such runs.
+        order = keys.argsort(kind="stable")
+        keys = keys[order]
+        is_first = np.ones(len(keys), bool)  # of the links that make one sum
+        is_first[1:] = keys[1:] != keys[:-1]
+        (firsts,) = is_first.nonzero()
+
+        values = self.value[order]
+        if exact:
+            halves = double_double.add_up(is_first.cumsum() - 1, values[None], len(firsts), True)
+            sums, firsts = np.stack(halves, axis=1).ravel(), firsts.repeat(2)
+        else:
+            sums = np.add.reduceat(values, firsts)
+        nonzero = sparse.where(sums != 0)
+        kept = order[firsts[nonzero]]
+        return Links(self.label[kept], self.source[kept], self.target[kept], sums[nonzero])
+
+    def between(self, is_kept: Array) -> "Links":
+        """Return the links between the nodes of the mask `is_kept`, and renumber those from 0."""
+        if is_kept.all():
+            return self
+        inside = self.take(sparse.where(is_kept[self.source] & is_kept[self.target]))
+        numbers = is_kept.cumsum() - 1
+        return inside._replace(source=numbers[inside.source], target=numbers[inside.target])
 
 
-def _in_parts(starts: Array, counts: Array, most: int) -> Iterator[tuple[Array, Array]]:
-    """Yield `sparse.ranges` in parts of about `most`."""
-    totals, first = counts.cumsum(), 0
-    while first < len(counts):
-        stop = max(int(totals.searchsorted(totals[first] + most, "right")), first + 1)
-        owner, places = sparse.ranges(starts[first:stop], counts[first:stop])
-        yield owner + first, places
-        first = stop
+class Graph:
+    """The pattern of some `links`, which are sorted by source, among `size` nodes."""
 
-
-def _join(parts: list[Weighted]) -> Weighted:
-    entries = sparse.concatenate([part.entries for part in parts])
-    return Weighted(entries, np.concatenate([part.function for part in parts]))
-
-
-def _labelled(parts: Weighted, label: int) -> Weighted:
-    return parts._replace(entries=parts.entries._replace(label=np.full(len(parts.function), label)))
-
-
-def _identity(levels: int) -> Weighted:
-    zeros, diagonal = np.zeros(levels, int), np.arange(levels)
-    return Weighted(Entries(zeros, diagonal, diagonal, np.ones(levels, complex)), zeros)
-
-
-class Links:
-    """The right-hand side in one piece.
-
-    A link is multiplied by two of the piece's functions, a and b. It has the label
-    a · `functions` + b, so that 0 is the label of all that is constant.
-
-    Attributes
-    ----------
-    exact : bool
-        Whether sums keep twice the digits, as a second entry in the same place.
-    """
-
-    def __init__(self, equation: Equation, piece: FittedPiece, exact: bool = False) -> None:
-        self.equation, self.piece = equation, piece
-        self.functions = len(piece.functions)
-        self.exact = exact or piece.rate * piece.duration > _LONG
-
-        roles = equation.roles[piece.operators.entries.label]
-        hamiltonian, jumps, supers = (
-            piece.operators.take(np.flatnonzero(roles == role))
-            for role in (HAMILTONIAN, JUMP, SUPER)
-        )
-        self.K = self._effective(hamiltonian, jumps)
-        levels, extra = equation.levels, len(equation.roles)
-        if equation.is_ket:
-            self._forward = [_Sandwiches.of(self.K, _identity(1), levels)]
-            return
-        K, one = self.K, _identity(levels)
-        first = jumps._replace(function=jumps.function * self.functions)
-        left = _join([first, _labelled(K, extra), _labelled(one, extra + 1)])
-        right = _join([jumps, _labelled(one, extra), _labelled(K, extra + 1)])
-        np.conjugate(right.entries.value, out=right.entries.value)
-        self._forward = [_Sandwiches.of(left, right, levels)]
-        if len(supers.function):
-            self._forward.append(_Sandwiches.of(_labelled(supers, 0), _identity(1), levels**2))
-
-    def _effective(self, hamiltonian: Weighted, jumps: Weighted) -> Weighted:
-        """Return K, whose `function` is a label of links."""
-        levels = self.equation.levels
-        keys = jumps.entries.label * levels + jumps.entries.row
-        order = keys.argsort()
-        (C, function), keys = jumps.take(order), keys[order]
-        starts, counts = sparse.matches(keys, keys)
-        if counts.sum() > 8 * tiling.WORKING_NUMBERS and counts.max() ** 2 > limits.SUBSET:
-            # C†C joins all the levels that have entries in one row.
-            raise limits.too_large(f"A closed subset has at least {counts.max() ** 2:,}")
-
-        H = hamiltonian.entries._replace(label=hamiltonian.function)
-        parts = [self._summed(H, -1j * H.value[None], levels)]
-        for a, b in _in_parts(starts, counts, self._most):
-            label = function[a] * self.functions + function[b]
-            products = double_double.products(-0.5 * C.value[a].conj(), C.value[b], self.exact)
-            parts.append(
-                self._summed(Entries(label, C.column[a], C.column[b], a), products, levels)
-            )
-        K = self._merged(parts, levels)
-        return Weighted(K._replace(label=0 * K.label), K.label)
-
-    @property
-    def _most(self) -> int:
-        return tiling.WORKING_NUMBERS // (8 if self.exact else 1)
-
-    def _summed(self, places: Entries, summands: Array, size: int) -> Entries:
-        """Add up the `summands` that share a place in matrices of this `size`. Drop the zeros."""
-        label = places.label
-        if self.functions > 1:
-            a, b = np.divmod(label, self.functions)
-            label = np.minimum(a, b) * self.functions + np.maximum(a, b)
-        keys, owners = sparse.distinct((label * size + places.column) * size + places.row)
-        totals = np.array(double_double.add_up(owners, summands, len(keys), self.exact))
-        word, chosen = np.nonzero(totals != 0)
-        rest, row = np.divmod(keys[chosen], size)
-        label, column = np.divmod(rest, size)
-        return Entries(label, row, column, totals[word, chosen])
-
-    def _merged(self, parts: list[Entries], size: int) -> Entries:
-        joined = sparse.concatenate(parts)
-        return self._summed(joined, joined.value[None], size) if len(parts) > 1 else joined
+    def __init__(self, links: Links, size: int) -> None:
+        self._source, self._target, self._size = links.source, links.target, size
 
     @lazy
-    def _backward(self) -> list[_Sandwiches]:
-        return [sandwiches.reversed() for sandwiches in self._forward]
-
-    def neighbours(self, elements: Array, backward: bool) -> Iterator[Array]:
-        """Yield, in parts and with repeats, the elements that `elements` feed, or are fed by."""
-        for sandwiches in self._backward if backward else self._forward:
-            for _, a, b in sandwiches.pairs(elements, tiling.WORKING_NUMBERS // 4):
-                yield sandwiches.targets(a, b)
-
-    def among(self, elements: Array) -> Entries:
-        """Return the matrices of d(`elements`)/dt, with rows and columns counted among those."""
-        return self._among_all if len(elements) == self.equation.size else self._among(elements)
+    def _adjacency(self) -> Any:
+        """The sparse matrix that is non-zero at [source, target]."""
+        row_starts = self._source.searchsorted(np.arange(self._size + 1))
+        return _pattern(self._target, row_starts)
 
     @lazy
-    def _among_all(self) -> Entries:
-        return self._among(np.arange(self.equation.size))
+    def _paths(self) -> Array:
+        return _transitive_closure(self._source, self._target, self._size)
 
-    def _among(self, elements: Array) -> Entries:
-        parts = []
-        for sandwiches in self._forward:
-            (A, first), (B, second) = sandwiches.left, sandwiches.right
-            for source, a, b in sandwiches.pairs(elements, self._most):
-                target, inside = sparse.locate(elements, sandwiches.targets(a, b))
-                source, target, a, b = source[inside], target[inside], a[inside], b[inside]
-                products = double_double.products(A.value[a], B.value[b], self.exact)
-                places = Entries(first[a] + second[b], target, source, a)
-                parts.append(self._summed(places, products, len(elements)))
-        return self._merged(parts or [sparse.entries_of([])], len(elements))
+    def reached(self, is_seed: Array, backward: bool = False) -> Array:
+        """Return the mask of the nodes to which a path leads from a seed, or `backward` to one."""
+        if is_seed.all():
+            return is_seed
+        if self._size <= _MAX_DENSE_NODES:
+            return self._paths @ is_seed if backward else is_seed @ self._paths
+        adjacency = self._adjacency.T.tocsr() if backward else self._adjacency
+        # A breadth-first search has one start, so add a root that has a link to each seed.
+        root = self._size
+        targets = np.append(adjacency.indices, np.flatnonzero(is_seed).astype(np.int32))
+        rooted = _pattern(targets, np.append(adjacency.indptr, len(targets)))
+        is_reached = np.zeros(root + 1, bool)
+        is_reached[csgraph.breadth_first_order(rooted, root, return_predecessors=False)] = True
+        return is_reached[:root]
 
-    @lazy
-    def keeps_trace(self) -> bool:
-        """Whether the form of the equation shows that the trace, or a ket's norm, is constant."""
-        equation, (entries, function) = self.equation, self.piece.operators
-        levels, roles = equation.levels, equation.roles[entries.label]
-        H = entries._replace(label=function).take(roles == HAMILTONIAN)
-        both = sparse.concatenate([H, Entries(H.label, H.column, H.row, -H.value.conj())])
-        # What a superoperator takes from one population, it must give to the others.
-        L = entries._replace(label=function, row=0 * function)
-        L = L.take((roles == SUPER) & (entries.row % (levels + 1) == 0))
-        for own, size in ((both, levels), (L, levels**2)):
-            rest = self._summed(own, own.value[None], size) if len(own.value) else own
-            rate = np.abs(rest.value * self.piece.peaks[rest.label]).max(initial=0)
-            if rate * self.piece.duration > 1e-13:
-                return False
-        return True
+    def weak_components(self) -> Array:
+        """Return a number for each node, equal for those that links join in either direction."""
+        if 0 < self._size <= _MAX_DENSE_NODES:
+            ends = np.array([self._source, self._target])
+            paths = _transitive_closure(ends, ends[::-1], self._size)
+            return paths.argmax(axis=1)  # the lowest node of each one's component
+        return csgraph.connected_components(self._adjacency, connection="weak")[1].astype(int)
+
+    def strong_components(self) -> Array:
+        """Return a number for each node, from 0 up, equal for those that reach each other."""
+        # SciPy's search never ends if a link is repeated.
+        self._adjacency.sum_duplicates()
+        return csgraph.connected_components(self._adjacency, connection="strong")[1].astype(int)
+
+    def max_layer(self) -> int:
+        """Return the largest number of nodes that are equally many links away from node 0."""
+        distances = csgraph.dijkstra(self._adjacency, directed=False, indices=0, unweighted=True)
+        return int(np.unique(distances, return_counts=True)[1].max())
+
+
+def _pattern(columns: Array, row_starts: Array) -> Any:
+    """Return a square CSR matrix of ones, with the types that SciPy's searches take."""
+    size = len(row_starts) - 1
+    arrays = np.ones(len(columns)), columns.astype(np.int32), row_starts.astype(np.int32)
+    return csr_array(arrays, shape=(size, size))
+
+
+def _transitive_closure(source: Array, target: Array, size: int) -> Array:
+    """Return whether a path leads from node i to node j, as (size, size), by repeated squaring."""
+    paths = np.eye(size)
+    paths[source, target] = 1
+    for _ in range((size - 1).bit_length()):
+        paths = paths.dot(paths)
+    return paths > 0

@@ -1,118 +1,127 @@
-"""Find the elements of ρ that the initial state can reach and that the outputs need."""
+"""Narrow down the elements of a large ρ that can matter, without building its Liouvillian.
 
-from collections.abc import Iterator
+An element matters if the initial state reaches it, and it reaches an output. So a breadth-first
+search forwards from the state finds all that matter, and so does one backwards from the outputs.
+Either may be far shorter than the other. They take turns, and the first to finish is used.
+
+The search runs on a coarser graph. With dρ/dt = Kρ + ρK† + Σ CρC†, a *group* is a set of levels
+that all reach each other through K: a strongly connected component. All ρ[i, j] with i in a group
+a and j in a group b then reach each other too, so the *pair* (a, b) is one node.
+
+With N levels and G groups, ρ[i, j] has the number i + N·j, and the pair (a, b) has a + G·b.
+"""
+
+from collections.abc import Generator
 
 import numpy as np
 
+from ..._support import progress, tiling
 from ..._support.arrays import Array
 from .. import limits, sparse
-from .links import Links
+from .links import Graph, Links
+from .liouvillian import Lindbladian, Liouvillian
 
-#: A search is given up after this many links, which take about a second.
-_MAX_LINKS = 2**25
-#: One step of a search takes as long as following this many links.
-_STEP = 1000
-#: Up to this many elements of ρ, making all links takes less time than a search, 80 µs a step.
-SEARCHED_FROM = 512
+#: Up to this many elements, making all links takes less time than a search, at 100 µs a step.
+SEARCHED_FROM = 1024
 
 
-class _Search:
-    """The closure of some elements through each piece in turn, taken a step at a time."""
-
-    def __init__(
-        self, pieces: list[Links], seeds: Array, goal: Array | None, backward: bool
-    ) -> None:
-        """`goal` holds the seeds of the search in the other direction, or is None for all."""
-        self._goal, self.backward = goal, backward
-        #: The elements of each finished piece, and those found so far in the current one.
-        self.closures: list[Array] = []
-        self.found = seeds
-        #: The links followed in this piece, and the cost of the whole search.
-        self.followed, self.cost = 0, len(seeds)
-        self.steps = self._steps(pieces, backward)
-
-    def _steps(self, pieces: list[Links], backward: bool) -> Iterator[bool]:
-        for links in pieces[:: -1 if backward else 1]:
-            _refuse_at_once(links, self.found, self._goal)
-            frontier, self.followed = self.found, 0
-            while len(frontier) and len(self.found) < links.equation.size:
-                fresh = []
-                for neighbours in links.neighbours(frontier, backward):
-                    self.followed += len(neighbours)
-                    self.cost += len(neighbours) + _STEP
-                    neighbours = sparse.union(neighbours)
-                    fresh.append(neighbours[~sparse.locate(self.found, neighbours)[1]])
-                    self.found = np.sort(np.append(self.found, fresh[-1]), kind="stable")
-                    yield True
-                frontier = np.concatenate([frontier[:0], *fresh])
-            self.closures.append(self.found)
-
-    @property
-    def hopeless(self) -> bool:
-        return self.followed > _MAX_LINKS and len(self.found) > limits.SUBSET
-
-
-def elements(pieces: list[Links], support: Array | None, wanted: Array | None) -> list[Array]:
-    """Return for each piece some elements that include all those both reached and needed.
+def candidates(
+    liouvillians: list[Liouvillian], support: Array | None, wanted: Array | None
+) -> list[Array]:
+    """Return for each piece of time some sorted elements, among which are all that matter.
 
     The initial state has the elements `support`, and the outputs read those `wanted`. None is all.
-    Either direction of search may be far shorter than the other, so they take turns. What is needed
-    but never reached is left for `blocks` to drop.
     """
-    size = pieces[0].equation.size
-    if size <= SEARCHED_FROM:
-        return _needed(pieces, [np.arange(size)] * len(pieces), wanted)
-    searches = [] if wanted is None else [_Search(pieces, wanted, support, backward=True)]
-    if wanted is None or (support is not None and len(support) < size):
-        seeds = np.arange(size) if support is None else support
-        searches.append(_Search(pieces, seeds, wanted, backward=False))
+    equation = liouvillians[0].equation
+    # The user's own matrices act on a ket, or as superoperators, so all those links exist already.
+    is_built = equation.is_ket or any(len(each.superoperator.value) for each in liouvillians)
+    if support is None and wanted is None:
+        limits.require_equations(equation.size)
+        return [np.arange(equation.size)] * len(liouvillians)
+    if is_built or equation.size <= SEARCHED_FROM:
+        return [np.arange(equation.size)] * len(liouvillians)
+
+    lindbladians = [each.lindbladian for each in liouvillians]
+    counts = {}  # for each search, the elements that it has met so far
+    if support is not None:
+        counts[_search(lindbladians, support, backward=False)] = len(support)
+    if wanted is not None:
+        counts[_search(lindbladians, wanted, backward=True)] = len(wanted)
     while True:
-        hopeful = [search for search in searches if not search.hopeless]
-        if not hopeful:
-            size = min(len(search.found) for search in searches)
-            raise limits.too_large(f"The equation couples at least {size:,}")
-        search = min(hopeful, key=lambda search: search.cost)
-        if not next(search.steps, False):
-            break
-    return search.closures[::-1] if search.backward else _needed(pieces, search.closures, wanted)
+        smaller = min(counts, key=counts.__getitem__)
+        limits.require_equations(counts[smaller])
+        try:
+            counts[smaller] = next(smaller)
+        except StopIteration as finished:
+            return finished.value
 
 
-def _needed(pieces: list[Links], closures: list[Array], wanted: Array | None) -> list[Array]:
-    """Return for each piece those elements of its closure that feed the `wanted` ones."""
-    if wanted is None:
-        return closures
-    kept: list[Array] = []
-    for links, reached in zip(pieces[::-1], closures[::-1], strict=True):
-        needed = sparse.locate(wanted, reached)[1]
-        if not needed.all():
-            among = links.among(reached)
-            needed = sparse.reached(among.row, among.column, needed)
-        wanted = reached[needed]
-        kept.append(wanted)
-    return kept[::-1]
+def _search(
+    lindbladians: list[Lindbladian], seeds: Array, backward: bool
+) -> Generator[int, None, list[Array]]:
+    """Return for each piece the elements that the `seeds` reach by its end, or `backward`.
 
-
-def _refuse_at_once(links: Links, seeds: Array, goal: Array | None) -> None:
-    """Refuse a large subset that shows in the levels alone, before any search among elements.
-
-    If K joins the levels of a set a, and those of a set b, all ρ[a, b] feed each other.
+    It pauses before each step, and yields the number of elements that it has met.
     """
-    levels, K = links.equation.levels, links.K.entries
-    # With few links the search itself is quick, and `blocks` then gives the exact size.
-    if links.equation.size <= limits.SUBSET or levels * len(K.value) < 2**16 or not len(seeds):
-        return
-    groups = sparse.components(K.column, K.row, levels, "strong")
-    counts = np.bincount(groups)
+    closures = []
+    for lindbladian in lindbladians[::-1] if backward else lindbladians:
+        groups = _Groups(lindbladian, backward)
+        frontier = groups.pairs_of(seeds)
+        visited, count = set(frontier.tolist()), 0
+        while len(frontier):
+            count += groups.count_elements(frontier)
+            yield count
+            new_pairs = groups.neighbours(frontier) - visited
+            visited |= new_pairs
+            frontier = np.fromiter(new_pairs, int)
+        seeds = groups.elements_of(np.fromiter(visited, int))
+        closures.append(seeds)
+    return closures[::-1] if backward else closures
 
-    def pairs(elements: Array) -> Array:
-        column, row = np.divmod(elements, levels)
-        return sparse.union(groups[row] + levels * groups[column])
 
-    chosen = pairs(seeds)
-    if goal is not None:
-        chosen = chosen[sparse.locate(pairs(goal), chosen)[1]]
-    b, a = np.divmod(chosen, levels)
-    size = (counts[a] * (1 if links.equation.is_ket else counts[b])).max(initial=0)
-    if size > limits.SUBSET:
-        bound = "" if size == links.equation.size else "at least "
-        raise limits.too_large(f"A closed subset has {bound}{size:,}")
+class _Groups:
+    """The groups of levels in one piece, and the links between pairs of them."""
+
+    def __init__(self, lindbladian: Lindbladian, backward: bool) -> None:
+        """With `backward`, all links are reversed."""
+        self._levels = lindbladian.levels
+        self._group = Graph(lindbladian.K, self._levels).strong_components()  # of each level
+        self._sizes = np.bincount(self._group)  # (groups,)
+
+        def between_groups(links: Links, label: Array) -> Links:
+            """Return one link for each `label` and each two groups that `links` join."""
+            ends = self._group[links.source], self._group[links.target]
+            source, target = ends[::-1] if backward else ends
+            return Links(label, source, target, np.ones(len(label))).summed(exact=False)
+
+        K = between_groups(lindbladian.K, 0 * lindbladian.K.label)
+        jumps = between_groups(lindbladian.jumps, lindbladian.jump_numbers)
+        self._coarse = Lindbladian(K, jumps, jumps.label, len(self._sizes), functions=1)
+
+    def pairs_of(self, elements: Array) -> Array:
+        """Return the distinct pairs that hold the `elements`."""
+        j, i = np.divmod(elements, self._levels)
+        return sparse.union(self._group[i] + len(self._sizes) * self._group[j])
+
+    def count_elements(self, pairs: Array) -> int:
+        """Return how many elements the `pairs` hold."""
+        b, a = np.divmod(pairs, len(self._sizes))
+        return int(self._sizes[a] @ self._sizes[b])
+
+    def neighbours(self, pairs: Array) -> set[int]:
+        """Return the pairs to which a link leads from one of the `pairs`."""
+        targets = set()
+        for chunk in tiling.chunks(len(pairs), tiling.WORKING_NUMBERS // self._coarse.max_links):
+            progress.check()
+            targets.update(self._coarse.links_from(pairs[chunk], exact=False).target.tolist())
+        return targets
+
+    def elements_of(self, pairs: Array) -> Array:
+        """Return all elements of the `pairs`, sorted."""
+        # Group g holds the levels by_group[starts[g] : stops[g]].
+        by_group, stops = self._group.argsort(kind="stable"), self._sizes.cumsum()
+        starts = stops - self._sizes
+        b, a = np.divmod(pairs, len(self._sizes))
+        pair, j_position = sparse.ranges(starts[b], stops[b])  # each column of each pair
+        column, i_position = sparse.ranges(starts[a[pair]], stops[a[pair]])
+        return np.sort(by_group[i_position] + self._levels * by_group[j_position[column]])

@@ -1,4 +1,9 @@
-"""`subsets`: the closed subsets of a master equation, for people to read."""
+"""`subsets`: the closed subsets of a master equation, for people to read.
+
+The master equation is a directed graph. Its nodes are the *elements* ρ[i, j], which have the
+numbers i + N·j for N levels, and a *link* leads from a source to each target in whose equation it
+appears. A closed subset is a strongly connected component of that graph.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +20,20 @@ from ..._experiment import basis
 from ..._support import checks, messages, progress
 from ..._support.arrays import Array
 from ..._support.values import Stored, html_table
-from .. import limits, sparse
-from ..outputs import Readout
+from .. import limits
 from ..reading.equation import Equation
 from ..reading.pieces import frozen_at
-from . import search
-from .links import Links
+from ..readout import Readout
+from . import blocks
+from .links import Graph, Links
+from .liouvillian import Liouvillian
 
-_MAX_ROWS = 60
+#: What is printed: the rows of a table, the words in one of its cells, and the names of one subset.
+_MAX_ROWS, _MAX_WORDS, _MAX_NAMES = 60, 4, 16
+#: The eigenvalues of n elements take this time for each n³, and three complex matrices.
+_SECONDS_PER_CUBE, _BYTES_PER_SQUARE = 1.5e-9, 48
+#: The error of an eigenvalue, for each further element, as a share of the largest entry.
+_EIGENVALUE_ROUNDING = 2e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +66,7 @@ class Subset(Stored):
         return len(self.elements)
 
     def __repr__(self) -> str:
-        names = ", ".join(self.names[:16]) + (", ..." if len(self) > 16 else "")
+        names = ", ".join(self.names[:_MAX_NAMES]) + (", ..." if len(self) > _MAX_NAMES else "")
         return messages.printable(f"<Subset of {len(self)}: {names}>")
 
 
@@ -88,11 +99,15 @@ class Subsets(Stored, Sequence[Subset]):
         )
 
     def _rows(self) -> list[list[str]]:
+        """Return the cells of the table, with its heading as the first row."""
         rows = [["", "Elements", "Fed by", "Decay rates", "Frequencies"]]
         for number, subset in enumerate(self[:_MAX_ROWS]):
             cells = [subset.names, list(map(str, subset.fed_by))]
-            cells += [_numbers(subset.rates), _numbers(np.sort(np.abs(subset.frequencies)))]
-            rows.append([str(number), *map(_few, cells)])
+            cells += [
+                _distinct_numbers(subset.rates),
+                _distinct_numbers(np.sort(np.abs(subset.frequencies))),
+            ]
+            rows.append([str(number), *map(_abridged, cells)])
         if len(self) > _MAX_ROWS:
             rows.append(["", f"and {len(self) - _MAX_ROWS:,} more subsets", "", "", ""])
         return rows
@@ -110,12 +125,12 @@ class Subsets(Stored, Sequence[Subset]):
         return html_table(self._rows(), self.summary)
 
 
-def _numbers(values: Array) -> list[str]:
+def _distinct_numbers(values: Array) -> list[str]:
     return list(dict.fromkeys(f"{value:.4g}" for value in values))
 
 
-def _few(words: Sequence[str]) -> str:
-    if len(words) > 4:
+def _abridged(words: Sequence[str]) -> str:
+    if len(words) > _MAX_WORDS:
         return f"{words[0]}, {words[1]}, ... {words[-1]} ({len(words):,})"
     return ", ".join(words) or "-"
 
@@ -172,17 +187,13 @@ def subsets(
     wanted = Readout(equation, e_ops).wanted
 
     with progress.watched("analytic.subsets"):
-        every = Links(equation, frozen_at(equation, equation.batch, time), exact=True)
-        elements = search.elements([every], equation.support, wanted)[0]
-        links = every.among(elements)
-        kept = sparse.reached(links.column, links.row, np.isin(elements, equation.support))
-        if wanted is not None:
-            kept = kept & sparse.reached(links.row, links.column, np.isin(elements, wanted))
-        found = _describe(elements[kept], every.among(elements[kept]), names)
-        return Subsets(tuple(found), equation.size)
+        liouvillian = Liouvillian(equation, frozen_at(equation, equation.batch, time), exact=True)
+        (subsystem,) = blocks.subsystems([liouvillian], equation.support, wanted, real_form=False)
+        return Subsets(tuple(_described(*subsystem, names)), equation.size)
 
 
 def _level_names(equation: Equation, labels: Any) -> Sequence[str]:
+    """Return the user's `labels`, the double dot's, or each level's index in each subsystem."""
     dims = equation.dims[0].as_list()
     if labels is not None:
         if isinstance(labels, str) or np.shape(labels) != (equation.levels,):
@@ -193,59 +204,83 @@ def _level_names(equation: Equation, labels: Any) -> Sequence[str]:
         return list(map(str, labels))
     if dims == basis.DIMS:
         return basis.LABELS
-    if math.prod(dims) != equation.levels:
+    if math.prod(dims) != equation.levels:  # A restricted space, as of ``qutip.enr_destroy``.
         dims = [equation.levels]
     return [",".join(map(str, index)) for index in np.ndindex(*dims)]
 
 
-def _describe(elements: Array, links: sparse.Entries, names: Sequence[str]) -> Iterator[Subset]:
+def _described(elements: Array, links: Links, level_names: Sequence[str]) -> Iterator[Subset]:
+    """Yield the subsets in the order of flow. The ends of `links` are positions in `elements`."""
     if not len(elements):
         return
-    owner = sparse.components(links.column, links.row, len(elements), "strong")
-    sizes = np.bincount(owner)
-    if sizes.max() > limits.SUBSET:
-        raise limits.too_large(f"A closed subset has {sizes.max():,}")
-    columns, rows = np.divmod(elements, len(names))
-    groups = np.split(np.lexsort((columns, rows, owner)), sizes.cumsum()[:-1])
-    pairs = [list(zip(rows[m].tolist(), columns[m].tolist(), strict=True)) for m in groups]
+    subset_of = Graph(links, len(elements)).strong_components()  # (elements,)
+    sizes = np.bincount(subset_of)  # (subsets,)
+    _check_cost(sizes)
+    # The positions of each subset's elements, by row and then by column, and their pairs (i, j).
+    j, i = np.divmod(elements, len(level_names))
+    positions = np.split(np.lexsort((j, i, subset_of)), sizes.cumsum()[:-1])
+    pairs = [list(zip(i[each].tolist(), j[each].tolist(), strict=True)) for each in positions]
 
-    source, target = owner[links.column], owner[links.row]
-    feeders: dict[int, set[int]] = {k: set() for k in range(len(sizes))}
-    for a, b in zip(
-        source[source != target].tolist(), target[source != target].tolist(), strict=True
-    ):
-        feeders[b].add(a)
+    # The order of flow. Within a stage, subsets with populations come before the others.
+    source, target = subset_of[links.source], subset_of[links.target]
+    feeders, stages = _flow(source, target, len(sizes))
+    lacks_population = [all(row != column for row, column in each) for each in pairs]
+    order = sorted(stages, key=lambda k: (stages[k], lacks_population[k], pairs[k]))
+    rank = {k: place for place, k in enumerate(order)}
+
+    # The indices of the links within each subset.
+    inner = np.flatnonzero(source == target)
+    inner = inner[np.argsort(source[inner])]
+    inner_by_subset = np.split(inner, source[inner].searchsorted(np.arange(1, len(sizes))))
+    index_in_subset = np.empty(len(elements), int)
+    for k in progress.each(order):
+        index_in_subset[positions[k]] = np.arange(sizes[k])
+        within = links.take(inner_by_subset[k])
+        matrix = np.zeros((sizes[k], sizes[k]), complex)
+        np.add.at(
+            matrix, (index_in_subset[within.target], index_in_subset[within.source]), within.value
+        )
+        names = [_element_name(row, column, level_names) for row, column in pairs[k]]
+        fed_by = sorted(rank[feeder] for feeder in feeders[k])
+        yield Subset(tuple(pairs[k]), tuple(names), *_modes(matrix), tuple(fed_by), stages[k])
+
+
+def _check_cost(sizes: Array) -> None:
+    """Refuse subsets of these `sizes` if their eigenvalues do not fit, and warn if slow."""
+    what = f"The rates of a closed subset of {sizes.max():,} elements"
+    limits.require_bytes(what, _BYTES_PER_SQUARE * int(sizes.max()) ** 2)
+    seconds = _SECONDS_PER_CUBE * float(np.sum(sizes**3.0))
+    if seconds > progress.PATIENCE:
+        progress.warn(
+            f"{what} will take about {progress.duration(seconds)}, and Ctrl-C waits for that. "
+            "Fewer levels show the same structure"
+        )
+
+
+def _flow(source: Array, target: Array, count: int) -> tuple[dict[int, set[int]], dict[int, int]]:
+    """Return for each of `count` subsets those that feed it, and its stage.
+
+    `source` and `target` hold the subsets at the two ends of each link.
+    """
+    feeders: dict[int, set[int]] = {k: set() for k in range(count)}
+    is_outer = source != target
+    for feeder, fed in zip(source[is_outer].tolist(), target[is_outer].tolist(), strict=True):
+        feeders[fed].add(feeder)
     stages: dict[int, int] = {}
     for k in TopologicalSorter(feeders).static_order():
-        stages[k] = 1 + max((stages[a] for a in feeders[k]), default=-1)
-    # Within a stage, subsets with populations come before those of coherences alone.
-    order = sorted(stages, key=lambda k: (stages[k], all(i != j for i, j in pairs[k]), pairs[k]))
-    number = {k: place for place, k in enumerate(order)}
+        stages[k] = 1 + max((stages[feeder] for feeder in feeders[k]), default=-1)
+    return feeders, stages
 
-    within = np.flatnonzero(source == target)
-    within = within[np.argsort(source[within])]
-    inner = np.split(within, source[within].searchsorted(np.arange(1, len(sizes))))
-    place = np.empty(len(elements), int)
-    for k in progress.each(order):
-        place[groups[k]] = np.arange(sizes[k])
-        matrix = np.zeros((sizes[k], sizes[k]), complex)
-        _, row, column, value = links.take(inner[k])
-        np.add.at(matrix, (place[row], place[column]), value)
-        yield Subset(
-            tuple(pairs[k]),
-            tuple(f"P({names[i]})" if i == j else f"|{names[i]}><{names[j]}|" for i, j in pairs[k]),
-            *_modes(matrix),
-            tuple(sorted(number[a] for a in feeders[k])),
-            stages[k],
-        )
+
+def _element_name(i: int, j: int, level_names: Sequence[str]) -> str:
+    return f"P({level_names[i]})" if i == j else f"|{level_names[i]}><{level_names[j]}|"
 
 
 def _modes(matrix: Array) -> tuple[Array, Array]:
     """Return the decay rates and the frequencies, with what is mere rounding set to zero."""
     exponents = -np.linalg.eigvals(matrix)
-    rounding = 2e-15 * (len(matrix) - 1) * np.abs(matrix).max()
-    rates, frequencies = (
-        np.where(np.abs(part) > rounding, part, 0.0) for part in (exponents.real, exponents.imag)
-    )
+    rounding = _EIGENVALUE_ROUNDING * (len(matrix) - 1) * np.abs(matrix).max()
+    rates = np.where(np.abs(exponents.real) > rounding, exponents.real, 0.0)
+    frequencies = np.where(np.abs(exponents.imag) > rounding, exponents.imag, 0.0)
     order = np.lexsort((frequencies, rates))
     return checks.freeze(rates[order]), checks.freeze(frequencies[order])

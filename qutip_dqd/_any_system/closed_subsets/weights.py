@@ -1,4 +1,13 @@
-"""The weights of a piece's terms, and the tables that they make with a block."""
+"""The weights wₖ(t) of the equation dv/dt = v · Σₖ wₖ(t) Mₖ, and the tables that `Walk` solves.
+
+A piece of time is cut into *panels*, on each of which its real functions f₀ = 1, f₁, ... are
+Chebyshev series. A *series* has the shape (panels, degree + 1, ...), where ``...`` is the batch,
+or (1, 1, ...) if it does not depend on time. With F functions, the weight fₐ f_b has the *label*
+a·F + b.
+
+A weight that varies is factorised as constant + Σ amplitude · envelope(t), with envelopes that all
+members of the batch share if there are such. The stepper then evaluates each envelope only once.
+"""
 
 import copy
 import math
@@ -17,17 +26,24 @@ from .. import limits
 from ..reading.pieces import FittedPiece, spanning, varies
 from .blocks import Block
 
-#: Members share up to this many envelopes. Beyond that, one of its own for each is quicker.
+#: Members share up to this many envelopes. Beyond that, a series for each member is quicker.
 MAX_ENVELOPES = 3
-#: A constant part of a varying piece becomes a constant piece above this product of norm and time.
+#: A panel in which nothing varies gets a constant table above this product of rate and time, since
+#: an exponential copes with any stiffness.
 LONG_AND_FLAT = 1e3
+#: The error that each radian adds: in a period's propagator, and in double-double arithmetic.
+_PERIOD_ROUNDING, _DOUBLE_DOUBLE_ROUNDING = 2e-17, 1e-29
+#: A Chebyshev coefficient below this share of the largest one is mere rounding.
+_NEGLIGIBLE = 1e-16
 
 
 class _Weight(NamedTuple):
-    """A function as `series`, and as a constant plus amplitudes (...) times envelopes."""
+    """One weight as a `series`, and the same as `constant` + Σ amplitude · envelope."""
 
     series: Array
+    #: (...).
     constant: Array
+    #: Pairs of an amplitude (...) and an envelope, which is a series.
     parts: list[tuple[Array, Array]]
 
 
@@ -35,137 +51,160 @@ def _product(first: Array, second: Array) -> Array:
     """Return the product of two series, by Tᵢ Tⱼ = (Tᵢ₊ⱼ + T|ᵢ₋ⱼ|) / 2."""
     if first.shape[1] == 1 or second.shape[1] == 1:
         return first * second
-    count, shape = second.shape[1], np.broadcast_shapes(first[:, 0].shape, second[:, 0].shape)
-    total = np.zeros((shape[0], first.shape[1] + count - 1, *shape[1:]))
+    panels, *batch = np.broadcast_shapes(first[:, 0].shape, second[:, 0].shape)
+    j = np.arange(second.shape[1])
+    total = np.zeros((panels, first.shape[1] + len(j) - 1, *batch))
     for i in range(first.shape[1]):
-        halves = first[:, i, None] * second / 2
-        total[:, i : i + count] += halves
-        np.add.at(total.swapaxes(0, 1), np.abs(i - np.arange(count)), halves.swapaxes(0, 1))
-    total[np.abs(total) < 1e-16 * np.abs(total).max(axis=1, keepdims=True)] = 0
+        halves = first[:, i, None] * second / 2  # (panels, j, ...)
+        total[:, i + j] += halves
+        np.add.at(total.swapaxes(0, 1), np.abs(i - j), halves.swapaxes(0, 1))
+    total[np.abs(total) < _NEGLIGIBLE * np.abs(total).max(axis=1, keepdims=True)] = 0
     return fit.trimmed(total)
 
 
 def _factorised(series: Array, tolerance: float) -> _Weight:
-    """Find envelopes that all members share, which the solvers need to evaluate only once."""
-    shape, one = series.shape[2:], np.ones((1,) * (series.ndim - 2))
+    """Write a `series` with as few envelopes as reproduce all members to the `tolerance`."""
     if not varies(series):
         return _Weight(series, series[0, 0], [])
-    for constant in (0 * one, series[0, 0]) if math.prod(shape) > 1 else ():
-        rest = series.copy()
-        rest[:, 0] -= constant
-        columns = rest.reshape(-1, math.prod(shape))
-        # With the constant taken out, offset + amplitude · f(t) needs only one.
-        most = MAX_ENVELOPES if constant.size > 1 else 1
-        chosen, amplitudes = spanning(columns, tolerance, most)
-        if len(chosen) <= most:
-            envelopes = columns.T[chosen].reshape(-1, *series.shape[:2], *one.shape)
-            parts = zip(amplitudes.reshape(-1, *shape), envelopes, strict=True)
-            return _Weight(series, constant, [_of_unit_height(*part) for part in parts])
-    return _Weight(series, 0 * one, [_of_unit_height(one, series)])
+    batch = series.shape[2:]
+    ones = np.ones((1,) * len(batch))
+    # First try amplitude · envelope(t). Then take out each member's first coefficient, which leaves
+    # one envelope of offset + amplitude · f(t).
+    trials = [(0 * ones, 1), (series[0, 0], MAX_ENVELOPES)] if math.prod(batch) > 1 else []
+    for constant, max_envelopes in trials:
+        varying = series.copy()
+        varying[:, 0] -= constant
+        columns = varying.reshape(-1, math.prod(batch))  # (coefficients, members)
+        # All columns are combinations of the chosen ones, with the amplitudes (chosen, members).
+        chosen, amplitudes = spanning(columns, tolerance, max_envelopes)
+        if len(chosen) <= max_envelopes:
+            envelopes = columns.T[chosen].reshape(-1, *series.shape[:2], *ones.shape)
+            parts = map(_of_unit_height, amplitudes.reshape(-1, *batch), envelopes)
+            return _Weight(series, constant, list(parts))
+    return _Weight(series, 0 * ones, [_of_unit_height(ones, series)])
 
 
 def _of_unit_height(amplitude: Array, envelope: Array) -> tuple[Array, Array]:
     """Move an envelope's size to its amplitude, by which the solver sorts the members."""
-    heights = np.ldexp(1.0, np.frexp(np.abs(envelope).max(axis=(0, 1)))[1])
+    heights = np.ldexp(1.0, np.frexp(np.abs(envelope).max(axis=(0, 1)))[1])  # powers of two
     return amplitude * heights, envelope / heights
 
 
-def _number(array: Array, tile: Tile) -> Real:
+def _in_table(array: Array, tile: Tile) -> Real:
     """Return a tile's share of `array` (...) as a table takes it, with an axis for the times."""
     array = in_tile(array, tile)
     return array.item() if array.size == 1 else array[..., None]
 
 
-class Weights:
-    """The weights of some blocks in one piece. Each is the product of two of its functions."""
+def _reflected(piece: FittedPiece) -> FittedPiece:
+    """Return the piece as a function of −t. A period's panels are reflected within that period."""
+    functions = []
+    for series in piece.functions:
+        reflected = series[::-1].copy()
+        reflected[:, 1::2] *= -1  # Tₖ(−x) = (−1)ᵏ Tₖ(x)
+        functions.append(reflected)
+    edges = (piece.period or 0.0) - piece.edges[::-1]
+    return piece._replace(start=-piece.stop, stop=-piece.start, functions=functions, edges=edges)
 
-    def __init__(self, piece: FittedPiece, blocks: list[Block]) -> None:
-        self.piece, self._weights = piece, dict[int, _Weight]()
+
+class Weights:
+    """The weights of some blocks in one piece.
+
+    Attributes
+    ----------
+    piece : FittedPiece
+        The piece, in the time in which it is solved.
+    """
+
+    def __init__(self, piece: FittedPiece, blocks: list[Block], backward: bool = False) -> None:
+        """An equation that runs `backward` is solved in the time −t, with the weights −w."""
+        #: A time at which a period begins.
+        self._period_start = -piece.start if backward else piece.start
+        self.piece = piece = _reflected(piece) if backward else piece
+        self._by_label = dict[int, _Weight]()
         for label in {0}.union(*[block.labels for block in blocks]):
             a, b = divmod(label, len(piece.functions))
             tolerance = piece.tolerances[a] * piece.peaks[b] + piece.tolerances[b] * piece.peaks[a]
             series = _product(piece.functions[a], piece.functions[b])
-            self._weights[label] = _factorised(series, tolerance)
+            self._by_label[label] = _factorised(-series if backward else series, tolerance)
 
-        #: For each panel, whether nothing varies in it.
+        #: (panels,): whether nothing varies in the panel.
         self._is_flat = np.ones(len(piece.edges) - 1, bool)
         for series in filter(varies, piece.functions):
             self._is_flat &= ~series[:, 1:].any(axis=tuple(range(1, series.ndim)))
-        # A long one gets a table of its own, since the constant solver copes with any stiffness.
-        is_long = self._is_flat & (piece.rate * np.diff(piece.edges) > LONG_AND_FLAT)
-        self._cuts = np.flatnonzero(np.append(is_long, True) | np.append(True, is_long))
+        self._widths = piece.edges[1:] - piece.edges[:-1]
+        is_alone = self._is_flat & (piece.rate * self._widths > LONG_AND_FLAT)
+        #: The indices of the edges at which one table ends and the next begins.
+        self._cuts = np.flatnonzero(np.append(is_alone, True) | np.append(True, is_alone))
         for block in blocks:
             self._check(block)
 
     def _check(self, block: Block) -> None:
-        """Refuse what would take too long, and warn if rounding adds up."""
-        piece, terms = self.piece, block.terms
-        weights = [self._weights[label].series for label in block.labels]
-        peaks = [np.abs(w).sum(axis=1).reshape(len(w), -1).max(axis=1) for w in weights]
-        norm = terms.norm(peaks)
-        is_driven, reach = self.vary(block), float(np.max(norm)) * piece.duration
-        if is_driven:
-            reaches = norm * np.diff(piece.edges)
-            if (smooth := reaches[~self._is_flat].sum()) > limits.RADIANS:
+        """Refuse smooth changes that would take too long, and warn if rounding adds up."""
+        piece, peaks = self.piece, []
+        for label in block.labels:
+            bounds = np.abs(self._by_label[label].series).sum(axis=1)  # (panels, ...)
+            peaks.append(bounds.reshape(len(bounds), -1).max(axis=1))
+        norms = block.terms.norm(peaks)  # (panels,): bounds on the generator, in all members
+        if self.vary(block):
+            radians = norms * self._widths
+            smooth_radians = radians[~self._is_flat].sum()
+            if smooth_radians > limits.RADIANS:
                 raise ValueError(
                     f"The fastest rate times the {'period' if piece.period else 'time'} is "
-                    f"{smooth:.2g}, over the limit of {limits.RADIANS:,} for operators that vary "
-                    "smoothly. Give the shortest period, leave out what is that fast, or use "
-                    "qutip.mesolve with options={'method': 'bdf'}"
+                    f"{smooth_radians:.2g}, over the limit of {limits.RADIANS:,} for operators "
+                    "that vary smoothly. Give the shortest period, leave out what is that fast, or "
+                    "use qutip.mesolve with options={'method': 'bdf'}"
                 )
-        if is_driven and piece.period:
-            if not terms.may_be_dense:
-                raise limits.too_large(
-                    f"Periodic subsets that feed one another have {terms.size:,}"
-                )
-            periods = piece.duration / piece.period
-            error = 2e-17 * (reaches.sum() + math.tau) * periods
-            limits.doubt(error, f"each of the {periods:.0e} periods adds its rounding")
-        elif not terms.may_be_dense and reach > limits.RADIANS:
-            raise limits.too_large(
-                f"The fastest rate times the time is {reach:.0e}, which takes matrix exponentials, "
-                f"but closed subsets that feed one another have {terms.size:,}"
-            )
-        else:
-            limits.doubt(1e-29 * reach, f"the fastest rate times the time is {reach:.0e}")
+            if piece.period:
+                periods = piece.duration / piece.period
+                # The drive's phase adds 2π to the radians of each period.
+                error = _PERIOD_ROUNDING * (radians.sum() + math.tau) * periods
+                limits.doubt(error, f"each of the {periods:.0e} periods adds its rounding")
+                return
+        total = float(np.max(norms)) * piece.duration
+        reason = f"the fastest rate times the time is {total:.0e}"
+        limits.doubt(_DOUBLE_DOUBLE_ROUNDING * total, reason)
 
     def vary(self, block: Block) -> bool:
         """Return whether any of a block's weights depends on time."""
-        return any(self._weights[label].parts for label in block.labels)
+        return any(self._by_label[label].parts for label in block.labels)
 
     def constants(self, block: Block, tile: Tile) -> list[Array]:
-        """Return the weights (...) of a block in a piece where nothing depends on time."""
-        return [in_tile(self._weights[label].constant, tile) for label in block.labels]
+        """Return a tile's weights (...) for a block in which none depends on time."""
+        return [in_tile(self._by_label[label].constant, tile) for label in block.labels]
 
     def tables(self, block: Block, tile: Tile, start: float, stop: float) -> Iterator[Table]:
-        """Yield the tables of a tile, from `start` to `stop` within the piece."""
-        piece, weights = self.piece, [self._weights[label] for label in block.labels]
+        """Yield the tables of a block for a `tile` of the batch, from `start` to `stop`."""
+        piece, weights = self.piece, [self._by_label[label] for label in block.labels]
         # The dense matrices that the solvers ask for are then not kept for long.
         terms = copy.copy(block.terms)
+        ndim = len(tile) + 2  # A table's batch is (equations, members..., times).
 
         def table(begin: float, end: float, constants: list[Array]) -> Table:
-            own = tuple([_number(constant, tile) for constant in constants])
-            return Table(terms, 1, len(tile) + 2, begin, end - begin, own, terms.norm(own))
+            numbers = tuple([_in_table(constant, tile) for constant in constants])
+            return Table(terms, 1, ndim, begin, end - begin, numbers, terms.norm(numbers))
 
         constants = [weight.constant for weight in weights]
         if not self.vary(block):
             yield table(start, stop, constants)
         elif piece.period:
-            # One period is read from where it starts, which may reach into a second one.
-            clock, edges = (start - piece.start) % piece.period, piece.edges
-            panels = np.tile(np.arange(len(edges) - 1), 2 if clock else 1)
-            edges = np.append(edges, edges[1:] + piece.period) if clock else edges
+            clock = (start - self._period_start) % piece.period
+            edges, panels = piece.edges, np.arange(len(piece.edges) - 1)
+            if clock:
+                # The solver reads one period from the clock on, which reaches into a second one.
+                edges, panels = np.append(edges, edges[1:] + piece.period), np.tile(panels, 2)
             waveforms = _waveforms(weights, tile, edges, panels)
-            yield table(start, stop, constants)._replace(
-                waveforms=waveforms, clock=clock, period=piece.period
-            )
+            periodic = table(start, stop, constants)
+            yield periodic._replace(waveforms=waveforms, clock=clock, period=piece.period)
         else:
+            # Each table covers the panels from `low` up to `high`, as far as they are asked for.
             first, last = piece.edges[self._cuts[1:-1]].searchsorted([start, stop])
             for low, high in pairwise(self._cuts[first : last + 2].tolist()):
                 begin, end = max(start, piece.edges[low]), min(stop, piece.edges[high])
                 if high == low + 1 and self._is_flat[low]:
-                    flat = [w.series[low if varies(w.series) else 0, 0] for w in weights]
-                    yield table(begin, end, flat)
+                    values = [w.series[low if varies(w.series) else 0, 0] for w in weights]
+                    yield table(begin, end, values)
                 else:
                     edges = piece.edges[low : high + 1] - begin
                     waveforms = _waveforms(weights, tile, edges, np.arange(low, high))
@@ -177,14 +216,18 @@ def _waveforms(
 ) -> tuple[Waveform, ...]:
     """Return the varying parts of the `weights` in some `panels`, which lie between `edges`."""
     # Counted from another time, the narrowest panels may have no width left.
-    found, panels, edges = [], panels[np.diff(edges) > 0], np.unique(edges)
+    has_width = edges[1:] > edges[:-1]
+    panels, edges = panels[has_width], edges[np.append(True, has_width)]
+    waveforms = []
     for term, weight in enumerate(weights):
         for amplitude, envelope in weight.parts:
             series = fit.trimmed(in_tile(envelope, tile)[panels])
+            if not series.any():
+                continue
+            # A shared envelope has no batch axes. Any other gains the table's axis of times.
             is_shared = series[0, 0].size == 1
             series = series.reshape(series.shape[:2]) if is_shared else series[..., None]
             amplitudes: list[Real] = [0.0] * len(weights)
-            amplitudes[term] = _number(amplitude, tile)
-            if series.any():
-                found.append(Waveform(tuple(amplitudes), envelope=Polynomials(edges, series)))
-    return tuple(found)
+            amplitudes[term] = _in_table(amplitude, tile)
+            waveforms.append(Waveform(tuple(amplitudes), envelope=Polynomials(edges, series)))
+    return tuple(waveforms)

@@ -214,6 +214,22 @@ class Equation(OperatorList):
             skew = np.abs(values - present * values[places].conj()).max(initial=0)
             self.starts_hermitian = bool(skew <= 1e-14 * np.abs(values).max(initial=0))
 
+    def start_from_kets(self, psi0: Any) -> None:
+        """Check and set the initial state of Schrödinger's equation: a ket, or columns of kets."""
+        checks.instance("psi0", psi0, qutip.Qobj)
+        if psi0._dims[0] != self.dims[0]:
+            raise TypeError(
+                f"psi0 must be a ket or an operator on the dims of H, {self.dims[0].as_list()}, "
+                f"got a {psi0.type} with dims {psi0.dims}"
+            )
+        columns = psi0.full()
+        if not np.isfinite(columns).all():
+            raise ValueError("psi0 must have finite entries, got NaN or inf")
+        self.is_ket, self.is_matrix, self.starts_hermitian = True, False, False
+        self.state_dims, self.has_state = psi0._dims, True
+        self.support = np.flatnonzero(columns.any(axis=1))
+        self.initial = columns[self.support].T
+
     def start_from_identity(self) -> None:
         """Start from every basis ket, or with dissipation from every element: the propagator."""
         self.is_ket, self.is_matrix, self.starts_hermitian = self.is_closed, False, False

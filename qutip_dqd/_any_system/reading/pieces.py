@@ -95,7 +95,7 @@ def by_tile(
     steady = {s: values for s in equation.signals if (values := s.steady(batch)) is not None}
     varying = [signal for signal in equation.signals if signal not in steady]
     # Pieces that are joined share their subsets, which must not pass the limit for that.
-    hinted = list(_joined(hinted)) if equation.size <= limits.SUBSET else hinted
+    hinted = list(_joined(hinted)) if equation.size <= limits.QUICK_DENSE_SIZE else hinted
 
     # Each value of an array is a landmark, at which all the members of a tile are sampled.
     fewer = 1 if all(signal.is_quick for signal in varying) else 8

@@ -1,0 +1,139 @@
+"""Solve an equation for all members of its batch, and fill a ``qutip.Result``.
+
+The *hints* cut time into pieces. The operators of each piece are fitted, for one tile of the batch
+at a time. `evolution` finds the elements of ρ that matter and propagates those, and `Outputs`
+collects what is asked for.
+"""
+
+import time
+from functools import partial
+
+import numpy as np
+import qutip
+
+from .._support import progress, resources
+from .._support.arrays import Array, Tile
+from .._support.tiling import tiles
+from . import evolution
+from .closed_subsets.liouvillian import Liouvillian
+from .outputs import Outputs
+from .reading import pieces
+from .reading.equation import Equation
+from .reading.sample_times import Coverage, Hint
+
+#: What a `CostWarning` suggests.
+_ADVICE = (
+    "The time grows with the fastest rate times the length of the run, and with the number of "
+    "levels. Go to a rotating frame, leave out the fastest levels or decays, give the period of a "
+    "drive, or use steadystate for the state after a long time"
+)
+
+
+class BatchResult(qutip.Result):
+    """What `mesolve` returns for a batch: a ``qutip.Result`` that holds arrays in place of lists.
+
+    Attributes
+    ----------
+    expect, e_data
+        Each has the shape (..., T), for the batch's shape and T times.
+    states : ndarray
+        (..., T, rows, columns), where each matrix is what ``Qobj.full`` would give. It is an empty
+        list if the states are not stored.
+    final_state : ndarray or None
+        (..., rows, columns).
+    """
+
+    def __repr__(self) -> str:
+        return (
+            f"<BatchResult: {self.stats['batch']} members, {len(self.times)} times, "
+            f"{len(self.e_ops)} e_ops, states {'' if len(self.states) else 'not '}stored>"
+        )
+
+
+def fill(
+    result: qutip.Result,
+    equation: Equation,
+    hints: list[Hint],
+    start: float,
+    times: Array,
+    normalize: bool,
+) -> None:
+    """Write the outputs at `times` into `result`, as its options say.
+
+    The initial state holds at the time `start`, which is one of the two ends of the `hints`. With
+    `normalize`, each output state is divided by its norm or trace.
+    """
+    began, options = time.perf_counter(), result.options
+    batched = isinstance(result, BatchResult)
+    store = not result.e_ops if options["store_states"] is None else bool(options["store_states"])
+    backward = bool(times.min() < start)
+    order = np.argsort(-times if backward else times, kind="stable")
+    outputs = [Outputs(equation, result.e_ops, times[order], store, batched)]
+    if options["store_final_state"] and not store:
+        # On its own, so that the other times still need only the elements that `e_ops` read.
+        outputs.append(Outputs(equation, {}, times[-1:], True, batched))
+
+    duration = hints[-1].stop - hints[0].start
+    coverage = Coverage(np.sort(times), duration, options.get("max_step", 0.0))
+    max_solved = 0
+    with progress.watched(result.solver, options["progress_bar"], options["progress_kwargs"]):
+        progress.advise(_ADVICE)
+        for tile, fitted in pieces.by_tile(equation, equation.batch, hints, coverage):
+            in_order = fitted[::-1] if backward else fitted
+            liouvillians = [Liouvillian(equation, piece) for piece in in_order]
+            must_normalize = normalize and not all(each.keeps_trace() for each in liouvillians)
+            for collector in progress.each(outputs):
+                solved = _solve(liouvillians, tile, collector, must_normalize, backward)
+                max_solved = max(max_solved, solved)
+
+    # Back to the user's order of the times. A slice spares a large batch a copy.
+    as_given = order.argsort() if (order[1:] < order[:-1]).any() else slice(None)
+    result.times.extend(times.tolist())
+    result.e_data.update(outputs[0].expectations(as_given))
+    if store and batched:
+        result.states = outputs[0].states[..., as_given, :, :]
+        result._final_state = result.states[..., -1, :, :]
+    elif store:
+        result.states.extend(outputs[0].states[as_given])
+    elif len(outputs) > 1:
+        result._final_state = outputs[1].states[..., 0, :, :] if batched else outputs[1].states[0]
+    result.stats.update(
+        {
+            "method": "closed subsets",
+            "num_collapse": len(equation.roles) - 1,  # All operators but H.
+            "elements": equation.size,
+            "elements solved": max_solved,
+            "run time": time.perf_counter() - began,
+        }
+    )
+    if batched:
+        result.stats["batch"] = equation.batch.shape
+
+
+def _solve(
+    liouvillians: list[Liouvillian], outer: Tile, outputs: Outputs, normalize: bool, backward: bool
+) -> int:
+    """Solve the members of the tile `outer`, whose pieces have these `liouvillians`.
+
+    Returns the largest number of elements that any piece needs.
+    """
+    equation = liouvillians[0].equation
+    with progress.untimed():
+        stages = evolution.stages(liouvillians, outputs, normalize, backward)
+    members = equation.batch.within(outer)
+    clock = -outputs.times if backward else outputs.times  # A backward run is solved in −t.
+
+    def solve(inner: Tile) -> None:
+        """Solve a tile of those members."""
+        record = partial(
+            outputs.record, pieces.nested(equation.batch.shape, outer, inner), normalize
+        )
+        shape = members.within(inner).shape
+        evolution.Evolution(equation, clock, normalize, inner, shape, record).run(stages)
+
+    max_members = min(stage.members_at_once(len(equation.initial)) for stage in stages)
+    inner_tiles = list(tiles(members.shape, [(members.shape, max_members)]))
+    # The user's functions are called from the user's thread only.
+    with resources.limits(threads=1 if outputs.calls_back else None):
+        list(progress.in_parallel(solve, inner_tiles))
+    return max(len(stage.elements) for stage in stages)

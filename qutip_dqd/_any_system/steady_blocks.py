@@ -1,0 +1,224 @@
+"""The steady state of a master equation, block by block.
+
+The *elements* are the entries of ρ that the outputs or the populations depend on. They fall into
+*blocks*, each of which is one equation dv/dt = v · A(t) for a row vector v, or a stack of such
+equations of one size. For a constant A, `Stationary` solves v · A = 0.
+
+For a periodic A, it solves v · (U − 1) = 0, with the propagator U over one period. That is the
+state at the start of a period. Its mean m over the period is carried along as further unknowns,
+which obey dm/dt = v / period.
+
+In shapes, ``...`` is a tile of the batch, and *members* runs through that tile for each equation of
+a stack in turn.
+"""
+
+import math
+
+import numpy as np
+
+from .._linear import stationary
+from .._linear.sparse import Entries, SparseTerms
+from .._linear.stationary import Generators, Stationary
+from .._linear.walk import Walk
+from .._support import checks, progress, tiling
+from .._support.arrays import Array, Shape, Tile, padded
+from . import limits, sparse
+from .closed_subsets import blocks
+from .closed_subsets.blocks import Block
+from .closed_subsets.links import Graph, Links
+from .closed_subsets.liouvillian import Liouvillian
+from .closed_subsets.weights import Weights
+from .reading.batch import Batch
+from .reading.equation import SUPER, Equation
+from .reading.pieces import FittedPiece
+from .readout import Readout, full_states
+
+#: The error of a period's propagator, in roundings.
+_PERIOD_ROUNDINGS = 8.0
+#: The share of the rates at which the trace may change: by rounding, and in a superoperator, which
+#: may have been made in single precision, as those of ``qutip.piqs`` are.
+_MAX_LEAK, _MAX_SUPEROPERATOR_LEAK = 1e-12, 1e-6
+#: A sparse LU factorisation ends in a dense matrix about as large as the graph's widest layer, w.
+#: Measured on cavities and spin chains, it holds 8 w² numbers and 150 for each unknown, each with a
+#: 4-byte index, and takes 3 ns times w³.
+_FILL_PER_SQUARE, _FILL_PER_UNKNOWN, _INDEX_BYTES, _SECONDS_PER_CUBE = 8, 150, 4, 3e-9
+
+
+class SteadyBlocks:
+    """The blocks of a `batch` of members, whose operators one `piece` holds."""
+
+    def __init__(
+        self, equation: Equation, batch: Batch, piece: FittedPiece, readout: Readout
+    ) -> None:
+        self._equation, self._batch, self._piece, self._readout = equation, batch, piece, readout
+        self._ndim = len(batch.shape) + 2  # A table's batch is (equations, ..., times).
+
+        # Stage 1: the elements that matter. None stands for all.
+        support = equation.mirrored(equation.support) if equation.has_state else None
+        read = wanted = readout.wanted
+        if read is not None:
+            read = equation.mirrored(read)
+            wanted = sparse.union(read, equation.populations)
+        liouvillian = Liouvillian(equation, piece, exact=True)
+        (subsystem,) = blocks.subsystems([liouvillian], support, wanted, equation.is_real)
+        self._elements = elements = subsystem.elements
+        self._is_population = elements % (equation.levels + 1) == 0
+        self._is_read = np.ones(len(elements), bool) if read is None else np.isin(elements, read)
+        self._initial = equation.start(elements)[0] if equation.has_state else None
+
+        # Stage 2: their blocks, and the refusals that need no solving.
+        self._blocks = blocks.split(subsystem, self._ndim)
+        self._weights = Weights(piece, self._blocks)
+        if not equation.has_state:
+            self._require_connected_levels()
+        for block in self._blocks:
+            if block.terms.size > limits.QUICK_DENSE_SIZE:
+                self._check_cost(block)
+
+    def _require_connected_levels(self) -> None:
+        """Refuse populations in several equations, since each of those keeps its own trace."""
+        groups = []
+        for block in self._blocks:
+            is_population = self._is_population[block.positions]  # (size, equations)
+            for k in np.flatnonzero(is_population.any(axis=0)):
+                populations = self._elements[block.positions[is_population[:, k], k]]
+                groups.append((populations // (self._equation.levels + 1)).tolist())
+        if len(groups) > 1:
+            raise _not_unique(
+                f"the levels fall into {len(groups)} groups that nothing connects, such as "
+                f"{checks.brief(groups[0])} and {checks.brief(groups[1])}"
+            )
+
+    def _check_cost(self, block: Block) -> None:
+        """Refuse a large block whose factorisation will not fit, and warn of a slow one."""
+        terms = block.terms
+        what = f"The steady state of {terms.size:,} coupled elements"
+        if self._weights.vary(block):
+            limits.require_bytes(what, limits.dense_bytes(terms.size, terms.value.itemsize))
+            return
+        links = Links(terms.term, terms.row, terms.column, terms.value)
+        width = Graph(links, terms.size).max_layer()
+        fill = min(_FILL_PER_SQUARE * width**2 + _FILL_PER_UNKNOWN * terms.size, terms.size**2)
+        limits.require_bytes(what, fill * (terms.value.itemsize + _INDEX_BYTES))
+        seconds = _SECONDS_PER_CUBE * width**3
+        if seconds > progress.PATIENCE:
+            progress.warn(
+                f"{what} will take about {progress.duration(seconds)} to factorise, and Ctrl-C "
+                "waits for that. If the system relaxes quickly, analytic.mesolve to a late time "
+                "is far quicker"
+            )
+
+    def fill(self, out: Array) -> None:
+        """Write the expectation values (..., e_ops), or else the states (..., N, N), into `out`."""
+        shape, readout = self._batch.shape, self._readout
+        matrix = readout.matrix(self._elements) if readout.operators else None
+
+        def solve(tile: Tile) -> None:
+            tile_shape = self._batch.within(tile).shape
+            dtype = float if self._equation.is_real else complex
+            values = np.zeros((len(self._elements), *tile_shape), dtype)
+            for block in progress.each(self._blocks):
+                values[block.positions] = self._solve_block(block, tile, tile_shape)
+            if matrix is None:
+                out[tile] = full_states(self._equation, self._elements, values[None])
+                return
+            readings = matrix @ values.reshape(len(values), math.prod(tile_shape))
+            out[tile] = 0  # An operator with no entries has no reading.
+            out[tile][..., readout.operator_of] = readings.T.reshape(*tile_shape, len(readings))
+
+        dense_numbers = sum(block.positions.size * block.terms.size for block in self._blocks)
+        max_members = tiling.WORKING_NUMBERS // 2 // (dense_numbers + 1)
+        list(progress.in_parallel(solve, list(tiling.tiles(shape, [(shape, max_members)]))))
+
+    def _solve_block(self, block: Block, tile: Tile, shape: Shape) -> Array:
+        """Return a block's steady values (size, equations, ...), for a `tile` of this `shape`."""
+        tile_size, is_periodic = math.prod(shape), self._weights.vary(block)
+
+        def by_member(values: Array) -> Array:
+            """Return `values` (elements,) as (members, size)."""
+            return values[block.positions].T.repeat(tile_size, axis=0)
+
+        trace, is_read = by_member(self._is_population).astype(float), by_member(self._is_read)
+        initial = None if self._initial is None else by_member(self._initial)
+        if is_periodic:
+            averaged = np.flatnonzero(is_read.any(axis=0))  # the unknowns whose mean is needed
+            change, to_means = self._one_period(block, averaged, tile, shape)
+            generators = Generators.of_matrices(change, _PERIOD_ROUNDINGS)
+            is_read = np.ones_like(is_read)  # The means depend on all unknowns.
+        else:
+            count = block.terms.count
+            weights = np.empty((*shape, count))
+            for k, weight in enumerate(self._weights.constants(block, tile)):
+                weights[..., k] = weight
+            generators = Generators.of_terms(block.terms, weights.reshape(tile_size, count))
+
+        input_error = self._input_error(generators.leak(trace), is_periodic)
+        problem = Stationary(generators, input_error, trace, initial, is_read)
+        states, errors, spreads = problem.solve(refine=not is_periodic)
+        if spreads.max() > limits.DOUBTFUL:
+            member = self._batch.within(tile).member(int(spreads.argmax()) % tile_size)
+            raise _not_unique(
+                f"{f'for {checks.brief(member)} ' if member else ''}something besides the trace is "
+                "conserved, as in a dark state, or decays too slowly to be told from that"
+            )
+        limits.doubt(errors.max(), "the slowest rate is lost in the rounding of the fastest")
+        if is_periodic:
+            states[:, averaged] = (states[:, None] @ to_means)[:, 0]
+        return states.T.reshape(*block.positions.shape, *shape)
+
+    def _input_error(self, leak: float, is_periodic: bool) -> float:
+        """Return the relative error of A, given the relative rate at which it changes the trace."""
+        has_superoperator = SUPER in self._equation.roles
+        if leak > (_MAX_SUPEROPERATOR_LEAK if has_superoperator else _MAX_LEAK):
+            raise ValueError(
+                "there is no steady state, since the equation does not keep the trace: H must be "
+                "Hermitian, and a superoperator must conserve probability"
+            )
+        if leak > _MAX_LEAK:
+            return leak
+        # From H and jump operators, A is built with no rounding.
+        return stationary.ROUNDING if has_superoperator or is_periodic else 0.0
+
+    def _one_period(
+        self, block: Block, averaged: Array, tile: Tile, shape: Shape
+    ) -> tuple[Array, Array]:
+        """Return U − 1 (members, size, size), and the map from v to the means of some unknowns.
+
+        Those are the `averaged` ones, and the map has the shape (members, size, averaged).
+        """
+        period, (size, equations) = self._piece.period, block.positions.shape
+        assert period
+        extended = _with_means(block, averaged, period, self._ndim) if len(averaged) else block
+        # Each unknown v starts once at 1, with all means at 0.
+        starts = np.eye(size, extended.terms.size, dtype=block.terms.dtype)
+        walk = Walk(starts.reshape(*starts.shape, *padded((), self._ndim)))
+        for table in self._weights.tables(extended, tile, 0.0, period):
+            walk.propagate(table)
+        ends = np.broadcast_to(walk.vectors[..., 0], (*starts.shape, equations, *shape))
+        ends = np.moveaxis(ends.reshape(*starts.shape, -1), -1, 0)  # (members, size, extended size)
+        return ends[..., :size] - np.eye(size), ends[..., size:]
+
+
+def _with_means(block: Block, averaged: Array, period: float, ndim: int) -> Block:
+    """Append an unknown m with dm/dt = v / `period` for each of the `averaged` unknowns v.
+
+    The terms have `ndim` batch axes. Their rows count through all equations of the stack.
+    """
+    terms = block.terms
+    size = terms.size + len(averaged)
+    equation, row = np.divmod(terms.row, terms.size)
+    dynamics = Entries(terms.term, equation * size + row, terms.column, terms.value)
+
+    # The means are one more term. Its label is 0, which stands for the weight 1.
+    equation, mean = np.divmod(np.arange(terms.equations * len(averaged)), len(averaged))
+    term, rate = np.full(len(mean), terms.count), np.full(len(mean), 1 / period)
+    means = Entries(term, equation * size + averaged[mean], terms.size + mean, rate)
+    extended = SparseTerms(sparse.concatenate([dynamics, means]), size, terms.equations, ndim)
+    return Block(block.positions, [*block.labels, 0], extended)
+
+
+def _not_unique(reason: str) -> ValueError:
+    return ValueError(
+        f"the steady state is not unique, since {reason}. Give the initial state as rho0, or add "
+        "the relaxation that is missing to c_ops"
+    )
