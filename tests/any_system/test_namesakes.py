@@ -44,9 +44,14 @@ def test_the_keywords_that_steadystate_documents():
 
 def test_propagator_takes_the_keywords_of_qobjevo():
     keywords = {"tlist": np.linspace(0, 2, 5), "boundary_conditions": "natural", "compress": False}
-    keywords |= {"function_style": "dict", "args": {"w": 2.0}, "copy": True, "options": TIGHT}
+    keywords |= {
+        "function_style": "pythonic",
+        "args": {"args": 2.0},
+        "copy": True,
+        "options": TIGHT,
+    }
     samples = np.array([0.3, -1, 2, 0.5, 1])
-    H = [[STATIC, samples], [A + A.dag(), lambda t, values: np.cos(values["w"] * t)]]
+    H = [[STATIC, samples], [A + A.dag(), lambda t, args: np.cos(args * t)]]
     ours, theirs = (module.propagator(H, 1.5, **keywords) for module in (dqd.analytic, qutip))
     np.testing.assert_allclose(ours.full(), theirs.full(), rtol=0, atol=1e-10)
 
