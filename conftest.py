@@ -1,5 +1,6 @@
 """What the tests and the docstring examples share."""
 
+from collections import Counter
 from itertools import groupby
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib import pyplot
 
 import qutip_dqd
 from qutip_dqd._kernel import choice
+from qutip_dqd._linear import stepper, taylor
 from qutip_dqd._pair import compiled
 from qutip_dqd._support import progress
 
@@ -37,11 +39,19 @@ def _as_in_a_new_process(monkeypatch):
 @pytest.fixture(params=["NumPy", "kernel"])
 def each_engine(request, monkeypatch):
     """Run a test as a small request is run, and again as a large one. Check that it was."""
-    on_kernel, calls, propagate = request.param == "kernel", [], compiled.propagate
+    on_kernel, calls = request.param == "kernel", Counter()
+
+    def count(owner, name, engine):
+        function = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *args: calls.update([engine]) or function(*args))
+
     monkeypatch.setattr(choice, "LOAD_FROM_SECONDS", -1 if on_kernel else np.inf)
-    monkeypatch.setattr(compiled, "propagate", lambda *given: calls.append(1) or propagate(*given))
+    count(compiled, "propagate", "kernel")
+    count(stepper.Stepper, "_march_on_kernel", "kernel")
+    count(taylor, "march", "NumPy")
     yield
-    assert bool(calls) == on_kernel
+    assert bool(calls["kernel"]) == on_kernel
+    assert not (on_kernel and calls["NumPy"])
 
 
 @pytest.fixture(autouse=True)

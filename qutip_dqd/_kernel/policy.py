@@ -1,7 +1,9 @@
-"""The one place that says how code is compiled."""
+"""The one place that says how Numba compiles the kernel, and how the result is cached on disk."""
 
+import ast
+import inspect
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,32 +12,59 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_ALSO_COMPILED = "_pair/kernel/*.py", "_pair/equations.py", "_linear/exponential.py"
+# Division by zero gives inf, and is not checked. A product and a sum may be fused into one
+# instruction, but nothing is reordered.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 def inner(function: Function) -> Function:
     """Compile a function for other compiled code. It allocates nothing, so counts no references."""
-    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, _nrt=False)
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function for other compiled code, and let it allocate arrays."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
 def inlined(function: Function) -> Function:
     """Let compiled code call a function, with its numbers kept in registers."""
-    return register_jitable(forceinline=True, _nrt=False, error_model="numpy")(function)
+    return register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
-def entry_point(signature: str) -> Callable[[Function], Function]:
+def source_checksum(module_file: Path) -> int:
+    """Return a checksum of a module, and of all the package's modules that it imports.
+
+    Those that they import count as well, since a constant may be handed on from one to the next.
+    """
+    files, unread = {module_file}, [module_file]
+    while unread:
+        imported = set(_relative_imports(unread.pop())) - files
+        files |= imported
+        unread += imported
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(files)))
+
+
+def _relative_imports(module_file: Path) -> Iterator[Path]:
+    """Yield the files that a module's statements ``from .a import b`` read."""
+    for node in ast.parse(module_file.read_bytes()).body:
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = module_file.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            # Either a is a module, or it is a folder and b is a module.
+            candidates = [source, *[source / alias.name for alias in node.names]]
+            files = [path.with_suffix(".py") for path in candidates]
+            yield from filter(Path.is_file, files)
+
+
+def entry_point(signature: Any) -> Callable[[Function], Function]:
     """Compile a function for Python now. It releases the GIL, and is cached where that can be."""
 
     def compile_now(function: Function) -> Function:
-        # Numba's cache watches only the function's own file, so the others go into its name.
-        here = Path(__file__).parent
-        files = [
-            *sorted(here.glob("*.py")),
-            *[path for name in _ALSO_COMPILED for path in sorted(here.parent.glob(name))],
-        ]
-        function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, files))):x}"
+        # Numba's cache notices changes only in the function's own file. With a checksum of the
+        # other files in the function's name, it notices those too.
+        function.__qualname__ += f"_{source_checksum(Path(inspect.getfile(function))):x}"
         try:
-            compiled = numba.njit(function, nogil=True, error_model="numpy", cache=True)
+            compiled = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
             try:
                 compiled.compile(signature)
             except Exception:
@@ -44,7 +73,7 @@ def entry_point(signature: str) -> Callable[[Function], Function]:
                 compiled.compile(signature)
         except (RuntimeError, OSError):
             # Neither the package's folder nor the user's cache can be written.
-            return numba.njit(signature, nogil=True, error_model="numpy")(function)
+            return numba.njit(signature, nogil=True, **_OPTIONS)(function)
         compiled.disable_compile()
         return compiled
 

@@ -38,22 +38,22 @@ def products(a: Array, b: Array, exact: bool) -> Array:
     return np.array([x * y for x in _halves(a) for part in parts for y in _halves(part)])
 
 
-def _totals(places: Array, values: Array, size: int) -> Array:
+def totals(places: Array, values: Array, size: int) -> Array:
     if not np.iscomplexobj(values):
         return np.bincount(places, values, size).astype(float, copy=False)
-    totals = np.empty(size, complex)
-    totals.real = np.bincount(places, values.real, size)
-    totals.imag = np.bincount(places, values.imag, size)
-    return totals
+    out = np.empty(size, complex)
+    out.real = np.bincount(places, values.real, size)
+    out.imag = np.bincount(places, values.imag, size)
+    return out
 
 
 def add_up(places: Array, summands: Array, size: int, exact: bool) -> list[Array]:
     """Add `summands` (summands, n) into their `places` (n): [rounded], or `exact` [high, low]."""
     if not exact:
-        return [_totals(places, summands.sum(axis=0), size)]
+        return [totals(places, summands.sum(axis=0), size)]
     magnitudes = np.bincount(places, np.abs(summands).sum(axis=0), size)
     coarse = _rounded(summands, np.ldexp(1.0, np.frexp(magnitudes)[1] - 50)[places])
-    parts = [_totals(places, part.sum(axis=0), size) for part in (coarse, summands - coarse)]
+    parts = [totals(places, part.sum(axis=0), size) for part in (coarse, summands - coarse)]
     high, low = _add(*parts)
     # What cancels to all those digits is zero, and no rate that is merely slow.
     is_left = np.abs(high) > 1e-29 * magnitudes

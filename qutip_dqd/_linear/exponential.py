@@ -96,6 +96,11 @@ def apply_powers(change: Array, counts: Array, vectors: Array) -> Array:
     return vectors
 
 
+def power_seconds(power: float, members: int, size: int) -> float:
+    """Return the rough time of `apply_powers`. A squaring takes 20 µs, and runs at 30 GFlop/s."""
+    return math.log2(power + 1) * (2e-5 + members * size**3 / 1.5e10)
+
+
 def times_matrix(vectors: Array, matrix: Array) -> Array:
     """Return `vectors` (..., T, V, n) @ `matrix` (..., n, n), as one product for each member."""
     rows = product(vectors.reshape(*vectors.shape[:-3], -1, vectors.shape[-1]), matrix)

@@ -17,7 +17,7 @@ class Folding:
 
     def __init__(self, operator: Shape, time: Shape, state: Shape) -> None:
         self.shape = joint_shape(operator, time, state)
-        self.sizes = [1, 1, 1, 1]
+        self.operator_shape, self.sizes = operator, [1, 1, 1, 1]
         ndim = len(self.shape)
         if not ndim:
             return

@@ -38,6 +38,9 @@ class Polynomials:
         relative = sizes[:, 1:] / (2 * self.peaks[:, None] + 1e-300) * np.cumprod(orders * 1.0)
         #: For each interval, the angle of a sinusoid that varies as quickly.
         self.radians = 4 * (relative ** (1 / orders)).max(axis=1, initial=0.0)
+        #: For each interval, the angular frequency of a sinusoid that varies as quickly.
+        self.frequencies = self.radians / (edges[1:] - edges[:-1])
+        self.degree: int = series.shape[1] - 1
 
     @property
     def shape(self) -> Shape:

@@ -1,168 +1,174 @@
-"""Cut a window into slices, have the quickest integrator solve them, and join the results.
+"""Cut a window into slices for the Taylor series method, and bound the order that each needs.
 
-There are two ways through. Propagators are solved for many slices at once, and then multiplied,
-which suits small matrices. Vectors march from one slice to the next, which suits large matrices
-and large batches.
+The window's equation is dv/dt = v · Σ_f g_f(t) G_f. In a *slice*, x runs from 0 to 1, and each g_f
+is replaced by its Chebyshev interpolant, written in powers of x. Let aⱼ bound the norm of the
+generator's coefficient of xʲ. The solution's series is then majorised by that of
+
+    exp(A(x)),   A(x) = Σⱼ aⱼ xʲ⁺¹ / (j + 1).
+
+So no term exceeds exp(A(1)), and by Cauchy's estimate all terms after the order M add up to at
+most exp(A(r)) / rᴹ, for any radius r ≥ 2. A(1) is called the slice's *reach*.
 """
 
-from collections.abc import Callable, Iterator
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from .._support import progress, tiling
+from .._support import tiling
 from .._support.arrays import Array
-from .._support.lazy import lazy
-from . import collocation, exponential, plan, product, taylor
-from .slices import Slices, SteadySlice, times_in
-from .window import Window, at_values
+from .taylor import Slices
+from .window import Window
+
+# In a slice, a function's phase advances by at most 2 rad. Then 14 nodes interpolate it to 1e-15.
+_MAX_RADIANS, _NODES = 2.0, 14
+# Long slices take fewer products, but their terms are large and cancel. The rounding errors of a
+# solution that spans R radians add up to at most 2e-18 · R · exp(reach). So the reach is
+# log(_ROUNDING_SCALE / R), which holds them to 2e-12, within these limits.
+_MIN_REACH, _MAX_REACH, _ROUNDING_SCALE = 3.0, 8.0, 1e6
+# The series are cut off so that their errors add up to the first number, relative to the state.
+# One slice's share of that stays within the other two: below the first, rounding hides it.
+_TOTAL_TOLERANCE, _MIN_TOLERANCE, _MAX_TOLERANCE = 1e-12, 1e-17, 1e-14
+# A slice is halved if it needs more orders than this, or if its reach is this much too long.
+_MAX_ORDER, _REACH_MARGIN = 64, 1.1
+# The radii r. The first gives the reach, and the others are tried in Cauchy's estimate.
+_RADII = np.array([1.0, 2, 2.5, 3, 4, 6, 8, 16, 64, 1024])
+# An interval in which nothing varies takes one exponential if it spans more radians than this, and
+# more than size² / 4. Slices would take longer.
+_EXPONENTIAL_FROM = 64.0
 
 
-class _Row(NamedTuple):
-    """Some slices that are prepared together."""
+class ConstantInterval(NamedTuple):
+    """A long interval in which no function varies. It may be stiff."""
 
+    #: (members, 2): its start and its end.
     edges: Array
-    #: A bound on the norm times the width of any one.
+    #: (members, functions): each g_f times the interval's width.
+    values: Array
+    #: A bound on the norm of Σ_f values_f G_f.
     norm: float
-    is_steady: bool
 
 
 class Slicing:
-    """A window's slices.
+    """The slices of a window.
 
     Attributes
     ----------
-    seconds, marching_seconds : float
-        Rough times for `propagate` and for `march`.
+    count : float
+        Their number, before any is halved.
+    radians : float
+        The sum of their reaches.
+    nodes : int
+        The number of coefficients in a function's polynomial.
     """
 
-    def __init__(self, window: Window, vectors: int) -> None:
-        """Each member has so many `vectors`."""
+    def __init__(self, window: Window, repeats: float) -> None:
+        """The solution passes through the window so many times, and its errors add up."""
         self._window, self._intervals = window, window.intervals()
-        self._kept: list[tuple[Slices, Array]] = []
-        _, steady, varying, radians = self._intervals
-        members, size = window.members, window.terms.size
-        self._is_steady = (varying == 0) & (steady > max(plan.STEADY_FROM, size**2 / 16))
+        _, constant_norm, varying_norm, phase = self._intervals
+        long_from = max(_EXPONENTIAL_FROM, window.terms.size**2 / 4)
+        is_long = (varying_norm == 0) & (constant_norm > long_from)
+        self._is_exponential = is_long & window.terms.may_be_dense
+        norms = (constant_norm + varying_norm) * ~self._is_exponential
+        self.radians = float(norms.sum())
 
-        self._taylor_counts = np.where(
-            self._is_steady, 1, taylor.slice_counts(self._intervals, window.error)
-        )
-        slices, entries = self._taylor_counts.sum(), window.terms.entries * window.weights.shape[1]
-        calls = min(slices, 1 + slices * members * size**2 / tiling.CACHED_NUMBERS)
-        each = size, entries, (steady + varying + radians) @ ~self._is_steady / slices
-        self.seconds = plan.taylor_seconds(calls, slices, members * size, *each)
-        self.marching_seconds = plan.taylor_seconds(slices, slices, members * vectors, *each)
+        reach = math.log(_ROUNDING_SCALE) - math.log1p(self.radians * repeats)
+        self._reach = min(max(reach, _MIN_REACH), _MAX_REACH)
+        # The second summand allows for the higher powers of x, which add to the reach.
+        for_norm = norms / self._reach + np.sqrt(varying_norm * phase) / 4
+        self._counts = np.floor(np.maximum(for_norm, phase / _MAX_RADIANS)) + 1
+        self.count = float(self._counts.sum())
+        tolerance = _TOTAL_TOLERANCE / (self.count * repeats)
+        self._tolerance = min(max(tolerance, _MIN_TOLERANCE), _MAX_TOLERANCE)
 
-        self._collocation_counts = None
-        if (
-            plan.collocation_seconds((varying + steady) @ ~self._is_steady, 0, members, size)
-            < self.seconds
-        ):
-            counts = np.where(
-                self._is_steady, 1, collocation.slice_counts(self._intervals, window.error)
-            )
-            orders = collocation.orders(
-                ((steady + varying) / counts * ~self._is_steady).max(), window.error
-            )
-            seconds = plan.collocation_seconds(counts.sum(), orders, members, size)
-            if seconds < self.seconds:
-                self._collocation_counts, self.seconds = counts, seconds
+        # A polynomial of a low degree needs fewer nodes.
+        nodes = [
+            _NODES if signal.envelope is None or signal.angle.any() else signal.envelope.degree + 1
+            for signal in window.signals
+        ]
+        self.nodes = min(max(nodes, default=1), _NODES)
 
-    @lazy
-    def _recursion(self) -> taylor.Recursion:
-        return taylor.Recursion(self._window)
-
-    def _rows(self, counts: Array) -> Iterator[tuple[float, _Row]]:
-        """Cut each interval into `counts` equal slices. Yield rows, and their shares."""
-        (edges, steady, varying, _), window = self._intervals, self._window
-        norms, before = (steady + varying) / counts, np.append(0, counts.cumsum()).astype(int)
-        most = max(tiling.WORKING_NUMBERS // (64 * window.members * window.weights.shape[1]), 16)
-        # A steady interval is a row of its own.
-        stops = before[1:][self._is_steady | np.append(self._is_steady[1:], True)]
-        first, total = 0, before[-1]
-        while first < total:
-            stop = min(first + most, stops[stops.searchsorted(first, "right")])
-            number = np.arange(first, stop + 1)
-            own = before[1:-1].searchsorted(number, "right")
-            share = (number - before[own]) / counts[own]
-            slices = edges[:, own] * (1 - share) + edges[:, own + 1] * share
-            yield (
-                (stop - first) / total,
-                _Row(slices, norms[own[:-1]].max(), self._is_steady[own[0]]),
-            )
-            first = stop
-
-    def _solved(self, vectors: Callable[[], Array] | None) -> Iterator[Slices]:
-        """Solve the slices in order: from the unit matrix, or each from the `vectors` so far."""
-        window, size = self._window, self._window.terms.size
-        counts = None if vectors else self._collocation_counts
-        for row in progress.weighted(self._rows(self._taylor_counts if counts is None else counts)):
-            if row.is_steady:
-                exponent = at_values(
-                    window.values(row.edges, np.array([0.5]))[:, 0, 0], window.generators()
+    def parts(self, max_slices: int) -> Iterator[tuple[float, Slices | ConstantInterval]]:
+        """Yield about `max_slices` at a time, each time with their fraction of all slices."""
+        slices_before = np.append(0, self._counts.cumsum()).astype(int)  # (intervals + 1,)
+        # An interval that takes an exponential is a part of its own.
+        is_boundary = np.append(self._is_exponential, True) | np.append(True, self._is_exponential)
+        boundaries = np.flatnonzero(is_boundary).tolist()
+        for first, stop in itertools.pairwise(boundaries):
+            if self._is_exponential[first]:
+                edges = self._intervals.edges[:, first : stop + 1]
+                values = self._window.values(edges, np.array([0.5]))[:, 0, :, 0]
+                norm = self._intervals.constant_norm[first]
+                yield 1 / self.count, ConstantInterval(edges, values, norm)
+                continue
+            for chunk in tiling.chunks(slices_before[stop] - slices_before[first], max_slices):
+                numbers = slices_before[first] + np.arange(chunk.start, chunk.stop + 1)
+                interval = slices_before[1:-1].searchsorted(numbers, "right")
+                fraction = (numbers - slices_before[interval]) / self._counts[interval]
+                low, high = (
+                    self._intervals.edges[:, interval],
+                    self._intervals.edges[:, interval + 1],
                 )
-                start = vectors() if vectors else np.broadcast_to(np.eye(size), exponent.shape)
-                yield SteadySlice(row.edges, exponent, row.norm, start)
-            elif counts is None:
-                yield from taylor.solved(self._recursion, row.edges, vectors)
-            else:
-                yield from collocation.solved(window, row.edges, row.norm)
+                edges = np.where(fraction < 1, low + fraction * (high - low), high)
+                yield (len(numbers) - 1) / self.count, self._slices(edges)
 
-    def _propagators(self) -> Iterator[tuple[Slices, Array]]:
-        """Yield solved slices, and the change (members, slices + 1, ...) up to each edge."""
-        if self._kept:
-            yield from self._kept
-            return
-        kept: list[tuple[Slices, Array]] = []
-        numbers, so_far = 0, None
-        for slices in self._solved(None):
-            changes = slices.changes().swapaxes(0, 1)
-            running = np.empty_like(changes, shape=(len(changes) + 1, *changes.shape[1:]))
-            running[0], running[1:] = 0, product.running(changes, exponential.compose)
-            so_far = running if so_far is None else exponential.compose(so_far[-1:], running)
-            numbers += 32 * changes.size
-            kept = (
-                [*kept, (slices, so_far.swapaxes(0, 1))]
-                if numbers < 4 * tiling.WORKING_NUMBERS
-                else []
-            )
-            yield slices, so_far.swapaxes(0, 1)
-        self._kept = kept
+    def _slices(self, edges: Array) -> Slices:
+        """Return the slices between `edges` (members, slices + 1). Halve any that is too long."""
+        function_norms = self._window.function_norms()
+        while True:
+            polynomials = self._polynomials(edges, function_norms)
+            magnitudes = np.abs(polynomials).max(axis=0)  # (slices, functions, j)
+            norm_bounds = function_norms @ magnitudes  # (slices, j)
+            exponents = np.arange(1, norm_bounds.shape[1] + 1)[:, None]
+            majorant = norm_bounds @ (_RADII**exponents / exponents)  # A(r), (slices, radii)
+            orders = (majorant[:, 1:] - math.log(self._tolerance)) / np.log(_RADII[1:])
+            orders = orders.min(axis=1)
+            is_too_long = (orders > _MAX_ORDER) | (majorant[:, 0] > _REACH_MARGIN * self._reach)
+            if not is_too_long.any():
+                break
+            halved = np.flatnonzero(is_too_long)
+            middles = (edges[:, halved] + edges[:, halved + 1]) / 2
+            edges = np.insert(edges, halved + 1, middles, axis=1)
 
-    def whole(self) -> Array:
-        """Return the change (members, size, size) over the window."""
-        for _, so_far in self._propagators():
-            change = so_far[:, -1]
-        return change
+        degrees = ((magnitudes > 0) * np.arange(magnitudes.shape[2])).max(axis=2)
+        max_order = math.ceil(orders.max())
+        edges = np.ascontiguousarray(edges)
+        return Slices(edges, polynomials, degrees, norm_bounds, max_order, self._tolerance)
 
-    def _room(self, starts: Array, times: Array) -> Array:
-        """Return (members, T, vectors, size), filled with `starts`."""
-        shape = (self._window.members, times.shape[1], *starts.shape[2:])
-        out = np.empty(shape, np.result_type(starts, self._window.terms.dtype))
-        out[...] = starts
-        return out
+    def _polynomials(self, edges: Array, function_norms: Array) -> Array:
+        """Return each function's coefficients of xʲ, (members, slices, functions, j)."""
+        nodes, to_chebyshev, to_powers = _interpolation(self.nodes)
+        values = self._window.values(edges, nodes)  # (members, slices, functions, nodes)
+        # Taking out the first value keeps a constant exact.
+        series = _times(values - values[..., :1], to_chebyshev)
+        series[..., 0] += values[..., 0]
 
-    def propagate(self, starts: Array, times: Array) -> Array:
-        """Take `starts` (members, T or 1, vectors, size) from 0 to `times` (members or 1, T)."""
-        if (times == 1).all():
-            return self._room(starts + exponential.times_matrix(starts, self.whole()), times)
-        out, members = self._room(starts, times), self._window.members
-        most = max(4 * tiling.CACHED_NUMBERS // (members * (self._window.terms.size**2 + 32)), 8)
-        for slices, so_far in self._propagators():
-            for own in times_in(slices.edges, times, most):
-                moved = out[:, own.columns]
-                moved = moved + moved @ so_far[np.arange(members)[:, None], own.owners]
-                own.fill(out, moved + moved @ slices.within(own.owners, own.fractions))
-        return out
+        # Drop the Chebyshev coefficients that are only rounding, or too small to matter.
+        rounding = 2e-16 * np.abs(values).max(axis=-1, keepdims=True)
+        negligible = self._tolerance / (function_norms[:, None] + 1e-200)
+        series[..., 1:] *= np.abs(series[..., 1:]) > np.maximum(rounding, negligible)
+        used = np.flatnonzero(series.any(axis=(0, 1, 2))).max(initial=0) + 1
+        return _times(series[..., :used], to_powers[:used, :used])
 
-    def march(self, vectors: Array, times: Array) -> tuple[Array, Array]:
-        """Return `vectors` (members, vectors, size) at `times` (members or 1, T), and at 1."""
-        out, most = (
-            self._room(vectors[:, None], times),
-            max(tiling.WORKING_NUMBERS // (vectors.size + 64), 1),
-        )
-        for slices in self._solved(lambda: vectors):  # noqa: B023 (it is to see each new value)
-            for own in times_in(slices.edges, times, most):
-                own.fill(out, vectors[:, None] + slices.within(own.owners, own.fractions))
-            vectors = vectors + slices.changes()[:, 0]
-        return out, vectors
+
+def _times(rows: Array, matrix: Array) -> Array:
+    """Return `rows` (..., n) @ `matrix` (n, n) as one product, which is quicker than a stack."""
+    return (rows.reshape(-1, len(matrix)) @ matrix).reshape(rows.shape)
+
+
+@cache
+def _interpolation(count: int) -> tuple[Array, Array, Array]:
+    """Return `count` Chebyshev nodes between 0 and 1, and two matrices that act on rows.
+
+    The first takes values at the nodes to a Chebyshev series, and the second that to powers of x.
+    """
+    nodes = chebyshev.chebpts1(count)
+    to_chebyshev = np.linalg.inv(chebyshev.chebvander(nodes, count - 1)).T
+    to_powers = np.zeros((count, count))
+    for k in range(count):
+        to_powers[k, : k + 1] = Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef
+    return (nodes + 1) / 2, to_chebyshev, to_powers

@@ -19,13 +19,16 @@ def propagate(table: Table, vectors: Array, rotations: Angles = ()) -> Array:
     if table.waveforms:
         acting = [own for own in table.waveforms if any(map(nonzero, own.amplitudes))]
         table = table._replace(waveforms=tuple(acting))
-    if not table.waveforms and (out := table.terms.shortcut(table, rotations, vectors)) is not None:
+    is_stepped = bool(table.weights) and (
+        bool(table.waveforms) or table.terms.is_stepped(table, vectors)
+    )
+    if not is_stepped and (out := table.terms.shortcut(table, rotations, vectors)) is not None:
         return out
     if table.length == 1:
         if table.maps and table.order >= 0:
             vectors = product.apply(vectors, table.maps[table.order])
         if table.weights:
-            vectors = (varying if table.waveforms else constant).propagate(table, vectors)
+            vectors = (varying if is_stepped else constant).propagate(table, vectors)
         return table.terms.rotate(vectors, rotations) if rotations else vectors
 
     most = pieces_at_once(table)

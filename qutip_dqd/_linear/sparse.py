@@ -1,4 +1,13 @@
-"""Terms that are lists of entries, and the routes that those allow through a constant piece."""
+"""Terms Mₖ that are held as lists of entries, and the choice of a route through a constant piece.
+
+For dv/dt = v · Σₖ wₖ Mₖ with constant weights there are three routes. With R the generator's norm
+times the duration, in radians:
+
+- the Taylor stepper, whose time grows as R times the number of non-zero entries;
+- dense exponentials, whose time grows as log R times the cube of the size;
+- those in double-double arithmetic, for a piece that is *stiff*: R is so large that the rounding
+  of doubles would show.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +20,6 @@ from .._support import progress, tiling
 from .._support.arrays import (
     Array,
     Real,
-    Shape,
     greatest,
     joint_shape,
     padded,
@@ -20,10 +28,15 @@ from .._support.arrays import (
     stack,
 )
 from .._support.lazy import lazy
-from . import double_double, plan, varying
+from . import double_double, stepper
 from .folding import Folding, flatten_columns
 from .table import Angles, Table
-from .terms import Terms
+from .terms import Nonzeros, Terms
+
+#: Above so many radians, doubles could be off by 1e-11, so double-double arithmetic is used.
+STIFF_FROM = 3e4
+# Up to this size, the entries are sorted more quickly by way of dense matrices than by SciPy.
+_MAX_SIZE_SORTED_DENSELY = 48
 
 
 class Entries(NamedTuple):
@@ -41,19 +54,15 @@ class Entries(NamedTuple):
 class SparseTerms(Terms):
     """Matrices of which only the entries are held. Those that share a place add up, exactly.
 
-    Several equations may lie along the first batch axis. A row then counts through all of them.
-
-    Attributes
-    ----------
-    may_be_dense : bool
-        Whether the dense matrices are small enough to be formed.
+    Several small `equations` of one size may lie along the first batch axis. An entry's row then
+    counts through all of them, and its column does not.
     """
 
     def __init__(self, entries: Entries, size: int, equations: int, ndim: int) -> None:
         """The `entries` are labelled by their term, and the batch has `ndim` axes."""
         self.term, self.row, self.column, self.value = entries
         self.count = int(self.term.max(initial=-1)) + 1
-        self.size, self.equations, self.may_be_dense = size, equations, True
+        self.size, self.equations = size, equations
         self.shape = (equations, *padded((), ndim - 1)) if equations > 1 else ()
 
     @property
@@ -62,86 +71,152 @@ class SparseTerms(Terms):
 
     @lazy
     def matrices(self) -> Array:
-        size, unknowns = self.size, self.equations * self.size
-        places = (self.term * unknowns + self.row) * size + self.column
-        (dense,) = double_double.add_up(
-            places, self.value[None], self.count * unknowns * size, False
-        )
+        size, all_rows = self.size, self.equations * self.size
+        places = (self.term.astype(int) * all_rows + self.row) * size + self.column
+        dense = double_double.totals(places, self.value, self.count * all_rows * size)
         dense = dense.reshape(self.count, self.equations, size, size)
-        return np.moveaxis(dense, 1, -1).reshape(self.count, size, size, *self.shape)
+        return dense.transpose(0, 2, 3, 1).reshape(self.count, size, size, *self.shape)
 
     @lazy
-    def _sums(self) -> Array:
-        """The magnitudes added up along each row and each column: (terms, 2, equations · size)."""
-        sizes, unknowns = np.abs(self.value), self.equations * self.size
-        sides = self.row, unknowns + self.row - self.row % self.size + self.column
-        places = (2 * unknowns * self.term + np.array(sides)).ravel()
-        sums = np.bincount(places, np.tile(sizes, 2), 2 * unknowns * self.count)
-        return sums.reshape(self.count, 2, unknowns)
+    def nonzeros(self) -> Nonzeros:
+        if self.shape or self.size <= _MAX_SIZE_SORTED_DENSELY:
+            return Terms(self.matrices).nonzeros
+        size = self.size * (2 if self.dtype == complex else 1)
+        # With the terms transposed and side by side, CSR form sorts and merges the entries.
+        index_type = np.int32 if self.count * size < 2**31 else np.int64
+        column = self.column.astype(index_type)
+        place = self.term.astype(index_type) * self.size + self.row.astype(index_type)
+        value = self.value
+        if self.dtype == complex:
+            column, place, value = _real_entries(column, place, value)
+        merged = csr_array((value, (column, place)), (size, self.count * size))
+        merged.eliminate_zeros()
+        term, row = np.divmod(merged.indices, size)
+        column = np.repeat(np.arange(size, dtype=index_type), np.diff(merged.indptr))
+        return Nonzeros(term, row, column, merged.data)
+
+    @lazy
+    def _magnitude_sums(self) -> Array:
+        """The sums of |Mₖ| along each row and along each column: (terms, 2, equations · size)."""
+        magnitudes, all_rows = np.abs(self.value), self.equations * self.size
+        column = self.row - self.row % self.size + self.column if self.shape else self.column
+        offsets = all_rows * self.term.astype(int)
+        sums = np.empty((self.count, 2, all_rows))
+        for side, index in enumerate((self.row, column)):
+            totals = np.bincount(offsets + index, magnitudes, self.count * all_rows)
+            sums[:, side] = totals.reshape(self.count, all_rows)
+        return sums
 
     def norm(self, weights: Sequence[Any]) -> Real:
-        # This is far smaller than the sum of the terms' norms if those act on different elements.
-        sizes = np.abs(np.stack(np.broadcast_arrays(*weights), axis=-1)) if weights else np.zeros(0)
-        return plain(np.sqrt(np.tensordot(sizes, self._sums, 1).max(axis=-1)).prod(axis=-1))
-
-    @property
-    def entries(self) -> float:
-        return min(self.size**2, plan.sparse_entries(len(self.value) / max(self.count, 1)))
-
-    def combined(self, weights: Array) -> Any:
-        if self.entries == self.size**2:
-            return super().combined(weights)
-        chosen = np.flatnonzero(weights[self.term])
-        values = weights[self.term[chosen]] * self.value[chosen]
-        return csr_array((values, (self.row[chosen], self.column[chosen])), (self.size,) * 2)
+        # √(‖A‖₁ ‖A‖∞) for A = Σₖ |wₖ| |Mₖ|. This is far smaller than the sum of the terms' norms if
+        # those act on different elements.
+        shape, sums = shape_of(*weights), self._magnitude_sums
+        magnitudes = stack([abs(weight) for weight in weights], len(shape))
+        magnitudes = magnitudes.reshape(self.count, math.prod(shape)).T  # (members, terms)
+        norms = np.empty(len(magnitudes))
+        flat_sums = sums.reshape(self.count, 2 * sums.shape[2])
+        for chunk in tiling.chunks(len(norms), tiling.WORKING_NUMBERS // flat_sums.shape[1]):
+            largest = (magnitudes[chunk] @ flat_sums).reshape(-1, *sums.shape[1:]).max(axis=2)
+            norms[chunk] = np.sqrt(largest).prod(axis=1)
+        return plain(norms.reshape(shape))
 
     def exactly(self, weights: Array, equation: Array) -> double_double.DoubleDouble:
-        """Return Σₖ wₖ Mₖ with twice the digits, as (members, size, size).
+        """Return Σₖ wₖ Mₖ in double-double arithmetic, as (members, size, size).
 
         Each member has its `weights` (members, terms) and the number of its `equation`.
         """
         size, members = self.size, len(weights)
         member, entry = np.nonzero(equation[:, None] == self.row // size)
         places = (member * size + self.row[entry] % size) * size + self.column[entry]
-        products = double_double.products(
-            self.value[entry], weights[member, self.term[entry]], True
+        entry_weights = weights[member, self.term[entry]]
+        summands = double_double.products(self.value[entry], entry_weights, exact=True)
+        high, low = double_double.add_up(places, summands, members * size**2, exact=True)
+        shape = members, size, size
+        return double_double.DoubleDouble(high.reshape(shape), low.reshape(shape))
+
+    def is_stepped(self, piece: Table, vectors: Array) -> bool:
+        if not self.may_be_dense:
+            return True
+        radians = _radians(piece)
+        if self.shape or radians > STIFF_FROM:
+            return False
+        trajectories = len(vectors) * math.prod(
+            joint_shape(shape_of(*piece.weights), vectors.shape[2:])
         )
-        totals = double_double.add_up(places, products, members * size**2, True)
-        return double_double.DoubleDouble(*[total.reshape(members, size, size) for total in totals])
+        # Beside the sparse product, an order makes two passes over the vector.
+        operations = (len(self.value) + 2 * self.size) * (3 if self.dtype == complex else 1)
+        dense = self._exponential_seconds(piece, vectors)
+        if dense < stepper.kernel_seconds(radians, trajectories, operations):
+            return False
+        # Steps are quicker on the kernel, but that may not be worth loading.
+        on_numpy = stepper.numpy_seconds(radians, trajectories, operations)
+        return on_numpy < dense or self.is_kernel_worthwhile(dense)
+
+    def _exponential_seconds(self, piece: Table, vectors: Array) -> float:
+        """Return roughly how long dense exponentials take for a constant piece."""
+        radians, size = _radians(piece), self.size
+        members = math.prod(joint_shape(shape_of(*piece.weights), self.shape))
+        squarings, outputs = math.log2(radians + 2), np.size(piece.duration) * len(vectors)
+        # The work is counted in products of a vector and a matrix. The series that precedes the
+        # squarings takes 8 matrix products, or 18 in double-double, where each takes 6 plain ones.
+        if radians > STIFF_FROM:
+            products = 6 * (18 + squarings) * size
+        else:
+            products = (8 + squarings) * (size + outputs / 4)
+        # Python takes 0.1 ms. BLAS reaches 30 GFlop/s, but only well above a size of 50.
+        flops = members * products * size * (2 * size + 100) * (3 if self.dtype == complex else 1)
+        return 1e-4 + flops / 3e10
 
     def shortcut(self, table: Table, rotations: Angles, vectors: Array) -> Array | None:
         if not table.weights:
             return None
-        reach = greatest(table.norm) * greatest(table.duration)
-        own = joint_shape(shape_of(*table.weights), self.shape)
-        members, times = math.prod(own), np.size(table.duration)
-        is_stiff = self.may_be_dense and reach > plan.STIFF_FROM
-        dense = plan.exponential_seconds(reach, members, self.size, times * len(vectors), is_stiff)
-        if not (self.shape or is_stiff):
-            slices = reach / 4 + 1
-            on_vectors = members * len(vectors), self.size, self.entries * self.count
-            if not self.may_be_dense or plan.taylor_seconds(slices, slices, *on_vectors) < dense:
-                return varying.propagate(table, vectors)
-        if dense > progress.PATIENCE:
+        if (seconds := self._exponential_seconds(table, vectors)) > progress.PATIENCE:
             progress.warn(
-                f"This will take about {progress.duration(dense)}, for {self.size:,} coupled "
+                f"This will take about {progress.duration(seconds)}, for {self.size:,} coupled "
                 "elements. qutip.mesolve may be quicker. Ctrl-C stops it, and the option "
                 "progress_bar shows how far it is"
             )
-        return self._stiff(table, own, vectors) if is_stiff else None
+        return self._propagate_stiff(table, vectors) if _radians(table) > STIFF_FROM else None
 
-    def _stiff(self, piece: Table, own: Shape, vectors: Array) -> Array:
-        """Cross with twice the digits. The generator has the axes `own`, unlike the times."""
-        folding = Folding(own, shape_of(piece.duration), vectors.shape[2:])
+    def _propagate_stiff(self, piece: Table, vectors: Array) -> Array:
+        """Return `vectors` (count, size, ...) after a constant piece, in double-double arithmetic.
+
+        The piece's durations must lie along batch axes that nothing else has.
+        """
+        members = joint_shape(shape_of(*piece.weights), self.shape)
+        folding = Folding(members, shape_of(piece.duration), vectors.shape[2:])
         weights = folding.fold(stack(piece.weights, len(folding.shape)), 1, Folding.OPERATOR)
-        numbers = np.arange(self.equations).reshape(self.shape)
-        equation, norms = (folding.fold(x, 0, Folding.OPERATOR) for x in (numbers, piece.norm))
-        rows = flatten_columns(folding.fold(vectors, 2, Folding.OPERATOR, Folding.STATE))
+        equations = folding.fold(np.arange(self.equations).reshape(self.shape), 0, Folding.OPERATOR)
+        norms = folding.fold(piece.norm, 0, Folding.OPERATOR)
+        starts = flatten_columns(folding.fold(vectors, 2, Folding.OPERATOR, Folding.STATE))
         times = np.ravel(piece.duration)
-        out = np.empty((len(rows), len(times), *rows.shape[1:]), np.result_type(rows, self.value))
-        most = max(tiling.CACHED_NUMBERS // self.size**2, 1)
-        for first in progress.each(range(0, len(rows), most)):
-            part = slice(first, first + most)
-            generator = self.exactly(weights[part], equation[part])
-            out[part] = double_double.orbit(generator, norms[part].max(), times, rows[part])
+
+        shape = len(starts), len(times), *starts.shape[1:]  # (members, times, vectors, size)
+        out = np.empty(shape, np.result_type(starts, self.value))
+        for chunk in progress.each(
+            tiling.chunks(len(starts), tiling.CACHED_NUMBERS // self.size**2)
+        ):
+            generator = self.exactly(weights[chunk], equations[chunk])
+            out[chunk] = double_double.orbit(generator, norms[chunk].max(), times, starts[chunk])
         return folding.unfold(out, vectors.shape[:2])
+
+
+def _radians(piece: Table) -> float:
+    """Return a bound on the generator's norm times the duration, for all members."""
+    return greatest(piece.norm) * greatest(piece.duration)
+
+
+def _real_entries(column: Array, row: Array, value: Array) -> tuple[Array, Array, Array]:
+    """Return complex entries as real ones: a + ib becomes the block [[a, b], [−b, a]]."""
+    has_real, has_imaginary = value.real != 0, value.imag != 0
+    a, a_row, a_column = value.real[has_real], 2 * row[has_real], 2 * column[has_real]
+    b, b_row, b_column = (
+        value.imag[has_imaginary],
+        2 * row[has_imaginary],
+        2 * column[has_imaginary],
+    )
+    return (
+        np.concatenate([a_column, a_column + 1, b_column + 1, b_column]),
+        np.concatenate([a_row, a_row + 1, b_row, b_row + 1]),
+        np.concatenate([a, a, b, -b]),
+    )

@@ -1,91 +1,156 @@
-"""Cross one piece whose weights vary in time.
+"""Propagate through one piece by the stepper: one whose weights vary, or a large sparse one.
 
-One window is solved: the piece, or one period of it. With the propagator U(x) from the window's
-start to its fraction x, the state after n whole periods and a fraction x is v · U(1)ⁿ · U(x).
-Dissipation is part of the generator, so there is no secular approximation.
+The stepper solves one *window*: the whole piece, or one period of it. Time is counted in windows.
+With the propagator U(x) from the window's start to its fraction x, Floquet's theorem gives the
+state after n whole periods and a fraction x as v · U(1)ⁿ · U(x). Dissipation is part of the
+generator, so there is no secular approximation.
 
-Members that differ only in where in the period they start, at b, share one window. Their state
-is v · U(b)⁻¹ · U(1)ⁿ · U(x).
+Members that differ only in the fraction b of the period at which they begin share one window.
+Their state is v · U(b)⁻¹ · U(1)ⁿ · U(x).
+
+The batch is folded into four axes (see `Folding`): *members*, which have equations of their own;
+*groups*, which have both times and vectors of their own; *times*; and *vectors*.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support import progress, tiling
 from .._support.arrays import Array, Real, Shape, greatest, joint_shape, padded, shape_of
-from . import exponential, plan
+from . import exponential
 from .folding import Folding, flatten_columns
-from .slicing import Slicing
+from .stepper import Stepper
 from .table import Table
 from .window import Window
+
+# U(b) is inverted only if no solution decays by more than exp(−this) in a period, since the
+# inverse amplifies rounding by as much.
+_MAX_DECAY_UNDONE = 4.0
+# For matrices up to this size, forming U(x) at each time costs less than marching a vector there.
+_MAX_SIZE_FOR_PATHS = 32
+# A piece that would take longer than this, which is four months, is taken for a mistake.
+_MAX_SECONDS = 1e7
+
+
+class _Problem(NamedTuple):
+    """A piece and its vectors, folded."""
+
+    folding: Folding
+    window: Window
+    #: (members, groups) and (members, groups, times): where the vectors begin and stop.
+    begins: Array
+    stops: Array
+    #: (members, groups, vectors, size).
+    starts: Array
 
 
 def propagate(piece: Table, vectors: Array) -> Array:
     """Return `vectors` (count, size, ...) after the piece's duration."""
-    envelopes = [own.envelope.shape for own in piece.waveforms if own.envelope]
-    own = piece.batch_shape(piece.weights, piece.norm, piece.waveforms, piece.period)
-    own = joint_shape(own, piece.terms.shape, *envelopes)
-    clock: Real
-    begin: Real = 0.0
-    if piece.period is not None and _shares_period(piece, own):
-        clock, length, begin = 0.0, piece.period, piece.clock / piece.period % 1.0
-    else:
-        clock, own = piece.clock, joint_shape(own, shape_of(piece.clock))
-        length = _longest(piece.duration, own)
-        length = length if piece.period is None else np.minimum(length, piece.period)
-    # Where each member starts and stops, counted in windows.
-    stop = begin + piece.duration / np.maximum(length, 1e-300)
-    recurs = greatest(stop) > 16
-    error = plan.REPEATED_SLICE_ERROR if recurs else plan.SLICE_ERROR
-
-    folding = Folding(own, shape_of(stop), joint_shape(vectors.shape[2:], shape_of(begin)))
-    window = Window.of(piece, folding, clock, length, error)
-    begins = folding.fold(begin, 0, Folding.OPERATOR, Folding.SHARED)
-    stops = folding.fold(stop, 0, Folding.OPERATOR, Folding.SHARED, Folding.TIME)
-    rows = flatten_columns(
-        folding.fold(vectors, 2, Folding.OPERATOR, Folding.SHARED, Folding.STATE)
-    )
-
-    # A period that recurs is solved as a propagator, which is wanted twice and so must be kept.
-    tiles = _tiles(window, window.terms.size**2 if recurs else rows[0].size)
-    solved = [
-        _solve(window.take(members), begins[members], stops[members], rows[members])
-        for members in progress.each(tiles)
-    ]
-    out = solved[0] if len(tiles) == 1 else np.concatenate(solved)[np.concatenate(tiles).argsort()]
+    folding, window, begins, stops, starts = _folded(piece, vectors)
+    # A period that recurs is solved as a propagator, which has size² numbers.
+    numbers = window.terms.size**2 if stops.max() > 1 else starts[0].size
+    out = np.empty((*stops.shape, *starts.shape[2:]), np.result_type(starts, window.terms.dtype))
+    for tile in progress.each(_tiles(window, numbers)):
+        out[tile] = _solve(window.take(tile), begins[tile], stops[tile], starts[tile])
     return folding.unfold(out, vectors.shape[:2])
 
 
-def _longest(duration: Real, own: Shape) -> Real:
-    """Return the longest duration for each of the operator's members."""
+def can_read(piece: Table, vectors: Array) -> bool:
+    """Return whether `read` serves a piece: it is stepped in one pass, in the frame at rest."""
+    is_plain = piece.period is None and not (piece.maps or piece.frame.speeds)
+    has_one_clock = not shape_of(piece.start, piece.duration)
+    if not (is_plain and has_one_clock and piece.weights):
+        return False
+    return bool(piece.waveforms) or piece.terms.is_stepped(piece, vectors)
+
+
+def read(piece: Table, vectors: Array, readout: Any) -> tuple[Array, Array]:
+    """Return a `readout` matrix (readings, size) times the vectors, without forming those.
+
+    The piece's duration is an array of rising times, along the batch's last axis. The results are
+    (count, readings, ..., times), and the vectors (count, size, ..., 1) at the last time.
+    """
+    folding, window, _, stops, starts = _folded(piece, vectors)
+    dtype, readings = np.result_type(starts, window.terms.dtype), readout.shape[0]
+    path = np.empty((*stops.shape, starts.shape[2], readings), np.result_type(dtype, readout.dtype))
+    end = np.empty(starts.shape, dtype)
+    for tile in progress.each(_tiles(window, starts[0].size)):
+        stepper = Stepper(window.take(tile))
+        _announce(stepper.seconds(starts[0, ..., 0].size))
+        path[tile], end[tile], _ = stepper.march(starts[tile], stops[:1], readout)
+    end_folding = Folding(folding.operator_shape, (), vectors.shape[2:])
+    return folding.unfold(path, (len(vectors), readings)), end_folding.unfold(
+        end, vectors.shape[:2]
+    )
+
+
+def _folded(piece: Table, vectors: Array) -> _Problem:
+    """Choose the window, and fold the batch."""
+    envelope_shapes = [waveform.envelope.shape for waveform in piece.waveforms if waveform.envelope]
+    members = piece.batch_shape(piece.weights, piece.norm, piece.waveforms, piece.period)
+    members = joint_shape(members, piece.terms.shape, *envelope_shapes)
+    clock: Real
+    begin: Real = 0.0
+    if piece.period is not None and _shares_period(piece, members):
+        clock, length, begin = 0.0, piece.period, piece.clock / piece.period % 1.0
+    else:
+        clock, members = piece.clock, joint_shape(members, shape_of(piece.clock))
+        length = _longest(piece.duration, members)
+        length = length if piece.period is None else np.minimum(length, piece.period)
+    stop = begin + piece.duration / np.maximum(length, 1e-300)
+
+    folding = Folding(members, shape_of(stop), joint_shape(vectors.shape[2:], shape_of(begin)))
+    return _Problem(
+        folding,
+        Window.of(piece, folding, clock, length),
+        folding.fold(begin, 0, Folding.OPERATOR, Folding.SHARED),
+        folding.fold(stop, 0, Folding.OPERATOR, Folding.SHARED, Folding.TIME),
+        flatten_columns(folding.fold(vectors, 2, Folding.OPERATOR, Folding.SHARED, Folding.STATE)),
+    )
+
+
+def _longest(duration: Real, members: Shape) -> Real:
+    """Return each member's longest duration: the maximum along the axes that `members` lacks."""
     if not isinstance(duration, np.ndarray):
         return duration
-    sizes = padded(own, duration.ndim)[-duration.ndim :]
-    return duration.max(tuple(k for k, n in enumerate(sizes) if n == 1), keepdims=True)
+    lengths = padded(members, duration.ndim)[-duration.ndim :]
+    other_axes = tuple(axis for axis, length in enumerate(lengths) if length == 1)
+    return duration.max(other_axes, keepdims=True)
 
 
-def _shares_period(piece: Table, own: Shape) -> bool:
+def _shares_period(piece: Table, members: Shape) -> bool:
     """Return whether one period should serve all the clocks of members that are otherwise alike."""
     assert piece.period is not None
-    clocks = math.prod(joint_shape(own, shape_of(piece.clock))) // math.prod(own)
-    if clocks == 1 or greatest(piece.period - clocks * _longest(piece.duration, own)) > 0:
+    clocks = math.prod(joint_shape(members, shape_of(piece.clock))) // math.prod(members)
+    # One window for each clock is less work, if all of them together are shorter than a period.
+    if clocks == 1 or greatest(piece.period - clocks * _longest(piece.duration, members)) > 0:
         return False
     # Minus the generator's trace is the sum of all decay rates.
     traces = np.einsum("kii...->k...", piece.terms.matrices).real
     decay = -sum(weight * trace for weight, trace in zip(piece.weights, traces, strict=True))
-    return greatest(decay * piece.period) <= plan.MAX_DECAY_UNDONE
+    return greatest(decay * piece.period) <= _MAX_DECAY_UNDONE
 
 
 def _tiles(window: Window, numbers: int) -> list[Array]:
-    """Return members that need about as many slices, and are few enough to stay in the cache."""
+    """Return sets of members to march together, each of which holds so many `numbers`.
+
+    A set shares its slices, so its members should need about equally many: within a factor of e.
+    """
     if window.members == 1:
         return [np.arange(1)]
-    work = window.norm + sum(own.strength + np.abs(own.angle) / 4 for own in window.functions)
+    # In radians of the generator. A radian of a signal's phase costs about a quarter of one.
+    work = window.norm + sum(signal.norm + np.abs(signal.angle) / 4 for signal in window.signals)
+    # Up to 2 rad, all need one slice.
     classes = np.floor(np.log(np.maximum(work / max(work.min(), 2), 1)))
-    most = max(tiling.CACHED_NUMBERS // 2 // min(numbers, window.terms.size**2), 1)
-    alike = [np.flatnonzero(classes == own) for own in np.unique(classes)]
-    return [part for own in alike for part in np.array_split(own, -(-len(own) // most))]
+    max_members = tiling.WORKING_NUMBERS // 8 // max(numbers, len(window.terms.nonzeros.term))
+    alike = [np.flatnonzero(classes == value) for value in np.unique(classes)]
+    return [
+        members[chunk]
+        for members in alike
+        for chunk in tiling.chunks(len(members), max(max_members, 4))
+    ]
 
 
 def _announce(seconds: float) -> None:
@@ -96,39 +161,70 @@ def _announce(seconds: float) -> None:
             f"{progress.duration(min(seconds, 1e20))} to solve. "
             "Are all numbers in one unit of time?"
         )
-        if seconds > 1e7:
+        if seconds > _MAX_SECONDS:
             raise ValueError(message)
         progress.warn(message)
 
 
-def _solve(window: Window, begins: Array, stops: Array, vectors: Array) -> Array:
-    """Take `vectors` (members, B, V, size) from `begins` (members, B) to `stops` (.., B, T)."""
-    members, shared, count, size = vectors.shape
-    shape, slicing = (*stops.shape, count, size), Slicing(window, count)
-    stops = stops.reshape(members, -1)
+def _solve(window: Window, begins: Array, stops: Array, starts: Array) -> Array:
+    """Return (members, groups, times, vectors, size), for the arrays of a `_Problem`."""
+    members, groups, count, size = starts.shape
     stops = stops[:1] if (stops == stops[0]).all() else stops
     # A stop at the end of a window belongs to it, so a single window needs no power.
     periods = np.maximum(np.ceil(stops) - 1, 0)
     fractions, windows = stops - periods, periods.max() + 1
+    stepper = Stepper(window, windows)
 
-    by_power = slicing.seconds + plan.power_seconds(windows - 1, members, size)
-    by_marching = (
-        windows * slicing.marching_seconds if shared == 1 and not begins.any() else math.inf
-    )
-    _announce(min(by_power, by_marching))
-    if by_marching < by_power:
-        out, carried = np.zeros(()), vectors[:, 0]
-        for period in progress.each(range(int(windows))):
-            path, carried = slicing.march(carried, np.where(periods == period, fractions, 0))
-            out = np.where((periods == period)[..., None, None], path, out) if period else path
-        return out.reshape(shape)
+    # Either march the vectors through every window, or march the unit matrix through one.
+    by_marching = math.inf if begins.any() else windows * stepper.seconds(groups * count)
+    by_propagator = math.inf
+    if (window.terms.may_be_dense and (size <= _MAX_SIZE_FOR_PATHS or windows > 1)) or begins.any():
+        by_propagator = stepper.seconds(size) + exponential.power_seconds(
+            windows - 1, members, size
+        )
+        by_propagator += stepper.seconds(count) if windows > 1 else 0
+    _announce(min(by_marching, by_propagator))
+    if by_marching <= by_propagator:
+        return _march_windows(stepper, starts, periods, fractions)
 
+    unit = np.eye(size)[None, None]
     if begins.any():
         with progress.portion(1 / 3):
-            undone = np.linalg.inv(slicing.propagate(np.eye(size)[None, None], begins))
-        vectors = vectors @ undone
-    starts = np.repeat(vectors, shape[2], axis=1) if shared > 1 else vectors
+            up_to_begin = stepper.march(unit, begins[:, None]).path[:, 0]  # U(b)
+        starts = starts @ np.linalg.inv(up_to_begin)
+    # From here on, each output is a group of its own: (members, groups · times, ...).
+    periods, fractions = periods.reshape(len(stops), -1), fractions.reshape(len(stops), -1)
+    starts = np.repeat(starts, stops.shape[2], axis=1) if groups > 1 else starts
     if windows > 1:
         with progress.portion(1 / 2):
-            starts = exponential.apply_powers(slicing.whole(), periods, starts)
-    return slicing.propagate(starts, fractions).reshape(shape)
+            period_change = stepper.march(unit, np.empty((1, 1, 0))).change[:, 0]  # U(1) − 1
+            starts = exponential.apply_powers(period_change, periods, starts)
+    return _within_window(stepper, starts, fractions).reshape(members, groups, -1, count, size)
+
+
+def _march_windows(stepper: Stepper, starts: Array, periods: Array, fractions: Array) -> Array:
+    """March `starts` through one window after another. Each stop is `periods` + `fractions`."""
+    out = np.zeros(())
+    for period in progress.each(range(int(periods.max()) + 1)):
+        is_due = periods == period
+        path, starts, _ = stepper.march(starts, np.where(is_due, fractions, np.inf))
+        out = np.where(is_due[..., None, None], path, out) if period else path
+    return out
+
+
+def _within_window(stepper: Stepper, starts: Array, fractions: Array) -> Array:
+    """Return `starts` (members, outputs or 1, vectors, size) times U(x) for each output.
+
+    The `fractions` x are (members or 1, outputs).
+    """
+    (members, _, count, size), outputs = starts.shape, fractions.shape[1]
+    starts = np.broadcast_to(starts, (members, outputs, count, size))
+    if outputs * count <= size or size > _MAX_SIZE_FOR_PATHS:
+        return stepper.march(starts, fractions[..., None]).path[:, :, 0]
+    out = np.empty(starts.shape, np.result_type(starts, stepper.window.terms.dtype))
+    for chunk in progress.each(
+        tiling.chunks(outputs, 2 * tiling.WORKING_NUMBERS // (members * size**2))
+    ):
+        propagators = stepper.march(np.eye(size)[None, None], fractions[:, None, chunk]).path[:, 0]
+        out[:, chunk] = starts[:, chunk] @ propagators
+    return out

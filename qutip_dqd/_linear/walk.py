@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._support import progress, tiling
 from .._support.arrays import Array, Real, Shape, joint_shape, map_arrays, padded
-from . import plan, product, solvers
+from . import plan, product, solvers, varying
 from .folding import contract
 from .table import AT_REST, Frame, Table
 
@@ -32,6 +32,7 @@ class Walk:
         *,
         frame: Frame = AT_REST,
         any_frame: bool = False,
+        readout: Any = None,
     ) -> None:
         """Start in `frame`.
 
@@ -40,6 +41,7 @@ class Walk:
         """
         self.vectors, self.frame = vectors, frame
         self._times, self._write, self._any_frame = times, write, any_frame
+        self._readout = readout
         self._last: Table | None = None
 
     def propagate(self, table: Table) -> None:
@@ -142,17 +144,27 @@ class Walk:
         self._last, began = piece, piece.start
         first, stop = (int(bound[0]) for bound in self._outputs_in(piece))
         members = math.prod(joint_shape(piece.shape, self.vectors.shape[2:]))
-        most = max(4 * tiling.WORKING_NUMBERS // (members * math.prod(self.vectors.shape[:2])), 1)
+        count, size = self.vectors.shape[:2]
+        reads_terms = self._readout is not None and varying.can_read(piece, self.vectors)
+        numbers = members * count * (self._readout.shape[0] if reads_terms else size)
+        most = max(4 * tiling.WORKING_NUMBERS // max(numbers, 1), 1)
         for column in progress.each(range(first, stop, most)):
             columns = slice(column, min(column + most, stop))
             # The piece's end rides along with the last outputs, as one more time.
             is_last = columns.stop == stop
             times = np.append(self._times[columns], [np.inf] if is_last else [])
             elapsed = np.maximum(np.minimum(times - piece.start, piece.duration), 0)
-            path = solvers.propagate(piece._replace(duration=elapsed), self.vectors)
-            self._put(piece, columns, path[..., : columns.stop - column], began)
+            timed = piece._replace(duration=elapsed)
+            if reads_terms:
+                assert self._write is not None
+                path, end = varying.read(timed, self.vectors, self._readout)
+                self._write(columns, path[..., : columns.stop - column], began)
+            else:
+                path = solvers.propagate(timed, self.vectors)
+                self._put(piece, columns, path[..., : columns.stop - column], began)
+                end = path[..., -1:]
             if is_last or piece.period is None:
-                self.vectors, passed = path[..., -1:], elapsed[..., -1:]
+                self.vectors, passed = end, elapsed[..., -1:]
                 later = {"start": piece.start + passed, "clock": piece.clock + passed}
                 piece = piece._replace(duration=piece.duration - passed, order=-1, **later)
 
@@ -190,5 +202,8 @@ class Walk:
         assert self._write is not None
         angles = () if self._any_frame else AT_REST.angles_from(piece.frame, self._times[columns])
         values = piece.terms.rotate(values, angles) if angles else values
+        if self._readout is not None:
+            read = self._readout @ values.swapaxes(0, 1).reshape(values.shape[1], -1)
+            values = read.reshape(len(read), len(values), *values.shape[2:]).swapaxes(0, 1)
         count = columns.stop - columns.start
         self._write(columns, np.broadcast_to(values, (*values.shape[:-1], count)), since)

@@ -1,8 +1,12 @@
-"""A span of time in which weights vary, for a stack of members, in the form that integrators take.
+"""A *window*: the span of time over which one piece's equation is stepped, for a stack of members.
 
-Time is the fraction x of the window. The generator is Σ_f g_f(x) Σₖ weights[f, k] Mₖ, where g₀ = 1
-and the other real functions g_f are the real and imaginary parts of the waveforms. An array has the
-members along its first axis, which has length 1 if they all share it.
+Time is the fraction x of the window, and the equation is
+
+    dv/dx = v · Σ_f g_f(x) G_f,   G_f = Σₖ weights[f, k] Mₖ.
+
+The *functions* g_f are real. The first is g₀ = 1, and the others are the real and imaginary parts
+of the piece's waveforms, here called *signals*. An array has the members along its first axis,
+which has length 1 if they all share it.
 """
 
 import math
@@ -11,39 +15,47 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._support.arrays import Array, Number, Real, nonzero, stack
-from .constant import sum_of_terms
 from .folding import Folding
 from .polynomials import Polynomials
 from .table import Table
+from .taylor import SparseRows
 from .terms import Terms
 
+# This keeps a divisor from being zero.
+_TINY = 1e-200
 
-class Function(NamedTuple):
-    """exp(i · angle · x) · envelope(first + reach · x), and a bound on what it multiplies."""
+
+class Signal(NamedTuple):
+    """The function exp(i · angle · x) · envelope(offset + scale · x). Arrays are (members,)."""
 
     angle: Array
-    strength: Array
+    #: A bound on the norm of the matrix that it multiplies.
+    norm: Array
+    #: A real signal makes one of the functions g_f, and a complex one makes two.
     is_real: bool
+    #: None is the constant 1.
     envelope: Polynomials | None
-    first: Array
-    reach: Array
-    #: Which member of the envelope's own batch each member has.
-    member: Array
+    offset: Array
+    scale: Array
+    #: Each member's flat index in the envelope's batch.
+    envelope_member: Array
 
-    def at(self, starts: Array, offsets: Array) -> Array:
-        """Return the values at `starts` (members, slices, 1) + `offsets` (members, slices, nodes).
+    def at(self, starts: Array, shifts: Array) -> Array:
+        """Return the values at `starts` (members, slices, 1) + `shifts` (members, slices, nodes).
 
-        The two are kept apart, or the rounding of a large angle would roughen every slice.
+        The two are kept apart, or the rounding of a large angle would roughen every slice. No slice
+        may cross an edge of the envelope's panels.
         """
         values, angle = np.ones(1), self.angle[:, None, None]
         if nonzero(angle):
-            values = np.exp(1j * angle * starts) * np.exp(1j * angle * offsets)
+            values = np.exp(1j * angle * starts) * np.exp(1j * angle * shifts)
         if self.envelope is not None:
-            x = self.first[:, None, None] + self.reach[:, None, None] * (starts + offsets)
-            intervals = self.envelope.locate(x[..., x.shape[-1] // 2, None])
+            points = self.offset[:, None, None] + self.scale[:, None, None] * (starts + shifts)
+            panels = self.envelope.locate(points[..., points.shape[-1] // 2])  # (members, slices)
             series = self.envelope.series.reshape(*self.envelope.series.shape[:2], -1)
-            own = series[intervals[..., 0], :, self.member[:, None]]
-            values = values * (self.envelope.basis(intervals, x) @ own[..., None])[..., 0]
+            coefficients = series[panels, :, self.envelope_member[:, None]]  # (members, slices, k)
+            basis = self.envelope.basis(panels[..., None], points)  # (members, slices, nodes, k)
+            values = values * (basis @ coefficients[..., None])[..., 0]
         return values
 
 
@@ -52,10 +64,11 @@ class Intervals(NamedTuple):
 
     #: (members, intervals + 1), from 0 to 1.
     edges: Array
-    #: For each interval, its width times: the norm of the constant part, that of the varying part,
-    #: and the fastest angular frequency of a function.
-    steady: Array
-    varying: Array
+    #: Each (intervals,): the width times the norm of the part of the generator that is constant in
+    #: the interval, and times that of the part that varies.
+    constant_norm: Array
+    varying_norm: Array
+    #: (intervals,): the width times the highest angular frequency of any function.
     radians: Array
 
 
@@ -63,133 +76,152 @@ class Window(NamedTuple):
     """The equation of some members, with the window's length as the unit of time."""
 
     terms: Terms
-    #: What `Terms.folded` gives, or None where the members share the matrices.
-    own_matrices: Array | None
+    #: (members, entries): the values of ``terms.nonzeros``.
+    term_values: Array
     #: (members, functions, terms).
     weights: Array
-    #: (members,): a bound on the norm of the constant part.
+    #: (members,), never shared: a bound on the norm of G₀.
     norm: Array
-    functions: tuple[Function, ...]
-    #: The error that one slice may have.
-    error: float
+    signals: tuple[Signal, ...]
 
     @classmethod
-    def of(cls, piece: Table, folding: Folding, clock: Real, length: Real, error: float) -> Self:
-        """Return the window that begins at `clock`, for the operator's members in `folding`."""
+    def of(cls, piece: Table, folding: Folding, clock: Real, length: Real) -> Self:
+        """Return the window of this `length` that begins when the waveforms' time is `clock`.
 
-        def fold(value: Number) -> Array:
-            return folding.fold(value, 0, Folding.OPERATOR) if np.ndim(value) else np.array([value])
+        Its members are those along the operator's axis of the `folding`.
+        """
 
-        rows, functions = [list(piece.weights)], []
+        def by_member(value: Number) -> Array:
+            is_batch = isinstance(value, np.ndarray)
+            return folding.fold(value, 0, Folding.OPERATOR) if is_batch else np.array([value])
+
+        terms, weights, signals = piece.terms, list(piece.weights), []
         for amplitudes, frequency, envelope, begin, span in piece.waveforms:
-            # Re(a f) = Re a · Re f − Im a · Im f, with the tone's angle at `clock` as part of a.
-            turned = np.exp(1j * frequency * clock) if nonzero(frequency) else 1.0
-            values = [value * turned if nonzero(value) else 0.0 for value in amplitudes]
+            # Re(a f) = Re a · Re f − Im a · Im f, with the tone's phase at `clock` as part of a.
+            phase = np.exp(1j * frequency * clock) if nonzero(frequency) else 1.0
+            phased = [amplitude * phase if nonzero(amplitude) else 0.0 for amplitude in amplitudes]
             is_real = not (nonzero(frequency) or (envelope and np.iscomplexobj(envelope.series)))
-            rows += [[value.real for value in values], [-value.imag for value in values]][
-                : 2 - is_real
-            ]
-            place: tuple[Real, Real, Real] = 0.0, 0.0, 0
-            if envelope is not None:
-                member = np.arange(math.prod(envelope.shape)).reshape(envelope.shape)
-                place = (clock - begin) / span, length / span, member
-            angle, strength = (
-                _angle(fold(frequency * length)),
-                fold(piece.terms.norm(amplitudes) * length),
-            )
-            functions.append(Function(angle, strength, is_real, envelope, *map(fold, place)))
+            weights += [amplitude.real for amplitude in phased]
+            if not is_real:
+                weights += [-amplitude.imag for amplitude in phased]
 
-        weights = stack([weight for row in rows for weight in row], len(folding.shape))
-        weights = folding.fold(weights, 1, Folding.OPERATOR) * fold(length)[:, None]
-        weights = weights.reshape(len(weights), len(rows), -1)
-        matrices = piece.terms.folded(folding) if piece.terms.shape else None
-        norm = folding.fold(piece.norm * length, 0, Folding.OPERATOR)
-        return cls(piece.terms, matrices, weights, norm, tuple(functions), error)
+            placement: tuple[Real, Real, Real] = 0.0, 0.0, 0
+            if envelope is not None:
+                indices = np.arange(math.prod(envelope.shape)).reshape(envelope.shape)
+                placement = (clock - begin) / span, length / span, indices if envelope.shape else 0
+            angle = _with_exact_cycles(by_member(frequency * length))
+            norm = by_member(terms.norm(amplitudes) * length)
+            signals.append(Signal(angle, norm, is_real, envelope, *map(by_member, placement)))
+
+        stacked = folding.fold(stack(weights, len(folding.shape)), 1, Folding.OPERATOR)
+        stacked = stacked * by_member(length)[:, None]  # (members, functions · terms)
+        stacked = stacked.reshape(len(stacked), -1, len(piece.weights))
+        values = terms.nonzeros.value
+        values = folding.fold(values, 1, Folding.OPERATOR) if terms.shape else values[None]
+        constant_norm = folding.fold(piece.norm * length, 0, Folding.OPERATOR)
+        return cls(terms, values, stacked, constant_norm, tuple(signals))
 
     @property
     def members(self) -> int:
         return len(self.norm)
 
-    def take(self, members: Array | slice) -> Self:
-        """Return the window of some members."""
+    @property
+    def real_size(self) -> int:
+        """The number of floats in a vector."""
+        return self.terms.size * (2 if self.terms.dtype == complex else 1)
+
+    def take(self, members: Array) -> Self:
+        """Return the window of some members. What is equal for all of them becomes shared."""
         if self.members == 1:
             return self
 
-        def own(array: Any) -> Any:
-            if not isinstance(array, np.ndarray):
-                return array
-            array = array[members] if len(array) > 1 else array
-            return array[:1] if len(array) > 1 and (array == array[0]).all() else array
+        def taken(field: Any) -> Any:
+            if not isinstance(field, np.ndarray) or len(field) == 1:
+                return field
+            field = field[members]
+            return field[:1] if (field == field[0]).all() else field
 
-        functions = [Function(*map(own, function)) for function in self.functions]
-        matrices = None if self.own_matrices is None else self.own_matrices[members]
         return self._replace(
-            own_matrices=matrices,
+            term_values=taken(self.term_values),
             weights=self.weights[members],
             norm=self.norm[members],
-            functions=tuple(functions),
+            signals=tuple(Signal(*map(taken, signal)) for signal in self.signals),
         )
 
-    @property
-    def strengths(self) -> Array:
-        """For each real function, a bound over all members on the norm of what it multiplies."""
-        own = [[f.strength.max()] * (1 if f.is_real else 2) for f in self.functions]
-        return np.concatenate([[self.norm.max()], *own])
+    def function_norms(self) -> Array:
+        """Return (functions,): a bound on the norm of each G_f, for all members."""
+        norms = [self.norm.max()]
+        for signal in self.signals:
+            norms += [signal.norm.max()] * (1 if signal.is_real else 2)
+        return np.array(norms)
 
-    def generators(self) -> Array:
-        """Return what each function multiplies, (members, functions, size, size)."""
-        matrices = self.terms.matrices[None] if self.own_matrices is None else self.own_matrices
-        return sum_of_terms(self.weights, matrices, slice(None))
+    def generator(self) -> SparseRows:
+        """Return each member's G_f, transposed and side by side: (size, functions · size)."""
+        term, row, column, _ = self.terms.nonzeros
+        is_used: Any = self.weights.any(axis=0).T  # (terms, functions)
+        # A term's entry is listed once for each function in which the term has a weight.
+        entry, function = np.divmod(np.flatnonzero(is_used[term]), is_used.shape[1])
+        values = self.weights[:, function, term[entry]] * self.term_values[:, entry]
+        row_starts = column[entry].searchsorted(np.arange(self.real_size + 1))
+        columns = function * self.real_size + row[entry]
+        return SparseRows(
+            row_starts.astype(np.uint32), columns.astype(np.uint32), np.ascontiguousarray(values)
+        )
 
     def values(self, edges: Array, nodes: Array) -> Array:
-        """Return each function times the slice's width, (members, slices, nodes, functions).
+        """Return each function times the slice's width, (members, slices, functions, nodes).
 
         The slices lie between `edges` (members, slices + 1), and `nodes` are fractions of each.
         """
-        starts, widths = edges[:, :-1, None], (edges[:, 1:] - edges[:, :-1])[..., None]
-        columns = [widths]
-        for function in self.functions:
-            values = function.at(starts, widths * nodes) * widths
-            columns += [values] if function.is_real else [values.real, values.imag]
-        members = max(map(len, columns))
-        out = np.empty((members, starts.shape[1], len(nodes), len(columns)))
-        for index, column in enumerate(columns):
-            out[..., index] = column
+        starts = edges[:, :-1, None]
+        widths = edges[:, 1:, None] - starts
+        functions = [widths]
+        for signal in self.signals:
+            values = signal.at(starts, widths * nodes) * widths
+            functions += [values] if signal.is_real else [values.real, values.imag]
+        out = np.empty((max(map(len, functions)), starts.shape[1], len(functions), len(nodes)))
+        for f, values in enumerate(functions):
+            out[:, :, f] = values
         return out
 
     def intervals(self) -> Intervals:
-        """Cut the window at every edge of an envelope."""
-        edges = np.array([[0.0, 1.0]])
-        for function in self.functions:
-            if function.envelope is not None and len(function.envelope.edges) > 2:
-                cuts = function.envelope.edges[1:-1] - function.first[:, None]
-                cuts = np.clip(cuts / np.maximum(function.reach, 1e-200)[:, None], 0, 1)
-                members = max(len(edges), len(cuts))
-                both = [np.broadcast_to(x, (members, x.shape[1])) for x in (edges, cuts)]
-                edges = np.sort(np.hstack(both), axis=1)
-                edges = edges[:, np.append(True, np.diff(edges).any(axis=0))]
+        """Cut the window at every edge of an envelope's panels."""
+        edges = self._panel_edges()
+        widths = edges[:, 1:] - edges[:, :-1]  # (members, intervals), as is all that follows
+        middles = edges[:, 1:] - widths / 2
+        constant, varying, radians = self.norm[:, None] * widths, 0 * widths, 0 * widths
+        for signal in self.signals:
+            norm, frequency = signal.norm[:, None] * widths, np.abs(signal.angle)[:, None]
+            if (envelope := signal.envelope) is not None:
+                scale = signal.scale[:, None]
+                panels = envelope.locate(signal.offset[:, None] + scale * middles)
+                norm = norm * envelope.peaks[panels]
+                frequency = frequency + scale * envelope.frequencies[panels]
+            constant = constant + norm * (frequency == 0)
+            varying = varying + norm * (frequency > 0)
+            radians = np.maximum(radians, frequency * widths * (norm > 0))
+        return Intervals(edges, constant.max(axis=0), varying.max(axis=0), radians.max(axis=0))
 
-        widths = edges[:, 1:] - edges[:, :-1]
-        steady, varying, radians = self.norm[:, None] * widths, 0 * widths, 0 * widths
-        for angle, strength, _, envelope, first, reach, _ in self.functions:
-            norm, speed = strength[:, None] * widths, np.abs(angle)[:, None]
-            if envelope is not None:
-                own = envelope.locate(first[:, None] + reach[:, None] * (edges[:, 1:] - widths / 2))
-                norm = norm * envelope.peaks[own]
-                speed = speed + reach[:, None] * (envelope.radians / np.diff(envelope.edges))[own]
-            steady, varying = steady + norm * (speed == 0), varying + norm * (speed > 0)
-            radians = np.maximum(radians, speed * widths * (norm > 0))
-        return Intervals(edges, steady.max(axis=0), varying.max(axis=0), radians.max(axis=0))
+    def _panel_edges(self) -> Array:
+        """Return (members, edges): 0, 1, and each x at which an envelope changes panels."""
+        parts = [np.array([[0.0, 1.0]])]
+        for signal in self.signals:
+            if signal.envelope is not None and len(signal.envelope.edges) > 2:
+                shifted = signal.envelope.edges[1:-1] - signal.offset[:, None]
+                parts.append((shifted / np.maximum(signal.scale, _TINY)[:, None]).clip(0, 1))
+        if len(parts) == 1:
+            return parts[0]
+        members = max(map(len, parts))
+        edges = np.hstack([np.broadcast_to(part, (members, part.shape[1])) for part in parts])
+        edges.sort(axis=1)
+        is_new = np.append(True, np.diff(edges).any(axis=0))
+        return edges[:, is_new]
 
 
-def at_values(values: Array, generators: Array) -> Array:
-    """Return Σ_f g_f · generators_f, (members, ..., size, size), for `Window.values` of the g_f."""
-    members, functions, *matrix = generators.shape
-    sums = values.reshape(len(values), -1, functions) @ generators.reshape(members, functions, -1)
-    return sums.reshape(members, *values.shape[1:-1], *matrix)
-
-
-def _angle(angle: Array) -> Array:
-    """Make a whole number of cycles exact, so that members with other periods share a function."""
-    whole = math.tau * (angle / math.tau).round()
-    return np.where(np.abs(angle - whole) < 1e-15 * np.abs(angle), whole, angle)
+def _with_exact_cycles(angle: Array) -> Array:
+    """Make whole cycles exact, so that members with other periods can share a signal."""
+    if not nonzero(angle):
+        return angle
+    whole_cycles = math.tau * (angle / math.tau).round()
+    is_rounding = np.abs(angle - whole_cycles) < 1e-15 * np.abs(angle)
+    return np.where(is_rounding, whole_cycles, angle)

@@ -1,15 +1,13 @@
 """Walk the spin pair through the timed steps, while both electrons are in the dots."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, pairwise
 
 import numpy as np
 
 from .._experiment import pauli
-from .._linear import magnus, plan
 from .._linear.folding import contract
-from .._linear.table import Table
 from .._linear.walk import Walk
 from .._support import progress, tiling
 from .._support.arrays import Array, Real, Tile, joint_shape, least, nonzero
@@ -106,17 +104,6 @@ def propagate(experiment: Experiment, pieces: Pieces, state: Array) -> Array:
     """Take `state` (4, 4, ...) through the noisy `pieces` of many runs, in the rotating frame."""
     walk = Walk(_vectors(experiment, state))
     for table in tables_of(experiment, pieces):
-        for part in _for_kernel(experiment, table, state):
-            walk.propagate(part)
-            progress.check()
+        walk.propagate(table)
+        progress.check()
     return _state(experiment, walk.at_rest())
-
-
-def _for_kernel(experiment: Experiment, table: Table, state: Array) -> Iterable[Table]:
-    """Return a table's tones as constant pieces, where that is quicker and good to 1e-7."""
-    if experiment.on_kernel and table.waveforms and not any(w.envelope for w in table.waveforms):
-        counts = magnus.slice_counts(table)
-        if counts.mean() <= plan.MAX_MAGNUS_SLICES:
-            members = math.prod(joint_shape(table.shape, state.shape[2:]))
-            return magnus.constant_tables(table, counts, grouping.max_pieces(experiment, members))
-    return [table]

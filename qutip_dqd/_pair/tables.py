@@ -24,7 +24,8 @@ _fitted = WeakKeyDictionary[Envelope, Polynomials]()
 
 def terms_of(experiment: Experiment) -> SpinTerms:
     """Return the terms of the spins that evolve."""
-    return spin_terms(len(experiment.spins), experiment.uniform, experiment.on_kernel)
+    is_seeded = experiment.noise is not None
+    return spin_terms(len(experiment.spins), experiment.uniform, experiment.on_kernel, is_seeded)
 
 
 def tables_of(experiment: Experiment, pieces: Pieces) -> Iterator[Table]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._experiment import pauli
 from .._experiment.pauli import ONE, X, Y, Z
+from .._kernel import choice
 from .._linear.table import Angles, Table
 from .._linear.terms import Terms
 from .._support.arrays import Array, Real, joint_shape, nonzero, shape_of
@@ -22,7 +23,8 @@ class SpinTerms(Terms):
     each spin.
     """
 
-    def __init__(self, spins: int, uniform: bool, on_kernel: bool) -> None:
+    def __init__(self, spins: int, uniform: bool, on_kernel: bool, is_seeded: bool) -> None:
+        self._is_seeded = is_seeded
         self.spins, self.uniform, self.on_kernel = spins, uniform, on_kernel
         # One spin alone is the second, beside a partner whose index is ONE.
         sides, kept = (0, 1)[-spins:], slice(4**spins)
@@ -60,6 +62,9 @@ class SpinTerms(Terms):
         parts = pauli.PAIR_ROTATION_PARTS if more else pauli.ROTATION_PARTS
         matrices = factors.reshape(-1, len(parts)) @ parts.reshape(len(parts), -1)
         return matrices.reshape(*factors.shape[: -self.spins], self.size, self.size)
+
+    def is_kernel_worthwhile(self, numpy_seconds: float) -> bool:
+        return self.on_kernel or choice.is_worthwhile(numpy_seconds, repeatable=self._is_seeded)
 
     def shortcut(self, table: Table, rotations: Angles, vectors: Array) -> Array | None:
         if table.length == 1 and not table.maps and table.weights:

@@ -10,7 +10,6 @@ import pytest
 import qutip
 
 import qutip_dqd as dqd
-from qutip_dqd._linear import plan
 from qutip_dqd._support import tiling
 
 mesolve = dqd.analytic.mesolve
@@ -270,7 +269,7 @@ def test_what_does_not_fit_is_refused_before_it_is_built():
 
 
 def test_a_long_call_warns_before_it_starts(monkeypatch):
-    monkeypatch.setattr(plan, "exponential_seconds", lambda *_: 1e3)
+    monkeypatch.setattr("qutip_dqd._linear.sparse.SparseTerms._exponential_seconds", lambda *_: 1e3)
     with pytest.warns(dqd.CostWarning, match="36 coupled elements"):
         mesolve(H, RHO, [0, 1e6], [B])
 

@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from qutip_dqd._linear import collocation, plan, slicing, taylor
+from qutip_dqd._linear import exponential, stepper
 from qutip_dqd._linear.polynomials import Polynomials
 from qutip_dqd._linear.table import Table, Waveform
 from qutip_dqd._linear.terms import Terms
@@ -70,31 +70,19 @@ def integrated(table, member, vector, times):
 
 
 @contextmanager
-def route(name):
-    """Make one way through a window the quickest, and check that it was taken."""
-    taken, ways = set(), {"collocation": collocation.solved, "Taylor": taylor.solved}
+def route(by_marching):
+    """Make marching the vectors, or else the unit matrix, seem quicker. Check that it was done."""
+    counts, march = set(), stepper.Stepper.march
 
-    def by_collocation(*given):
-        taken.add("collocation")
-        return ways["collocation"](*given)
-
-    def by_taylor(window, edges, vectors):
-        taken.add("marching" if vectors else "Taylor")
-        return ways["Taylor"](window, edges, vectors)
-
-    def planned(self, *given, plan_it=slicing.Slicing.__init__):
-        plan_it(self, *given)
-        self.marching_seconds = 0 if name == "marching" else np.inf
+    def counted(self, starts, *arguments):
+        counts.add(starts.shape[2])
+        return march(self, starts, *arguments)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(collocation, "solved", by_collocation)
-        patch.setattr(taylor, "solved", by_taylor)
-        patch.setattr(slicing.Slicing, "__init__", planned)
-        patch.setattr(
-            plan, "collocation_seconds", lambda *_: 0 if name == "collocation" else np.inf
-        )
+        patch.setattr(stepper.Stepper, "march", counted)
+        patch.setattr(exponential, "power_seconds", lambda *_: 50 if by_marching else -50)
         yield
-    assert taken == {name}
+    assert (SIZE not in counts) == by_marching
 
 
 def pair_of(first, second):
@@ -122,7 +110,7 @@ CASES = {
 
 @pytest.mark.parametrize("batch", [(), (2, 1)], ids=["shared terms", "own terms"])
 @pytest.mark.parametrize("case", CASES)
-def test_weights_that_vary(case, batch, monkeypatch):
+def test_weights_that_vary(case, batch, monkeypatch, each_engine):
     if batch:
         # So that slices, members and outputs all come in several parts.
         monkeypatch.setattr(tiling, "WORKING_NUMBERS", 24)
@@ -133,19 +121,19 @@ def test_weights_that_vary(case, batch, monkeypatch):
     table = Table(terms, 1, 2, 0.0, 3.0, weights, terms.norm(weights), **CASES[case])
     times = np.sort([0, *rng.uniform(0, 3, 37), 3])
     expected = np.stack([integrated(table, member, vector, times) for member in (0, 1)], axis=1)
-    for name in ("collocation", "Taylor", "marching"):
-        with route(name):
+    for by_marching in (True, False):
+        with route(by_marching):
             path, last = walked([table], vector, times)
         assert_close(path, expected, 1e-10)
         assert_close(last, path[..., -1], 1e-12)
 
 
 def test_members_that_start_elsewhere_in_the_period_share_it(monkeypatch):
-    windows, plan_it = [], slicing.Slicing.__init__
+    windows, prepare = [], stepper.Stepper.__init__
     monkeypatch.setattr(
-        slicing.Slicing,
+        stepper.Stepper,
         "__init__",
-        lambda self, w, n: windows.append(w.members) or plan_it(self, w, n),
+        lambda self, window, n: windows.append(window.members) or prepare(self, window, n),
     )
     rng = np.random.default_rng(1)
     terms, vector, times = random_terms(rng), rng.normal(size=SIZE) + 0j, np.array([0.01, 0.9, 3])

@@ -1,39 +1,30 @@
-"""The kernel's entry point: hand a batch to `member`, as many at a time as there are lanes."""
+"""The entry point of the pair's kernel: take a batch through constant pieces.
 
-from ..._kernel.lanes import WIDTH, empty, get, put, read, same, write
-from ..._kernel.policy import entry_point, inner
+The members are solved in groups, one in each SIMD *lane*. `member` has the algorithms, and this
+module only moves numbers in and out. An array ``x_lanes`` is the array ``x`` of SIMD vectors, seen
+as floats with the lanes along one more axis.
+"""
+
+import numpy as np
+
+from ..._kernel.lanes import WIDTH, broadcast, empty
+from ..._kernel.policy import entry_point, inlined
 from ..._support.arrays import Array
-from .member import FIRST_ROTATION, ORDER, SECOND_ROTATION, apply_map, propagate_piece, rotate
+from .member import FIRST_ROTATION, MAP_INDEX, SECOND_ROTATION, apply_map, propagate_piece, rotate
+
+# The entries of the pair's propagator.
+_MATRIX_ENTRIES = 16 * 16
 
 
-@inner
-def _gather(source: Array, at: int, members: int, out: Array, row: int) -> None:
-    """Read one number of the next members. If only `members` are left, the last one repeats."""
-    if members >= WIDTH:
-        put(out, row, read(source, at))
-    elif members == 1:
-        put(out, row, same(source[at]))
+@inlined
+def _load(source: Array, start: int, count: int, out_lanes: Array, row: int) -> None:
+    """Fill one row's lanes with the `count` floats from `start` on. The last one may repeat."""
+    if count >= WIDTH:
+        for k in range(WIDTH):
+            out_lanes[np.uint64(row), k] = source[np.uint64(start + k)]
     else:
-        for lane in range(WIDTH):
-            out[row * WIDTH + lane] = source[at + min(lane, members - 1)]
-
-
-@inner
-def _scatter(source: Array, row: int, members: int, out: Array, at: int) -> None:
-    """Undo `_gather`."""
-    if members >= WIDTH:
-        write(out, at, get(source, row))
-    else:
-        for lane in range(members):
-            out[at + lane] = source[row * WIDTH + lane]
-
-
-@inner
-def _inputs(numbers: Array, layout: Array, piece: int, member: int, left: int, out: Array) -> None:
-    """Read every row for one piece. `layout` has its offset, and strides for piece and member."""
-    for row in range(len(layout)):
-        at = layout[row, 0] + piece * layout[row, 1] + member * layout[row, 2]
-        _gather(numbers, at, left if layout[row, 2] else 1, out, row)
+        for k in range(WIDTH):
+            out_lanes[np.uint64(row), k] = source[np.uint64(start + min(k, count - 1))]
 
 
 @entry_point("void(f8[::1], i8[:, ::1], i8, i8, b1, f8[:, ::1], f8[::1], i8)")
@@ -47,29 +38,57 @@ def propagate(
     state: Array,
     members: int,
 ) -> None:
-    """Take `state` (numbers of a member, members), flat and in place, through `pieces` pieces.
+    """Take `state` through some pieces, in place.
 
-    `maps` is (entries of all instant maps, members or 1). With no rows of rates, only those act.
+    Parameters
+    ----------
+    numbers, layout
+        The inputs that `member` lists. Input i of a piece and a member is at the index
+        ``layout[i] · (1, piece, member)`` of `numbers`. With no rates among them, only maps act.
+    size
+        The length of a vector: 16 for the pair, and 4 for one spin.
+    uniform
+        Whether decoherence follows the uniform model.
+    maps
+        (entries of all instant maps, members or 1).
+    state
+        (components of all vectors of a member, members), flattened.
     """
-    length, (entries, owners) = len(state) // members, maps.shape
-    inputs, vectors, work = empty(len(layout)), empty(length), empty(2)
-    change, spare, matrices = empty(max(length, 256)), empty(max(length, 256)), empty(entries)
-    flat_maps = maps.reshape(entries * owners)
+    components, (map_entries, map_members) = len(state) // members, maps.shape
+    flat_maps, zero = maps.reshape(map_entries * map_members), broadcast(0.0)
+    inputs, inputs_lanes = empty((len(layout),), zero)
+    vectors, vectors_lanes = empty((components,), zero)
+    matrices, matrices_lanes = empty((map_entries,), zero)
+    change, _ = empty((max(components, _MATRIX_ENTRIES),), zero)
+    spare, _ = empty((max(components, _MATRIX_ENTRIES),), zero)
 
-    for member in range(0, members, WIDTH):
-        left = members - member
-        for row in range(entries if member < owners else 0):
-            _gather(flat_maps, row * owners + member, min(left, owners), matrices, row)
-        for row in range(length):
-            _gather(state, row * members + member, left, vectors, row)
+    for first in range(0, members, WIDTH):
+        # Load a group of members. Maps that all share are loaded only for the first group.
+        remaining = members - first
+        for row in range(map_entries if first < map_members else 0):
+            _load(
+                flat_maps,
+                row * map_members + first,
+                min(remaining, map_members),
+                matrices_lanes,
+                row,
+            )
+        for row in range(components):
+            _load(state, row * members + first, remaining, vectors_lanes, row)
+
         for piece in range(pieces):
-            _inputs(numbers, layout, piece, member, left, inputs)
-            which = int(inputs[ORDER * WIDTH])
-            if which >= 0:
-                apply_map(vectors, matrices, which * size * size, size, spare)
-            if len(layout) > ORDER + 1:
+            for row in range(len(layout)):
+                offset, piece_stride, member_stride = layout[row, 0], layout[row, 1], layout[row, 2]
+                start = offset + piece * piece_stride + first * member_stride
+                _load(numbers, start, remaining if member_stride else 1, inputs_lanes, row)
+            map_index = int(inputs_lanes[MAP_INDEX, 0])
+            if map_index >= 0:
+                apply_map(vectors, matrices, map_index * size * size, size, spare)
+            if len(layout) > MAP_INDEX + 1:
                 propagate_piece(inputs, size == 16, uniform, vectors, change, spare)
-            rotate(inputs, FIRST_ROTATION, vectors, work)
-            rotate(inputs, SECOND_ROTATION, vectors, work)
-        for row in range(length):
-            _scatter(vectors, row, left, state, row * members + member)
+            rotate(inputs, FIRST_ROTATION, vectors)
+            rotate(inputs, SECOND_ROTATION, vectors)
+
+        for row in range(components):
+            for k in range(min(remaining, WIDTH)):
+                state[np.uint64(row * members + first + k)] = vectors_lanes[row, k]

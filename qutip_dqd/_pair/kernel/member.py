@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._experiment.pauli import X, Y
-from ..._kernel.lanes import WIDTH, get, nonzero, put, same
+from ..._kernel.lanes import WIDTH, broadcast, get, lane, nonzero, put, with_lane
 from ..._kernel.policy import inlined, inner
 from ..._linear.exponential import MATRIX_REACH, REACH, TERMS
 from ..._support.arrays import Array
@@ -19,7 +19,7 @@ from ..equations import Pair, Spin, SpinRates
 
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)])
 # The rows of the input. Each spin's rates follow, in the order of `SpinRates`.
-FIRST_ROTATION, SECOND_ROTATION, ORDER, _NORM, _TIME, _EXCHANGE, _RATES = range(7)
+FIRST_ROTATION, SECOND_ROTATION, MAP_INDEX, _NORM, _TIME, _EXCHANGE, _RATES = range(7)
 _RATES_PER_SPIN = len(SpinRates._fields)
 
 for _function in vars(equations).values():
@@ -89,15 +89,15 @@ def _cubic(rates: SpinRates, last: int, vectors: Array, at: int, one: float) -> 
     a1 = relaxation * along + dephasing * across
     a2 = along + across + (relaxation + relaxation) * dephasing
     a3 = relaxation + dephasing + dephasing
-    c1, c2, c3 = same(0.0), same(0.0), same(0.0)
+    c1, c2, c3 = broadcast(0.0), broadcast(0.0), broadcast(0.0)
     for order in range(last, 0, -1):
-        c1, c2, c3 = same(_INVERSE_FACTORIALS[order]) - a1 * c3, c1 - a2 * c3, c2 - a3 * c3
+        c1, c2, c3 = broadcast(_INVERSE_FACTORIALS[order]) - a1 * c3, c1 - a2 * c3, c2 - a3 * c3
 
     for row in range(at, at + 16, 4):
         total = _spin(vectors, row, c3)
         total = _plus_bloch(rates, total, _spin(vectors, row, c2))
         total = _plus_bloch(rates, total, _spin(vectors, row, c1))
-        total = _plus_bloch(rates, total, _spin(vectors, row, same(one)))
+        total = _plus_bloch(rates, total, _spin(vectors, row, broadcast(one)))
         for k in range(4):
             put(vectors, row + k, total[k])
 
@@ -118,9 +118,9 @@ def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: floa
         _cubic(exponent.second, last, vectors, at, one)
         return
 
-    total = _block(vectors, at, same(_INVERSE_FACTORIALS[last]))
+    total = _block(vectors, at, broadcast(_INVERSE_FACTORIALS[last]))
     for order in range(last - 1, -1, -1):
-        out = _block(vectors, at, same(_INVERSE_FACTORIALS[order] if order else one))
+        out = _block(vectors, at, broadcast(_INVERSE_FACTORIALS[order] if order else one))
         out = _on_spins(equations.about_z, exponent, total, out)
         if exponent.has_x:
             out = _on_spins(equations.about_x, exponent, total, out)
@@ -141,9 +141,12 @@ def add_product(rows: Array, count: int, matrix: Array, at: int, size: int, out:
     for row in range(0, count * size, 2 * size):
         other = min(row + size, (count - 1) * size)
         for j in range(0, size, 4):
-            upper, lower = _spin(out, row + j, same(1.0)), _spin(out, other + j, same(1.0))
+            upper, lower = (
+                _spin(out, row + j, broadcast(1.0)),
+                _spin(out, other + j, broadcast(1.0)),
+            )
             for i in range(size):
-                entries = _spin(matrix, at + i * size + j, same(1.0))
+                entries = _spin(matrix, at + i * size + j, broadcast(1.0))
                 upper = _plus_times(upper, get(rows, row + i), entries)
                 lower = _plus_times(lower, get(rows, other + i), entries)
             for k in range(4):
@@ -154,10 +157,10 @@ def add_product(rows: Array, count: int, matrix: Array, at: int, size: int, out:
 @inner
 def apply_map(vectors: Array, matrices: Array, at: int, size: int, spare: Array) -> None:
     """Multiply `vectors` by the matrix at `at`."""
-    for entry in range(len(vectors) // WIDTH):
+    for entry in range(len(vectors)):
         put(spare, entry, get(vectors, entry))
-        put(vectors, entry, same(0.0))
-    add_product(spare, len(vectors) // (WIDTH * size), matrices, at, size, vectors)
+        put(vectors, entry, broadcast(0.0))
+    add_product(spare, len(vectors) // size, matrices, at, size, vectors)
 
 
 @inlined
@@ -187,7 +190,7 @@ def _by_squaring(
     size = 16 if exponent.is_pair else 4
     for i in range(size):
         for j in range(size):
-            put(change, i * size + j, same(1.0 if i == j else 0.0))
+            put(change, i * size + j, broadcast(1.0 if i == j else 0.0))
     for at in range(0, size * size, 16):
         _series(exponent, norm, change, at, 0.0)
 
@@ -200,31 +203,32 @@ def _by_squaring(
             change, spare = spare, change
     else:
         # One spin's fits in registers.
-        c = _block(change, 0, same(1.0))
+        c = _block(change, 0, broadcast(1.0))
         for _ in range(squarings):
             c = _squared(c[0], c), _squared(c[1], c), _squared(c[2], c), _squared(c[3], c)
         _put_block(change, 0, c)
 
-    for entry in range(len(vectors) // WIDTH):
+    for entry in range(len(vectors)):
         put(spare, entry, get(vectors, entry))
-    add_product(spare, len(vectors) // (WIDTH * size), change, 0, size, vectors)
+    add_product(spare, len(vectors) // size, change, 0, size, vectors)
 
 
 @inner
-def rotate(inputs: Array, row: int, vectors: Array, work: Array) -> None:
+def rotate(inputs: Array, row: int, vectors: Array) -> None:
     """Turn the spin of one index about z, by its angle in `row` of `inputs`."""
     angle, cos, sin, turned = 0.0, 1.0, 0.0, False
-    for lane in range(WIDTH):
-        if inputs[row * WIDTH + lane] != angle:
-            angle, turned = inputs[row * WIDTH + lane], True
+    cosines = sines = broadcast(0.0)
+    for k in range(WIDTH):
+        if lane(inputs[row], k) != angle:
+            angle, turned = lane(inputs[row], k), True
             cos, sin = math.cos(angle), math.sin(angle)
-        work[lane], work[WIDTH + lane] = cos, sin
+        cosines, sines = with_lane(cosines, k, cos), with_lane(sines, k, sin)
     own, partner = (4, 1) if row == FIRST_ROTATION else (1, 4)
-    for block in range(0, len(vectors) // WIDTH if turned else 0, 16):
+    for block in range(0, len(vectors) if turned else 0, 16):
         for at in range(block, block + 4 * partner, partner):
             x, y = get(vectors, at + X * own), get(vectors, at + Y * own)
-            put(vectors, at + X * own, get(work, 0) * x - get(work, 1) * y)
-            put(vectors, at + Y * own, get(work, 1) * x + get(work, 0) * y)
+            put(vectors, at + X * own, cosines * x - sines * y)
+            put(vectors, at + Y * own, sines * x + cosines * y)
 
 
 @inlined
@@ -239,25 +243,25 @@ def propagate_piece(
 ) -> None:
     """Take `vectors` through the piece that `inputs` describe."""
     norm = 0.0
-    for lane in range(WIDTH):
-        norm = max(norm, inputs[_NORM * WIDTH + lane] * inputs[_TIME * WIDTH + lane])
+    for k in range(WIDTH):
+        norm = max(norm, lane(inputs[_NORM] * inputs[_TIME], k))
 
     # The series is cheaper for few vectors and small angles, and squaring otherwise. The costs
     # are in terms of the series, on one block.
-    blocks = len(vectors) // (16 * WIDTH)
+    blocks = len(vectors) // 16
     repeats, squarings = max(np.ceil(norm / REACH), 1.0), max(math.frexp(norm / MATRIX_REACH)[1], 0)
     series_cost = blocks * (10 * repeats + 5 * norm if is_pair else 6 * repeats)
     square_cost = 210 + 45 * squarings + 3 * blocks if is_pair else 6 + squarings + 2 * blocks
     parts = repeats if series_cost < square_cost else math.ldexp(1.0, squarings)
 
-    time = get(inputs, _TIME) * same(1 / parts)
+    time = get(inputs, _TIME) * broadcast(1 / parts)
     first, second = _rates(inputs, _RATES, time), _rates(inputs, _RATES + _RATES_PER_SPIN, time)
-    half_exchange = get(inputs, _EXCHANGE) * time * same(0.5)
+    half_exchange = get(inputs, _EXCHANGE) * time * broadcast(0.5)
     exponent = _Exponent(
         first,
-        equations.beside_coherence(first, same(0.0), same(0.5)) if uniform else first,
+        equations.beside_coherence(first, broadcast(0.0), broadcast(0.5)) if uniform else first,
         second,
-        equations.beside_coherence(second, same(0.0), same(0.5)) if uniform else second,
+        equations.beside_coherence(second, broadcast(0.0), broadcast(0.5)) if uniform else second,
         half_exchange,
         is_pair,
         nonzero(first.x) or nonzero(second.x),
