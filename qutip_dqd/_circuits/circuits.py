@@ -1,28 +1,32 @@
-"""Turn a circuit of qutip-qip into steps."""
+"""Turn a circuit into steps: read it into instructions, place those on the spins, and compile."""
 
 from __future__ import annotations
 
-import copy
-import math
+import itertools
 import os
-from collections.abc import Sequence
-from functools import cache
-from typing import Any, cast
+import sys
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._experiment.device import Device
 from .._experiment.envelopes import Function
-from .._experiment.instant_steps import Measure
-from .._experiment.steps import Pulse, Rotation, Step
+from .._experiment.instant_steps import Reset
+from .._experiment.steps import Step, Wait
 from .._gates.calibration import cz
-from .._gates.matrices import check_unitary
+from .._gates.matrices import GATES, check_unitary
 from .._gates.targets import SIDES
 from .._support import checks
-from .._support.arrays import Array, Real
-from . import qasm
-from .decomposition import NEGLIGIBLE, Layer, layers
+from . import from_qip, from_qiskit, qasm
+from .decomposition import layers
+from .feedback import measurement_steps, resolve_conditions
+from .instructions import Instruction
+from .one_qubit import pulse_and_rotation
+
+# Units of time, in seconds. The micro sign and the Greek mu look alike, and both are typed.
+_SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "μs": 1e-6, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 def circuit(
@@ -32,24 +36,35 @@ def circuit(
     exchange: ArrayLike | None = None,
     envelope: ArrayLike | Function | None = None,
     pulse_envelope: ArrayLike | Function | None = None,
+    device_unit: str | None = None,
+    dt: float | None = None,
 ) -> list[Step]:
     """Return the steps that run a circuit on the device, one gate after the other.
 
     Qubit 0 is the left spin, and its state 0 is ↑, so run the steps from the state ``"uu"``. A
-    one-qubit gate becomes at most one pulse and one virtual z rotation. A two-qubit gate takes the
-    fewest `cz` that can make it. A measurement becomes a `Measure`, and a one-qubit gate that
-    depends on its result becomes its ``then``. This needs the extra ``circuits``.
+    wider circuit may use two of its qubits, of which the lower is the left spin.
+
+    A one-qubit gate becomes at most one pulse and one virtual z rotation. A two-qubit gate takes
+    the fewest `cz` that can make it. ``measure``, ``reset`` and ``delay`` become `Measure`, `Reset`
+    and `Wait`. A one-qubit gate that depends on one measured bit becomes part of that `Measure`.
+    This needs the extra ``circuits``.
 
     Parameters
     ----------
     device
         The device on which `cz` is calibrated.
     source
-        A ``QubitCircuit`` of qutip-qip with one or two qubits, or OpenQASM 2 as text or a path.
+        Qiskit's ``QuantumCircuit``, qutip-qip's ``QubitCircuit``, or OpenQASM 2 or 3 as text or a
+        path. It may have up to 200,000 gates.
     exchange, envelope
         As for `cz`, whose smooth envelope is the default. Two-qubit gates need an `exchange`.
     pulse_envelope
         The envelope of every `Pulse`. By default they are square.
+    device_unit
+        The device's unit of time, which a ``delay`` needs: ``"s"``, ``"ms"``, ``"µs"`` (or
+        ``"us"``), ``"ns"`` or ``"ps"``.
+    dt
+        For a ``delay`` that is counted in Qiskit's unit ``dt``: that time, in the device's unit.
 
     Examples
     --------
@@ -59,115 +74,129 @@ def circuit(
     1.0
     """
     checks.instance("device", device, Device)
-    program = _checked_source(source)
+    unit_lengths = _unit_lengths(device_unit, dt)
+    slots = resolve_conditions(_on_spins(*_read(source)))
 
     @cache
-    def entangler() -> list[Step]:
-        return cz(
-            device, cast("Real", exchange), envelope="smooth" if envelope is None else envelope
-        )
+    def cz_steps() -> list[Step]:
+        assert exchange is not None
+        return cz(device, exchange, envelope="smooth" if envelope is None else envelope)
 
-    made = _Steps()
-    for index, gate in enumerate(program.gates):
-        name = f"gate {index} of source, {gate.name},"
-        qubits = [*(getattr(gate, "controls", None) or ()), *(gate.targets or ())]
-        if not set(qubits) <= set(range(program.N)):
-            raise ValueError(f"{name} must act on the circuit's {program.N} qubits, got {qubits}")
-        if hasattr(gate, "classical_store"):
-            made.add([Measure(SIDES[qubit]) for qubit in qubits], qubits)
-            made.measured[gate.classical_store] = len(made.steps) - 1
-        elif gate.classical_controls:
-            made.add_feedback(name, gate, qubits, _unitary(name, program, gate))
-        else:
-            first, *others = layers(_unitary(name, program, gate))
-            if others and exchange is None:
-                raise ValueError(f"{name} needs a CZ, so give exchange, the peak of J; got None")
-            made.add(_pulses(first, pulse_envelope), qubits)
-            for layer in others:
-                made.add(entangler() + _pulses(layer, pulse_envelope), qubits)
-    return made.steps
-
-
-class _Steps:
-    """The steps so far, and where in them each bit was last measured and each qubit last used."""
-
-    def __init__(self) -> None:
-        self.steps: list[Any] = []
-        self.measured: dict[int, int] = {}
-        self._used: dict[int, int] = {}
-
-    def add(self, steps: Sequence[Step], qubits: list[int]) -> None:
-        self.steps += steps
-        self._used |= dict.fromkeys(qubits, len(self.steps) - 1)
-
-    def add_feedback(self, name: str, gate: Any, qubits: list[int], unitary: Array) -> None:
-        """Make a gate that depends on a classical bit part of that bit's measurement."""
-        bits, value = gate.classical_controls, gate.classical_control_value
-        place = self.measured.get(bits[0], -1)
-        is_simple = len(bits) == len(qubits) == 1 and value in (0, 1)
-        if not is_simple or place < self._used.get(qubits[0], 0):
-            raise ValueError(
-                f"{name} acts on the qubits {qubits} if the bits {bits} are {value}. That can be "
-                "made only for one qubit and one measured bit, in a register of its own, and with "
-                "no other gate on that qubit since the measurement"
-            )
-        if value == 0:
-            # It is applied for either result, and undone for a 1.
-            self.add(_rotations(unitary), qubits)
-            unitary = unitary.conj().T
-        measure = self.steps[place]
-        self.steps[place] = measure.replace(then=[*measure._feedback, *_rotations(unitary)])
-
-
-def _checked_source(source: Any) -> Any:
-    if isinstance(source, str | os.PathLike):
-        source = qasm.read(source)
-    if not isinstance(source, checks.optional_module("qutip_qip.circuit", "circuits").QubitCircuit):
-        raise TypeError(
-            "source must be a QubitCircuit of qutip-qip, or OpenQASM 2 as text or a path, got "
-            f"{checks.brief(source)}"
-        )
-    if list(source.dims) not in ([2], [2, 2]):
-        raise ValueError(
-            f"source must have one or two qubits, got {source.N} qubits with dims {source.dims}"
-        )
-    return source
-
-
-def _unitary(name: str, program: Any, gate: Any) -> Array:
-    """Return the 4 × 4 matrix that qutip-qip gives one gate of a `program`."""
-    alone = copy.copy(program)
-    alone.gates = [gate]
-    try:
-        unitary = alone.propagators()[0].full()
-    except Exception as error:
-        raise ValueError(f"{name} has no matrix on these qubits: {error}") from error
-    check_unitary(name, unitary)
-    return np.kron(unitary, np.eye(4 // len(unitary)))
-
-
-def _pulses(layer: Layer, envelope: Any) -> list[Step]:
-    """Return a pulse and then a z rotation for each spin, where they are needed."""
+    gate_steps = partial(_gate_steps, pulse_envelope, None if exchange is None else cz_steps, {})
     steps: list[Step] = []
-    for side, unitary in zip(SIDES, layer, strict=True):
-        # With det 1, the first column is (cos(θ/2) e^(−iζ/2), −i sin(θ/2) e^(i(φ + ζ/2))).
-        stay, flip = unitary[:, 0] / np.sqrt(complex(np.linalg.det(unitary)))
-        theta = 2 * math.atan2(abs(flip), abs(stay))
-        zeta = -2 * np.angle(stay) if abs(stay) > NEGLIGIBLE else 0.0
-        phi, zeta = (math.remainder(x, math.tau) for x in (np.angle(1j * flip) - zeta / 2, zeta))
-        if theta > NEGLIGIBLE:
-            steps.append(Pulse(side, angle=theta, phase=round(phi, 14) + 0.0, envelope=envelope))
-        if abs(zeta) > NEGLIGIBLE:
-            steps.append(Rotation(side, zeta, axis="z"))
+    for kind, run in itertools.groupby(slots, lambda slot: slot.instruction.kind):
+        if kind == "delay":
+            steps += _wait([slot.instruction for slot in run], unit_lengths)
+        elif kind == "gate":
+            steps += [step for slot in run for step in gate_steps(slot.instruction)]
+        elif kind == "measure":
+            steps += [step for slot in run for step in measurement_steps(slot)]
+        elif kind == "reset":
+            steps += [Reset(SIDES[slot.instruction.qubits[0]]) for slot in run]
     return steps
 
 
-def _rotations(unitary: Array) -> list[Step]:
-    """Return the ideal steps for a 4 × 4 `unitary` that acts on one spin."""
-    steps: list[Any] = _pulses(layers(unitary)[0], None)
+def _read(source: Any) -> tuple[list[Instruction], int]:
+    """Return the instructions of any kind of `source`, and its number of qubits."""
+    if isinstance(source, str | os.PathLike):
+        source = qasm.parse(source)
+    # Whoever holds a library's circuit has imported that library.
+    qiskit, qip = sys.modules.get("qiskit"), sys.modules.get("qutip_qip.circuit")
+    if qiskit and isinstance(source, qiskit.QuantumCircuit):
+        return from_qiskit.instructions(source), source.num_qubits
+    if qip and isinstance(source, qip.QubitCircuit):
+        return list(from_qip.instructions(source)), source.N
+    raise TypeError(
+        "source must be a QubitCircuit of qutip-qip, a QuantumCircuit of Qiskit, or OpenQASM as "
+        f"text or a path, got {checks.brief(source)}"
+    )
+
+
+def _on_spins(instructions: list[Instruction], qubit_count: int) -> list[Instruction]:
+    """Number the qubits 0 for the left spin and 1 for the right.
+
+    A wide circuit's other qubits may have delays and barriers, with which schedulers pad them.
+    """
+    if qubit_count <= 2:
+        return instructions
+    active = [item for item in instructions if item.kind not in ("delay", "barrier")]
+    used: set[int] = set()
+    for item in active:
+        if len(used.union(item.qubits)) > 2:
+            raise ValueError(
+                f"source may use two of its {qubit_count} qubits, but {item.label} brings a third: "
+                f"the qubits {sorted(used.union(item.qubits))}"
+            )
+        used.update(item.qubits)
+    # Where nothing else happens, the first delay says which qubit is meant.
+    used = used or next(({item.qubits[0]} for item in instructions if item.kind == "delay"), set())
+    spin_of = {qubit: spin for spin, qubit in enumerate(sorted(used))}
     return [
-        Rotation(step.target, cast("Real", step.angle), axis=step.phase)
-        if isinstance(step, Pulse)
-        else step
-        for step in steps
+        item._replace(qubits=tuple([spin_of[qubit] for qubit in item.qubits if qubit in used]))
+        for item in instructions
+        if used.intersection(item.qubits)
     ]
+
+
+def _gate_steps(
+    pulse_envelope: Any,
+    cz_steps: Callable[[], list[Step]] | None,
+    compiled: dict[Any, list[Step]],
+    gate: Instruction,
+) -> list[Step]:
+    """Return the steps of one `gate`. `cz_steps` gives those of a CZ, if there is an exchange.
+
+    `compiled` keeps the steps of the gates met so far. A gate that recurs is then the same steps,
+    which the solvers compute only once.
+    """
+    assert gate.unitary is not None
+    key = gate.qubits, gate.unitary.astype(complex).tobytes()
+    if key in compiled:
+        return compiled[key]
+    check_unitary(gate.label, gate.unitary)
+
+    steps: list[Step] = []
+    if len(gate.qubits) == 1:
+        steps += pulse_and_rotation(SIDES[gate.qubits[0]], gate.unitary, pulse_envelope)
+    else:
+        swap = GATES["swap"]
+        left_first = gate.unitary if gate.qubits == (0, 1) else swap @ gate.unitary @ swap
+        # A CZ stands between each layer of one-qubit gates and the next.
+        for index, layer in enumerate(layers(left_first)):
+            if index > 0:
+                if cz_steps is None:
+                    raise ValueError(
+                        f"{gate.label} needs a CZ, so give exchange, the peak of J; got None"
+                    )
+                steps += cz_steps()
+            for side, unitary in zip(SIDES, layer, strict=True):
+                steps += pulse_and_rotation(side, unitary, pulse_envelope)
+    compiled[key] = steps
+    return steps
+
+
+def _unit_lengths(device_unit: str | None, dt: float | None) -> dict[str, float]:
+    """Return how long each unit that a delay may be counted in is, in the device's unit."""
+    lengths = {} if dt is None else {"dt": checks.scalar("dt", dt, checks.POSITIVE)}
+    if device_unit is not None:
+        device_seconds = _SECONDS[checks.choice("device_unit", device_unit, _SECONDS)]
+        lengths |= {unit: seconds / device_seconds for unit, seconds in _SECONDS.items()}
+    return lengths
+
+
+def _wait(delays: Iterable[Instruction], unit_lengths: dict[str, float]) -> list[Step]:
+    """Return the `Wait` for delays that follow each other. Those of the two spins run together."""
+    waited = [0.0, 0.0]  # by the left and by the right spin
+    for delay in delays:
+        if delay.unit not in unit_lengths:
+            needed = (
+                "dt, the length of that unit in the device's unit of time"
+                if delay.unit == "dt"
+                else "device_unit, the device's unit of time, such as 's' or 'µs'"
+            )
+            raise ValueError(
+                f"{delay.label} lasts {delay.duration:g} {delay.unit}, so give {needed}; got None"
+            )
+        duration = checks.scalar(delay.label, delay.duration, checks.NON_NEGATIVE)
+        waited[delay.qubits[0]] += duration * unit_lengths[delay.unit]
+    return [Wait(max(waited))]

@@ -1,137 +1,153 @@
-"""Have qutip-qip read OpenQASM 2, from text or from a file as people save it."""
+"""Have Qiskit parse OpenQASM 2 or 3, from text or from a file as people save it.
+
+Qiskit does all the parsing. Before that, the text is decoded, included files are put in place, and
+its size is estimated, since Qiskit would open any path and expand definitions without bound. Every
+statement stays on its line, so that errors name the right one.
+"""
 
 import codecs
+import dataclasses
 import os
 import re
-import warnings
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._support import checks
+from .._support import checks, messages
+from .from_qiskit import import_qiskit
+from .instructions import check_gate_count
 
-_HEADER = "OPENQASM 2.0;"
-# Gates that Qiskit writes and qutip-qip does not know, up to a global phase. Its own cu3 is that of
-# an early qelib1.inc, which lacks the control's phase.
-_MORE_GATES = """
-gate u(x, y, z) a { u3(x, y, z) a; }
-gate p(x) a { u1(x) a; }
-gate sx a { rx(pi/2) a; }
-gate sxdg a { rx(-pi/2) a; }
-gate cp(x) a, b { cu1(x) a, b; }
-gate crx(x) a, b { cu3(x, -pi/2, pi/2) a, b; }
-gate cry(x) a, b { cu3(x, 0, 0) a, b; }
-gate rzz(x) a, b { cx a, b; rz(x) b; cx a, b; }
-gate swap a, b { cx a, b; cx b, a; cx a, b; }
-gate cu3_(x, y, z) a, b { u1((y + z)/2) a; cu3(x, y, z) a, b; }
-"""
-#: The gates that qutip-qip knows, by their numbers of angles and of qubits.
-_BUILT_IN = {
-    (0, 1): "id x y z h s sdg t tdg",
-    (1, 1): "u1 rx ry rz",
-    (2, 1): "u2",
-    (3, 1): "U u3",
-    (0, 2): "CX cx cy cz ch",
-    (1, 2): "crz cu1",
-    (3, 2): "cu3",
-    (0, 3): "ccx",
-}
-_CONDITION = re.compile(r"^\s*if ?\(\s*\w+==\d+\s*\)")
-_DEFINITION = re.compile(r"\bgate ([^{]*)\{([^}]*)\}")
-_CALL = re.compile(r"\s*(?P<name>\w*) ?(?:\((?P<angles>.*)\))?(?P<qubits>.*)")
+_HEADER = re.compile(r"\s*OPENQASM\s+(?P<version>[23])")
+# Quoted text is matched too, so that a // in a file's name does not start a comment.
+_COMMENT = re.compile(r'(?P<quoted>"[^"\n]*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
+_INCLUDE = re.compile(r"""\binclude\s*["'](?P<file>[^"'\n]*)["']\s*;""")
+_DEFINITION = re.compile(r"\bgate\s+(?P<name>\w+)[^{};]*\{(?P<body>[^{}]*)\}")
+_REGISTER = re.compile(r"\b(?:[qc]reg\s+(?P<name>\w+)|qubit|bit)\s*\[\s*(?P<size>\d+)")
 
 
-def read(source: str | os.PathLike[str]) -> Any:
-    """Return the ``QubitCircuit`` of a program. A string is a path unless it looks like one."""
-    qasm = checks.optional_module("qutip_qip.qasm", "circuits")
-    is_text = isinstance(source, str) and re.search(r"[;\n]|OPENQASM |^$", source)
-    text = str(source) if is_text else _decoded(Path(source).read_bytes())
-    # qutip-qip wants each statement on one line, minds some spaces, and reads ^ as Python does.
-    text = " ".join(re.sub(r"//[^\r\n]*", "", text.lstrip("\ufeff")).split())
-    text = re.sub(r" ?(;|==) ?", r"\1", text).replace("->", " -> ").replace("^", "**")
-    if not text.startswith(_HEADER):
-        raise ValueError(f"source must begin with {_HEADER!r}, got {checks.brief(text)}")
-    body = _MORE_GATES + re.sub(r"\bcu3\b", "cu3_", text.removeprefix(_HEADER))
-    _check_angles(body)
-    _check_calls(body)
-    body = _DEFINITION.sub(_with_safe_names, body)
-    try:
-        with warnings.catch_warnings():
-            # They are about included files and the names of registers, which are not needed.
-            warnings.filterwarnings("ignore", category=UserWarning, module="qutip_qip")
-            return qasm.read_qasm(f"{_HEADER}\n{body}", mode="predefined_only", strmode=True)
-    except Exception as error:
+def parse(source: str | os.PathLike[str]) -> Any:
+    """Return the ``QuantumCircuit`` of a program. A string is a path unless it looks like one."""
+    if isinstance(source, str) and re.search(r"[;\n]|OPENQASM |^$", source):
+        text, folder = _without_comments(source), None
+    else:
+        text, folder = _read(Path(source)), Path(source).resolve().parent
+    header = _HEADER.match(text)
+    if not header:
         raise ValueError(
-            f"qutip-qip cannot read source as OpenQASM 2: {' '.join(repr(error).split())}"
-        ) from error
-
-
-def _check_angles(program: str) -> None:
-    """Refuse anything but arithmetic in brackets, since qutip-qip evaluates that as Python."""
-    for statement in re.split(r"[;{}]", program):
-        found = re.search(r"\((.*)\)", _CONDITION.sub("", statement))
-        if found and re.search(r"[^\w .,+\-*/()]|[\w)] ?\(", found[1]):
-            raise ValueError(
-                "an angle in source must be made of numbers, pi, a gate's arguments and + - * / ^, "
-                f"got {checks.brief(found[1])}"
-            )
-
-
-def _parts(statement: str) -> tuple[str, list[str], list[str]]:
-    """Return a gate's name, its angles and its qubits."""
-    found = _CALL.match(_CONDITION.sub("", statement))
-    assert found
-    angles, qubits = (re.findall(r"[^,\s][^,]*", part or "") for part in found.groups()[1:])
-    return found["name"], angles, qubits
-
-
-def _check_calls(program: str) -> None:
-    """Refuse what qutip-qip drops without a word: spare arguments, and unknown gates in a gate."""
-    takes = {name: counts for counts, names in _BUILT_IN.items() for name in names.split()}
-
-    def check(statements: str, within: str | None) -> None:
-        for statement in statements.split(";"):
-            name, angles, qubits = _parts(statement)
-            if name in takes and takes[name] != (len(angles), len(qubits)):
-                raise ValueError(
-                    f"the gate {name} in source takes {takes[name][0]} angle(s) and "
-                    f"{takes[name][1]} qubit(s), got {checks.brief(statement.strip())}"
-                )
-            if within and name not in ("", "barrier", *takes):
-                raise ValueError(f"the gate {within} in source uses {name}, which is not defined")
-
-    for head, inside in _DEFINITION.findall(program):
-        name, angles, qubits = _parts(head)
-        check(inside, name)
-        takes[name] = len(angles), len(qubits)
-    check(_DEFINITION.sub("", program), None)
-
-
-def _with_safe_names(definition: re.Match[str]) -> str:
-    """Rename a gate's arguments, since qutip-qip puts in their values as text.
-
-    It would make -12 of x2 where x is -1, -1 of x^2, and nonsense of 1e-3 where one is called e.
-    """
-    _, angles, qubits = _parts(definition[1])
-    safe = {own.strip(): f"_{k}_" for k, own in enumerate([*angles, *qubits])}
-
-    def renamed(statement: str, form: str) -> str:
-        name, *lists = _parts(statement)
-        angles, qubits = (
-            re.sub(r"[\w.]+", partial(_replaced, safe, own), ", ".join(items))
-            for items, own in zip(lists, (form, "{}"), strict=True)
+            "source must begin with 'OPENQASM 2.0;' or 'OPENQASM 3.0;', got "
+            + checks.brief(text.strip())
         )
-        return f"{name}({angles}) {qubits}" if angles else f"{name} {qubits}"
-
-    inside = [renamed(own, "({})") + ";" for own in definition[2].split(";") if own.strip()]
-    return f"gate {renamed(definition[1], '{}')} {{ {' '.join(inside)} }}"
-
-
-def _replaced(names: dict[str, str], form: str, word: re.Match[str]) -> str:
-    return form.format(names[word[0]]) if word[0] in names else word[0]
+    text = _with_included_files(text, folder, set())
+    _check_size(text)
+    return _parse_version_2(text) if header["version"] == "2" else _parse_version_3(text)
 
 
-def _decoded(data: bytes) -> str:
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only comments can hold anything but ASCII, so their encoding does not matter.
-    return data.decode("utf-16" if is_wide else "utf-8", errors="replace")
+def _read(path: Path) -> str:
+    """Return a file's text without its comments."""
+    data = path.read_bytes()
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # In any other encoding the statements are ASCII or UTF-8, and the comments do not matter.
+    return _without_comments(data.decode("utf-16" if is_utf16 else "utf-8", errors="replace"))
+
+
+def _without_comments(text: str) -> str:
+    """Drop the comments and a byte-order mark, and end each line with a plain newline."""
+    text = re.sub(r"\r\n?", "\n", text.lstrip("\ufeff")).replace("\N{NO-BREAK SPACE}", " ")
+    return _COMMENT.sub(lambda match: match["quoted"] or " " + "\n" * match[0].count("\n"), text)
+
+
+def _with_included_files(text: str, folder: Path | None, included: set[Path]) -> str:
+    """Replace each ``include`` by the text of its file, all on that one line.
+
+    Only files in or below the program's `folder` are read, and a program given as text has none.
+    `included` collects the files that have been read, so that none comes twice.
+    """
+
+    def contents(statement: re.Match[str]) -> str:
+        name = statement["file"]
+        if name == "qelib1.inc":  # Its gates are built in.
+            return ""
+        if name == "stdgates.inc":  # Qiskit knows it by name.
+            return statement[0]
+        path = folder and (folder / name).resolve()
+        if not (folder and path and path.is_relative_to(folder) and path.is_file()):
+            messages.warn(
+                f"source includes {name!r}, which is left out. An included file is read only from "
+                "the folder of a program that is given as a path"
+            )
+            return ""
+        if path in included:
+            return ""
+        included.add(path)
+        return _with_included_files(_read(path), folder, included).replace("\n", " ")
+
+    return _INCLUDE.sub(contents, text)
+
+
+def _check_size(text: str) -> None:
+    """Refuse a program with too many gates, or too large a register, without expanding it."""
+    check_gate_count(text.count(";"))
+    for register in _REGISTER.finditer(text):
+        check_gate_count(int(register["size"]), "bits in a register")
+
+    gate_counts: dict[str, int] = {}  # for each defined gate, how many gates it stands for
+
+    def gates_in(statements: str) -> int:
+        words = re.findall(r"\w+", statements)
+        return statements.count(";") + sum(gate_counts.get(word, 0) for word in words)
+
+    for definition in _DEFINITION.finditer(text):
+        gate_counts[definition["name"]] = gates_in(definition["body"])
+        check_gate_count(gate_counts[definition["name"]])
+    check_gate_count(gates_in(_DEFINITION.sub("", text)))
+
+
+def _parse_version_2(text: str) -> Any:
+    """Parse OpenQASM 2 with all of Qiskit's gates built in, except those that it defines itself."""
+    qiskit = import_qiskit("qiskit")
+    qasm2 = import_qiskit("qiskit.qasm2")
+    gates = {gate.name: gate for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS}
+    # u0(n) does nothing, and Qiskit would write it out as n identities.
+    gates["u0"] = qasm2.CustomInstruction("u0", 1, 1, lambda _: qiskit.circuit.library.IGate())
+    defined = {definition["name"] for definition in _DEFINITION.finditer(text)}
+    built_in = [dataclasses.replace(gates[name], builtin=True) for name in gates.keys() - defined]
+    try:
+        return qasm2.loads(
+            _in_standard_spelling(text, gates.keys() | defined),
+            include_path=(),
+            custom_instructions=built_in,
+            custom_classical=qasm2.LEGACY_CUSTOM_CLASSICAL,
+        )
+    except qiskit.QiskitError as error:
+        raise _syntax_error(2, error.message) from error
+
+
+def _in_standard_spelling(text: str, gate_names: set[str]) -> str:
+    """Allow three things that OpenQASM 2 forbids, and that other readers accept.
+
+    They are ``**`` for a power, names that begin with a capital or an underscore, and a register
+    that is named like a gate.
+    """
+    text = text.replace("**", "^")
+    text = re.sub(r"(?<![\w.])(?!(?:U|CX|OPENQASM)\b)(?=[A-Z_])", "name_", text)
+    for name in gate_names & {register["name"] for register in _REGISTER.finditer(text)}:
+        # A gate's name is followed by its arguments, and a register's by one of these signs.
+        text = re.sub(rf"\b{name}(?=\s*(?:[\[,;{{]|==|->))", f"name_{name}", text)
+    return text
+
+
+def _parse_version_3(text: str) -> Any:
+    importer = import_qiskit("qiskit_qasm3_import")
+    try:
+        return importer.parse(text)
+    except Exception as error:  # The parser, the importer and Qiskit share no class of error.
+        # For bad syntax, the place is known only to the error of ANTLR that caused it.
+        antlr_error = next(iter(getattr(error.__cause__, "args", ())), None)
+        token = getattr(antlr_error, "offendingToken", None)
+        reason = f"{token.line},{token.column}: unexpected {token.text!r}" if token else str(error)
+        raise _syntax_error(3, reason) from error
+
+
+def _syntax_error(version: int, reason: str) -> ValueError:
+    """Return the error for a `reason` that may begin with a line and a column, as Qiskit's do."""
+    reason = re.sub(r"^(?:<input>:|L)?(\d+)(?:,|:C)\d+:", r"line \1:", reason)
+    return ValueError(f"source cannot be read as OpenQASM {version}: {reason}")

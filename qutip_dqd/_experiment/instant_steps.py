@@ -48,6 +48,8 @@ class Measure(InstantStep):
         they default to the device's readout errors, and otherwise to 0.
     then
         A `Rotation`, `Reset` or `Operation`, or a list of them, that is applied when 1 was read.
+    bit
+        The classical bit that it writes, from 0 up, for `Shots.get_counts`.
 
     Examples
     --------
@@ -61,9 +63,12 @@ class Measure(InstantStep):
     error_0: ArrayLike | None = None
     error_1: ArrayLike | None = None
     then: InstantStep | Sequence[InstantStep] | None = None
+    bit: int | None = None
 
     def __post_init__(self) -> None:
         checks.choice("what", self.what, ("left", "right", "parity", "singlet"))
+        if self.bit is not None:
+            self._set("bit", checks.count("bit", self.bit, 0))
         if self.then is not None:
             listed = self.then if isinstance(self.then, list | tuple) else [self.then]
             for step in listed:

@@ -1,4 +1,8 @@
-"""Single-shot records, drawn from their exact joint distribution."""
+"""Single shots, drawn from their exact joint distribution.
+
+A shot is drawn in the order in which things happen: the results of the `Measure` steps, the state
+in the dots when the timed steps end (at t_ESR), each electron's flight, and its final reading.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +15,7 @@ import numpy as np
 
 from .._experiment import pauli
 from .._experiment.device import Device
+from .._experiment.instant_steps import Measure
 from .._experiment.sides import Side
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps, checked_steps, timed_steps
@@ -22,7 +27,10 @@ from .._support.values import Stored
 from .._timeline.experiment import Experiment, prepare
 from . import rounds
 
-_CHUNK = 2**16
+# Shots that are drawn at a time, which bounds the working memory to a few MB.
+_SHOTS_IN_A_TILE = 2**16
+# About so many are drawn in a minute. It only divides the progress bar.
+_SHOTS_A_MINUTE = 1e9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +40,8 @@ class Shots(Stored):
     Attributes
     ----------
     counts : ndarray
-        (..., 4): how often ↑↑, ↑↓, ↓↑ and ↓↓ were read.
+        (..., 4): how often ↑↑, ↑↓, ↓↑ and ↓↓ were read at the end. That is a further reading,
+        after any `Measure`. For the results of those, see `records` and `get_counts`.
     spins : ndarray
         (..., shots, 2): the left and the right spin as read, 0 for ↑ and 1 for ↓.
     arrival_times : ndarray or None
@@ -40,21 +49,61 @@ class Shots(Stored):
         without a `Release`.
     records : ndarray
         (..., shots, M): the result that was read, 0 or 1, for each of the M `Measure` steps.
+    bits : tuple
+        The ``bit`` that each of those steps names, or None.
     """
 
     counts: Array
     spins: Array
     arrival_times: Array | None
     records: Array = None  # type: ignore[assignment]
+    bits: tuple[int | None, ...] = ()
 
     def __post_init__(self) -> None:
         if self.records is None:
             self._set("records", np.empty((*np.shape(self.spins)[:-1], 0), np.int8))
+        if not self.bits:
+            self._set("bits", (None,) * self.records.shape[-1])
 
     def _restore(self, fields: dict[str, Any]) -> None:
-        # Up to format 2 there were no records.
+        # Up to format 2 there were no records, and up to format 3 no bits.
         super()._restore(fields)
         self.__post_init__()
+
+    def get_counts(self) -> Any:
+        """Return how often each string of classical bits came, with bit 0 on the right, as Qiskit.
+
+        Each `Measure` writes the ``bit`` that it names, and the last write wins. A bit below the
+        highest written one that nothing writes is 0. If none names a bit, they count from 0. With
+        no `Measure`, the bits are the final reading, with the left spin as bit 0.
+
+        Returns
+        -------
+        dict
+            Such as ``{"01": 480, "10": 520}``. For a batch, nested lists of them, in its shape.
+
+        Examples
+        --------
+        >>> steps = [dqd.Measure("left", bit=2), dqd.Measure("right", bit=0)]
+        >>> dqd.sample(dqd.Device(rabi=1), steps, 100, "du").get_counts()
+        {'100': 100}
+        """
+        results = self.records if self.bits else self.spins  # (..., shots, columns)
+        column_of = {bit: column for column, bit in enumerate(self.bits) if bit is not None}
+        column_of = column_of or {column: column for column in range(results.shape[-1])}
+        written = sorted(column_of, reverse=True)  # the bits, from the left of the string
+        width = written[0] + 1
+        resources.require_memory("the strings of bits", (results.shape[-2], width), 1)
+
+        counts = np.empty(results.shape[:-2], object)
+        for member in np.ndindex(counts.shape):
+            values = results[member][:, [column_of[bit] for bit in written]]  # (shots, written)
+            distinct, frequencies = np.unique(values, axis=0, return_counts=True)
+            digits = np.full((len(distinct), width), ord("0"), np.uint8)
+            digits[:, [width - 1 - bit for bit in written]] += distinct.astype(np.uint8)
+            strings = [row.tobytes().decode() for row in digits]
+            counts[member] = dict(zip(strings, frequencies.tolist(), strict=True))
+        return counts.tolist()
 
     def __repr__(self) -> str:
         return f"<Shots: {self.spins.shape[-2]} shots, counts {checks.brief(self.counts)}>"
@@ -110,75 +159,91 @@ def sample(
         if any(least(getattr(side, name)) == 0 for side in experiment.sides):
             raise ValueError(f"{name} must be > 0 for sample, or no electron arrives; got 0")
     shape = (*experiment.shape, shots)
-    measurements = len(experiment.schedule.measurements)
+    bits = tuple([step.bit for step in steps if isinstance(step, Measure)])
+    # A spin's reading takes one byte, and its arrival time eight.
     resources.require_memory("shots", (*shape, 2), 9 if released else 1)
-    resources.require_memory("the records of the shots", (*shape, measurements), 1)
+    resources.require_memory("the records of the shots", (*shape, len(bits)), 1)
 
     drawn = Shots(
         np.zeros((*experiment.shape, 4), int),
         np.empty((*shape, 2), np.int8),
         np.empty((*shape, 2)) if released else None,
-        np.empty((*shape, measurements), np.int8),
+        np.empty((*shape, len(bits)), np.int8),
+        bits,
     )
     # The shots take the place of output times, as the last batch axis.
     repeated = experiment.at(np.broadcast_to(0.0, shots))
     with progress.watched("sample", progress_bar):
-        if measurements:
+        if bits:
             in_dots = _after_measurements(experiment, method, rng, drawn.records)
         else:
-            in_dots = _alike(experiment, method, shape)
+            in_dots = _without_measurements(experiment, method, shape)
         for tile, populations in in_dots:
-            _draw(repeated.cut(tile), populations, rng, drawn, tile)
+            _draw_final_readings(repeated.cut(tile), populations, rng, drawn, tile)
     return drawn
 
 
-def _alike(
+def _without_measurements(
     experiment: Experiment, method: str | None, shape: Shape
 ) -> Iterator[tuple[Tile, Array]]:
-    """Yield tiles of the shots, with the populations (..., 1, 4) at t_ESR that they all have."""
+    """Yield tiles of the `shape` (..., shots), with the populations (..., 1, 4) at t_ESR.
+
+    All shots of a member have the same populations.
+    """
     device, steps, state = experiment.request
     faithful = device.replace(readout_error_up=0, readout_error_down=0)
-    # Solving may take any time, and drawing a billion shots takes about a minute.
-    with progress.portion(1 / (1 + math.prod(shape) / 1e9)):
+    solving_share = 1 / (1 + math.prod(shape) / _SHOTS_A_MINUTE)  # of the progress bar
+    with progress.portion(solving_share):
         in_dots = outcomes(faithful, timed_steps(steps), state, method=method, rwa=experiment.rwa)
     in_dots = np.broadcast_to(in_dots, (*experiment.shape, 4))
-    for tile in progress.each(list(tiles(shape, [(shape, _CHUNK)]))):
+    for tile in progress.each(list(tiles(shape, [(shape, _SHOTS_IN_A_TILE)]))):
         yield tile, in_dots[(*tile[:-1], None)]
 
 
 def _after_measurements(
     experiment: Experiment, method: str | None, rng: np.random.Generator, records: Array
 ) -> Iterator[tuple[Tile, Array]]:
-    """Fill `records`, and yield tiles with each shot's own populations (..., shots, 4) at t_ESR."""
+    """Fill `records` (..., shots, M), and yield tiles with populations (..., shots, 4) at t_ESR.
+
+    Each shot has the populations that its results left, up to a factor.
+    """
     for tile, members in rounds.record_tiles(experiment, records.shape[-2], method):
         results, states = rounds.draw(members, method, rng)
         records[tile] = results.reshape(records[tile].shape)
+        # From Pauli components (4, 4, members, shots) to populations (2, 2, members, shots).
         populations = pauli.per_spin(pauli.TO_POPULATIONS, pauli.TO_POPULATIONS, states)
         yield tile, components_last(populations, 2).reshape(*records[tile].shape[:-1], 4).clip(0)
 
 
-def _draw(
-    members: Experiment, populations: Array, rng: np.random.Generator, record: Shots, tile: Any
+def _draw_final_readings(
+    members: Experiment, populations: Array, rng: np.random.Generator, out: Shots, tile: Any
 ) -> None:
-    """Draw the final readings from `populations` in the dots, which need not sum to 1."""
-    edges = np.cumsum(populations, axis=-1)
-    edges, draw = edges[..., :3] / edges[..., 3:], rng.random(members.shape)
-    pair = sum((draw >= edges[..., k]).astype(np.int8) for k in range(3))
-    for k, (side, down) in enumerate(zip(members.sides, np.divmod(pair, 2), strict=True)):
-        z = 1.0 - 2 * down
-        if record.arrival_times is not None:
-            record.arrival_times[(*tile, k)], z = _fly(side, z, rng)
-        misread = (1 + z) / 2 * side.readout_error_up - (1 - z) / 2 * side.readout_error_down
-        record.spins[(*tile, k)] = rng.random(members.shape) < (1 - z) / 2 + misread
-    read = 2 * record.spins[(*tile, 0)] + record.spins[(*tile, 1)]
-    record.counts[tile[:-1]] += np.stack([(read == k).sum(axis=-1) for k in range(4)], axis=-1)
+    """Fill a `tile` of `out`, from `populations` (..., 4) in the dots that need not sum to 1.
+
+    `members` is the experiment of that tile, with the batch shape (..., shots).
+    """
+    # The true state in the dots, 0 to 3 for ↑↑ to ↓↓, by inverse transform sampling.
+    cumulative = np.cumsum(populations, axis=-1)
+    cumulative = cumulative / cumulative[..., -1:]
+    uniform = rng.random(members.shape)
+    true_state = sum((uniform >= cumulative[..., k]).astype(np.int8) for k in range(3))
+
+    for k, (side, is_down) in enumerate(zip(members.sides, np.divmod(true_state, 2), strict=True)):
+        z = 1.0 - 2 * is_down  # ⟨σz⟩
+        if out.arrival_times is not None:
+            out.arrival_times[(*tile, k)], z = _draw_flight(side, z, rng)
+        up, down = (1 + z) / 2, (1 - z) / 2
+        read_down = down + up * side.readout_error_up - down * side.readout_error_down
+        out.spins[(*tile, k)] = rng.random(members.shape) < read_down
+
+    reading = 2 * out.spins[(*tile, 0)] + out.spins[(*tile, 1)]  # 0 to 3
+    out.counts[tile[:-1]] += np.stack([(reading == k).sum(axis=-1) for k in range(4)], axis=-1)
 
 
-def _fly(side: Side, z: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return each electron's arrival time, and its ⟨σz⟩ after that particular flight."""
-    tunnelled = rng.standard_exponential(z.shape) / side.tunnel_rate
-    arrival = (
-        np.maximum(tunnelled, side.travel_time) + rng.standard_exponential(z.shape) / side.exit_rate
-    )
-    kept = np.exp(-tunnelled / side.T1 - (arrival - tunnelled) / side.T1_channel)
-    return arrival, side.polarization + (z - side.polarization) * kept
+def _draw_flight(side: Side, z: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return each electron's arrival time, and what its ⟨σz⟩ = `z` has relaxed to by then."""
+    in_dot = rng.standard_exponential(z.shape) / side.tunnel_rate
+    may_exit = np.maximum(in_dot, side.travel_time)
+    arrival = may_exit + rng.standard_exponential(z.shape) / side.exit_rate
+    unrelaxed = np.exp(-in_dot / side.T1 - (arrival - in_dot) / side.T1_channel)
+    return arrival, side.polarization + (z - side.polarization) * unrelaxed

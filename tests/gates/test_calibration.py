@@ -129,3 +129,27 @@ def test_a_cz_warns_of_spins_that_are_too_close(larmor):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("envelope", "mean"), [([1, 2, 2, 1], 0.75), (None, 1), (lambda x: 2 * x, 0.5)]
+)
+def test_a_cz_counts_the_residual_exchange_in_its_area(envelope, mean):
+    residual = np.array([0.3, -0.1])
+    device = dqd.Device(rabi=1, larmor=dqd.Pair(1000, 1400), residual_exchange=residual)
+    steps = dqd.cz(device, 2, envelope=envelope)
+    assert_close(steps[0].duration, np.pi / (2 * mean + residual), 1e-9)
+    assert_close(dqd.gate_fidelity(device, steps, "cz"), 1, 3e-5)
+    with pytest.raises(ValueError, match="must outweigh"):
+        dqd.cz(device, 0.05, envelope=envelope)
+
+
+def test_a_cz_in_the_wrong_unit_warns():
+    noise = dqd.Noise(offset=dqd.spectra.Static(1e6))
+    for device in (
+        dqd.presets.si_sige(),
+        dqd.Device(rabi=1e7, larmor=dqd.Pair(1e9, 2e9), noise=noise),
+    ):
+        with pytest.warns(UserWarning, match="device's unit of time"):
+            dqd.cz(device, exchange=2 * np.pi * 8)
+        dqd.cz(device, exchange=2 * np.pi * 8e6)

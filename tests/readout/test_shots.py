@@ -61,3 +61,31 @@ def test_shots_without_the_rwa():
     # So slow a carrier is a static field, of twice the rotating one's strength.
     device, steps = dqd.Device(rabi=1, larmor=1e-6), dqd.rabi("left", np.pi / 2)
     assert dqd.sample(device, steps, 99, "uu", seed=0, rwa=False).counts.tolist() == [0, 0, 99, 0]
+
+
+@pytest.mark.parametrize(
+    ("steps", "expected"),
+    [
+        ([], "01"),
+        ([dqd.Measure("right"), dqd.Measure("left"), dqd.Measure("parity")], "110"),
+        ([dqd.Measure("left", bit=3), dqd.Measure("right", bit=1)], "1000"),
+        ([dqd.Measure("right", bit=0), dqd.Measure("left", bit=0), dqd.Measure("right")], "1"),
+    ],
+)
+def test_counts_of_bits_are_in_qiskits_order(steps, expected):
+    assert dqd.sample(dqd.Device(rabi=1), steps, 5, "du").get_counts() == {expected: 5}
+
+
+def test_counts_of_bits_follow_the_records_of_each_member():
+    steps = [dqd.Pulse("left", angle=[[0, 2]]), dqd.Measure("left", bit=1)]
+    shots = dqd.sample(dqd.Device(rabi=1), steps, 1000, "uu", seed=0)
+    ones = shots.records[0, 1].sum()
+    assert shots.get_counts() == [[{"00": 1000}, {"00": 1000 - ones, "10": ones}]]
+    with pytest.raises(ValueError, match="bit must be a whole number"):
+        dqd.Measure("left", bit=-1)
+
+
+def test_shots_with_measurements_keep_the_offset_beside_T2_star():
+    device = dqd.Device(rabi=1, offset=dqd.Pair(np.pi, 0), T2_star=1e3)
+    steps = [*dqd.ramsey("left", 1.0, ideal=True), dqd.Measure("left")]
+    assert not dqd.sample(device, steps, 200, "uu", seed=0).records.any()
