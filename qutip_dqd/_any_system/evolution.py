@@ -21,7 +21,7 @@ from .closed_subsets import blocks
 from .closed_subsets.blocks import Block
 from .closed_subsets.liouvillian import Liouvillian
 from .closed_subsets.weights import Weights
-from .outputs import Outputs
+from .outputs import Collector
 from .reading.equation import Equation
 
 #: Takes a part of the output times, a stage's elements, and the values (vectors, rows, ..., times).
@@ -67,7 +67,7 @@ class Stage(NamedTuple):
 
 
 def stages(
-    liouvillians: list[Liouvillian], outputs: Outputs, normalize: bool, backward: bool
+    liouvillians: list[Liouvillian], outputs: Collector, normalize: bool, backward: bool
 ) -> list[Stage]:
     """Return the equations of each piece, for all members at once.
 
@@ -183,15 +183,19 @@ class Evolution(NamedTuple):
         Returns them at `times`, along a further last axis, and at the end. With a `matrix`
         (rows, size · equations), the first result is its product with them, (1, rows, ..., times).
         """
-        path = np.empty((*vectors.shape[:3], *self.shape, len(times)), vectors.dtype)
+        # `Walk` applies a matrix to the Taylor terms, and forms no states, if all members share it.
+        is_shared = matrix is not None and vectors.shape[2] == 1
+        shape = (1, matrix.shape[0], 1) if is_shared else vectors.shape[:3]
+        dtype = np.result_type(vectors, matrix.dtype) if is_shared else vectors.dtype
+        path = np.empty((*shape, *self.shape, len(times)), dtype)
 
-        def write(part: slice, values: Array, _: Real) -> None:
+        def write(part: slice, values: Array, _start: Real) -> None:
             path[..., part] = values
 
-        walk = Walk(vectors[..., None], times, write)
+        walk = Walk(vectors[..., None], times, write, readout=matrix if is_shared else None)
         for table in progress.each(tables):
             walk.propagate(table)
         if matrix is not None:
-            path = matrix @ path.reshape(matrix.shape[1], -1)
-            path = path.reshape(1, len(path), *self.shape, len(times))
+            readings = path if is_shared else matrix @ path.reshape(matrix.shape[1], -1)
+            path = readings.reshape(1, matrix.shape[0], *self.shape, len(times))
         return path, walk.vectors[..., 0]

@@ -16,7 +16,7 @@ DOUBTFUL = 1e-7
 
 #: Peak bytes for each non-zero entry of the equations, with all its copies; and for each unknown,
 #: which has some 50 Taylor terms. Both are measured by ``python -m benchmarks large_systems``.
-_ENTRY_BYTES, _UNKNOWN_BYTES = 160, 800
+_ENTRY_BYTES, _UNKNOWN_BYTES = 200, 800
 #: Exponentials in double-double arithmetic hold about this many dense matrices at once.
 _DENSE_COPIES = 24
 #: Working arrays take this many bytes in any call, so less than this is never refused.

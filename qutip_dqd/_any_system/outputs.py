@@ -21,7 +21,7 @@ _ARRAY_BYTES, _LIST_BYTES = 16, 48
 _ROUNDING = 1e-16
 
 
-class Outputs:
+class Collector:
     """What is asked for at some `times`, in the order in which they are solved, for all members.
 
     Attributes

@@ -1,7 +1,7 @@
 """Solve an equation for all members of its batch, and fill a ``qutip.Result``.
 
 The *hints* cut time into pieces. The operators of each piece are fitted, for one tile of the batch
-at a time. `evolution` finds the elements of ρ that matter and propagates those, and `Outputs`
+at a time. `evolution` finds the elements of ρ that matter and propagates those, and `Collector`
 collects what is asked for.
 """
 
@@ -16,7 +16,7 @@ from .._support.arrays import Array, Tile
 from .._support.tiling import tiles
 from . import evolution
 from .closed_subsets.liouvillian import Liouvillian
-from .outputs import Outputs
+from .outputs import Collector
 from .reading import pieces
 from .reading.equation import Equation
 from .reading.sample_times import Coverage, Hint
@@ -68,10 +68,10 @@ def fill(
     store = not result.e_ops if options["store_states"] is None else bool(options["store_states"])
     backward = bool(times.min() < start)
     order = np.argsort(-times if backward else times, kind="stable")
-    outputs = [Outputs(equation, result.e_ops, times[order], store, batched)]
+    outputs = [Collector(equation, result.e_ops, times[order], store, batched)]
     if options["store_final_state"] and not store:
         # On its own, so that the other times still need only the elements that `e_ops` read.
-        outputs.append(Outputs(equation, {}, times[-1:], True, batched))
+        outputs.append(Collector(equation, {}, times[-1:], True, batched))
 
     duration = hints[-1].stop - hints[0].start
     coverage = Coverage(np.sort(times), duration, options.get("max_step", 0.0))
@@ -111,7 +111,11 @@ def fill(
 
 
 def _solve(
-    liouvillians: list[Liouvillian], outer: Tile, outputs: Outputs, normalize: bool, backward: bool
+    liouvillians: list[Liouvillian],
+    outer: Tile,
+    outputs: Collector,
+    normalize: bool,
+    backward: bool,
 ) -> int:
     """Solve the members of the tile `outer`, whose pieces have these `liouvillians`.
 

@@ -52,7 +52,9 @@ def test_propagator_takes_the_keywords_of_qobjevo():
     }
     samples = np.array([0.3, -1, 2, 0.5, 1])
     H = [[STATIC, samples], [A + A.dag(), lambda t, args: np.cos(args * t)]]
-    ours, theirs = (module.propagator(H, 1.5, **keywords) for module in (dqd.analytic, qutip))
+    ours = dqd.analytic.propagator(H, 1.5, **keywords)
+    # QuTiP 5.1 does not pass function_style on to the functions in a list.
+    theirs = qutip.propagator([H[0], [H[1][0], lambda t: np.cos(2 * t)]], 1.5, **keywords)
     np.testing.assert_allclose(ours.full(), theirs.full(), rtol=0, atol=1e-10)
 
 

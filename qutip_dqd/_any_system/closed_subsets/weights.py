@@ -9,7 +9,6 @@ A weight that varies is factorised as constant + Σ amplitude · envelope(t), wi
 members of the batch share if there are such. The stepper then evaluates each envelope only once.
 """
 
-import copy
 import math
 from collections.abc import Iterator
 from itertools import pairwise
@@ -177,8 +176,7 @@ class Weights:
     def tables(self, block: Block, tile: Tile, start: float, stop: float) -> Iterator[Table]:
         """Yield the tables of a block for a `tile` of the batch, from `start` to `stop`."""
         piece, weights = self.piece, [self._by_label[label] for label in block.labels]
-        # The dense matrices that the solvers ask for are then not kept for long.
-        terms = copy.copy(block.terms)
+        terms = block.terms
         ndim = len(tile) + 2  # A table's batch is (equations, members..., times).
 
         def table(begin: float, end: float, constants: list[Array]) -> Table:
