@@ -13,7 +13,8 @@ from .._experiment.device import Device
 from .._experiment.noise import OFFSETS, SOURCES
 from .._experiment.steps import Steps
 from .._noise.response import is_unitary, responses
-from .._noise.slices import NoiseSlices, shaping, speed
+from .._noise.slices import NoiseSlices
+from .._noise.terms import envelope_speed, total_speed
 from .._pair import compiled
 from .._support import checks, progress, resources
 from .._support.arrays import Array
@@ -104,7 +105,10 @@ def _filter(member: Experiment, names: list[str], frequencies: Array) -> Array:
     if not (names and len(pieces := NoiseSlices.of(member))):
         return np.zeros(len(frequencies))
     # An envelope changes faster in some places than on average.
-    radians = pieces.column(lambda table: speed(table) + 3 * shaping(table)) * pieces.durations
+    radians = (
+        pieces.column(lambda table: total_speed(table) + 3 * envelope_speed(table))
+        * pieces.durations
+    )
     counts = np.ceil(np.maximum(radians[:, 0] * pieces.is_active / _RADIANS, 1))
     resources.require_memory("the slices of filter_function", (int(counts.sum()), 16))
     member = compiled.with_engine(member, _PARTS * int(counts.sum()) / 16)

@@ -1,12 +1,12 @@
-"""Average any solver over noise that has a spectrum, and say how good the mean is.
+"""The mean of any solver's result over a device's noise, and how good that mean is.
 
-Members are grouped only so that they can be set up together. Each has its own slices and each
-output its own number of runs, so no result depends on what else was asked for.
+``T2_star`` alone is averaged by quadrature, to 3e-8. A `Noise`, which takes in ``T2_star``, has a
+closed form or is sampled, and then has a standard error. A result is a state of Pauli components
+(4, 4, ...) in the order 1, z, y, x, so that the first two of each spin hold the populations.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,20 +16,26 @@ from .._support import blas, messages, progress
 from .._support.arrays import Array
 from .._support.tiling import TILE, chunks
 from .._timeline.experiment import Experiment
-from . import dephasing
-from .closed_form import ClosedForm, Propagate
+from .closed_form import ClosedForm, Evaluate, Propagate
+from .dephasing import spectra_of
 from .draws import MIN_RUNS
-from .estimate import AIM, MAX_RUNS, RELATIVE_AIM, UNKNOWN, Goal
+from .estimate import BIAS, ERROR, MAX_RUNS, RELATIVE_ERROR, RUNS, UNKNOWN_ERROR
+from .goal import TARGET_ERROR, TARGET_RELATIVE_ERROR, Goal
 from .runs import quadrature_runs
 from .sampler import Sampler
 from .slices import NoiseSlices
 from .static_noise import Quadrature, horizons
 
-#: Gives the Pauli components (m, m, ...) of an experiment that has no noise.
-Evaluate: TypeAlias = Callable[[Experiment], Array]
+__all__ = ["Evaluate", "SamplingWarning", "SpectralAverage", "static_mean"]
 
-# The standard errors that bring a warning: of a probability, and relative to the infidelity.
-_POOR, _RELATIVE_POOR = 1e-3, 0.02
+# The standard errors that bring a warning: of a probability, and relative to an infidelity.
+_POOR_ERROR, _POOR_RELATIVE_ERROR = 1e-3, 0.02
+# What a mean typically takes, for estimates of time and memory.
+_TYPICAL_RUNS, _SLICES_PER_CYCLE = 8 * MIN_RUNS, 8
+# Below so many runs, leaving their number open can still gain a factor of 8 in the error.
+_FEW_RUNS = MAX_RUNS // 64
+# A population below this is rounding error.
+_ROUNDING = 1e-14
 
 
 def static_mean(quadrature: Quadrature, evaluate: Evaluate, experiment: Experiment) -> Array:
@@ -64,95 +70,102 @@ class SamplingWarning(UserWarning):
 
 
 class Quality(NamedTuple):
-    """The worst of the members of a request."""
+    """The worst values among the members of a request."""
 
-    #: The standard error of a probability.
+    #: The standard error of a probability, and that relative to a small infidelity.
     error: float
-    relative: float
+    relative_error: float
+    #: The error that no number of runs removes.
     bias: float
     runs: int
 
 
 class SpectralAverage:
-    """The mean for one request."""
+    """The mean over a `Noise`, for one request."""
 
     def __init__(self, experiment: Experiment, coherences: bool) -> None:
         """`coherences` says whether they are wanted, or only populations."""
-        self._planned, self._coherences = experiment, coherences
-        # What each estimate has achieved, for the pair and for each spin alone.
+        self._request, self._coherences = experiment, coherences
+        # The four numbers of `Quality` for each mean so far: of the pair, and of each spin alone.
         self._qualities: dict[Any, list[Array]] = {k: [np.zeros(4)] for k in ((0, 1), (0,), (1,))}
+
+    def __call__(self, propagate: Propagate, evaluate: Evaluate, experiment: Experiment) -> Array:
+        """Return the mean state in the dots, for a part of the request's batch.
+
+        One more batch axis in front holds the initial states that fix a propagator.
+        """
+        is_propagator = len(experiment.shape) > len(self._request.shape)
+
+        def mean(coherences: bool) -> Array:
+            goal = Goal(coherences, is_propagator)
+            return Sampler(propagate, evaluate, goal, self._qualities).mean(experiment)
+
+        has_fixed_runs = experiment.noise and experiment.noise.runs is not None
+        with blas.one_thread():
+            if is_propagator or has_fixed_runs or not self._coherences:
+                return mean(self._coherences)
+            if np.all(ClosedForm(experiment, coherences=True).holds):
+                return mean(coherences=True)
+            # Coherences may take more runs. The populations stay those that any other call gives.
+            populations, state = map(mean, progress.each((False, True)))
+        return _with_populations(state, populations)
 
     def work(self) -> tuple[int, int]:
         """Return roughly the runs and the slices of a member, judging by the first."""
-        member = self._planned.take(np.zeros((1, 1, 1), int))
+        member = self._request.take(np.zeros((1, 1, 1), int))
         if np.all(ClosedForm(member, self._coherences).holds):
             return 1, 0
-        (_, sources), pieces = next(dephasing.spectra_of(member)), NoiseSlices.of(member)
-        return sources.runs or 8 * MIN_RUNS, math.ceil(len(pieces) + 8 * pieces.cycles().item())
+        (_, sources), pieces = next(spectra_of(member)), NoiseSlices.of(member)
+        slices = len(pieces) + _SLICES_PER_CYCLE * pieces.cycles().item()
+        return sources.runs or _TYPICAL_RUNS, math.ceil(slices)
 
     @property
     def quality(self) -> Quality:
         """How good the means have been so far."""
-        pair, left, right = (np.max(own, axis=0) for own in self._qualities.values())
-        both = math.hypot(left[0], right[0]), max(left[1], right[1]), left[2] + right[2]
-        error, relative, bias = np.maximum(pair[:3], both).tolist()
-        runs = round(max(pair[3], left[3], right[3]))
-        if runs and self._planned.noise and self._planned.noise.runs is None:
+        pair, left, right = (np.max(x, axis=0).tolist() for x in self._qualities.values())
+        # The errors of independent spins add in quadrature, and their biases in full.
+        error = max(pair[ERROR], math.hypot(left[ERROR], right[ERROR]))
+        bias = max(pair[BIAS], left[BIAS] + right[BIAS])
+        relative_error = max(x[RELATIVE_ERROR] for x in (pair, left, right))
+        runs = round(max(x[RUNS] for x in (pair, left, right)))
+        if runs and self._request.noise and self._request.noise.runs is None:
             # A blend of two means has taken the runs of the larger one.
             runs = 2 ** math.ceil(math.log2(runs))
-        return Quality(error if error < math.sqrt(UNKNOWN) else math.inf, relative, bias, runs)
+        is_unknown = error > math.sqrt(UNKNOWN_ERROR)  # A blend may hold only a share of that.
+        return Quality(math.inf if is_unknown else error, relative_error, bias, runs)
 
     def warn_if_poor(self) -> None:
         """Say so if any mean falls short of what is promised."""
-        error, relative, bias, runs = self.quality
-        if bias > _POOR:
+        error, relative_error, bias, runs = self.quality
+        if bias > _POOR_ERROR:
             messages.warn(
                 f"the mean over noise may be off by {min(bias, 1):.1g}, whatever the runs: the "
                 "protocol is too long for the noise in it to be resolved. Shorten it, or narrow "
                 "the spectrum",
                 SamplingWarning,
             )
-        if error > _POOR or relative > _RELATIVE_POOR:
-            small = "infidelity" if self._planned.least_trace == 1 else "likelihood"
-            size = f"of {error:.1e}" if error > _POOR else f"of {relative:.0%} of the {small}"
-            factor = max(error / AIM, relative / RELATIVE_AIM) ** 2
-            found = f"a standard error {size}; about {runs * factor:.0e} runs would do"
+        if error > _POOR_ERROR or relative_error > _POOR_RELATIVE_ERROR:
+            small_quantity = "infidelity" if self._request.least_trace == 1 else "likelihood"
+            relative = f"{relative_error:.0%} of the {small_quantity}"
+            size = f"{error:.1e}" if error > _POOR_ERROR else relative
+            shortfall = max(error / TARGET_ERROR, relative_error / TARGET_RELATIVE_ERROR)
+            known = f"a standard error of {size}; about {runs * shortfall**2:.0e} runs would do"
             messages.warn(
                 f"the mean over noise, from {runs:,} runs, has "
-                f"{found if math.isfinite(error) else 'an unknown error'}. Raise Noise(runs=...)"
-                + (", or leave it at None" if runs < MAX_RUNS / 64 else ""),
+                f"{known if math.isfinite(error) else 'an unknown error'}. Raise Noise(runs=...)"
+                + (", or leave it at None" if runs < _FEW_RUNS else ""),
                 SamplingWarning,
             )
 
-    def __call__(
-        self, propagate: Propagate, evaluate: Callable[[Experiment], Array], experiment: Experiment
-    ) -> Array:
-        """Return the mean (4, 4, ...) of the state in the dots. `evaluate` gives it without noise.
 
-        A batch axis in front of those that were planned holds the states that fix a propagator.
-        """
-        is_propagator = len(experiment.shape) > len(self._planned.shape)
+def _with_populations(state: Array, other: Array) -> Array:
+    """Return `state` with the populations of an `other`.
 
-        def mean(coherences: bool) -> Array:
-            sampler = Sampler(propagate, evaluate, Goal(coherences, is_propagator), self._qualities)
-            return sampler.exact_or(sampler.of_tile, experiment)
-
-        noise = experiment.noise
-        with blas.one_thread():
-            if is_propagator or not self._coherences or (noise and noise.runs is not None):
-                return mean(self._coherences)
-            if np.all(ClosedForm(experiment, coherences=True).holds):
-                return mean(coherences=True)
-            # Coherences may take more runs. The populations stay those that any other call gives.
-            populations, whole = map(mean, progress.each((False, True)))
-        return _with_populations(whole, populations)
-
-
-def _with_populations(state: Array, populations: Array) -> Array:
-    """Return `state` with the `populations` of another, scaled so that it stays positive."""
+    Scaling the rows and columns of the density matrix alike keeps it positive.
+    """
     rho = pauli.to_matrix(state)
-    old, new = (np.einsum("...ii->...i", x).real for x in (rho, pauli.to_matrix(populations)))
-    scale = np.sqrt((np.abs(new) + 1e-14) / (np.abs(old) + 1e-14))
+    old, new = (np.einsum("...ii->...i", x).real for x in (rho, pauli.to_matrix(other)))
+    scale = np.sqrt((np.abs(new) + _ROUNDING) / (np.abs(old) + _ROUNDING))
     out = pauli.from_matrix(rho * scale[..., None] * scale[..., None, :])
-    out[: pauli.Y, : pauli.Y] = populations[: pauli.Y, : pauli.Y]
+    out[: pauli.Y, : pauli.Y] = other[: pauli.Y, : pauli.Y]
     return out

@@ -1,9 +1,11 @@
 """Gaussian dephasing, in closed form.
 
-While noise η on the offsets commutes with all else, it only turns each spin about z, by the angle
-φ = ∫ y(t) η(t) dt, where y = ±1 changes sign at each π pulse. The two angles are Gaussian. So the
-mean over them multiplies ρ_ij by exp(−½ n·C·n), where C is their covariance and n holds the
-number of quanta, −1, 0 or 1, by which each spin differs between i and j.
+While noise η on the offsets commutes with all else, it only rotates each spin about z, by the angle
+φ = ∫ y(t) η(t) dt. The switching function y = ±1 changes sign at each π pulse. The two angles are
+Gaussian. So the mean over them multiplies ρᵢⱼ by exp(−½ n·C·n), where C is their covariance, and n
+holds the quanta, −1, 0 or 1, by which each spin differs between i and j.
+
+M counts members, and T output times.
 """
 
 import math
@@ -20,53 +22,53 @@ from .._support import progress
 from .._support.arrays import Array, joint_shape, padded, shape_of
 from .._timeline.experiment import Experiment
 
-# n for each matrix element, and ½ nᵀn as a map from the four entries of C.
-_DOWNS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
-_QUANTA = _DOWNS[:, None] - _DOWNS
-_WEIGHTS = np.einsum("ija,ijb->abij", _QUANTA, _QUANTA).reshape(4, 16) / 2
-#: (5, 4, 4): the elements of each order of coherence, ±n, which all decay alike.
-ORDERS = np.abs(_QUANTA @ [3, 1]) == np.arange(5)[:, None, None]
+# Which spins are ↓ in ↑↑, ↑↓, ↓↑ and ↓↓; n (4, 4, 2); and the map from C's entries to ½ n·C·n.
+_IS_DOWN = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+_QUANTA = _IS_DOWN[:, None] - _IS_DOWN
+_TO_EXPONENTS = np.einsum("ija,ijb->abij", _QUANTA, _QUANTA).reshape(4, 16) / 2
+#: (5, 4, 4): masks of the elements with the same ±n, which decay alike. |3 n_L + n_R| numbers them.
+COHERENCE_ORDERS = np.abs(_QUANTA @ [3, 1]) == np.arange(5)[:, None, None]
 
 
 def exponents(covariance: Array) -> Array:
     """Return ½ n·C·n for each matrix element, (..., 4, 4), from C (..., 2, 2)."""
-    flat = np.maximum(covariance.reshape(-1, 4) @ _WEIGHTS, 0)
+    flat = np.maximum(covariance.reshape(-1, 4) @ _TO_EXPONENTS, 0)
     return flat.reshape(*covariance.shape[:-2], 4, 4)
 
 
 def dephased(state: Array, covariance: Array) -> Array:
-    """Return the mean of `state` (4, 4, ...) over turns about z with a `covariance` (..., 2, 2)."""
+    """Average Pauli components (4, 4, ...) over angles with a `covariance` (..., 2, 2)."""
     return pauli.from_matrix(pauli.to_matrix(state) * np.exp(-exponents(covariance)))
 
 
 def spectra_of(experiment: Experiment) -> Iterator[tuple[Array, Sources]]:
-    """Yield each noise of a batch, after the flat indices of the members that have it."""
+    """Yield each distinct noise of a batch, after the flat indices of the members that have it."""
     noise: Any = experiment.noise
-    own = joint_shape(noise.shape, shape_of(*[side.T2_star for side in experiment.sides]))
-    own = padded(own, len(experiment.members))
-    labels = np.broadcast_to(np.arange(math.prod(own)).reshape(own), experiment.members)
-    groups = labels.ravel().argsort(kind="stable").reshape(math.prod(own), -1)
-    for label in progress.each(range(len(groups))):
+    # The batch axes along which the noise varies. T2_star is a part of it.
+    noise_shape = joint_shape(noise.shape, shape_of(*[side.T2_star for side in experiment.sides]))
+    noise_shape = padded(noise_shape, len(experiment.members))
+    count = math.prod(noise_shape)
+    noise_of_member = np.broadcast_to(np.arange(count).reshape(noise_shape), experiment.members)
+    members_of_noise = noise_of_member.ravel().argsort(kind="stable").reshape(count, -1)
+    for index in progress.each(range(count)):
 
-        def pick(array: Any, label: int = label) -> Any:
-            return np.broadcast_to(array, own).item(label)
+        def entry(array: Any, index: int = index) -> Any:
+            return np.broadcast_to(array, noise_shape).item(index)
 
-        spreads = [pick(side.spread) for side in experiment.sides]
-        yield groups[label], noise._map(pick)._sources(spreads)
+        static_deviations = [entry(side.spread) for side in experiment.sides]
+        yield members_of_noise[index], noise._map(entry)._sources(static_deviations)
 
 
 def covariance(sources: Sources, waits: Waits, signs: Array) -> Array:
-    """Return C (M, T, 2, 2), for the `signs` y (2, waits, M) of each spin, which may be 0."""
-    span = waits.total_time.max()
-    out = np.zeros(
-        (waits.durations.shape[1], 1 if waits.times is None else waits.times.shape[1], 2, 2)
-    )
-    acts = [bool(span and y.any()) for y in signs]
-    for k, name in enumerate(OFFSETS):
-        if acts[k]:
-            out[..., k, k] = variance(modes_of(sources.densities[name], span), waits, signs[k])
-    if sources.correlation and all(acts):
+    """Return C (M, T, 2, 2). `signs` (2, waits, M) holds y of each spin, and may be 0."""
+    span, out = waits.total_time.max(), np.zeros((*waits.shape, 2, 2))
+    is_felt = [bool(span and y.any()) for y in signs]
+    for k, side in enumerate(OFFSETS):
+        if is_felt[k]:
+            out[..., k, k] = variance(modes_of(sources.densities[side], span), waits, signs[k])
+    if sources.correlation and all(is_felt):
+        # The polarisation identity gives a covariance from two variances.
         modes, (left, right) = sources.cross_modes(span), signs
-        total, gap = (variance(modes, waits, y) for y in (left + right, left - right))
-        out[..., 0, 1] = out[..., 1, 0] = (total - gap) / 4
+        of_sum, of_difference = (variance(modes, waits, y) for y in (left + right, left - right))
+        out[..., 0, 1] = out[..., 1, 0] = (of_sum - of_difference) / 4
     return out

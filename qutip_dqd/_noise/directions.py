@@ -1,7 +1,16 @@
-"""Find the few directions, among all normal numbers z of a run, on which the result depends most.
+"""The few directions, among all normal numbers z of a run, on which a result depends most.
 
-The choice changes only how fast a mean converges, never what it converges to. The weights here gave
-the least error on echoes, Rabi curves and gates.
+Sobol points pay only in a few dimensions, so they are laid along the principal components of the
+noise's effect: its active subspace. That effect is judged by some *features*, which are linear in
+z:
+
+- The angles φₐ = ∫ η(t) Bₐ(t) dt by which the noise η rotates the spins, to first order.
+- The slowest cosine waves of each noise, weighted by |B|, through which it acts at second order.
+
+The choice changes only how fast a mean converges, never what it converges to.
+
+In each of n slices of time, the noise has two *moments*: m = ∫ η dt, and its slope
+s = ∫ (2t/h − 1) η dt for the length h. M counts members, and D the directions.
 """
 
 import math
@@ -10,76 +19,78 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._support.arrays import Array
-from .numbers import DIRECTIONS, normals, streams
 from .process import Process
+from .random_numbers import SOBOL_DIMENSIONS, normals, streams
 from .slices import NoiseSlices
 
-# For one spin's 3 angles and for the pair's 15, the waves in their history.
-_WAVES = {3: 8, 15: 3}
-# The weights of the later groups of sums, and of the spare numbers, beside the first group.
-_HISTORY, _OWN, _SPARE = 0.05, 0.03, 1e-6
+# The size of the waves, relative to the angles. This gave the least error on echoes and gates.
+_WAVE_WEIGHT = 0.03
+# Where the angles cancel, as in an echo, they count as this fraction of the waves.
+_MIN_ANGLE_SIZE = 1e-3
+# The size of the spare numbers, relative to the features: far above rounding, and far below those.
+_SPARE_WEIGHT = 1e-6
+# The steps of the subspace iteration, and the seed of its start, which no user's seed can equal.
+_ITERATIONS, _START_SEED = 2, 2**53
+# It keeps 0/0 away, and its square does not underflow.
+_TINY = 1e-150
 
 
-def gradients(
-    slices: NoiseSlices, halves: Array, processes: Iterable[Process]
+def feature_gradients(
+    slices: NoiseSlices, responses: Array, processes: Iterable[Process]
 ) -> tuple[Array, Array]:
-    """Return how the sums of the noise that matter depend on z, (M, numbers, sums).
+    """Return the gradients (M, numbers, features) by z, and the total variance (M,) of the angles.
 
-    There are three groups of sums: the spins' angles φ_a at the end, the slowest waves in their
-    history, and the slowest waves of each noise itself. `halves` (n, 2, M, sources, angles) is the
-    mean of B_a in each half of each slice. Also returns the variance (M,) of the angles.
+    `responses` (n, 2, M, sources, angles) is the mean of Bₐ in each half of each slice. The
+    `processes` turn z into the moments, and their channels are the sources, in order.
     """
-    first, second = halves.transpose(1, 2, 0, 3, 4)
-    # ∂φ_a/∂m and ∂φ_a/∂s. Like them, each group is (M, n, 2, sources, waves, angles or sources).
-    final = np.stack([(first + second) / 2, second - first], axis=2)[..., None, :]
-    sources, angles = halves.shape[3:]
-    stop = slices.stop + 1e-300
-    middles = ((slices.starts + slices.durations / 2) / stop).T[..., None, None, None, None]
-    orders = np.arange(_WAVES[angles])[:, None] + 0.5
-    history = final * (np.cos(math.pi * middles * orders) / orders)
-    own = np.linalg.norm(final, axis=-1, keepdims=True) * np.eye(sources)[:, None]
-    own = own * np.cos(math.pi * middles * np.arange(DIRECTIONS)[:, None])
-    own[:, :, 1] = 0
+    first_half, second_half = responses.transpose(1, 2, 0, 3, 4)
+    members, count, sources, angles = first_half.shape
+    total_time = slices.stop + _TINY**2
 
-    groups = [group.reshape(*group.shape[:4], -1) for group in (final, history, own)]
-    # The free time after the slices is not drawn.
-    weights, pulled = np.insert(np.concatenate(groups, axis=-1), len(slices), 0, axis=1), []
+    # 1. The gradients by the moments, each (M, n, 2, sources, features).
+    of_angles = np.stack([(first_half + second_half) / 2, second_half - first_half], axis=2)
+    middles = ((slices.starts + slices.durations / 2) / total_time).T  # (M, n), from 0 to 1
+    cosines = np.cos(math.pi * middles[..., None] * np.arange(SOBOL_DIMENSIONS))
+    sensitivity = np.linalg.norm(of_angles[:, :, 0], axis=-1)  # |B|, (M, n, sources)
+    of_waves = np.zeros((members, count, 2, sources, SOBOL_DIMENSIONS, sources))
+    for source in range(sources):
+        of_waves[:, :, 0, source, :, source] = sensitivity[..., source, None] * cosines
+    by_moments = np.concatenate([of_angles, of_waves.reshape(*of_angles.shape[:4], -1)], axis=-1)
+
+    # 2. The chain rule. A process has one more slice, for the free time after the last.
+    by_moments, by_numbers = np.insert(by_moments, count, 0, axis=1), []
     for process in processes:
-        channels, weights = np.split(weights, [process.channels], axis=3)
-        pulled.append(process.pull_back(channels))
-    final, history, own = np.split(np.hstack(pulled), [angles, angles + groups[1].shape[-1]], 2)
+        of_process, by_moments = np.split(by_moments, [process.channels], axis=3)
+        by_numbers.append(process.gradients_by_normals(of_process))
+    of_angles, of_waves = np.split(np.hstack(by_numbers), [angles], axis=2)
 
-    # The waves mostly fill the directions that the final angles leave over. But a slow noise that
-    # turns by θ during a drive of Θ radians also shifts that by θ²/2Θ, at second order.
-    sizes = [np.linalg.norm(x, axis=(1, 2), keepdims=True) + 1e-150 for x in (final, history, own)]
-    active = (slices.is_active @ slices.durations / stop)[:, None, None]
-    radians = 2 * math.pi * slices.cycles()[:, None, None]
-    shift = active * np.minimum(active * sizes[2], 1) / np.sqrt(1 + radians)
-    size = sizes[0] + 1e-3 * sizes[1]
-    scaled = final, history * (_HISTORY * size / sizes[1]), own * (_OWN * size / sizes[2] + shift)
-    return np.dstack(scaled), sizes[0].ravel() ** 2
+    # 3. The waves mostly fill the directions that the angles leave over. But slow noise that would
+    # rotate a free spin by θ also lengthens a drive of Θ radians by θ²/2Θ, which gives them weight.
+    angle_size, wave_size = (np.linalg.norm(x, axis=(1, 2)) + _TINY for x in (of_angles, of_waves))
+    driven_share = slices.is_active @ slices.durations / total_time
+    theta, drive_radians = driven_share * wave_size, 2 * math.pi * slices.cycles()
+    second_order = driven_share * np.minimum(theta, 1) / np.sqrt(1 + drive_radians)
+    weight = _WAVE_WEIGHT * (angle_size / wave_size + _MIN_ANGLE_SIZE) + second_order
+    return np.dstack([of_angles, weight[:, None, None] * of_waves]), angle_size**2
 
 
-def leading(gradients: Array) -> tuple[Array, Array]:
-    """Return the leading directions of `gradients`, and the share (M, DIRECTIONS) of each.
+def leading_directions(gradients: Array) -> tuple[Array, Array]:
+    """Return D orthonormal directions, and the share (M, D) of each in the features' variance.
 
-    The directions are orthonormal, (M, numbers + DIRECTIONS, DIRECTIONS). They reach into spare
-    numbers where fewer would do, so that no member's depend on how many the others need.
+    The directions are (M, numbers + D, D). They reach into D spare numbers where the `gradients`
+    (M, numbers, features) have a lower rank, so that every member has equally many.
 
-    The leading singular vectors would jump where two singular values cross. A few steps of subspace
-    iteration from a fixed start come near them, and change smoothly.
+    Singular vectors would jump where two singular values cross, and so would the results. A few
+    steps of subspace iteration from a fixed start come near them, and change smoothly.
     """
-    gradients = gradients / (np.linalg.norm(gradients, axis=(1, 2), keepdims=True) + 1e-150)
-    spare = np.broadcast_to(_SPARE * np.eye(DIRECTIONS), (len(gradients), DIRECTIONS, DIRECTIONS))
-    start = normals(streams(2**53, np.arange(gradients.shape[2])), 0, DIRECTIONS)
-    mixture = np.tile(start, (len(gradients), 1, 1))
-    # The first direction matters most. It starts from the largest sums, and takes more steps.
-    mixture[..., 0] = (gradients**2).sum(axis=1)
-    for _ in range(3):
-        mixture[..., :1] = gradients.swapaxes(1, 2) @ (gradients @ mixture[..., :1])
-    mixture[..., :1] /= np.linalg.norm(mixture[..., :1], axis=1, keepdims=True) + 1e-300
-    for _ in range(2):
-        directions, sizes = np.linalg.qr(np.hstack([gradients @ mixture, spare]))
-        directions *= np.where(sizes.diagonal(0, 1, 2) < 0, -1, 1)[:, None]
-        mixture = gradients.swapaxes(1, 2) @ directions[:, :-DIRECTIONS]
-    return directions, (mixture**2).sum(axis=1)
+    members, numbers, features = gradients.shape
+    gradients = gradients / (np.linalg.norm(gradients, axis=(1, 2), keepdims=True) + _TINY)
+    spare = np.tile(_SPARE_WEIGHT * np.eye(SOBOL_DIMENSIONS), (members, 1, 1))
+    # How much of each feature each direction holds, (features, D) and later (M, features, D).
+    loadings = normals(streams(_START_SEED, np.arange(features)), range(SOBOL_DIMENSIONS))
+    for _ in range(_ITERATIONS):
+        directions, triangle = np.linalg.qr(np.hstack([gradients @ loadings, spare]))
+        # The signs of a QR factorisation are arbitrary. Fix them, so that they cannot jump.
+        directions *= np.where(triangle.diagonal(0, 1, 2) < 0, -1, 1)[:, None]
+        loadings = gradients.swapaxes(1, 2) @ directions[:, :numbers]
+    return directions, (loadings**2).sum(axis=1)

@@ -1,71 +1,94 @@
-"""The normal numbers z of each run: as even as possible where the spins respond most.
+"""The standard normal numbers z of each run, by randomised quasi-Monte Carlo.
 
-Runs come in pairs with opposite noise. Along the leading directions D the pairs take Sobol points
-u, and along all others pseudo-random numbers r: z = r + D (u − Dᵀr).
+Along the D orthonormal directions Q on which the result depends most, z takes Sobol points u. Along
+all others it takes pseudo-random numbers r:
 
-Every number is a function of the seed, of its run and of the key of its slice. So it depends on
-neither the batch nor the threads, and stays the same when other slices come or go.
+    z = r + Q (u − Qᵀr).
+
+Three standard methods reduce the variance of a mean further:
+
+- Antithetic pairs. Each z is followed by −z, which cancels what is odd in the noise.
+- Importance sampling. u = σx for a standard normal x and a width σ ≥ 1, with the weight
+  exp((1 − σ²) x² / 2). The integrand then fades at both ends of the unit interval, and the error of
+  evenly spread points falls far faster.
+- Control variates. The products uᵢuⱼ − δᵢⱼ have the mean 0, and `tally` regresses on them.
+
+Every number is a function of the seed, of its pair and of its key. So it depends on neither the
+batch nor the threads. M counts members, and G the control variates with a constant 1 in front.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support.arrays import Array
-from .directions import leading
-from .numbers import DIRECTIONS, even_normals, normals, streams
+from .directions import leading_directions
+from .random_numbers import SOBOL_DIMENSIONS, normals, sobol_normals, streams
 
-#: Fewer runs are neither weighted nor fitted, since that would bias their mean.
+#: Fewer runs take neither importance sampling nor control variates, which would bias their mean.
 MIN_RUNS = 128
-# The directions whose products `Tally` fits.
-_FITTED = 5
+# The first so many directions have control variates: 15 products, for at least 64 pairs.
+_CONTROLLED_DIRECTIONS = 5
+# Beyond this variance of the spins' angles, a result is no quadratic form, and the regression only
+# adds error. The penalty that switches it off rises with this power, until it has done so.
+_STRONG_VARIANCE, _STRONG_POWER, _MAX_STRENGTH = 0.5, 6, 100
+# It also adds error for two directions whose shares of the variance have a product below this.
+_NEGLIGIBLE_SHARES = 1e-5
+
+
+class Pairs(NamedTuple):
+    """Some antithetic pairs of runs."""
+
+    #: z of the first run of each, (members, keys, pairs).
+    normals: Array
+    #: The importance weights, up to a factor, (members, pairs).
+    weights: Array
+    #: (members, G, pairs).
+    controls: Array
 
 
 class Draws:
     """The numbers of M members, for one seed."""
 
     def __init__(
-        self, seed: int, keys: Array, gradients: Array, variance: Array, runs: int, kept: int
-    ):
+        self, seed: int, keys: Array, gradients: Array, variance: Array, runs: int
+    ) -> None:
         """Prepare so many `runs` or more. Each number of a run has one of the `keys`, all ≥ 0.
 
-        `gradients` and `variance` are what `directions.gradients` gives. The two runs of a pair
-        share their first `kept` directions, along which a result may then be far from linear.
+        `gradients` (M, keys, features) say how the noise's effects depend on z. `variance` (M,) is
+        that of the angles by which it rotates the spins.
         """
-        # Independent spins have different keys, and so different shifts and spare numbers.
-        own = -1 - np.arange(2 * DIRECTIONS) - 2 * DIRECTIONS * keys[:1].sum()
-        self._streams = streams(seed, np.append(keys, own[:DIRECTIONS]))
-        self._shifts = streams(seed, own[DIRECTIONS:])
-        self._kept = kept
-        self._directions, shares = leading(gradients)
+        # Negative keys serve the D spare numbers that follow z, and the shifts of the D Sobol
+        # dimensions. They depend on the first key, so that two independent spins share none.
+        first_key = keys[:1].sum()
+        further_keys = -1 - np.arange(2 * SOBOL_DIMENSIONS) - 2 * SOBOL_DIMENSIONS * first_key
+        spare_keys, shift_keys = np.split(further_keys, 2)
+        self._streams = streams(seed, np.append(keys, spare_keys))
+        self._shift_streams = streams(seed, shift_keys)
 
-        # Along a direction that matters alone, the points are spread wider and weighted to make up
-        # for it. The integrand then fades at both ends of an even grid, whose error falls far
-        # faster. That costs where many directions act together.
-        crowding = variance[:, None] * (1 - shares.max(axis=1, keepdims=True))
-        self._widths = 1 + (runs >= MIN_RUNS) * (shares / 2 + shares**9) / (1 + crowding)
+        # Q is (M, keys + D, D), and each direction's share of the variance is (M, D).
+        self._directions, shares = leading_directions(gradients)
+        has_many_runs = runs >= MIN_RUNS
+        # A direction that matters alone is sampled twice as wide.
+        self._widths = 1 + has_many_runs * shares
 
-        # The fit only adds error where the noise is strong, or where a direction does nothing.
-        self._products = i, j = np.triu_indices(_FITTED * (runs >= MIN_RUNS))
-        is_strong = np.minimum(2 * variance[:, None], 100) ** 6
-        #: (M, G), for `Tally.mean_and_scatter`.
-        self.ridge = np.insert(is_strong + 1e-5 / (shares[:, i] * shares[:, j] + 1e-30), 0, 0, 1)
+        self._products = i, j = np.triu_indices(_CONTROLLED_DIRECTIONS if has_many_runs else 0)
+        strength = np.minimum(variance[:, None] / _STRONG_VARIANCE, _MAX_STRENGTH)
+        joint_shares = np.maximum(shares[:, i] * shares[:, j], np.finfo(float).eps ** 2)
+        penalties = strength**_STRONG_POWER + _NEGLIGIBLE_SHARES / joint_shares
+        #: (M, G): the ridge penalty of each control variate, in units of the runs' total weight.
+        self.ridge = np.insert(penalties, 0, 0, axis=1)
 
-    def __call__(
-        self, pairs: range, members: Any = slice(None), both: bool = True
-    ) -> tuple[Array, Array, Array]:
-        """Return z (members, keys, runs), and each pair's weight and its g for `Tally`.
-
-        The first runs of all pairs are followed by their opposites, if `both` are wanted.
-        """
+    def pairs(self, indices: range, members: Any = slice(None)) -> Pairs:
+        """Return the pairs with these `indices`, for some `members`."""
         directions, widths = self._directions[members], self._widths[members]
-        even, r = even_normals(self._shifts, pairs), normals(self._streams, pairs.start, len(pairs))
-        u, (i, j) = widths[..., None] * even, self._products
-        z = r[:-DIRECTIONS] + directions[:, :-DIRECTIONS] @ (u - directions.swapaxes(1, 2) @ r)
-        if both:
-            kept = (
-                directions[:, :-DIRECTIONS, : self._kept] @ u[:, : self._kept] if self._kept else 0
-            )
-            z = np.dstack([z, 2 * kept - z])
-        weights = np.exp((1 - widths**2) @ even**2 / 2)
-        return z, weights, np.insert(u[:, i] * u[:, j] - (i == j)[:, None], 0, 1, axis=1)
+        x = sobol_normals(self._shift_streams, indices)  # (D, pairs)
+        u = widths[..., None] * x  # (members, D, pairs)
+        r = normals(self._streams, indices)  # (keys + D, pairs)
+        keys = slice(-SOBOL_DIMENSIONS)
+        z = r[keys] + directions[:, keys] @ (u - directions.swapaxes(1, 2) @ r)
+
+        weights = np.exp((1 - widths**2) @ x**2 / 2)
+        i, j = self._products
+        controls = u[:, i] * u[:, j] - (i == j)[:, None]
+        return Pairs(z, weights, np.insert(controls, 0, 1, axis=1))

@@ -1,24 +1,39 @@
-"""Find the members of a tile that can be set up together, and would each get the same alone."""
+"""Find the members of a batch that can be set up together, and would each get the same alone.
+
+A *group* has three batch axes, (S, M, T). Its M members have one spectrum, and the same terms
+switched on. Each has S *sharers* of its runs, which differ only in their initial state, or in the
+results of measurements that they select. T counts output times. A group is solved in *ensembles* of
+members whose protocols are about equally long.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from .._experiment.noise import Sources
 from .._experiment.sides import dot_decays
 from .._support.arrays import Array, arrays_in, joint_shape, padded, shape_of
+from .._support.tiling import chunks
 from .._timeline.experiment import Experiment
 from .._timeline.instants import RotationMap
 from .._timeline.resolved_steps import piece_count
-from . import dephasing
+from .dephasing import spectra_of
 from .slices import NoiseSlices
 
-# The most sharers that are solved at once, and the most pieces times members.
-_SHARERS, _PIECES = 256, 2**16
-# Pieces and cycles, times members, in one ensemble. It then takes some tens of MB.
-_ENSEMBLE = 2**10
+# These keep the memory to some tens of MB: the sharers of a group, its pieces times its members,
+# and the pieces and cycles of an ensemble times its members.
+_MAX_SHARERS, _GROUP_SIZE, _ENSEMBLE_SIZE = 256, 2**16, 2**10
+# A protocol's length is rounded up to a power of the first number. A measured table of many points
+# takes the second, since its cost is in proportion to that length, and the third times fewer
+# members.
+_SPAN_RATIO, _TABLE_SPAN_RATIO, _TABLE_COST = 16, 2, 16
+# Such a table is binned from this many cycles in the protocol beyond twice the protocol's size.
+_SPARE_CYCLES = 128
+# A protocol counts as no shorter than this.
+_SHORTEST = 1e-100
 
 
 def count_pieces(experiment: Experiment) -> int:
@@ -28,65 +43,84 @@ def count_pieces(experiment: Experiment) -> int:
     return sum(piece_count(steps.distinct[index]) * count for index, count in uses.items())
 
 
-def groups_of(experiment: Experiment, wanted: Array) -> Iterator[tuple[Array, Sources]]:
-    """Yield the flat indices (S, M) of `wanted` members to solve together, and their noise.
+def groups_of(experiment: Experiment, is_wanted: Array) -> Iterator[tuple[Array, Sources]]:
+    """Yield the flat indices (S, M) of each group, and its noise.
 
-    They have one spectrum and the same terms switched on, and so take the route that each would.
+    `is_wanted` says for each flat index whether it needs sampling.
     """
     shape, steps, noise = experiment.members, experiment.schedule.distinct, experiment.noise
     assert noise is not None
-    # Sharers may differ in the numbers of any instant step but a rotation.
-    own = [
+    # 1. The arrays that shape the runs. Those of an instant step other than a rotation do not.
+    shaping_steps = [
         step if isinstance(step.instant, RotationMap) else step._replace(instant=None)
         for step in steps
     ]
-    numbers = arrays_in((experiment.sides, *own, *dot_decays(experiment.sides, experiment.uniform)))
-    axes = padded(joint_shape(shape_of(*numbers), noise.shape), len(shape))
+    decays = dot_decays(experiment.sides, experiment.uniform)
+    numbers = arrays_in((experiment.sides, *shaping_steps, *decays))
+
+    # 2. Members lie along the axes of those arrays, and sharers along all others. So a flat index
+    # is that of the member's first sharer, plus that of the first member's sharer.
+    member_shape = padded(joint_shape(shape_of(*numbers), noise.shape), len(shape))
     indices = np.arange(math.prod(shape)).reshape(shape)
-    # A flat index is that of a member's first sharer, plus that of the first member's sharer.
-    firsts = indices[tuple(map(slice, axes))].ravel()
-    sharers = indices[tuple([slice(1 if n > 1 else None) for n in axes])].ravel()
+    first_sharers = indices[tuple(map(slice, member_shape))].ravel()
+    sharers = indices[tuple([slice(1 if n > 1 else None) for n in member_shape])].ravel()
+    is_member = np.zeros(len(is_wanted), bool)
+    is_member[first_sharers] = is_wanted[first_sharers[:, None] + sharers].any(axis=1)
 
+    # 3. A number that is 0 or inf switches a term off. Members with the same switches have one
+    # kind.
     switches = [np.broadcast_to((x == 0) | np.isinf(x), shape).ravel() for x in numbers]
-    labels = np.unique([*switches, np.ones_like(wanted)], axis=1, return_inverse=True)[1].ravel()
+    kinds = np.unique([*switches, np.ones_like(is_wanted)], axis=1, return_inverse=True)[1].ravel()
     # The pieces of simultaneous parts come in an order that can differ between members.
-    is_uneven = any(len(step.parts) > 1 for step in steps)
-    most = 1 if is_uneven else max(_PIECES // max(count_pieces(experiment), 1), 1)
-    is_wanted = np.zeros(len(wanted), bool)
-    is_wanted[firsts] = wanted[firsts[:, None] + sharers].any(axis=1)
-    for members, sources in dephasing.spectra_of(experiment):
-        for label in np.unique(labels[members]):
-            alike = members[(labels[members] == label) & is_wanted[members]]
-            for first in range(0, len(alike), most):
-                for some in np.split(sharers, range(_SHARERS, len(sharers), _SHARERS)):
-                    yield some[:, None] + alike[first : first + most], sources
+    has_simultaneous = any(len(step.parts) > 1 for step in steps)
+    max_members = 1 if has_simultaneous else _GROUP_SIZE // max(count_pieces(experiment), 1)
+    sharer_chunks = chunks(len(sharers), _MAX_SHARERS)
+    for with_spectrum, sources in spectra_of(experiment):
+        for kind in np.unique(kinds[with_spectrum]):
+            members = with_spectrum[(kinds[with_spectrum] == kind) & is_member[with_spectrum]]
+            for columns, rows in product(chunks(len(members), max_members), sharer_chunks):
+                yield sharers[rows, None] + members[columns], sources
 
 
-def gathered(experiment: Experiment, grid: Array) -> Experiment:
-    """Return the members with the flat indices `grid` (S, M, 1), in the shape (S, M, T)."""
-    first, every = (experiment.take(own) for own in (grid[:1], grid))
+def gathered(experiment: Experiment, indices: Array) -> Experiment:
+    """Return the group with the flat `indices` (S, M, 1), in the shape (S, M, T).
+
+    Only the numbers in which sharers can differ get the axis S.
+    """
+    first_sharer, all_sharers = experiment.take(indices[:1]), experiment.take(indices)
+    pairs = zip(first_sharer.schedule.distinct, all_sharers.schedule.distinct, strict=True)
     steps = [
-        one if isinstance(one.instant, RotationMap) else one._replace(instant=each.instant)
-        for one, each in zip(first.schedule.distinct, every.schedule.distinct, strict=True)
+        step if isinstance(step.instant, RotationMap) else step._replace(instant=of_all.instant)
+        for step, of_all in pairs
     ]
-    times, schedule = experiment.time, replace(first.schedule, distinct=tuple(steps))
-    shape = *grid.shape[:2], 1 if times is None else len(times)
-    return replace(first, schedule=schedule, state=every.state, shape=shape, time=times)
+    times, schedule = experiment.time, replace(first_sharer.schedule, distinct=tuple(steps))
+    shape = (*indices.shape[:2], 1 if times is None else len(times))
+    return replace(
+        first_sharer, schedule=schedule, state=all_sharers.state, shape=shape, time=times
+    )
 
 
 def ensembles_of(
-    pieces: NoiseSlices, spans: Array, sources: Sources, together: bool
+    pieces: NoiseSlices, spans: Array, sources: Sources, one_by_one: bool
 ) -> Iterator[tuple[Array, float, Sources]]:
-    """Yield the members of each ensemble, a bound on their `spans`, and the noise that they feel.
+    """Yield the members of each ensemble, a bound on their spans, and the noise that they feel.
 
-    The bounds are whole powers, so that they are what they would be for a member alone.
+    `spans` (M,) are the times for which the noise is needed. They are rounded up to whole powers,
+    so that a member's bound is what it would be alone.
     """
-    # A long table has modes in proportion to the span, and is averaged far above all rates.
-    bits = 1 if any(own.is_long for d in sources.densities.values() for own in d.bands) else 4
-    spans = 2 ** (bits * np.ceil(np.log2(np.where(spans > 0, spans, 1).clip(1e-100)) / bits))
-    sizes = 2 ** np.ceil(np.log2(len(pieces) + 1 + pieces.cycles()))
+    has_table = any(bands.is_long for d in sources.densities.values() for bands in d.bands)
+    spans = np.where(spans > 0, spans, 1).clip(_SHORTEST)
+    spans = _rounded_up(spans, _TABLE_SPAN_RATIO if has_table else _SPAN_RATIO)
+    # A protocol's size, its pieces and the spins' revolutions, stands for the number of its slices.
+    sizes = _rounded_up(len(pieces) + 1 + pieces.cycles(), 2)
     for span, size in np.unique([spans, sizes], axis=1).T.tolist():
         members = np.flatnonzero((spans == span) & (sizes == size))
-        most = max(int(_ENSEMBLE / size / (16 if bits == 1 else 1)), 1) if together else 1
-        felt = sources.binned_above((128 + 2 * size) / span)
-        yield from ((members[k : k + most], span, felt) for k in range(0, len(members), most))
+        max_members = int(_ENSEMBLE_SIZE / size / (_TABLE_COST if has_table else 1))
+        binned = sources.binned_above((_SPARE_CYCLES + 2 * size) / span)
+        for chunk in chunks(len(members), 1 if one_by_one else max_members):
+            yield members[chunk], span, binned
+
+
+def _rounded_up(values: Array, ratio: float) -> Array:
+    """Return the next whole power of `ratio`."""
+    return ratio ** np.ceil(np.log2(values) / math.log2(ratio))

@@ -1,18 +1,19 @@
-"""The moments of a Gaussian noise over slices of time, with their exact covariance.
+"""Draw a Gaussian noise over slices of time, from the Cholesky factor of its exact covariance.
 
-A slice of length h has two: m = ∫ η dt and s = ∫ (2t/h − 1) η dt. Together they are x = L z, for
-independent normal numbers z and the Cholesky factor L of their covariance. So each is what the
-earlier ones predict, plus a surprise of its own.
+In a slice of length h, the noise η has the *moments* m = ∫ η dt and s = ∫ (2t/h − 1) η dt. All of
+them together are x = L z, for independent standard normal numbers z and the Cholesky factor L of
+their covariance C. So each is what the earlier ones predict, plus an *innovation* of its own.
 
-With c(t) = Re Σ w exp(−rt), the covariance of a moment i with one j of an earlier slice is
+The autocovariance is a sum of K exponentials, the *modes*, which makes C semiseparable: across any
+time, Cᵢⱼ = Re Σₖ Uᵢₖ Vⱼₖ for a later i and an earlier j (see `covariance`). The past thus reaches
+the future only through K *amplitudes*. L is built and applied block by block, in linear time:
 
-    C_ij = Re Σ_modes takes_i · exp(−r · (start_i − stop_j)) · gives_j.
+    x[block] = prediction · memory + lower · z[block].
 
-The past thus reaches the future only through one amplitude for each mode. L is therefore built and
-applied block by block, in time and memory that are linear in the slices.
+The *memory* is all earlier z, or fewer orthonormal combinations of them that fix the amplitudes.
 
-A process has one channel, or two for offsets that are correlated. A slice's R rows of x are m for
-each channel, and then s. The first axis of most arrays is that of the M members.
+A process has one *channel*, or two for offsets that are correlated. A slice's R rows of x are m for
+each channel, and then s for each. M counts members, n slices and T output times.
 """
 
 import contextlib
@@ -23,270 +24,269 @@ import numpy as np
 from scipy import linalg
 
 from .._spectra.modes import Modes
-from .._spectra.phi import phi
 from .._support import progress
 from .._support.arrays import Array
+from .._support.tiling import chunks
+from .covariance import ChannelModes, Segment, single_slices, sum_over_modes
 
-# Rows in a block, and the most numbers that a block's modes may take.
-_BLOCK, _MAX_NUMBERS = 128, 2**19
-# The memory is compressed once it has this many rows. What is dropped is this small.
-_MAX_MEMORY, _FORGOTTEN = 320, 1e-10
-# Smooth noise makes the covariance singular to rounding. The first of these fractions of each
-# variance with which it can be factorised is added to it.
+# Rows in a block, at which matrix products are efficient; and the most rows times modes, 8 MB.
+_BLOCK_ROWS, _MAX_ENTRIES = 128, 2**19
+# The memory is compressed once it is longer than this, or than twice the 2K numbers that can
+# matter. What is dropped has less than this share of the largest effect.
+_MAX_MEMORY, _COMPRESSION_TOLERANCE = 320, 1e-10
+# Smooth noise makes C singular to rounding. The first of these fractions of each variance with
+# which it can be factorised is added to it.
 _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
+# A static channel that shares all but this fraction of its variance is fully correlated.
+_ROUNDING = 1e-14
 
 
-class _Span(NamedTuple):
-    """The factors of C for some slices in a row. Any axes in front count several such spans."""
-
-    #: The lower half of C among its rows, (M, rows, rows).
-    covariance: Array
-    #: What they take from the amplitudes at its start, and give to those at its stop.
-    takes: Array
-    gives: Array
-    #: exp(−r · its length), (M, 1, modes).
-    decay: Array
-
-    def joined(self) -> "_Span":
-        """Return one span from 2ᵏ of them along the first axis, by joining neighbours in pairs."""
-        while len(self.takes) > 1:
-            early, late = (_Span(*[array[k::2] for array in self]) for k in (0, 1))
-            between = _dot(late.takes, early.gives)
-            self = _Span(
-                np.block([[early.covariance, 0 * between], [between, late.covariance]]),
-                np.concatenate([early.takes, late.takes * early.decay], axis=-2),
-                np.concatenate([early.gives * late.decay, late.gives], axis=-2),
-                early.decay * late.decay,
-            )
-        return _Span(*[array[0] for array in self])
-
-
-class _CholeskyRows(NamedTuple):
-    """x[rows] = recall @ memory + lower @ z[rows], where the memory stands for all earlier z."""
+class _Block(NamedTuple):
+    """Some `rows` of L. The matrices have the M members along their first axis."""
 
     rows: slice
-    recall: Array
+    prediction: Array
     lower: Array
     #: The next memory is this times the memory and z[rows], stacked. None keeps all of those.
-    keep: Array | None = None
+    compression: Array | None = None
 
 
-class Partial(NamedTuple):
-    """The rows that L would have if a slice stopped early, at each of T outputs."""
+class _EarlyStop(NamedTuple):
+    """The rows that L would have if one slice stopped early, at each of T outputs."""
 
+    #: The number of the slice's block.
     block: int
-    #: What they take from the memory and the block's earlier z, stacked: (M, T, R, those).
-    recall: Array
-    #: Their covariance, given all that: (M, T, R, R).
-    surprise: Array
+    #: It multiplies the memory and the block's earlier z, stacked: (M, T, R, those).
+    prediction: Array
+    #: The covariance of the innovation, (M, T, R, R).
+    innovation: Array
 
 
 class Process:
     """One noise over n slices, for M members."""
 
     def __init__(
-        self, modes: dict[tuple[int, int], Modes], durations: Array, inside: dict[int, Array]
+        self, modes: dict[tuple[int, int], Modes], durations: Array, outputs: dict[int, Array]
     ) -> None:
         """Factorise the covariance, for slices of the `durations` (n, M).
 
-        `modes` holds c(t) for each pair of channels. `inside` gives, for some slices, the times
-        (M, T) after their start at which outputs lie.
+        `modes` holds the autocovariance for each pair of channels. `outputs` gives, under the
+        numbers of some slices, the times (M, T) after their start at which outputs lie.
         """
         self.channels = max(max(pair) for pair in modes) + 1
-        self._durations, self._inside, unit = durations, inside, np.eye(self.channels)
+        self._durations, self._outputs = durations, outputs
         weights, rates = Modes.joined(list(modes.values()))
-        pairs = np.repeat(list(modes), [len(own.rates) for own in modes.values()], axis=0)
-        # Mode k adds later[a, k] · earlier[b, k] · exp(−rate · t) to the covariance of a and b.
-        later, earlier = unit[:, pairs[:, 0]], unit[:, pairs[:, 1]] * weights
+        counts = [len(of_pair.rates) for of_pair in modes.values()]
+        later, earlier = np.repeat(list(modes), counts, axis=0).T  # each mode's two channels
+        unit = np.eye(self.channels)
+        all_modes = ChannelModes(rates, unit[:, later], unit[:, earlier] * weights)
 
-        # Static noise has numbers of its own, so that an echo cancels it exactly.
-        self._static = _root((later[:, rates == 0] @ earlier[:, rates == 0].T).real)
-        moves = (rates != 0) & (weights != 0)
-        self._rates, self._later, self._earlier = rates[moves], later[:, moves], earlier[:, moves]
-        #: How many normal numbers a run takes: the static ones, then each slice's.
-        self.size = self.channels * (1 + 2 * len(durations) * bool(moves.any()))
-        #: The variance that the jitter has added in all, (M,).
-        self.excess = np.zeros(durations.shape[1])
-        self._blocks: list[_CholeskyRows] = []
-        self.partials: dict[int, Partial] = {}
-        for self._jitter in _JITTERS if moves.any() else ():
+        # Static noise has normal numbers of its own, so that an echo cancels it exactly.
+        static = all_modes.take(rates == 0)
+        self._static_factor = _singular_cholesky((static.later @ static.earlier.T).real)
+        self._modes = all_modes.take((rates != 0) & (weights != 0))
+        fluctuates = len(self._modes.rates) > 0
+        #: How many normal numbers a run takes: the static ones, then R for each slice.
+        self.size = self.channels * (1 + 2 * len(durations) * fluctuates)
+        #: The variance that the jitter has added to each slice's moments, (n, M).
+        self.added_variance = np.zeros(durations.shape)
+        self.early_stops: dict[int, _EarlyStop] = {}
+        self._blocks: list[_Block] = []
+        if not fluctuates:
+            return
+        for jitter in _JITTERS:
             with contextlib.suppress(np.linalg.LinAlgError):
-                self._factorise()
+                self._factorise(jitter)
                 return
-        if moves.any():
-            raise ValueError("the noise's covariance overflows. Are all numbers in one unit?")
+        raise ValueError("the noise's covariance overflows. Are all numbers in one unit?")
 
-    def _spans(self, durations: Array) -> tuple[_Span, Array]:
-        """Return the span of each slice alone, and the jitter (..., R) in its covariance."""
-        lengths, position = np.unique(durations, return_inverse=True)
-        h, position = lengths[:, None], position.reshape(durations.shape)
-        decay, first, second, third, fourth = phi(-h * self._rates, 4)
-        # ∫ exp(−rt) dt with the weights 1 and 2t/h − 1. Seen from the stop, the second one is odd.
-        once = np.stack([h * first, h * (first - 2 * second)], axis=1)[:, :, None]
-        takes, gives = once * self._later, once * self._earlier * [[[1]], [[-1]]]
-        # ∬ exp(−r |t − t'|) dt dt' with each weight twice. With one of each it vanishes.
-        twice = 2 * h[:, None] ** 2 * np.stack([second, 4 * (third - fourth) - second], axis=1)
-        within = np.einsum("hpk,abk->hpab", twice, self._later[:, None] * self._earlier).real
-        covariance = within[:, :, :, None] * np.eye(2)[:, None, :, None]
+    def _block_slices(self) -> list[slice]:
+        """Return the slices of each block. Their number is a power of 2, as `joined` needs."""
+        max_rows = min(_BLOCK_ROWS, _MAX_ENTRIES / len(self._modes.rates))
+        max_length = max(max_rows / (2 * self.channels), 1)
+        blocks, first, count = [], 0, len(self._durations)
+        while first < count:
+            length = 2 ** int(math.log2(min(max_length, count - first)))
+            blocks.append(slice(first, first + length))
+            first += length
+        return blocks
 
-        # Rounding follows the size of the modes, which can cancel where a line has whole periods.
-        rows = 2 * self.channels
-        sizes = np.abs(twice[:, 0]) @ np.abs(self._later * self._earlier).T
-        added = self._jitter * np.tile(sizes, 2) + 1e-300
-        covariance = covariance.reshape(-1, rows, rows) + added[..., None] * np.eye(rows)
-        shape = len(h), rows, -1
-        factors = covariance, takes.reshape(shape), gives.reshape(shape), decay[:, None]
-        return _Span(*[array[position] for array in factors]), added[position]
+    def _factorise(self, jitter: float) -> None:
+        """Build the blocks of L, or raise a `LinAlgError` if the `jitter` is too small."""
+        (count, members), modes = self._durations.shape, len(self._modes.rates)
+        rows_per_slice, self._blocks = 2 * self.channels, []
+        # What each number of the memory adds to the amplitudes at the block's start.
+        amplitudes = np.zeros((members, 0, modes), complex)  # (M, memory, K)
+        for slices in progress.each(self._block_slices()):
+            durations = self._durations[slices]
+            singles, added = single_slices(self._modes, durations, jitter)
+            self.added_variance[slices] = added.sum(axis=2)
+            segment = singles.joined()
 
-    def _factorise(self) -> None:
-        (count, members), rows, modes = self._durations.shape, 2 * self.channels, len(self._rates)
-        length = 2 ** max(int(math.log2(min(_BLOCK, _MAX_NUMBERS / modes) / rows)), 0)
-        self._blocks, self.excess, stop = [], np.zeros(members), 0
-        # What each number of the memory adds to the amplitudes, at the block's start.
-        amplitudes = np.zeros((members, 0, modes), complex)
-        # Each block is a power of 2 long.
-        rest = [2**k for k in reversed(range(length.bit_length())) if count % length & 2**k]
-        for size in progress.each([length] * (count // length) + rest):
-            first, stop = stop, stop + size
-            durations = self._durations[first:stop]
-            spans, added = self._spans(durations)
-            self.excess += added.sum(axis=(0, 2))
-            whole = spans.joined()
-            recall = _dot(whole.takes, amplitudes)
-            lower = np.linalg.cholesky(whole.covariance - recall @ recall.swapaxes(1, 2))
-            block = _CholeskyRows(slice(first * rows, stop * rows), recall, lower)
-            for index in self._inside.keys() & range(first, stop):
-                before = _Span(*[array[: index - first] for array in spans])
-                self.partials[index] = self._partial(self._inside[index], block, amplitudes, before)
+            prediction = sum_over_modes(segment.u, amplitudes)  # (M, rows, memory)
+            lower = np.linalg.cholesky(segment.covariance - prediction @ prediction.swapaxes(1, 2))
+            rows = slice(slices.start * rows_per_slice, slices.stop * rows_per_slice)
+            block = _Block(rows, prediction, lower)
+            for index in self._outputs.keys() & range(slices.start, slices.stop):
+                earlier = singles.take(slice(index - slices.start))
+                self.early_stops[index] = self._early_stop(
+                    index, block, amplitudes, earlier, jitter
+                )
 
-            if stop < count:
-                amplitudes = amplitudes * whole.decay
-                news = _solve(lower, whole.gives.view(float) - recall @ amplitudes.view(float))
-                amplitudes = np.hstack([amplitudes, news.view(complex)])
+            if slices.stop < count:
+                # Move the amplitudes to the block's stop, and add those of its own z.
+                amplitudes = amplitudes * segment.decay
+                unexplained = segment.v.view(float) - prediction @ amplitudes.view(float)
+                amplitudes = np.hstack([amplitudes, _solve_lower(lower, unexplained).view(complex)])
                 if amplitudes.shape[1] > min(_MAX_MEMORY, 4 * modes):
-                    block = block._replace(keep=self._essence(amplitudes, durations.sum(axis=0)))
-                    amplitudes = (block.keep @ amplitudes.view(float)).view(complex)
+                    compression = self._compression(amplitudes, durations.sum(axis=0))
+                    amplitudes = (compression @ amplitudes.view(float)).view(complex)
+                    block = block._replace(compression=compression)
             self._blocks.append(block)
 
-    def _essence(self, amplitudes: Array, durations: Array) -> Array:
-        """Return orthonormal rows that span all of the memory that the future can feel."""
-        felt = amplitudes / (np.abs(self._rates) + 1 / (durations[:, None, None] + 1e-100))
-        found = [linalg.qr(own, mode="economic", pivoting=True) for own in felt.view(float)]
-        sizes = np.abs([triangle.diagonal() for _, triangle, _ in found])
-        rank = (sizes > _FORGOTTEN * sizes[:, :1]).sum(axis=1).max()
-        return np.array([basis[:, :rank].T for basis, _, _ in found])
+    def _compression(self, amplitudes: Array, block_time: Array) -> Array:
+        """Return orthonormal rows (M, rank, memory) that span the `amplitudes`, by pivoted QR."""
+        # A mode acts on the next block for the shorter of its lifetime and `block_time` (M,).
+        time = block_time[:, None, None]
+        effects = amplitudes * time / (1 + np.abs(self._modes.rates) * time)
+        factors = [linalg.qr(x, mode="economic", pivoting=True) for x in effects.view(float)]
+        pivots = np.abs([triangle.diagonal() for _, triangle, _ in factors])
+        rank = (pivots > _COMPRESSION_TOLERANCE * pivots[:, :1]).sum(axis=1).max()
+        return np.array([basis[:, :rank].T for basis, _, _ in factors])
 
-    def _partial(
-        self, times: Array, block: _CholeskyRows, amplitudes: Array, before: _Span
-    ) -> Partial:
-        """Return the rows for a slice that stops at `times`, and follows the spans `before`."""
-        members, rows, modes = len(times), 2 * self.channels, len(self._rates)
-        # From the start of each earlier slice of the block, and of this one, to this one's start.
-        decays = np.vstack([before.decay, np.ones((1, members, 1, modes))])[::-1].cumprod(0)[::-1]
-        gives = (before.gives * decays[1:]).swapaxes(0, 1).reshape(members, -1, modes)
-        sources, parts = np.hstack([amplitudes * decays[0], gives]), []
-        most = max(_MAX_NUMBERS // (8 * modes * members), 1)
-        for first in range(0, times.shape[1], most):
-            spans, _ = self._spans(times[:, first : first + most])
-            parts.append((spans.covariance, _dot(spans.takes.reshape(members, -1, modes), sources)))
-        own, known = map(np.hstack, zip(*parts, strict=True))
+    def _early_stop(
+        self, index: int, block: _Block, amplitudes: Array, earlier: Segment, jitter: float
+    ) -> _EarlyStop:
+        """Return the rows of L for slice `index`, if it stops at each of its outputs.
 
-        far, near = np.split(known.swapaxes(1, 2), [amplitudes.shape[1]], axis=1)
-        count = near.shape[1]
-        near = _solve(block.lower[:, :count, :count], near - block.recall[:, :count] @ far)
-        recall = np.hstack([far, near]).swapaxes(1, 2).reshape(*times.shape, rows, -1)
-        surprise = own - recall @ recall.swapaxes(2, 3)
-        # This raises the error that asks for more jitter.
-        np.linalg.cholesky(surprise)
-        return Partial(len(self._blocks), recall, surprise)
+        It follows the `earlier` slices of its `block`, at whose start the `amplitudes` hold.
+        """
+        times = self._outputs[index]  # (M, T)
+        members, memory, modes = amplitudes.shape
 
-    def draw(self, normals: Array, members: Any = slice(None)) -> "Draw":
-        """Return the runs that `normals` (members, size, runs) give."""
-        static, z = self._static @ normals[:, : self.channels], normals[:, self.channels :]
-        durations = self._durations[:, members].T
+        # 1. Move the amplitudes, and V of each earlier slice, to the start of this one.
+        decays = np.vstack([earlier.decay, np.ones((1, members, 1, modes))])
+        from_each_start = decays[::-1].cumprod(axis=0)[::-1]
+        v = (earlier.v * from_each_start[1:]).swapaxes(0, 1).reshape(members, -1, modes)
+        past = np.hstack([amplitudes * from_each_start[0], v])  # (M, memory + earlier rows, K)
+
+        # 2. The covariance of the shortened slice with itself, and with that past. An output takes
+        # about 8 complex numbers for each mode.
+        parts = []
+        for outputs in chunks(times.shape[1], _MAX_ENTRIES // (8 * modes * members)):
+            short, _ = single_slices(self._modes, times[:, outputs], jitter)
+            with_past = sum_over_modes(short.u.reshape(members, -1, modes), past)
+            parts.append((short.covariance, with_past))
+        covariance, with_past = map(np.hstack, zip(*parts, strict=True))
+
+        # 3. One more step of Cholesky's method: from the earlier rows of x to their z.
+        on_memory, with_rows = np.split(with_past.swapaxes(1, 2), [memory], axis=1)
+        rows = slice(with_rows.shape[1])
+        unexplained = with_rows - block.prediction[:, rows] @ on_memory
+        on_z = _solve_lower(block.lower[:, rows, rows], unexplained)
+        prediction = np.hstack([on_memory, on_z]).swapaxes(1, 2)
+        prediction = prediction.reshape(*times.shape, 2 * self.channels, -1)
+        innovation = covariance - prediction @ prediction.swapaxes(2, 3)
+        np.linalg.cholesky(innovation)  # This raises the error that asks for more jitter.
+        return _EarlyStop(len(self._blocks), prediction, innovation)
+
+    def realise(self, normals: Array, members: Any = slice(None)) -> "Realisation":
+        """Return the runs that the `normals` (members, size, runs) give."""
+        static = self._static_factor @ normals[:, : self.channels]
+        z, durations = normals[:, self.channels :], self._durations[:, members].T
         x = np.zeros((len(z), durations.shape[1] * 2 * self.channels, z.shape[-1]))
         memory, memories = z[:, :0], {}
-        wanted = {partial.block for partial in self.partials.values()}
-        for index, (rows, recall, lower, keep) in enumerate(self._blocks):
+        blocks_with_outputs = {stop.block for stop in self.early_stops.values()}
+        for number, (rows, prediction, lower, compression) in enumerate(self._blocks):
             x[:, rows] = lower[members] @ z[:, rows]
-            if index:
-                x[:, rows] += recall[members] @ memory
+            if number:
+                x[:, rows] += prediction[members] @ memory
             memory = np.hstack([memory, z[:, rows]])
-            if index in wanted:
-                memories[index] = memory
-            memory = memory if keep is None else keep[members] @ memory
-        x = x.reshape(*durations.shape, 2, self.channels, -1)
-        if self._static.any():
-            x[:, :, 0] += durations[..., None, None] * static[:, None]
-        return Draw(self, members, x, static, z, memories)
+            if number in blocks_with_outputs:
+                memories[number] = memory
+            if compression is not None:
+                memory = compression[members] @ memory
+        moments = x.reshape(*durations.shape, 2, self.channels, -1)
+        if self._static_factor.any():
+            moments[:, :, 0] += durations[..., None, None] * static[:, None]
+        return Realisation(self, members, moments, static, z, memories)
 
-    def pull_back(self, weights: Array) -> Array:
-        """Return Lᵀ `weights`: how sums of the moments (M, n, 2, channels, sums) depend on z."""
-        out = np.empty((len(weights), self.size, weights.shape[-1]))
-        on_static = np.einsum("nm,mncs->mcs", self._durations, weights[:, :, 0])
-        out[:, : self.channels] = self._static.T @ on_static
-        flat, on_z = weights.reshape(len(out), -1, out.shape[-1]), out[:, self.channels :]
-        on_next = None
-        for rows, recall, lower, keep in reversed(self._blocks):
-            on_z[:, rows] = lower.swapaxes(1, 2) @ flat[:, rows]
-            on_memory = recall.swapaxes(1, 2) @ flat[:, rows]
-            if on_next is not None:
-                on_next = on_next if keep is None else keep.swapaxes(1, 2) @ on_next
-                on_z[:, rows] += on_next[:, on_memory.shape[1] :]
-                on_memory += on_next[:, : on_memory.shape[1]]
-            on_next = on_memory
+    def gradients_by_normals(self, by_moments: Array) -> Array:
+        """Turn gradients by the moments, (M, n, 2, channels, F), into those by z, (M, size, F).
+
+        That is the product with Lᵀ: `realise`, backwards.
+        """
+        members, features = len(by_moments), by_moments.shape[-1]
+        out = np.empty((members, self.size, features))
+        by_static = np.einsum("nm,mncf->mcf", self._durations, by_moments[:, :, 0])
+        out[:, : self.channels] = self._static_factor.T @ by_static
+
+        by_x, by_z = by_moments.reshape(members, -1, features), out[:, self.channels :]
+        by_next_memory = None
+        for rows, prediction, lower, compression in reversed(self._blocks):
+            by_z[:, rows] = lower.swapaxes(1, 2) @ by_x[:, rows]
+            by_memory = prediction.swapaxes(1, 2) @ by_x[:, rows]
+            if by_next_memory is not None:
+                if compression is not None:
+                    by_next_memory = compression.swapaxes(1, 2) @ by_next_memory
+                by_z[:, rows] += by_next_memory[:, by_memory.shape[1] :]
+                by_memory += by_next_memory[:, : by_memory.shape[1]]
+            by_next_memory = by_memory
         return out
 
 
-class Draw(NamedTuple):
+class Realisation(NamedTuple):
     """Some runs of a process, for some of its members."""
 
     process: Process
     members: Any
-    #: (members, n, 2, channels, runs).
+    #: (members, n, 2, channels, runs), with m before s.
     moments: Array
+    #: The static part of η, (members, channels, runs), and the numbers (members, n · R, runs).
     static: Array
     z: Array
+    #: For each block that has outputs, its memory and its z, stacked.
     memories: dict[int, Array]
 
-    def partial(self, index: int, outputs: Array, times: Array, whole: bool) -> tuple[Array, Array]:
-        """Return the moments of a slice that stops at the `times` of some of its `outputs`.
+    def stopped_early(
+        self, index: int, outputs: Array, times: Array, with_innovation: bool
+    ) -> tuple[Array, Array]:
+        """Return the moments of slice `index`, if it stops at some of its `outputs`.
 
-        They are (columns, 2, channels, runs), and come with their surprise (columns, R, R). They
-        include it if they are to be `whole`. It then takes the slice's own z, so that they depend
-        on no other output, and join up with `moments`.
+        Those lie at the `times` (members, outputs) after its start, and each entry is a *column*.
+        The moments are (columns, 2, channels, runs), and come with the covariance (columns, R, R)
+        of their innovation. Where that is included, it takes the slice's own z, so that the moments
+        depend on no other output, and join up with those of the whole slice.
         """
-        rows = 2 * self.process.channels
-        out = np.zeros((*times.shape, rows, self.static.shape[-1]))
-        out[:, :, : rows // 2] = times[..., None, None] * self.static[:, None]
-        surprise = np.zeros((*times.shape, rows, rows))
-        if partial := self.process.partials.get(index):
-            recall, surprise = (x[self.members][:, outputs] for x in partial[1:])
-            flat = recall.reshape(len(recall), times.shape[1] * rows, -1)
-            out += (flat @ self.memories[partial.block][:, : flat.shape[-1]]).reshape(out.shape)
-            if whole:
-                out += np.linalg.cholesky(surprise) @ self.z[:, None, index * rows :][:, :, :rows]
-        return out.reshape(times.size, 2, rows // 2, -1), surprise.reshape(-1, rows, rows)
+        channels, runs = self.static.shape[1:]
+        rows = 2 * channels
+        x = np.zeros((*times.shape, rows, runs))
+        x[:, :, :channels] = times[..., None, None] * self.static[:, None]
+        innovation = np.zeros((*times.shape, rows, rows))
+        if stop := self.process.early_stops.get(index):
+            prediction = stop.prediction[self.members][:, outputs]
+            innovation = stop.innovation[self.members][:, outputs]
+            past = self.memories[stop.block][:, : prediction.shape[-1]]
+            x += (prediction.reshape(len(x), len(outputs) * rows, -1) @ past).reshape(x.shape)
+            if with_innovation:
+                z = self.z[:, None, index * rows : (index + 1) * rows]
+                x += np.linalg.cholesky(innovation) @ z
+        return x.reshape(times.size, 2, channels, runs), innovation.reshape(-1, rows, rows)
 
 
-def _dot(first: Array, second: Array) -> Array:
-    """Return Re Σ first · second over the modes, for each row of the one and of the other."""
-    return first.conj().view(float) @ second.view(float).swapaxes(-1, -2)
-
-
-def _solve(lower: Array, right: Array) -> Array:
-    """Return lower⁻¹ right, for each member."""
+def _solve_lower(lower: Array, right: Array) -> Array:
+    """Return lower⁻¹ · right, for each member."""
     out = np.empty(right.shape)
     for k in range(len(out) if out.size else 0):
         out[k] = linalg.solve_triangular(lower[k], right[k], lower=True, check_finite=False)
     return out
 
 
-def _root(covariance: Array) -> Array:
+def _singular_cholesky(covariance: Array) -> Array:
     """Return the Cholesky factor of one or two channels, even if they are fully correlated."""
-    root = np.diag(np.sqrt(covariance.diagonal()))
-    if len(root) == 2 and root[0, 0]:
-        root[1, 0] = covariance[1, 0] / root[0, 0]
-        unshared = covariance[1, 1] - root[1, 0] ** 2
-        root[1, 1] = math.sqrt(unshared) if unshared > 1e-14 * covariance[1, 1] else 0.0
-    return root
+    factor = np.diag(np.sqrt(covariance.diagonal()))
+    if len(factor) == 2 and factor[0, 0]:
+        factor[1, 0] = covariance[1, 0] / factor[0, 0]
+        unshared = covariance[1, 1] - factor[1, 0] ** 2
+        factor[1, 1] = math.sqrt(unshared) if unshared > _ROUNDING * covariance[1, 1] else 0.0
+    return factor

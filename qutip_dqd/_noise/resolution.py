@@ -1,211 +1,214 @@
-"""How long a slice may be, from an estimate of the error that slicing leaves.
+"""How long a slice of constant noise may be, from an estimate of the error that slicing leaves.
 
 Only the integral of a noise matters where it commutes with all else, as an offset does in a wait.
-Where a drive or an exchange g meets a detuning d, the spins turn at ν = √(g² + d²), and a part of
-the noise's effect oscillates at ν. That part adds weight · S(ν)/2 of variance to the spins' angles
-in a unit of time. A slice of length h gets a fraction (νh)²/6 of it wrong if it has only the
-noise's mean, (νh)⁴/480 if it has its slope too, and at worst all. Faster noise can alias onto ν
-with no more than that strength.
+Where a drive or an exchange g meets a detuning d, the spins rotate at the speed ν = √(g² + d²), and
+a part of the noise's effect oscillates at ν. By the golden rule, that part adds the variance
 
-Noise that is faster than a slice also slows the turn: if the slice misses a variance v of the
-phase, only exp(−v/2) is left of what lies across it. A drive takes that factor as its gain. The
-other terms have no such handle, and take slices short enough for it not to matter, unless nothing
-damps the oscillation; `Resolution.lag` then says how wrong it is.
+    rate = weight · S(ν) / 2
+
+to the spins' angles in a unit of time, for the spectrum S. The weight is (g/ν)² for noise on d, and
+(gd/ν)² for relative noise on g. A slice of length h gets a fraction (νh)²/6 of that wrong if it has
+only the noise's mean, (νh)⁴/480 if it has its slope too, and at worst all. Faster noise can alias
+onto ν with no more than its own strength.
+
+Noise that is faster than a slice also slows the rotation: if the slice misses a variance v of the
+phase, only exp(−v/2) of g is left. A drive under offset noise takes that factor as its *gain*. The
+other couplings *lag*. They take slices short enough for that not to matter, unless nothing damps
+the oscillation; `Resolution.lag_error` then says how wrong it is.
+
+A *piece* is the time between two switches of the controls, and M counts members.
 """
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._experiment.noise import OFFSETS
 from .._experiment.sides import dot_decays
-from .._spectra.density import Density
-from .._spectra.modes import Modes
-from .._spectra.phi import phi
-from .._support.arrays import Array, nonzero
+from .._support.arrays import Array, Real, nonzero
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces, Tone
-from .slices import NoiseSlices, peak, shaping
+from .bounds import Bounds
+from .slices import NoiseSlices
+from .terms import envelope_speed, exchange_strength, peak
 
-# However strong a decay is, this fraction of its exponent may be wrong.
-_OF_DECAY = 1e-3
-# The angle by which unresolved noise may fail to slow the spins. With slices of the second number
-# of radians, the oscillation has died before that error reaches 1e-3 of a probability.
-_LAG, _FINEST_FOR_LAG = 1.5e-3, 0.048
+# The denominators of the two fractions above.
+_WITH_MEAN, _WITH_SLOPE = 6, 480
+# Noise shifts a detuning by up to so many of its standard deviations.
+_DEVIATIONS = 2
+# A piece of finite length also feels noise down to this fraction of ν.
+_LINE_WIDTH = 0.7
+# The angle by which the spins may lag. With slices of the second number of radians, the noise has
+# damped their oscillation before the lag costs 1e-3 of a probability.
+_MAX_LAG, _FINEST_RADIANS = 1.5e-3, 0.048
+# A slice with its slope misses v = S h / 36 of white noise.
+_MISSED_OF_WHITE = 1 / 36
 # Up to this, the error in a probability is within what the mean promises.
-_PROMISED = 2e-3
+_PROMISED_ERROR = 2e-3
 # No piece is cut so finely that the whole protocol would have more slices than this.
 _MAX_SLICES = 2**16
-
-
-class Bounds:
-    """What one spectrum can do to the spins, at most. Frequencies are angular here."""
-
-    def __init__(self, density: Density, modes: Modes, span: float) -> None:
-        """The `modes` hold for times up to `span`."""
-        self.density, edges = density, density.edges
-        self._edges = np.log(np.concatenate([[1e-300], edges]))
-        tops = np.log(np.maximum(density.at(edges), density.at(np.nextafter(edges, 0))) + 1e-300)
-        # A band's top counts in full below it, and fades as f⁻⁸ above it.
-        self._later = np.append(np.maximum.accumulate(tops[::-1])[::-1], -np.inf)
-        self._earlier = np.append(-np.inf, np.maximum.accumulate(tops + 8 * self._edges[1:]))
-
-        # The grid of times follows the spectrum, so that no unit and no other member moves it.
-        own = math.log2([*edges[:1], *[line.rate for line in density.lines if line.rate], 1][0])
-        self._times = math.ceil(math.log2(span) + own) - own - np.arange(30, -1, -1)
-        times, self._modes = 2.0**self._times, modes
-        growth = 2 * times * (phi(-times[:, None] * modes.rates, 2)[2] @ modes.weights).real
-        self._growth = np.log(np.abs(growth) + 1e-300)
-
-    def at(self, speed: Array) -> Array:
-        """Return S at `speed` itself."""
-        return self.density.at(speed / (2 * math.pi) + 1e-100)
-
-    def above(self, speed: Array) -> Array:
-        """Return the largest S at `speed` or above."""
-        f = np.log(speed / (2 * math.pi) + 1e-100)
-        k = self._edges.searchsorted(f) - 1
-        at_edges = np.exp(np.maximum(self._later[k], self._earlier[k] - 8 * f))
-        return np.maximum(np.maximum(self.at(speed), self.at(30 * speed)), at_edges)
-
-    def of_mean(self, time: Array) -> Array:
-        """Return the variance of the noise's mean over a `time`."""
-        time = time + 1e-100
-        return np.exp(np.interp(np.log2(time), self._times, self._growth)) / time
-
-    def missed(self, length: Array, slope: Array, speed: Array) -> Array:
-        """Return v, for slices of a `length` with a share of their `slope`, above `speed`.
-
-        About its mean in a slice the phase has the variance 2h²φ₄. The slice keeps (m² + s²)/12.
-        """
-        times, position = np.unique(np.minimum(length, 3 / (speed + 1e-300)), return_inverse=True)
-        weights, rates = self._modes
-        second, third, fourth = (
-            (2 * times**2 * (own @ weights).real)[position].reshape(length.shape)
-            for own in phi(-times[:, None] * rates, 4)[2:]
-        )
-        return fourth - (second + slope**2 * (4 * (third - fourth) - second)) / 12
+# It keeps 0/0 away, and its square does not underflow.
+_TINY = 1e-150
 
 
 class _Coupling(NamedTuple):
-    """What some sources do through one term, in some pieces. The arrays are (pieces, M)."""
+    """What some sources of noise do through one term, in some pieces. Arrays are (pieces, M)."""
 
-    where: slice
-    sources: list[Bounds]
+    rows: slice
+    spectra: list[Bounds]
     weight: Array
     #: ν, at least and at most.
     slowest: Array
     fastest: Array
-    #: The spin whose gain stands for the noise within a slice, if one does.
+    #: The spin whose drive takes a gain, or None if the coupling lags.
     spin: int | None
+
+
+class Cut(NamedTuple):
+    """How to slice each piece."""
+
+    #: (pieces, M): the longest slice, and the share from 0 to 1 of its slope that it needs.
+    lengths: Array
+    slope_shares: Array
+    #: (M,): the error in the angles' variance that the limit on the number of slices adds.
+    excess_variance: Array
 
 
 class Resolution:
     """The estimate for some members."""
 
     def __init__(
-        self, experiment: Experiment, pieces: NoiseSlices, bounds: dict[str, Bounds]
+        self, experiment: Experiment, pieces: NoiseSlices, spectra: dict[str, Bounds]
     ) -> None:
-        """`bounds` holds the spectrum of each source that acts."""
-        self._pieces, self._bounds = pieces, bounds
-        self._span = pieces.durations.sum(axis=0)
-        self._active_time = pieces.durations[pieces.is_active].sum(axis=0) + 1e-300
-        self._decay = np.ravel(sum(dot_decays(experiment.sides, experiment.uniform)))
-        self._couplings = [c for own in pieces.tables() for c in self._in_table(*own)]
-
-    def _in_table(self, where: slice, table: Pieces) -> Iterator[_Coupling]:
-        fields = [table.shift[k] - table.offset[k] for k in (0, 1)]
-        tones = [Tone(table.drive, 0.0), *table.tones]
-        drives = [[np.abs(tone.drive[k]) * peak(tone.smooth) for tone in tones] for k in (0, 1)]
-        smooth_exchanges = [
-            np.abs(ramp.exchange) * peak(ramp.smooth) for ramp in table.smooth_exchanges
+        """`spectra` holds the bounds of each source that acts, under its name."""
+        self._pieces, self._spectra = pieces, spectra
+        self._total_time = pieces.durations.sum(axis=0)  # (M,), like the next two
+        self._active_time = pieces.durations[pieces.is_active].sum(axis=0) + _TINY**2
+        self._decay_rate = np.ravel(sum(dot_decays(experiment.sides, experiment.uniform)))
+        self._couplings = [
+            coupling for rows, some in pieces.tables() for coupling in self._in_pieces(rows, some)
         ]
-        exchange, changing = np.abs(table.exchange) + sum(smooth_exchanges), shaping(table)
+
+    def _in_pieces(self, rows: slice, pieces: Pieces) -> Iterator[_Coupling]:
+        """Yield the couplings of each drive on each spin, and of the exchange, in some `rows`."""
+        detunings = [pieces.shift[k] - pieces.offset[k] for k in (0, 1)]
+        tones = [
+            Tone(pieces.drive, 0.0),
+            *pieces.tones,
+        ]  # The constant drive is one at frequency 0.
+        drives = [[np.abs(tone.drive[k]) * peak(tone.smooth) for tone in tones] for k in (0, 1)]
+        exchange, shaping = exchange_strength(pieces), envelope_speed(pieces)
         for k in (0, 1):
             for tone, drive in zip(tones, drives[k], strict=True):
-                others = exchange + (sum(drives[k]) - drive) + changing
-                yield from self._of_term(where, k, drive, fields[k] - tone.frequency, others)
-        others = sum(drives[0]) + sum(drives[1]) + changing
-        yield from self._of_term(where, None, exchange, fields[0] - fields[1], others)
+                others = exchange + (sum(drives[k]) - drive) + shaping
+                yield from self._of_term(rows, k, drive, detunings[k] - tone.frequency, others)
+        others = sum(drives[0]) + sum(drives[1]) + shaping
+        yield from self._of_term(rows, None, exchange, detunings[0] - detunings[1], others)
 
-    def _of_term(self, where: slice, spin: int | None, *numbers: Any) -> Iterator[_Coupling]:
-        """Yield the couplings of a `spin`'s drive, or else of the exchange.
+    def _of_term(
+        self, rows: slice, spin: int | None, strength: Real, detuning: Real, others: Real
+    ) -> Iterator[_Coupling]:
+        """Yield the couplings of a `spin`'s drive, or for None of the exchange.
 
-        The `numbers` are its g, its d, and the speed of the other terms, by which d is blurred.
+        It has the `strength` g and the `detuning` d. The speed of all `others` makes d uncertain.
         """
-        if not nonzero(numbers[0]):
+        if not nonzero(strength):
             return
-        shape = (where.stop - where.start, 1, len(self._span), 1)
-        strength, detuning, blur = (np.broadcast_to(np.abs(x), shape)[:, 0, :, 0] for x in numbers)
-        names, own = (OFFSETS, "exchange") if spin is None else (OFFSETS[spin : spin + 1], "drive")
-        offsets = [self._bounds[name] for name in names if name in self._bounds]
-        blur = blur + sum(2 * np.sqrt(source.of_mean(self._span)) for source in offsets)
-        slowest = np.hypot(strength, np.maximum(detuning - blur, 0)) + 1e-150
-        across = detuning + blur + self._decay + sum(source.at(slowest) for source in offsets) / 2
-        fastest = np.hypot(strength, across) + 1e-150
+        shape = (rows.stop - rows.start, 1, len(self._total_time), 1)  # that of a table's numbers
+        g, d, uncertainty = (
+            np.broadcast_to(np.abs(x), shape)[:, 0, :, 0] for x in (strength, detuning, others)
+        )
+        sides = OFFSETS if spin is None else [OFFSETS[spin]]
+        offsets = [self._spectra[side] for side in sides if side in self._spectra]
+
+        # Slow noise shifts d, and decay and fast noise broaden it.
+        deviation = sum(np.sqrt(x.variance_of_mean(self._total_time)) for x in offsets)
+        uncertainty = uncertainty + _DEVIATIONS * deviation
+        slowest = np.hypot(g, np.maximum(d - uncertainty, 0)) + _TINY
+        broadening = self._decay_rate + sum(x.density_at(slowest) for x in offsets) / 2
+        largest_d = d + uncertainty + broadening
+        fastest = np.hypot(g, largest_d) + _TINY
+
         if offsets:
-            yield _Coupling(where, offsets, (strength / slowest) ** 2, slowest, fastest, spin)
-        if own in self._bounds:
-            weight = (strength * across / fastest) ** 2
-            yield _Coupling(where, [self._bounds[own]], weight, slowest, fastest, None)
+            yield _Coupling(rows, offsets, (g / slowest) ** 2, slowest, fastest, spin)
+        if relative := self._spectra.get("exchange" if spin is None else "drive"):
+            weight = (g * largest_d / fastest) ** 2
+            yield _Coupling(rows, [relative], weight, slowest, fastest, None)
 
-    def longest(self, tolerance: Array) -> tuple[Array, Array, Array]:
-        """Return each piece's longest slice, for an error of `tolerance` in the angles' variance.
+    def cut(self, tolerance: Array) -> Cut:
+        """Return the slices that leave an error of `tolerance` (M,) in the angles' variance."""
+        durations = self._pieces.durations
+        allowed_rate, shortest = tolerance / self._active_time, self._active_time / _MAX_SLICES
+        lengths, slope_shares = durations.copy(), np.zeros_like(durations)
+        excess_variance = np.zeros_like(shortest)
+        for coupling in self._couplings:
+            rows, speed, rate = coupling.rows, coupling.fastest, self._rate(coupling)
+            length = self._max_radians(coupling, rate, allowed_rate) / speed
+            lengths[rows] = np.minimum(lengths[rows], length)
 
-        Also returns the share of its slope that it needs, and the further error, (M,), that the
-        limit on the number of slices may cause.
-        """
-        durations, time = self._pieces.durations, self._active_time
-        longest, shortest, excess = durations.copy(), time / _MAX_SLICES, np.zeros(len(time))
-        slopes = np.zeros_like(durations)
-        for where, sources, weight, slowest, fastest, spin in self._couplings:
-            # Noise that drifts more slowly than ν shifts it, by its variance over 2ν.
-            drift = sum(own.of_mean(1 / slowest) - own.of_mean(self._span) for own in sources)
-            density = sum(own.above(0.7 * slowest) for own in sources)
-            rate = weight * np.maximum(density, drift / slowest) / 2
-            surely = sum(np.minimum(own.at(slowest), own.at(fastest)) for own in sources)
-            allowed = tolerance / time + _OF_DECAY * weight * surely / 2
-            with np.errstate(divide="ignore", over="ignore"):
-                # Where all of a coupling is allowed to be wrong, it needs no slices at all.
-                radians = (480 * allowed / np.maximum(rate - allowed, 0)) ** 0.25
-                if spin is None:
-                    fast = sum(own.above(2 * fastest / np.minimum(radians, 2)) for own in sources)
-                    lagging = 72 * _LAG / (weight * fast * time + 1e-300)
-                    radians = np.minimum(radians, np.maximum(lagging, _FINEST_FOR_LAG))
-                length = radians / fastest
-            longest[where] = np.minimum(longest[where], length)
-            if_flat = rate * np.minimum(fastest * durations[where] / 6**0.5, 1) ** 2 / allowed
-            slopes[where] = np.maximum(slopes[where], np.clip(2 * if_flat - 1, 0, 1))
-            wrong = np.minimum(fastest * shortest / 480**0.25, 1) ** 4 * (length < shortest)
-            excess += (wrong * rate * durations[where]).sum(axis=0)
-        return np.minimum(np.maximum(longest, shortest), durations), slopes, excess
+            # The slope fades in as the error without it goes from half of what is allowed to all.
+            wrong_with_mean = np.minimum(speed * durations[rows] / _WITH_MEAN**0.5, 1) ** 2
+            share = np.clip(2 * rate * wrong_with_mean / allowed_rate - 1, 0, 1)
+            slope_shares[rows] = np.maximum(slope_shares[rows], share)
 
-    def in_slices(self, slices: NoiseSlices, slopes: Array) -> tuple[Array, Array]:
-        """Return the `slopes` of the pieces for their `slices`, and each drive's gain (n, 2, M)."""
-        speeds, rows = np.full((2, *slopes.shape), np.inf), np.cumsum(slices.places == 0) - 1
-        for where, _, weight, slowest, _, spin in self._couplings:
+            wrong_at_limit = np.minimum(speed * shortest / _WITH_SLOPE**0.25, 1) ** 4
+            excess = (length < shortest) * wrong_at_limit * rate * durations[rows]
+            excess_variance += excess.sum(axis=0)
+        lengths = np.minimum(np.maximum(lengths, shortest), durations)
+        return Cut(lengths, slope_shares, excess_variance)
+
+    def _rate(self, coupling: _Coupling) -> Array:
+        """Return a bound on the variance in a unit of time that slices can get wrong."""
+        spectra, speed = coupling.spectra, coupling.slowest
+        density = sum(x.density_above(_LINE_WIDTH * speed) for x in spectra)
+        # Noise that drifts more slowly than ν, yet within the protocol, shifts ν by its
+        # variance/2ν.
+        drift = sum(
+            x.variance_of_mean(1 / speed) - x.variance_of_mean(self._total_time) for x in spectra
+        )
+        return coupling.weight * np.maximum(density, drift / speed) / 2
+
+    def _max_radians(self, coupling: _Coupling, rate: Array, allowed_rate: Array) -> Array:
+        """Return the largest νh at which no more than `allowed_rate` of the `rate` is wrong."""
+        with np.errstate(divide="ignore", over="ignore"):
+            # The wrong fraction is x / (1 + x), with x = (νh)⁴/480. If all may be wrong, h is inf.
+            radians = (_WITH_SLOPE * allowed_rate / np.maximum(rate - allowed_rate, 0)) ** 0.25
+            if coupling.spin is not None:
+                return radians
+            # The lag is weight · ν · v/2 · time. It comes from noise above both 2/h and ν.
+            unresolved = coupling.fastest * np.maximum(2 / radians, 1)
+            density = sum(x.density_above(unresolved) for x in coupling.spectra)
+            lag_per_radian = coupling.weight * density * _MISSED_OF_WHITE / 2 * self._active_time
+            return np.minimum(radians, np.maximum(_MAX_LAG / lag_per_radian, _FINEST_RADIANS))
+
+    def in_slices(self, slices: NoiseSlices, cut: Cut) -> tuple[Array, Array]:
+        """Return the slope shares (n, M) and the gains (n, 2, M) of the n `slices` of a `cut`."""
+        speeds = np.full((2, *cut.lengths.shape), np.inf)  # the lowest ν of each spin in each piece
+        for rows, _, weight, slowest, _, spin in self._couplings:
             if spin is not None:
-                np.minimum(speeds[spin, where], slowest, out=speeds[spin, where], where=weight > 0)
-        missed = np.zeros((len(slices), 2, slopes.shape[1]))
-        for k, name in enumerate(OFFSETS):
-            if name in self._bounds:
-                missed[:, k] = self._bounds[name].missed(
-                    slices.durations, slopes[rows], speeds[k, rows]
-                )
-        return slopes[rows], np.exp(-missed / 2)
+                np.minimum(speeds[spin, rows], slowest, out=speeds[spin, rows], where=weight > 0)
 
-    def lag(self, longest: Array, slopes: Array) -> Array:
-        """Return the error (M,) in a probability from spins that turn too fast, if it matters."""
-        error, durations = np.zeros(len(self._span)), self._pieces.durations
-        for where, sources, weight, speed, _, spin in self._couplings:
+        piece = np.cumsum(slices.places == 0) - 1  # A piece's first slice has the place 0.
+        shares, missed = cut.slope_shares[piece], np.zeros((len(slices), 2, speeds.shape[-1]))
+        for k, side in enumerate(OFFSETS):
+            if spectrum := self._spectra.get(side):
+                missed[:, k] = spectrum.missed_variance(slices.durations, shares, speeds[k, piece])
+        return shares, np.exp(-missed / 2)
+
+    def lag_error(self, cut: Cut) -> Array:
+        """Return the error (M,) in a probability from the lag, or 0 if it is within the promise."""
+        error = np.zeros(len(self._total_time))
+        for rows, spectra, weight, speed, _, spin in self._couplings:
             if spin is None:
-                missed = sum(own.missed(longest[where], slopes[where], speed) for own in sources)
-                damping = weight * sum(own.at(speed) for own in sources) / 8 + self._decay
-                angle = (weight * speed * missed / 2 * durations[where]).sum(axis=0)
-                # The error t · exp(−t) of a damped oscillation peaks at 1/e.
-                error += (
-                    angle / np.maximum(math.e * (damping * durations[where]).sum(axis=0), 1) / 2
-                )
-        return error * (error > _PROMISED)
+                lengths, shares = cut.lengths[rows], cut.slope_shares[rows]
+                durations = self._pieces.durations[rows]
+                missed = sum(x.missed_variance(lengths, shares, speed) for x in spectra)
+                lag = (weight * speed * missed / 2 * durations).sum(axis=0)
+                # An oscillation is damped at a quarter of the golden rule's rate.
+                damping = weight * sum(x.density_at(speed) for x in spectra) / 8 + self._decay_rate
+                lifetimes = (damping * durations).sum(axis=0)
+                # Its error grows as t · exp(−t), which peaks at 1/e. A probability takes half.
+                error += lag / np.maximum(math.e * lifetimes, 1) / 2
+        return error * (error > _PROMISED_ERROR)

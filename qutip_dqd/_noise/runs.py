@@ -26,9 +26,9 @@ from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces
 from .dephasing import spectra_of
 from .ensemble import Ensemble
-from .propagation import _means
-from .slices import NoiseSlices, perturbed
+from .slices import NoiseSlices
 from .static_noise import Quadrature
+from .terms import perturbed
 
 # The runs of a `Noise` that names no number, where the caller cannot add runs as it goes.
 _DEFAULT_RUNS = 1024
@@ -37,7 +37,8 @@ _DEFAULT_RUNS = 1024
 class Traces(NamedTuple):
     """The noise of one member from time 0 to the end of its steps, in n slices."""
 
-    #: ``slices.pieces`` (n,) numbers each one's piece. Its ``starts`` and ``durations`` are (n, 1).
+    #: ``slices.piece_numbers`` (n,) numbers each one's piece. Its ``starts`` and ``durations`` are
+    #: (n, 1).
     slices: NoiseSlices
     #: (n, runs) under the name of each source.
     noise: dict[str, Array]
@@ -50,23 +51,24 @@ class Traces(NamedTuple):
         `first_piece` is the number of pieces that come before the table in the timeline.
         """
         slices = self.slices
-        rows = slice(*slices.pieces.searchsorted([first_piece, first_piece + pieces.length]))
+        rows = slice(*slices.piece_numbers.searchsorted([first_piece, first_piece + pieces.length]))
 
         def column(values: Array) -> Array:
             """Return the table's rows of `values` (n, runs), with the axes that `Pieces` has."""
             shaped = values[rows].reshape(*values[rows].shape, *padded((), pieces.ndim - 1))
             return shaped if len(shaped) > 1 else shaped[0]
 
-        sliced = pieces.take(slices.pieces[rows] - first_piece)
+        sliced = pieces.take(slices.piece_numbers[rows] - first_piece)
         sliced = sliced._replace(start=column(slices.starts), duration=column(slices.durations))
         noise = {name: column(values) for name, values in self.noise.items()}
         return perturbed(sliced, noise, [column(self.gains[:, k, None]) for k in (0, 1)])
 
     def tables(self) -> Iterator[Pieces]:
         """Yield the whole timeline with its noise. The one batch axis is that of the runs."""
-        for first_piece, table in zip(self.slices.bounds, self.slices.source, strict=False):
+        slices = self.slices
+        for first_piece, pieces in zip(slices.first_pieces, slices.piece_tables, strict=False):
             # The slices' tables have three batch axes of length 1.
-            unbatched = table.member((0, 0, 0))
+            unbatched = pieces.member((0, 0, 0))
             with_run_axis = map_arrays(lambda array: array[..., None], unbatched)._replace(ndim=1)
             yield self.applied_to(with_run_axis, first_piece)
 
@@ -137,7 +139,7 @@ def _at_offsets(experiment: Experiment, normals: Array) -> Experiment:
 
 def _runs_with_traces(member: Experiment, max_runs: int) -> Iterator[Runs]:
     traces, weights = _draw_traces(member)
-    slices_per_piece = len(traces.slices) / max(traces.slices.bounds[-1], 1)
+    slices_per_piece = len(traces.slices) / max(traces.slices.first_pieces[-1], 1)
     for rows in chunks(len(weights), int(max_runs / max(slices_per_piece, 1))):
         noise = {name: values[:, rows] for name, values in traces.noise.items()}
         experiment = _with_run_axis(member, rows.stop - rows.start)
@@ -164,9 +166,11 @@ def _draw_traces(
             normals, weights = rng.standard_normal((1, ensemble.size, shots)), np.ones(shots)
         else:
             runs = sources.runs or _DEFAULT_RUNS
-            normals, weights, _ = ensemble.draws(runs)(range(math.ceil(runs / 2)))
-            normals, weights = normals[..., :runs], np.tile(weights[0], 2)[:runs]
-        moments = {names: draw.moments for names, draw in ensemble.draw(normals).items()}
-    parts, parents, means = _means(ensemble.slices, moments, ensemble.slopes)
-    noise = {name: values[:, 0] for name, values in means.items()}
-    return Traces(parts, noise, ensemble.gains[parents, :, 0]), weights / weights.sum()
+            pairs = ensemble.draws(runs).pairs(range(math.ceil(runs / 2)))
+            # Each run has an antithetic partner with the opposite noise.
+            normals = np.dstack([pairs.normals, -pairs.normals])[..., :runs]
+            weights = np.tile(pairs.weights[0], 2)[:runs]
+        moments = {channels: x.moments for channels, x in ensemble.realise(normals).items()}
+    parts = ensemble.constant_parts(ensemble.slices, slice(None), slice(None), moments)
+    noise = {name: values[:, 0] for name, values in parts.noise.items()}
+    return Traces(parts.slices, noise, parts.gains[..., 0]), weights / weights.sum()

@@ -1,4 +1,12 @@
-"""The way from a tile down to ensembles: by closed form, by group, by spin, and by scan."""
+"""Take a batch apart into the means over noise that must be sampled.
+
+1. Whatever has a closed form takes no runs.
+2. The rest is cut into *groups* with one spectrum, whose batch is (S, M, T): the sharers of one
+   member's runs, such as initial states; the members; and the output times.
+3. Independent spins with independent noise are averaged one at a time, with step 1 for each.
+4. The durations of a long last step share their runs, as a `scan`.
+5. Members of similar length form an `Ensemble`, whose mean is then estimated.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,129 +23,140 @@ from .._support import progress
 from .._support.arrays import Array, nonzero
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces
-from .closed_form import ClosedForm, Propagate
+from .closed_form import ClosedForm, Evaluate, Propagate
 from .draws import MIN_RUNS
-from .ensemble import Ensemble, acting
-from .estimate import Estimate, Goal, estimate
+from .ensemble import Ensemble, acting_sources
+from .estimate import Estimate, estimate
+from .goal import Goal
 from .groups import count_pieces, ensembles_of, gathered, groups_of
 from .scan import scanned
 from .slices import NoiseSlices, members_of
 
-# Up to this correlation a mean is a straight line, to within 1e-4.
-_WEAK = 0.04
+# Up to this correlation a mean is linear in it, to within 1e-4.
+_WEAK_CORRELATION = 0.04
+# The share of an ensemble's time that its set-up takes, for the progress bar.
+_SET_UP_SHARE = 0.3
 
 
 class Sampler(NamedTuple):
-    """One pass over a tile. Its methods return a mean (4, 4, ...), and note its quality."""
+    """One pass over a batch. Its methods return a mean state (4, 4, ...) of Pauli components."""
 
     propagate: Propagate
-    evaluate: Callable[[Experiment], Array]
+    evaluate: Evaluate
     goal: Goal
+    #: Under the spins that were sampled, each mean's worst `Estimate.quality` is appended here.
     qualities: dict[tuple[int, ...], list[Array]]
 
-    def exact_or(
-        self, sample: Callable[[Experiment, Array], Array], experiment: Experiment
-    ) -> Array:
+    def mean(self, experiment: Experiment) -> Array:
+        """Return the mean of any batch."""
+        return self._exact_or_sampled(experiment, partial(self._by_groups, experiment))
+
+    def _exact_or_sampled(self, experiment: Experiment, sample: Callable[[Array], Array]) -> Array:
         """Return the closed form where there is one. `sample` is told where there is none."""
-        form = ClosedForm(experiment, self.goal.coherences)
-        holds = np.broadcast_to(form.holds, experiment.shape)
+        closed_form = ClosedForm(experiment, self.goal.coherences)
+        is_exact = np.broadcast_to(closed_form.holds, experiment.shape)
         out = np.zeros((4, 4, *experiment.shape))
-        if not holds.all():
-            out[...] = sample(experiment, ~holds)
-        if holds.any():
-            exact = form.mean(self.propagate, self.evaluate)
-            np.copyto(out[: len(exact), : len(exact)], exact, where=holds)
+        if not is_exact.all():
+            out[...] = sample(~is_exact)
+        if is_exact.any():
+            exact = closed_form.mean(self.propagate, self.evaluate)
+            size = len(exact)  # 2 if it holds only the populations
+            np.copyto(out[:size, :size], exact, where=is_exact)
         return out
 
-    def of_tile(self, experiment: Experiment, wanted: Array) -> Array:
-        """Sample the `wanted` members, in groups that have one spectrum."""
+    def _by_groups(self, experiment: Experiment, is_wanted: Array) -> Array:
+        """Sample the members that have a wanted entry, with the groups on all threads."""
         times = 1 if experiment.time is None else len(experiment.time)
-        groups = list(groups_of(experiment, wanted.reshape(-1, times).sum(axis=1) > 0))
-        # From the request alone, so that one seed gives one result whatever ran before.
-        work = count_pieces(experiment) * sum(g.size * (s.runs or MIN_RUNS) for g, s in groups)
-        experiment = compiled.with_engine(experiment, work, repeatable=True)
+        groups = list(groups_of(experiment, is_wanted.reshape(-1, times).sum(axis=1) > 0))
+        runs = sum(indices.size * (sources.runs or MIN_RUNS) for indices, sources in groups)
+        exponentials = runs * count_pieces(experiment)
+        experiment = compiled.with_engine(experiment, exponentials, repeatable=True)
 
-        def solve(group: tuple[Array, Sources]) -> Array:
-            grid, sources = group
-            members = gathered(experiment, grid[..., None] * times)
-            parts = progress.each(_mixture(sources))
-            return np.sum([share * self._of_group(own, members) for share, own in parts], axis=0)
+        def solve(indices_and_sources: tuple[Array, Sources]) -> Array:
+            indices, sources = indices_and_sources
+            group = gathered(experiment, indices[..., None] * times)
+            mixture = progress.each(_mixture(sources))
+            return np.sum([share * self._of_group(group, part) for share, part in mixture], axis=0)
 
-        out = np.zeros((4, 4, wanted.size // times, times))
-        for (grid, _), mean in zip(groups, progress.in_parallel(solve, groups), strict=True):
-            out[:, :, grid] = mean
+        out = np.zeros((4, 4, is_wanted.size // times, times))
+        for (indices, _), mean in zip(groups, progress.in_parallel(solve, groups), strict=True):
+            out[:, :, indices] = mean
         return out.reshape(4, 4, *experiment.shape)
 
-    def _of_group(self, sources: Sources, members: Experiment) -> Array:
+    def _of_group(self, group: Experiment, sources: Sources) -> Array:
         def of_spin(alone: Experiment) -> Array:
-            # The pair's state says which parts of the spin's map must be accurate.
-            counted = replace(alone, state=members.state)
-            return self.exact_or(lambda *_: self._sampled(sources, counted), alone)
+            # The pair's state says which parts of the spin's transfer matrix must be accurate.
+            judged = replace(alone, state=group.state)
+            return self._exact_or_sampled(alone, lambda _: self._sampled(judged, sources))
 
-        if _are_independent(members, sources):
-            return spin_by_spin(of_spin, members)
-        return self._sampled(sources, members)
+        if _are_independent(group, sources):
+            return spin_by_spin(of_spin, group)
+        return self._sampled(group, sources)
 
-    def _sampled(self, sources: Sources, members: Experiment) -> Array:
-        sample = partial(self._estimate, sources)
-        if members.time is None and not self.goal.is_propagator:
-            mean, quality = scanned(sample, members)
+    def _sampled(self, group: Experiment, sources: Sources) -> Array:
+        def of_scan(members: Experiment, shared_times: Array | None) -> Estimate:
+            # A scan leaves small probabilities to the members' own runs.
+            goal = self.goal._replace(is_relative=shared_times is None)
+            return self._estimate(members, sources, shared_times, goal)
+
+        if group.time is None and not self.goal.is_propagator:
+            mean, quality = scanned(of_scan, group)
         else:
-            mean, quality = sample(members, members.time, False)
-        self.qualities[members.spins].append(quality.reshape(4, -1).max(axis=1))
+            mean, quality = self._estimate(group, sources, group.time, self.goal)
+        self.qualities[group.spins].append(quality.reshape(4, -1).max(axis=1))
         return mean
 
     def _estimate(
-        self, sources: Sources, members: Experiment, times: Array | None, is_shared: bool
+        self, group: Experiment, sources: Sources, times: Array | None, goal: Goal
     ) -> Estimate:
-        """Return the estimate (…, S, M, T) at some `times`, or else at t_ESR."""
-        (sharers, count, _), pieces = members.shape, NoiseSlices.of(members).until_free()
-        free_from, ends = pieces.stop[:, None], np.broadcast_to(members.end, (1, count, 1))[0]
-        wanted = np.maximum(ends, free_from) if times is None else np.tile(times, (count, 1))
-        # After the slices no noise reaches the populations.
-        asked = wanted if self.goal.coherences else np.minimum(wanted, free_from)
-        names, goal = (
-            acting(pieces, sources, members.spins),
-            self.goal._replace(is_shared=is_shared),
-        )
-        shape = sharers, *asked.shape
-        out = Estimate(np.empty((4, 4, *shape)), np.empty((4, *shape)))
+        """Return the estimate (…, S, M, T) at some `times`, or else at the end of the steps."""
+        sharers, members, _ = group.shape
+        # After these pieces the spins are free: they only precess and decay.
+        pieces = NoiseSlices.of(group).until_free(group)
+        free_from, end = pieces.stop[:, None], np.broadcast_to(group.end, (1, members, 1))[0]
+        outputs = np.maximum(end, free_from) if times is None else np.tile(times, (members, 1))
+        # Precession leaves the populations alone, so these need no runs beyond the pieces.
+        sampled_times = outputs if goal.coherences else np.minimum(outputs, free_from)  # (M, T)
 
-        spans = np.maximum(asked, free_from).max(axis=1)
-        ensembles = list(ensembles_of(pieces, spans, sources, together=times is None))
-        for own, span, felt in progress.each(ensembles):
-            distinct, position = np.unique(asked[own], axis=1, return_inverse=True)
-            some = members_of(members, own)
-            with progress.portion(0.3):
-                ensemble = Ensemble(some, pieces.of_members(own), felt, names, distinct, span)
-            for whole, values in zip(out, estimate(self.propagate, ensemble, goal), strict=True):
-                values = values.reshape(*values.shape[:-1], len(own), -1)
-                whole[..., own, :] = values[..., position.ravel()]
+        shape = (sharers, *outputs.shape)
+        total = Estimate(np.empty((4, 4, *shape)), np.empty((4, *shape)))
+        names = acting_sources(pieces, sources, group.spins)
+        spans = np.maximum(sampled_times, free_from).max(axis=1)
+        ensembles = list(ensembles_of(pieces, spans, sources, one_by_one=times is not None))
+        for rows, span, noise in progress.each(ensembles):
+            distinct_times, position = np.unique(sampled_times[rows], axis=1, return_inverse=True)
+            with progress.portion(_SET_UP_SHARE):
+                experiment, its_pieces = members_of(group, rows), pieces.of_members(rows)
+                ensemble = Ensemble(experiment, its_pieces, noise, names, distinct_times, span)
+            for out, values in zip(total, estimate(self.propagate, ensemble, goal), strict=True):
+                values = values.reshape(*values.shape[:-1], len(rows), -1)
+                out[..., rows, :] = values[..., position.ravel()]
 
-        # Decay commutes with the turns about z, so it is applied to their mean.
-        if nonzero(idle := np.maximum(np.minimum(wanted, ends) - free_from, 0)):
-            return out._replace(
-                mean=self.propagate(members, Pieces(1, 3, 0.0, idle[None]), out.mean)
-            )
-        return out
+        # Decay commutes with precession, so that of the free steps is applied to the mean.
+        free_time = np.maximum(np.minimum(outputs, end) - free_from, 0)
+        if nonzero(free_time):
+            decay = Pieces(length=1, ndim=3, start=0.0, duration=free_time[None])
+            return total._replace(mean=self.propagate(group, decay, total.mean))
+        return total
 
 
-def _are_independent(members: Experiment, sources: Sources) -> bool:
+def _are_independent(group: Experiment, sources: Sources) -> bool:
     """Return whether each spin evolves on its own, and with noise of its own."""
-    if sources.correlation or not members.are_spins_independent(in_flight=False):
+    if sources.correlation or not group.are_spins_independent(in_flight=False):
         return False
-    parts = [part for step in members.timeline.distinct for part in step.parts]
-    both_driven = all(any(nonzero(part.drive[k]) for part in parts) for k in (0, 1))
-    return sources.densities["drive"].is_quiet or not both_driven
+    parts = [part for step in group.timeline.distinct for part in step.parts]
+    are_both_driven = all(any(nonzero(part.drive[k]) for part in parts) for k in (0, 1))
+    return sources.densities["drive"].is_quiet or not are_both_driven
 
 
 def _mixture(sources: Sources) -> list[tuple[float, Sources]]:
-    """Return the sources whose means make up the member's, each with its share.
+    """Return the noises whose means make up that of `sources`, each after its share.
 
-    With no correlation, the offsets are drawn apart, which has another sampling error. So
-    beside zero the mean is interpolated: at a step there, a fit that starts from zero would stop.
+    With no correlation the offsets are drawn apart, which has another sampling error. A fit that
+    starts from zero would stop at that jump. So for a weak correlation the mean is interpolated.
     """
-    if not 0 < (share := abs(sources.correlation) / _WEAK) < 1:
+    share = abs(sources.correlation) / _WEAK_CORRELATION
+    if not 0 < share < 1:
         return [(1.0, sources)]
-    joint = sources._replace(correlation=math.copysign(_WEAK, sources.correlation))
-    return [(1 - share, sources._replace(correlation=0.0)), (share, joint)]
+    correlated = sources._replace(correlation=math.copysign(_WEAK_CORRELATION, sources.correlation))
+    return [(1 - share, sources._replace(correlation=0.0)), (share, correlated)]

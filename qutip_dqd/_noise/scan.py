@@ -1,9 +1,15 @@
-"""Let the durations of a long last step share their runs, as outputs of one longer step.
+"""Let the durations of a long last step share their runs, as output times of one longer step.
 
 Each member must get what it would get alone, so the longer step cannot be the longest of a batch.
-It is the next rung of a fixed ladder, on which the step's angle doubles. Just below a rung, the
-results of that and of the next one are blended. Shared runs are not drawn evenly for any one
-output, so a member whose small probability they leave inaccurate takes runs of its own.
+It is the next *rung* of a fixed ladder: on rung k ≥ 1, the step rotates the spins by 2ᵏ times a
+base angle. Up to that angle, a member has runs of its own. Just below a rung, the results of that
+and of the next one are blended, so that they stay smooth.
+
+Shared runs are not spread evenly for any one output. So a member whose small probability they leave
+inaccurate takes runs of its own as well.
+
+The batch is (S, M, T): the sharers of one member's runs, such as initial states; the members; and
+the output times.
 """
 
 import math
@@ -16,78 +22,86 @@ import numpy as np
 from .._support import progress
 from .._support.arrays import Array, Real, arrays_in
 from .._timeline.experiment import Experiment
-from .estimate import RELATIVE, RELATIVE_AIM, Estimate, falls_short, ramp
+from .estimate import RELATIVE_ERROR, Estimate
+from .goal import TARGET_RELATIVE_ERROR, replaced_share, smoothstep
 from .slices import members_of
 
-#: Gives the estimate (…, S, M, T) at some times, or at t_ESR. The flag is `Goal.is_shared`.
-Sample: TypeAlias = Callable[[Experiment, Array | None, bool], Estimate]
+#: Gives the estimate (…, S, M, T): at the end of the steps, or from shared runs at some times.
+Sample: TypeAlias = Callable[[Experiment, Array | None], Estimate]
 
-# Up to this angle a member has runs of its own. The blend takes this fraction of a rung.
-_LOWEST_RUNG, _BLEND = 8 * math.pi, 0.15
+# Below four revolutions a step has so few slices that sharing them gains nothing.
+_BASE_ANGLE = 8 * math.pi
+# The fraction of a rung over which two results are blended. Members in it cost twice.
+_BLEND = 0.15
 
 
 def scanned(sample: Sample, experiment: Experiment) -> Estimate:
-    """Return the estimate at t_ESR."""
+    """Return the estimate (…, S, M, 1) at the end of the steps."""
     timeline, (sharers, members, _) = experiment.timeline, experiment.shape
-    last = timeline.distinct[timeline.order[-1]]
-    if len(last.parts) != 1 or (part := last.parts[0]).envelope:
-        return sample(experiment, None, False)
+    last_step = timeline.distinct[timeline.order[-1]]
+    if len(last_step.parts) != 1 or (part := last_step.parts[0]).envelope:
+        return sample(experiment, None)
 
-    def flat(value: Real) -> Array:
+    def by_member(value: Real) -> Array:
         return np.broadcast_to(value, (1, members, 1)).ravel()
 
-    speeds = flat(sum(map(np.abs, (*part.drive, part.exchange))))
-    heights = np.log2(np.maximum(speeds * flat(last.duration) / _LOWEST_RUNG, 0.5))
+    # 1. Each member's height on the ladder, in rungs. All below −1 are alike.
+    exchange = part.exchange + experiment.residual_exchange
+    speeds = by_member(sum(map(np.abs, (*part.drive, exchange))))
+    heights = np.log2(np.maximum(speeds * by_member(last_step.duration) / _BASE_ANGLE, 0.5))
     if heights.max() <= -_BLEND:
-        return sample(experiment, None, False)
+        return sample(experiment, None)
 
-    def share_from(rung: int) -> Array:
-        """Return how much of each member's result comes from this rung or a higher one."""
-        return ramp((heights - rung + 1) / _BLEND + 1)
+    def share_above(rung: int) -> Array:
+        """Return how much of each member's result comes from higher rungs than this, (M,)."""
+        return smoothstep(heights, low=rung - _BLEND, high=rung)
 
-    own = np.tile(1 - share_from(1), (sharers, 1))
-    total = Estimate(np.zeros((4, 4, sharers, members)), np.zeros((4, sharers, members)))
-
-    def add(found: Estimate, columns: Array, shares: Array) -> None:
-        for whole, values in zip(total, found, strict=True):
-            whole[..., columns] += shares * values.reshape(*values.shape[:-2], -1)
-
-    # Members are alike if all their numbers are, but for that duration.
-    unending = _lasting(experiment, 0.0)
-    numbers = [*arrays_in((experiment.sides, unending.schedule.distinct)), experiment.state]
-    numbers = [
-        np.broadcast_to(x, (*x.shape[:-2], members, 1)).reshape(-1, members) for x in numbers
-    ]
-    labels = np.unique(np.vstack(numbers), axis=1, return_inverse=True)[1].ravel()
-    groups = []
+    # 2. Members of one kind on one rung share a step.
+    kinds, scans = _kinds(experiment), []
     for rung in range(1, math.ceil(heights.max()) + 2):
-        shares = share_from(rung) - share_from(rung + 1)
-        for label in np.unique(labels[shares > 0]):
-            groups.append((rung, shares, np.flatnonzero((labels == label) & (shares > 0))))
+        shares = share_above(rung - 1) - share_above(rung)
+        for kind in np.unique(kinds[shares > 0]):
+            scans.append((rung, shares, np.flatnonzero((kinds == kind) & (shares > 0))))
 
-    for rung, shares, group in progress.each(groups):
-        longer = _lasting(
-            members_of(experiment, group[:1]), _LOWEST_RUNG * 2**rung / speeds[group[0]]
-        )
-        found = sample(longer, flat(experiment.end)[group], True)
-        lacking = falls_short(found.quality[RELATIVE, :, 0] / RELATIVE_AIM)
-        add(found, group, shares[group] * (1 - lacking))
-        own[:, group] += shares[group] * lacking
-    if len(rest := np.flatnonzero(own.any(axis=0))):
-        add(sample(members_of(experiment, rest), None, False), rest, own[:, rest])
+    total = Estimate(np.zeros((4, 4, sharers, members)), np.zeros((4, sharers, members)))
+    unshared = np.tile(1 - share_above(0), (sharers, 1))  # the share from a member's own runs
+
+    def add(estimate: Estimate, columns: Array, shares: Array) -> None:
+        for sums, values in zip(total, estimate, strict=True):
+            sums[..., columns] += shares * values.reshape(*values.shape[:-2], -1)
+
+    for rung, shares, columns in progress.each(scans):
+        duration = _BASE_ANGLE * 2**rung / speeds[columns[0]]
+        longer = _with_last_duration(members_of(experiment, columns[:1]), duration)
+        estimate = sample(longer, by_member(experiment.end)[columns])
+        replaced = replaced_share(estimate.quality[RELATIVE_ERROR, :, 0] / TARGET_RELATIVE_ERROR)
+        add(estimate, columns, shares[columns] * (1 - replaced))
+        unshared[:, columns] += shares[columns] * replaced
+
+    # 3. What is left takes runs of its own.
+    if len(rest := np.flatnonzero(unshared.any(axis=0))):
+        add(sample(members_of(experiment, rest), None), rest, unshared[:, rest])
     return Estimate(total.mean[..., None], total.quality[..., None])
 
 
-def _lasting(experiment: Experiment, duration: float) -> Experiment:
+def _kinds(experiment: Experiment) -> Array:
+    """Return a label (M,) that members share if they differ only in the last step's duration."""
+    members, steps = experiment.shape[1], _with_last_duration(experiment, 0.0).schedule.distinct
+    numbers = [*arrays_in((experiment.sides, steps)), experiment.state]
+    rows = [np.broadcast_to(x, (*x.shape[:-2], members, 1)).reshape(-1, members) for x in numbers]
+    return np.unique(np.vstack(rows), axis=1, return_inverse=True)[1].ravel()
+
+
+def _with_last_duration(experiment: Experiment, duration: float) -> Experiment:
     """Return the experiment with another `duration` of its last step."""
-    steps = experiment.schedule
-    *earlier, index = steps.order
-    (part,) = steps.distinct[index].parts
-    sign = 1.0 if part.angle is None else np.where(part.angle < 0, -1.0, 1.0)
-    amplitude = part.amplitude * (sign if np.ndim(sign) else float(sign))
-    part = part._replace(angle=None, duration=duration, amplitude=amplitude)
-    distinct = [*steps.distinct, steps.distinct[index]._replace(parts=(part,))]
-    if index not in earlier:
-        distinct[index] = distinct[-1]
-    order = [*earlier, len(steps.distinct)]
-    return replace(experiment, schedule=replace(steps, distinct=tuple(distinct), order=order))
+    schedule = experiment.schedule
+    *earlier, last = schedule.order
+    (part,) = schedule.distinct[last].parts
+    # A pulse that was given by its angle keeps the sense of that, in its amplitude.
+    sign = 1.0 if part.angle is None else 1.0 - 2.0 * (part.angle < 0)
+    part = part._replace(angle=None, duration=duration, amplitude=part.amplitude * sign)
+    distinct = [*schedule.distinct, schedule.distinct[last]._replace(parts=(part,))]
+    if last not in earlier:
+        distinct[last] = distinct[-1]  # No trace of the old duration may stay.
+    order = [*earlier, len(schedule.distinct)]
+    return replace(experiment, schedule=replace(schedule, distinct=tuple(distinct), order=order))

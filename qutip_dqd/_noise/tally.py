@@ -1,8 +1,19 @@
-"""Sum the results of weighted runs, and give their mean and its error.
+"""Sum the results of weighted runs, and give their mean with control variates, and its error.
 
-Weak noise changes a result f by a quadratic form in the leading numbers u. So f is fitted as β · g,
-where g holds 1 and the products uᵢuⱼ − ⟨uᵢuⱼ⟩, whose means are known to be 0. The mean of f is then
-β₀. It is exact at second order in those numbers, and only the rest is left to chance.
+Runs come in antithetic pairs, with the normal numbers z and −z. A pair's result f is that of its
+first run, moved towards that of its second by the *antithetic weight*, from 0 to ½.
+
+Weak noise changes f by a quadratic form in the leading numbers u. So f is regressed on g, which
+holds 1 and the control variates uᵢuⱼ − δᵢⱼ, whose means are 0. With the importance weights w, the
+coefficients solve the normal equations
+
+    (Σ w g gᵀ + ridge) β = Σ w f g,
+
+and the mean of f is β₀. It is exact at second order in u, and only the rest is left to chance. The
+pairs are dealt in turn to R independent replicas, whose residuals give its standard error.
+
+The axes are (4, 4) for Pauli components; S for the sharers of one member's runs, such as initial
+states; C for the *columns*, which are members, or else the outputs of one; and G for g.
 """
 
 import math
@@ -11,27 +22,27 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._support.arrays import Array
-from . import dephasing
 from .closed_form import Propagate
+from .dephasing import dephased
 from .draws import Draws
 from .ensemble import Ensemble
-from .numbers import REPLICAS
-from .propagation import DrawnRuns
+from .propagation import Propagation
+from .random_numbers import REPLICAS
 
-# The states that a lone spin starts from, which give its map.
-_UNITS = np.eye(4).reshape(4, 4, 1, 1, 1)
+# A lone spin starts from its four unit vectors, so that its result is its Pauli transfer matrix.
+_UNIT_VECTORS = np.eye(4).reshape(4, 4, 1, 1, 1)
 
 
 class Tally(NamedTuple):
-    """Sums over pairs with the weights w. Each of C columns is a member, or else an output."""
+    """Sums over pairs. The last axis but one is C in each."""
 
-    #: Σ w f for each replica, and after those Σ w f g: (4, 4, S, C, replicas + G).
-    states: Array
-    #: The same sums of g in place of f: (G, C, replicas + G).
-    terms: Array
-    #: For each replica, Σ w times half of what the two runs of a pair differ by.
-    odd: Array
-    #: Σ w |f|² of the first runs: (C, 1).
+    #: Σ w f for each replica, and after those Σ w f g over all: (4, 4, S, C, R + G).
+    results: Array
+    #: The same sums with g in place of f: (G, C, R + G).
+    controls: Array
+    #: Σ w · (second run − first run)/2, the part that is odd in z: (4, 4, S, C, R).
+    odd_part: Array
+    #: Σ w |f|² of the first runs, summed over components and sharers: (C, 1).
     squares: Array
 
     @classmethod
@@ -41,61 +52,81 @@ class Tally(NamedTuple):
         ensemble: Ensemble,
         draws: Draws,
         columns: Array,
-        opposites: Array,
+        antithetic_weights: Array,
         runs: int,
-        pairs: range,
+        indices: range,
     ) -> Self:
-        """Solve some `pairs`, as far as they are among the first `runs`, for some `columns`.
+        """Solve the pairs with these `indices`, for some `columns`, and return their sums.
 
-        A pair's f is that of its first run, and the share `opposites` (S, columns) of the second.
+        `antithetic_weights` is (S, columns). If the number of all `runs` is odd, the last pair has
+        only its first run.
         """
-        experiment, only, count = ensemble.experiment, np.zeros(1, int), len(pairs)
-        members, outputs = (columns, only) if len(ensemble.times) > 1 else (only, columns)
-        state = experiment.state[:, :, :, members] if len(experiment.spins) == 2 else _UNITS
-        normals, weights, terms = draws(pairs, members, bool(opposites.any()))
-        is_whole = 2 * np.array(pairs) + 1 < runs
-        weights = weights * (1 + is_whole)
-        # What each pair is multiplied by in each sum, (members, replicas + G, pairs).
-        marks = np.eye(REPLICAS)[:, np.array(pairs) % REPLICAS]
-        factors = np.hstack([marks * weights[:, None], terms * weights[:, None]]).swapaxes(1, 2)
+        only_one = np.zeros(1, int)
+        members, outputs = (columns, only_one) if len(ensemble.times) > 1 else (only_one, columns)
+        normals, weights, controls = draws.pairs(indices, members)
+        if antithetic_weights.any():
+            normals = np.dstack([normals, -normals])
+        is_complete = 2 * np.array(indices) + 1 < runs  # (pairs,)
+        weights = weights * (1 + is_complete)
+        in_replica = np.eye(REPLICAS)[:, np.array(indices) % REPLICAS]  # (R, pairs)
+        # What each pair is multiplied by in each sum, (members, pairs, R + G).
+        factors = np.hstack([in_replica * weights[:, None], controls * weights[:, None]])
+        factors = factors.swapaxes(1, 2)
 
-        def summed(values: Array, left_open: Array, sums: slice) -> Array:
-            flat = values.reshape(-1, *values.shape[3:]).swapaxes(0, 1)
-            total = (flat @ factors[..., sums]).swapaxes(0, 1).reshape(*values.shape[:4], -1)
-            total = np.broadcast_to(total, (4, 4, len(opposites), *total.shape[3:]))
-            return dephasing.dephased(total, left_open[:, None]) if left_open.any() else total
+        is_pair = len(ensemble.experiment.spins) == 2
+        initial = ensemble.experiment.state[:, :, :, members] if is_pair else _UNIT_VECTORS
+        propagation = Propagation(propagate, ensemble, members, normals)
+        sharers, done, parts = len(antithetic_weights), 0, []
+        for states, undrawn in propagation.states(initial, outputs):
+            # A lone spin's runs have no axis S. They get one only if its sharers' weights differ.
+            moved_by = antithetic_weights[:, done : done + len(undrawn), None]
+            moved_by = moved_by[:1] if (moved_by == moved_by[0]).all() else moved_by
+            done += len(undrawn)
 
-        parts, solver = [], DrawnRuns(propagate, ensemble, members, normals)
-        for states, left_open in solver.states(state, outputs):
-            shares, opposites = np.split(opposites, [len(left_open)], axis=1)
-            shares = shares[:1] if (shares == shares[0]).all() else shares
-            shape = *states.shape[:3], len(left_open), count
-            first, second = (
-                np.broadcast_to(x, shape) for x in (states[..., :count], states[..., -count:])
-            )
-            gap = second - first
-            squares = np.einsum("abscr,abscr->cr", first, first) * weights
-            even = summed(first + gap * (shares[..., None] * is_whole), left_open, slice(None))
-            odd = summed(gap, left_open, slice(REPLICAS)) / 2
-            parts.append((even, odd, squares.sum(1, keepdims=True) * (len(opposites) / shape[2])))
-        even, odd, squares = (np.concatenate(own, axis=-2) for own in zip(*parts, strict=True))
-        return cls(even, np.repeat(terms @ factors, len(outputs), 0).swapaxes(0, 1), odd, squares)
+            shape = (*states.shape[:3], len(undrawn), len(indices))
+            first = np.broadcast_to(states[..., : len(indices)], shape)
+            difference = states[..., -len(indices) :] - first
+            f = first + difference * (moved_by * is_complete)
+            results = _weighted_sums(f, factors, undrawn, sharers)
+            odd_part = _weighted_sums(difference, factors[..., :REPLICAS], undrawn, sharers) / 2
+            squares = np.einsum("abscp,abscp->cp", first, first) * (sharers / shape[2])
+            parts.append((results, odd_part, (squares * weights).sum(axis=1, keepdims=True)))
+
+        results, odd_part, squares = (np.concatenate(x, axis=-2) for x in zip(*parts, strict=True))
+        control_sums = np.repeat(controls @ factors, len(outputs), axis=0).swapaxes(0, 1)
+        return cls(results, control_sums, odd_part, squares)
 
     @property
-    def weight(self) -> Array:
+    def total_weight(self) -> Array:
         """Σ w, (C, 1)."""
-        return self.terms[0, :, REPLICAS, None]
+        return self.controls[0, :, REPLICAS, None]
 
-    def mean_and_scatter(self, ridge: Array, pairs: int) -> tuple[Array, Array]:
-        """Return the mean (4, 4, S, C) of so many `pairs`, and each replica's part of its error.
+    def mean_and_residuals(self, ridge: Array, pairs: int) -> tuple[Array, Array]:
+        """Return the mean (4, 4, S, C) of so many `pairs`, and the residuals (4, 4, S, C, R).
 
-        The variance of the mean is the sum of the squares of those parts. `ridge` (C, G) holds
-        back each β, as that fraction of the runs would if they had found it to be 0.
+        These are scaled so that their norm is the mean's standard error. `ridge` (C, G) is in units
+        of the total weight.
         """
-        by_replica, normal = np.split(self.terms.swapaxes(0, 1), [REPLICAS], axis=2)
-        normal = normal + (self.weight * ridge)[..., None] * np.eye(len(self.terms))
-        beta = np.einsum("...cg,cgh->...ch", self.states[..., REPLICAS:], np.linalg.inv(normal))
-        residuals = self.states[..., :REPLICAS] - np.einsum("...cg,cgk->...ck", beta, by_replica)
-        # The mean takes up the scatter of one replica, and each other β that of one pair.
-        freedom = (1 - 1 / max(min(pairs, REPLICAS), 2)) * (1 - (len(self.terms) - 1) / pairs)
-        return beta[..., 0], residuals / self.weight / math.sqrt(freedom)
+        size = len(self.controls)
+        g_by_replica, gram = np.split(self.controls.swapaxes(0, 1), [REPLICAS], axis=2)
+        f_by_replica, f_with_g = np.split(self.results, [REPLICAS], axis=-1)
+        gram = gram + (self.total_weight * ridge)[..., None] * np.eye(size)  # (C, G, G)
+        beta = np.einsum("...cg,cgh->...ch", f_with_g, np.linalg.inv(gram))
+        residuals = f_by_replica - np.einsum("...cg,cgr->...cr", beta, g_by_replica)
+
+        # Bessel's correction: β₀ takes the freedom of one replica, and each other β of one pair.
+        replicas = max(min(pairs, REPLICAS), 2)
+        freedom = (1 - 1 / replicas) * (1 - (size - 1) / pairs)
+        return beta[..., 0], residuals / self.total_weight / math.sqrt(freedom)
+
+
+def _weighted_sums(values: Array, factors: Array, undrawn: Array, sharers: int) -> Array:
+    """Sum `values` (4, 4, S or 1, C, pairs) with each of the `factors` (C or 1, pairs, sums).
+
+    The result (4, 4, S, C, sums) is also averaged over Gaussian rotations of the spins about z,
+    with the covariance `undrawn` (C, 2, 2).
+    """
+    by_column = values.reshape(-1, *values.shape[3:]).swapaxes(0, 1)
+    sums = (by_column @ factors).swapaxes(0, 1).reshape(*values.shape[:4], -1)
+    sums = np.broadcast_to(sums, (4, 4, sharers, *sums.shape[3:]))
+    return dephased(sums, undrawn[:, None]) if undrawn.any() else sums

@@ -40,5 +40,5 @@ def test_single_runs_add_up_to_the_mean(shots, tolerance):
     assert_close(
         pauli.to_matrix(state @ runs.weights), dqd.spin_state(DEVICE, STEPS, "ud"), tolerance
     )
-    lengths = np.bincount(slices.pieces, slices.durations[:, 0])
+    lengths = np.bincount(slices.piece_numbers, slices.durations[:, 0])
     assert_close(lengths, [0.5, 0.5, 0.5, 0, 1, 0.7], 1e-14)

@@ -86,8 +86,8 @@ def test_draws_have_the_exact_covariance_across_blocks(count):
     spectrum = spectra.PowerLaw(0.1, low=1e-3, high=3) + spectra.Static(0.3) + TABLE
     modes, early = modes_of(spectrum._density(), durations.sum()), durations[-2:-1].T / 3
     process = Process({(0, 0): modes}, durations, {count - 2: early})
-    draw = process.draw(np.eye(process.size)[None], [1])
-    partial, _ = draw.partial(count - 2, np.array([0]), early[1:], True)
+    draw = process.realise(np.eye(process.size)[None], [1])
+    partial, _ = draw.stopped_early(count - 2, np.array([0]), early[1:], True)
     factor = np.vstack([draw.moments[0], partial])[:, :, 0]
 
     # The slice that stops early belongs with the earlier slices only.
@@ -103,7 +103,7 @@ def test_draws_have_the_exact_covariance_across_blocks(count):
         assert_close(factor[i] @ factor[j].T, expected, 1e-8)
     sums = rng.normal(size=(2, count, 2, 1, 3))
     assert_close(
-        process.pull_back(sums)[1],
+        process.gradients_by_normals(sums)[1],
         np.tensordot(factor[:-1].T, sums[1].T[:, 0].T.swapaxes(0, 1)),
         1e-9,
     )
