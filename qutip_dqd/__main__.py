@@ -1,4 +1,9 @@
-"""Run the paper's experiment on a published device, by the fast paths and by mesolve."""
+"""Run the paper's experiment on a published device, by the fast paths and by mesolve.
+
+The singlet gets one pulse on each spin, and is then released and detected. `request` holds the
+parsed flags by name, and `settings` the arguments of `Device.from_si`: the preset's, changed by the
+flags. ``flags.with_flags`` rewrites an error's Python arguments as flags.
+"""
 
 import contextlib
 import sys
@@ -9,19 +14,25 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from . import Device, Pair, compare, esr_time, presets, time_grid, turnstile
+from . import Device, Pulse, Release, compare, esr_time, presets, time_grid
 from ._command_line import flags, report
 from ._experiment.steps import Step
 from ._solving.comparison import Comparison
+from ._support import checks
 
-#: Each preset's g factor and temperature, which turn its frequencies back into fields. For silicon
-#: both are assumed.
+#: Each preset's g factor and temperature, with which its frequencies become fields again. For
+#: silicon both are assumed.
 _PRESETS: dict[str, Mapping[str, float]] = {
     "gaas_turnstile": presets.TURNSTILE,
     "gaas": presets.GAAS,
     "si_sige": {"g_factor": 2.0, "temperature": 0.0},
     "si_mos": {"g_factor": 2.0, "temperature": 0.0},
 }
+#: `time_grid` ends when 99% of the pairs are detected. After this many times as long, it is all
+#: but 1e-20 of them.
+_TO_FULL_DETECTION = 10
+#: The exit status by which shells know Ctrl-C.
+_INTERRUPTED = 130
 _ASCII = str.maketrans(
     {"↑": "u", "↓": "d", "·": " * ", "×": "x", "≥": ">=", "≤": "<=", "−": "-", "π": "pi", "µ": "u"}
 )
@@ -31,20 +42,12 @@ def _preset_settings(name: str) -> dict[str, Any]:
     """Return the arguments with which `Device.from_si` gives a preset."""
     device, default = getattr(presets, name)(), Device(rabi=1)
     per_tesla = Device.from_si(g_factor=_PRESETS[name]["g_factor"], B_z=1, B_x=1)
-    settings = {
-        "B_z": _divided(device.larmor, per_tesla.larmor),
-        "B_x": _divided(device.rabi, per_tesla.rabi),
-    }
+    settings = {"B_z": device.larmor / per_tesla.larmor, "B_x": device.rabi / per_tesla.rabi}
+    # Flags such as B_z are no fields of a Device, and give None on both sides.
     for field in (*flags.SETTINGS, "decoherence"):
         if getattr(device, field, None) != getattr(default, field, None):
             settings[field] = getattr(device, field)
     return settings | dict(_PRESETS[name])
-
-
-def _divided(value: Any, divisor: Any) -> Any:
-    if isinstance(value, Pair):
-        return Pair(value.left / divisor, value.right / divisor)
-    return value / divisor
 
 
 def _experiment(
@@ -54,16 +57,20 @@ def _experiment(
     device = Device.from_si(**settings)
     if settings["B_x"] == 0:
         raise ValueError("B_x must be > 0 for a pulse to turn a spin, got 0")
-    steps = turnstile(request["theta_left"], request["theta_right"])
+    offset = checks.scalar("pulse_offset", request["pulse_offset"], checks.FINITE)
+    pulses: list[Step] = []
+    for side, name in zip(("left", "right"), flags.ANGLES, strict=True):
+        angle = checks.scalar(name, request[name], checks.ANGLE)
+        pulses.append(Pulse(side, angle=angle, offset=offset))
     if device.tunnel_rate is not None and device.exit_rate is not None:
-        return device, steps
+        return device, [*pulses, Release()]
     for name in ("tunnel_rate", "exit_rate", "travel_time", "T1_channel", "T2_channel"):
         if name in request:
             raise ValueError(
                 f"{name} is about the channels, which --preset {request['preset']} does not have; "
                 "give both tunnel_rate and exit_rate to add them"
             )
-    return device, steps[:-1]
+    return device, pulses
 
 
 def _plot_file_problem(path: Path) -> str | None:
@@ -79,9 +86,9 @@ def _plot_file_problem(path: Path) -> str | None:
 
 
 def _compare(device: Device, steps: list[Step], mesolve: bool | None) -> Comparison:
+    """Solve by every method. `mesolve` says whether to run that too; None, if it is quick."""
     tlist, release = time_grid(device, steps), esr_time(device, steps)
-    # By ten times the grid's transport, all but 1e-20 of the pairs are detected.
-    tlist = np.append(tlist, release + 10 * (tlist[-1] - release))
+    tlist = np.append(tlist, release + _TO_FULL_DETECTION * (tlist[-1] - release))
     # A log file gets lines of progress only from a run that is long.
     bar = "enhanced" if sys.stderr.isatty() else None
     if bar and mesolve is not False:
@@ -112,12 +119,11 @@ def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command line."""
+    """Run the command with these `arguments`; by default with the process's."""
     parser = flags.make_parser(list(_PRESETS), presets.TURNSTILE)
-    request = vars(
-        parser.parse_args(flags.joined(sys.argv[1:] if arguments is None else arguments))
-    )
-    path, messages = request["plot"], sys.stderr if request["json"] else sys.stdout
+    words = sys.argv[1:] if arguments is None else arguments
+    request = vars(parser.parse_args(flags.joined(words)))
+    path = request["plot"]
     if path and (problem := _plot_file_problem(path)):
         parser.error(problem)
     for hint in flags.hints(request):
@@ -132,22 +138,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
             if not request["json"]:
                 _say(report.heading(request, settings, device), sys.stdout)
             comparison = _compare(device, steps, request["mesolve"])
-            found = report.findings(request, settings, device, comparison)
+            results = report.findings(request, settings, device, comparison)
         except (ValueError, MemoryError) as error:
             parser.error(flags.with_flags(error).translate(_ASCII))
         except KeyboardInterrupt:
-            parser.exit(130, "\nStopped. --mesolve no leaves out the slow runs.\n")
-        _say(
-            report.as_json(found) if request["json"] else report.as_text(found).translate(_ASCII),
-            sys.stdout,
-        )
+            parser.exit(_INTERRUPTED, "\nStopped. --mesolve no leaves out the slow runs.\n")
+        write = report.as_json if request["json"] else report.as_text
+        _say(write(results).translate(_ASCII), sys.stdout)
 
         if path:
             try:
                 _save_plot(device, steps, path)
             except (OSError, RuntimeError, ValueError, MemoryError) as error:
                 parser.exit(1, f"could not write --plot {path}: {error}\n")
-            _say(f"Saved {path}", messages)
+            _say(f"Saved {path}", sys.stderr if request["json"] else sys.stdout)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Published devices, as ordinary `Device` values in seconds.
 
 Each docstring says which figures are published and which are assumed. A field that it does not
-mention has its default. Change any of them with ``.replace(...)``.
+mention has its default, so no preset has a ``residual_exchange``.
+Change any of them with ``.replace(...)``.
 """
 
 from math import pi
@@ -37,7 +38,8 @@ def gaas_turnstile() -> Device:
     W_T = 1e9/s, W_E = 1e10/s and a travel time of 0.1 ns, from its figure of ρ33 and ρ34.
 
     Assumed: g = −0.44 as in bulk GaAs, B_x = 1 mT, 0.1 K, a crosstalk of 0.1, T2 = 1 µs, and in
-    the channels T1 = 100 ns and T2 = 50 ns. Like the paper, it has no ``T2_star``.
+    the channels T1 = 100 ns and T2 = 50 ns. Like the paper, it has no ``T2_star``, and its
+    decoherence is ``"uniform"``.
 
     Examples
     --------
@@ -73,8 +75,9 @@ def si_sige() -> Device:
 
     From Watson et al., left and right: 18.4 and 19.7 GHz; a Rabi frequency of 2 MHz; T1 above 50 ms
     (taken as 50 ms) and of 3.7 ms; T2* of 1.0 and 0.6 µs; echo times of 19 and 7 µs, taken as T2;
-    and readout fidelities of 73% and 81%. Its exchange, 0.27 MHz when off and 6 to 10 MHz when on,
-    belongs to the steps.
+    and readout fidelities of 73% and 81%. Its exchange of 6 to 10 MHz when on belongs to the
+    steps. That of 0.27 MHz when off is left out: add it with
+    ``.replace(residual_exchange=2 * np.pi * 0.27e6)``.
 
     Assumed: equal readout errors for ↑ and ↓, full polarization, independent baths, and no
     crosstalk.

@@ -1,4 +1,8 @@
-"""The flags: how each is read, which values are plausible, and their names in messages."""
+"""The flags: how each is read, which values are plausible, and their names in messages.
+
+A flag such as ``--B-z`` has the *name* ``B_z`` of its Python argument. A `Quantity` reads text such
+as 2mT into SI units, and writes it back.
+"""
 
 import argparse
 import math
@@ -10,11 +14,11 @@ from typing import Any, NamedTuple
 from .._experiment.pair import Pair
 from .._support.version import __version__
 from . import quantities
-from .quantities import FIELD, FRACTION, NUMBER, RATE, TEMPERATURE, TIME, Quantity
+from .quantities import FIELD, FRACTION, FREQUENCY, NUMBER, RATE, TEMPERATURE, TIME, Quantity
 
 
 class Setting(NamedTuple):
-    """An argument of `Device.from_si`, as a flag."""
+    """A flag that takes a number with a unit."""
 
     quantity: Quantity
     help: str
@@ -35,12 +39,14 @@ class Setting(NamedTuple):
 
 
 _LONGEST = ", or none for the longest that the spin flips allow"
+#: The arguments of `Device.from_si`.
 SETTINGS = {
     "g_factor": Setting(NUMBER, "electron g factor", (1e-3, 100)),
     "B_z": Setting(FIELD, "static field", (1e-5, 50), "mT"),
     "B_x": Setting(FIELD, "amplitude of the ESR field", (1e-9, 0.5), "mT"),
     "temperature": Setting(TEMPERATURE, "of the electrons", (1e-5, 10), "mK"),
     "crosstalk": Setting(FRACTION, "share of a drive that reaches the other spin"),
+    "residual_exchange": Setting(FREQUENCY, "exchange that never switches off", (100, 1e12), "MHz"),
     "T1": Setting(TIME, "spin-flip time in a dot", (1e-12, 60), "us"),
     "T2": Setting(TIME, "coherence time in the dots" + _LONGEST, (1e-12, 0.5), "ns", optional=True),
     "T2_star": Setting(
@@ -57,10 +63,17 @@ SETTINGS = {
     "readout_error_down": Setting(FRACTION, "probability of reading spin down as up"),
 }
 ANGLES = ("theta_left", "theta_right")
+#: The ``offset`` of both pulses. It belongs to the steps, and so is not among the `SETTINGS`.
+PULSE_OFFSET = Setting(FREQUENCY, "shift of both splittings during a pulse", (100, 1e12), "MHz")
+_NUMERIC = (*SETTINGS, *ANGLES, "pulse_offset")
+#: A whole number of radians beyond two full rotations was most likely meant in degrees.
+_MAX_PLAUSIBLE_ANGLE = 4 * math.pi
 # True, False and None are the spellings of the first release.
 _MESOLVE = {"yes": True, "no": False, "auto": None, "true": True, "false": False, "none": None}
+#: An argument in a message, with its value if one follows: T2, T2=None or decoherence='local'.
+#: The word mesolve counts only before "=", since it also names the solver.
 _ARGUMENT = re.compile(
-    rf"(?<![\w-])({'|'.join([*SETTINGS, *ANGLES, 'decoherence'])}|mesolve(?==))\b(?:='?(\w+)'?)?"
+    rf"(?<![\w-])(?P<name>{'|'.join(_NUMERIC)}|decoherence|mesolve(?==))\b(?:='?(?P<value>\w+)'?)?"
 )
 
 
@@ -73,8 +86,8 @@ def with_flags(message: object) -> str:
     """Return one of the package's messages with flags in place of Python arguments."""
 
     def rename(match: re.Match[str]) -> str:
-        value = {"True": "yes", "False": "no", "None": "none"}.get(match[2], match[2])
-        return flag(match[1]) + (f" {value}" if value else "")
+        value = {"True": "yes", "False": "no", "None": "none"}.get(match["value"], match["value"])
+        return flag(match["name"]) + (f" {value}" if value else "")
 
     text = re.sub(r"Pair\((\S+), (\S+)\)", r"\1 on the left and \2 on the right", str(message))
     text = re.sub(r"method='(\w+)'", r"the \1 run", text)
@@ -103,19 +116,27 @@ def make_parser(presets: Sequence[str], defaults: Mapping[str, Any]) -> argparse
     parser.add_argument("--version", action="version", version=f"qutip-dqd {__version__}")
 
     pulses = parser.add_argument_group("the pulses", "Write 45deg, 3pi/8, or a number of radians.")
-    for side, parts in (("left", 2), ("right", 8)):
+    for side, divisor in (("left", 2), ("right", 8)):
         pulses.add_argument(
             f"--theta-{side}",
             type=quantities.read_angle,
-            default=math.pi / parts,
+            default=math.pi / divisor,
             metavar="ANGLE",
-            help=f"how far the {side} spin is turned (default: pi/{parts})",
+            help=f"how far the {side} spin is turned (default: pi/{divisor})",
         )
+    pulses.add_argument(
+        "--pulse-offset",
+        type=PULSE_OFFSET.read,
+        default=0.0,
+        metavar="FREQUENCY",
+        help=f"{PULSE_OFFSET.help} (default: 0)",
+    )
 
+    # A flag of the device that is not given is left out of the result, so the preset's value holds.
     device = parser.add_argument_group(
         "the device",
-        "Each flag changes one value of the preset. Write 500ns, 2mT, 100mK, 2/ns or 10%; a bare "
-        f"number is in s, T, K or 1/s. The defaults shown are those of {presets[0]}.",
+        "Each flag changes one value of the preset. Write 500ns, 2mT, 100mK, 2/ns, 3MHz or 10%; a "
+        f"bare number is in s, T, K, 1/s or rad/s. The defaults shown are those of {presets[0]}.",
         argument_default=argparse.SUPPRESS,
     )
     device.add_argument(
@@ -154,7 +175,7 @@ def make_parser(presets: Sequence[str], defaults: Mapping[str, Any]) -> argparse
 
 def joined(arguments: Iterable[str]) -> list[str]:
     """Join values such as -pi/4 and -45deg to their flags, or argparse takes them for flags."""
-    numeric = [flag(name) for name in (*SETTINGS, *ANGLES)]
+    numeric = [flag(name) for name in _NUMERIC]
     words: list[str] = []
     for word in arguments:
         if words and words[-1] in numeric and re.match(r"-([\d.π]|pi|inf)", word):
@@ -164,22 +185,22 @@ def joined(arguments: Iterable[str]) -> list[str]:
     return words
 
 
-def hints(given: Mapping[str, Any]) -> Iterator[str]:
-    """Yield a sentence for each of the `given` values that looks like a slip of units."""
+def hints(request: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a sentence for each parsed flag in `request` whose value looks like a slip of units."""
     for name in ANGLES:
-        angle = given[name]
-        if angle.is_integer() and abs(angle) > 4 * math.pi:
+        angle = request[name]
+        if angle.is_integer() and abs(angle) > _MAX_PLAUSIBLE_ANGLE:
             yield (
                 f"{flag(name)} {angle:g} is in radians, and makes {abs(angle) / math.tau:.3g} "
                 f"turns. Did you mean {angle:g}deg?"
             )
-    for name, setting in SETTINGS.items():
-        value, (low, high) = given.get(name), setting.plausible
+    for name, setting in (SETTINGS | {"pulse_offset": PULSE_OFFSET}).items():
+        value, (low, high) = request.get(name), setting.plausible
         if not value or not math.isfinite(value) or low <= abs(value) <= high:
             continue
         hint = f"{flag(name)} {setting.write(value)} is unusually "
         hint += "large." if abs(value) > high else "small."
-        meant = f"{value:.6g}{setting.usual_unit}"
-        if low <= abs(setting.read(meant) or 0) <= high:
-            hint += f" A bare number is in SI units; did you mean {meant}?"
+        in_usual_unit = f"{value:.6g}{setting.usual_unit}"
+        if low <= abs(setting.read(in_usual_unit) or 0) <= high:
+            hint += f" A bare number is in SI units; did you mean {in_usual_unit}?"
         yield hint

@@ -1,4 +1,9 @@
-"""What a run found, as plain data, and that data as JSON or as text."""
+"""The command's results as plain data, and that data as JSON or as text.
+
+`request` holds the parsed flags by name, and `settings` the arguments of `Device.from_si` that they
+lead to. A *run* is one way to solve the experiment: a fast path or mesolve, with or without the
+rotating-wave approximation (RWA). Distances between runs are trace distances.
+"""
 
 import json
 import math
@@ -25,23 +30,24 @@ def findings(
 ) -> dict[str, Any]:
     """Return all that the command reports. What was not computed is None."""
     released = next(iter(comparison.results.values())).released
-    last_place = basis.levels("XX" if released else "DD")
+    # The four spin states with both electrons in the detectors (X), or else in the dots (D).
+    read_levels = basis.levels("XX" if released else "DD")
     # Row k holds the readings of spin state k, so this matrix adds the readout errors.
     readout = np.array([outcomes(device, [], spins) for spins in basis.SPINS])
     runs = {}
     for name, result in comparison.results.items():
         distance = comparison.solver_distances.get(name)
-        read = result.populations[-1, last_place] @ readout
+        readings = result.populations[-1, read_levels] @ readout
         runs[name] = {
             "rwa": result.rwa,
-            "outcomes": dict(zip(_READINGS, read.tolist(), strict=True)),
+            "outcomes": dict(zip(_READINGS, readings.tolist(), strict=True)),
             "seconds": comparison.run_times[name],
             "distance_from_fast_path": None if distance is None else float(distance.max()),
         }
     return {
         "version": __version__,
         "preset": request["preset"],
-        **{name: request[name] for name in ANGLES},
+        **{name: request[name] for name in (*ANGLES, "pulse_offset")},
         "device": {**settings, "larmor": device.larmor, "rabi": device.rabi},
         "released": released,
         "runs": runs,
@@ -51,12 +57,13 @@ def findings(
     }
 
 
-def as_json(found: Mapping[str, Any]) -> str:
+def as_json(results: Mapping[str, Any]) -> str:
     """Return strict JSON, in which an infinite time is the text "inf"."""
-    return json.dumps(_plain(found), indent=2, allow_nan=False)
+    return json.dumps(_plain(results), indent=2, allow_nan=False)
 
 
 def _plain(value: Any) -> Any:
+    """Return nested dicts with each `Pair` and each infinity in a form that JSON has."""
     if isinstance(value, Pair):
         value = {"left": value.left, "right": value.right}
     if isinstance(value, Mapping):
@@ -68,18 +75,19 @@ def heading(request: Mapping[str, Any], settings: Mapping[str, Any], device: Dev
     """Return the experiment in words, with the device as the flags that would give it."""
     left, right = (request[name] for name in ANGLES)
     ending = "read in the dots" if device.tunnel_rate is None else "release"
+    if request["pulse_offset"]:
+        ending = f"each with an offset of {FREQUENCY.write(request['pulse_offset'])}, {ending}"
     # The no-break space keeps each flag on one line with its value.
-    words = [f"{flag(k)}\xa0{v.write(settings[k])}" for k, v in SETTINGS.items() if k in settings]
-    words.append(f"--decoherence\xa0{device.decoherence}")
-    listed = textwrap.fill(
-        " ".join(words), 80, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
-    )
-    sides = " (left|right)" if "|" in listed else ""
+    values = {name: SETTINGS[name].write(settings[name]) for name in SETTINGS if name in settings}
+    values["decoherence"] = device.decoherence
+    unbroken = " ".join(f"{flag(name)}\xa0{value}" for name, value in values.items())
+    flag_lines = textwrap.fill(
+        unbroken, 80, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
+    ).replace("\xa0", " ")
+    sides = " (left|right)" if "|" in flag_lines else ""
     return (
         f"Singlet, ESR left by {left:.4g} rad, ESR right by {right:.4g} rad, {ending}\n"
-        f"Device{sides}, from the preset {request['preset']}:\n"
-        + listed.replace("\xa0", " ")
-        + "\n"
+        f"Device{sides}, from the preset {request['preset']}:\n{flag_lines}\n"
         f"Larmor frequency {_in_hertz(device.larmor)}, Rabi frequency {_in_hertz(device.rabi)}\n"
     )
 
@@ -87,25 +95,25 @@ def heading(request: Mapping[str, Any], settings: Mapping[str, Any], device: Dev
 def _in_hertz(angular: Any) -> str:
     if isinstance(angular, Pair):
         return f"{_in_hertz(angular.left)}|{_in_hertz(angular.right)}"
-    return FREQUENCY.write(angular / math.tau)
+    return FREQUENCY.write(angular)
 
 
-def as_text(found: Mapping[str, Any]) -> str:
-    """Return the readings, the cost of each run, and how far the runs differ."""
+def as_text(results: Mapping[str, Any]) -> str:
+    """Return the `findings` as two tables: the readings, and each run's time and distance."""
     readings = [["detected", *_READINGS.values()]]
-    for name, run in found["runs"].items():
+    for name, run in results["runs"].items():
         readings.append([name, *[f"{p:.10f}" for p in run["outcomes"].values()]])
     lines = ["".join(f"{cell:<14}" for cell in row) for row in readings]
 
     lines += ["", f"{'run':<14}{'RWA':<5}{'time (s)':<11}distance from fast path"]
     for name, (_, rwa) in RUNS.items():
-        run = found["runs"].get(name, {})
-        took = f"{run['seconds']:.3g}" if run else "left out"
+        run = results["runs"].get(name, {})
+        seconds = f"{run['seconds']:.3g}" if run else "left out"
         distance = run.get("distance_from_fast_path")
-        gap = "" if distance is None else f"{distance:.1e}"
-        lines.append(f"{name:<14}{'yes' if rwa else 'no':<5}{took:<11}{gap}")
-    lines += [
-        f"{k} = {found[k]:.2e}" for k in ("rwa_error", "solver_error") if found[k] is not None
-    ]
-    lines += [f"{name} was left out: {why}" for name, why in found["left_out"].items()]
+        distance_text = "" if distance is None else f"{distance:.1e}"
+        lines.append(f"{name:<14}{'yes' if rwa else 'no':<5}{seconds:<11}{distance_text}")
+    for name in ("rwa_error", "solver_error"):
+        if results[name] is not None:
+            lines.append(f"{name} = {results[name]:.2e}")
+    lines += [f"{name} was left out: {why}" for name, why in results["left_out"].items()]
     return "\n".join(line.rstrip() for line in lines)

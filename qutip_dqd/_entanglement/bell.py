@@ -1,4 +1,15 @@
-"""Bell tests and an entanglement witness, as the device would measure them."""
+"""Bell tests and an entanglement witness, as the device would measure them.
+
+A *setting* is one pulse on each spin before both are read. Its *correlation* is
+
+    E = P(↑↑) − P(↑↓) − P(↓↑) + P(↓↓).
+
+With two angles a, a' on the left and b, b' on the right, the Clauser–Horne–Shimony–Holt value is
+
+    S = |E(a, b) + E(a, b') + E(a', b) − E(a', b')|.
+
+In shapes, (...) is the batch. `options` are passed on to `outcomes`, which gives the four P.
+"""
 
 from __future__ import annotations
 
@@ -18,38 +29,48 @@ from .._support import checks, progress
 from .._support.arrays import Array, Real, plain, shape_of
 from . import separable
 
+#: The angles at which the singlet reaches 2√2.
 _LEFT, _RIGHT = (0.0, math.pi / 2), (math.pi / 4, -math.pi / 4)
+#: The signs of ↑↑, ↑↓, ↓↑ and ↓↓ in E.
 _PARITY = np.array([1.0, -1, -1, 1])
+#: The signs of the correlations in S, by the left and the right angle.
 _SIGNS = np.array([[1.0, 1], [1, -1]])
+#: The angle and the phase of the pulses that rotate +x, +y and +z to +z.
+_WITNESS_PULSES = (math.pi / 2, -math.pi / 2), (math.pi / 2, 0.0), (0.0, 0.0)
 
 
-def _correlation(device: Device, left: Pulse, right: Pulse, state: StateLike, **how: Any) -> Array:
-    """Return E: pulse left, pulse right, and release if the device has a tunnel rate."""
+def _correlation(
+    device: Device, left: Pulse, right: Pulse, state: StateLike, **options: Any
+) -> Array:
+    """Return E (...): pulse left, pulse right, and release if the device has a tunnel rate."""
     checks.instance("device", device, Device)
     steps: list[Step] = [left, right] if device.tunnel_rate is None else [left, right, Release()]
-    return outcomes(device, steps, state, **how) @ _PARITY
+    return outcomes(device, steps, state, **options) @ _PARITY
 
 
-def _settings(device: Device, left: Any, right: Any) -> tuple[list[list[Pulse]], int]:
-    """Return each side's two pulses, and the number of batch axes."""
+def _checked_pulses(device: Device, left: Any, right: Any) -> tuple[list[list[Pulse]], int]:
+    """Return the left and the right side's two pulses, and the number of batch axes."""
     checks.instance("device", device, Device)
     pulses, shapes = [], {"device": device.shape}
-    for name, angles in (("left", left), ("right", right)):
-        sized = isinstance(angles, tuple | list) or np.ndim(angles) > 0
-        if not sized or len(angles) != 2:
+    for side, angles in (("left", left), ("right", right)):
+        has_length = isinstance(angles, tuple | list) or np.ndim(angles) > 0
+        if not has_length or len(angles) != 2:
             raise ValueError(
-                f"{name} must be two angles, each a number or an array, got {checks.brief(angles)}"
+                f"{side} must be two angles, each a number or an array, got {checks.brief(angles)}"
             )
-        numbers = {f"{name}[{i}]": angle for i, angle in enumerate(angles)}
-        numbers = {key: checks.real(key, angle, checks.ANGLE) for key, angle in numbers.items()}
-        shapes |= {key: shape_of(angle) for key, angle in numbers.items()}
-        pulses.append([Pulse(name, angle=angle) for angle in numbers.values()])
+        checked = [checks.real(f"{side}[{i}]", x, checks.ANGLE) for i, x in enumerate(angles)]
+        shapes |= {f"{side}[{i}]": shape_of(checked[i]) for i in (0, 1)}
+        pulses.append([Pulse(side, angle=angle) for angle in checked])
     return pulses, len(checks.common_shape(shapes))
 
 
-def _signed_chsh(device: Device, pulses: list[list[Pulse]], state: StateLike, **how: Any) -> Any:
+def _signed_chsh(
+    device: Device, pulses: list[list[Pulse]], state: StateLike, **options: Any
+) -> Any:
+    """Return S (...) before its absolute value is taken."""
+    left, right = pulses
     return sum(
-        _SIGNS[i, j] * _correlation(device, pulses[0][i], pulses[1][j], state, **how)
+        _SIGNS[i, j] * _correlation(device, left[i], right[j], state, **options)
         for i, j in progress.each(list(np.ndindex(2, 2)))
     )
 
@@ -67,7 +88,8 @@ def chsh(
     """Return the CHSH value abs(E(a, b) + E(a, b') + E(a', b) − E(a', b')).
 
     Each setting pulses left, then right, and then releases if the device has a ``tunnel_rate``.
-    With crosstalk, an unentangled state can pass 2: compare with `classical_bound`.
+    With crosstalk or a ``residual_exchange``, the setting on one side reaches the other spin, and
+    an unentangled state can pass 2: compare with `classical_bound`.
 
     Parameters
     ----------
@@ -86,7 +108,7 @@ def chsh(
     >>> dqd.chsh(dqd.Device(rabi=1, crosstalk=[0, 0.1])).round(6)
     array([2.828427, 2.803716])
     """
-    pulses, _ = _settings(device, left, right)
+    pulses, _ = _checked_pulses(device, left, right)
     with progress.watched("chsh", progress_bar):
         return plain(abs(_signed_chsh(device, pulses, state, method=method, rwa=rwa)))
 
@@ -115,15 +137,16 @@ def classical_bound(
     >>> round(dqd.classical_bound(dqd.Device(rabi=1)), 9)  # √2
     1.414213562
     """
-    pulses, ndim = _settings(device, left, right)
-    # The signed value is linear in the state, so sixteen product states fix it for all.
-    products, shares = pauli.product_states()
+    pulses, batch_ndim = _checked_pulses(device, left, right)
+    # The signed S is linear in the state, so 16 product states ρ[p, q] fix it for all. The state
+    # with r[a, b] = ⟨σa ⊗ σb⟩ is Σ expansion[p, q, a, b] r[a, b] ρ[p, q].
+    product_states, expansion = pauli.product_states()
+    states = product_states.reshape(4, 4, *[1] * batch_ndim, 4, 4)  # p and q lead the batch axes
     with progress.watched("classical_bound", progress_bar):
-        values = _signed_chsh(
-            device, pulses, products.reshape(4, 4, *[1] * ndim, 4, 4), method=method, rwa=rwa
-        )
-    weights = np.einsum("pq...,pqab->...ab", values, shares)
-    return plain(separable.largest_value(np.array([weights, -weights])).max(axis=0))
+        signed = _signed_chsh(device, pulses, states, method=method, rwa=rwa)  # (p, q, ...)
+    weights = np.einsum("pq...,pqab->...ab", signed, expansion)  # S = Σ weights[a, b] r[a, b]
+    for_both_signs = separable.largest_value(np.array([weights, -weights]))  # (2, ...)
+    return plain(for_both_signs.max(axis=0))
 
 
 def witness(
@@ -137,7 +160,8 @@ def witness(
     """Return (1 + ⟨xx⟩ + ⟨yy⟩ + ⟨zz⟩)/4, as measured with three settings of the two pulses.
 
     It is −1/2 for the singlet, and with ideal pulses never negative for an unentangled state. The
-    settings turn +x and then +y to +z with π/2 pulses; zz needs none. Each is run as in `chsh`.
+    settings rotate +x and then +y to +z with π/2 pulses; zz needs none. Each is run as in
+    `chsh`, so crosstalk or a ``residual_exchange`` can make it negative for an unentangled state.
 
     Parameters
     ----------
@@ -155,9 +179,8 @@ def witness(
     -0.5
     """
     total: Real = 1.0
-    settings = (math.pi / 2, -math.pi / 2), (math.pi / 2, 0.0), (0.0, 0.0)
     with progress.watched("witness", progress_bar):
-        for angle, phase in progress.each(settings):
+        for angle, phase in progress.each(_WITNESS_PULSES):
             left, right = (Pulse(side, angle=angle, phase=phase) for side in ("left", "right"))
             total = total + _correlation(device, left, right, state, method=method, rwa=rwa)
     return plain(total / 4)
@@ -194,6 +217,7 @@ def chsh_from_counts(counts: ArrayLike) -> tuple[Real, Real]:
     shots = table.sum(axis=-1)
     if not shots.all():
         raise ValueError("counts must hold at least one shot for each setting, got one with none")
-    correlations = table @ _PARITY / shots
+    correlations = table @ _PARITY / shots  # (..., 2, 2)
     value = np.abs((correlations * _SIGNS).sum(axis=(-2, -1)))
-    return plain(value), plain(np.sqrt(((1 - correlations**2) / shots).sum(axis=(-2, -1))))
+    variance = ((1 - correlations**2) / shots).sum(axis=(-2, -1))
+    return plain(value), plain(np.sqrt(variance))

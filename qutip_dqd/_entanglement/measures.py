@@ -1,4 +1,11 @@
-"""Measures of entanglement, on batches of two-spin states."""
+"""Measures of entanglement, on batches of two-spin states ρ (..., 4, 4).
+
+Wootters' concurrence is max(0, λ1 − λ2 − λ3 − λ4). The λ, in falling order, are the singular values
+of Wᵀ (σy ⊗ σy) W, for any W with ρ = W W†.
+
+The Horodeckis' largest CHSH value is 2 √(s1² + s2²). The s are the two largest singular values of
+the correlation matrix T[a, b] = tr(ρ σa ⊗ σb), with a and b among x, y and z.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +14,8 @@ import numpy as np
 from .._experiment import pauli, states
 from .._support import messages
 from .._support.arrays import Real, components_last, plain
+
+_YY = np.kron(pauli.SINGLE[pauli.Y], pauli.SINGLE[pauli.Y])
 
 
 def concurrence(spins: states.StateLike) -> Real:
@@ -29,16 +38,15 @@ def concurrence(spins: states.StateLike) -> Real:
     >>> round(dqd.concurrence("singlet"), 12), dqd.concurrence("ud")
     (1.0, 0.0)
     """
-    weights, vectors = np.linalg.eigh(states.measured_matrices(spins))
-    if weights.min() < -states.TOLERANCE:
+    eigenvalues, eigenvectors = np.linalg.eigh(states.measured_matrices(spins))
+    if (lowest := eigenvalues.min()) < -states.TOLERANCE:
         messages.warn(
-            f"spins should be positive, got the eigenvalue {weights.min():.3g}; it is taken as 0"
+            f"spins should be positive, got the eigenvalue {lowest:.3g}; it is taken as 0"
         )
     # Singular values, unlike the usual roots of eigenvalues, stay accurate for nearly pure states.
-    root = vectors * np.sqrt(np.maximum(weights, 0))[..., None, :]
-    flipped = root.swapaxes(-1, -2) @ pauli.PRODUCTS[5 * pauli.Y] @ root
-    values = np.linalg.svd(flipped, compute_uv=False)
-    return plain(np.clip(values[..., 0] - values[..., 1:].sum(axis=-1), 0, 1))
+    W = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))[..., None, :]
+    lambdas = np.linalg.svd(W.swapaxes(-1, -2) @ _YY @ W, compute_uv=False)  # (..., 4)
+    return plain(np.clip(lambdas[..., 0] - lambdas[..., 1:].sum(axis=-1), 0, 1))
 
 
 def max_chsh(spins: states.StateLike) -> Real:
@@ -59,6 +67,7 @@ def max_chsh(spins: states.StateLike) -> Real:
     >>> round(dqd.max_chsh("singlet"), 6)
     2.828427
     """
-    correlations = components_last(pauli.from_matrix(states.measured_matrices(spins))[1:, 1:], 2)
-    values = np.linalg.svd(correlations, compute_uv=False)
-    return plain(2 * np.hypot(values[..., 0], values[..., 1]))
+    components = pauli.from_matrix(states.measured_matrices(spins))  # (4, 4, ...), with σ0 = 1
+    correlations = components_last(components[1:, 1:], 2)  # T, (..., 3, 3)
+    s = np.linalg.svd(correlations, compute_uv=False)
+    return plain(2 * np.hypot(s[..., 0], s[..., 1]))

@@ -1,72 +1,110 @@
-"""The largest expectation value that an unentangled state gives an operator."""
+"""The largest expectation value that an unentangled state gives the operator Σ w[a, b] σa ⊗ σb.
+
+A mixture never beats its best product state. With σ0 = 1, and the Bloch vectors l and r of the two
+spins, a product state has the value
+
+    w[0, 0] + u · l + (v + Cᵀ l) · r,    where u = w[1:, 0], v = w[0, 1:] and C = w[1:, 1:].
+
+The best r points along the *field* h = v + Cᵀ l. That leaves f(l) = u · l + |h| to be maximised
+over the unit sphere, from many starting points. Its gradient is u + C h/|h|. There are two steps:
+
+- The see-saw step sets l to the direction of the gradient. It never lowers f, but it can be slow.
+- Newton's step on the sphere, with the curvatures' absolute values, so that it leads uphill.
+
+Arrays of vectors have the shape (members, points, 3), for each member of the batch and each l.
+"""
 
 import numpy as np
 
 from .._support.arrays import Array
-from .._support.tiling import tiles
+from .._support.tiling import chunks
 
-_STARTS, _KEPT, _ROUNDS, _CHUNK = 200, 6, 24, 512
-_DAMPINGS = np.array([1, 1 / 4, 1 / 16, 1 / 64])
-
-
-def _unit(vectors: Array) -> Array:
-    length = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return np.where(length > 1e-150, vectors / np.maximum(length, 1e-150), [1.0, 0, 0])
-
-
-def _spiral(count: int) -> Array:
-    """Return directions spread evenly over the sphere."""
-    height = 1 - (2 * np.arange(count) + 1) / count
-    angle, radius = np.pi * (3 - np.sqrt(5)) * np.arange(count), np.sqrt(1 - height**2)
-    return np.stack([height, radius * np.cos(angle), radius * np.sin(angle)], axis=-1)
+#: So many starting points take a few see-saw steps, which brings each on to its nearest ridge.
+_STARTS, _FIRST_STEPS = 200, 4
+#: The best few of them are then refined for so many rounds, which reaches the rounding error.
+_REFINED, _ROUNDS = 6, 24
+#: Each round tries these multiples of Newton's step, which is at most _MAX_STEP along each axis.
+_DAMPINGS, _MAX_STEP = (1, 1 / 4, 1 / 16, 1 / 64), 0.5
+#: Fields and curvatures are raised to this before they divide. The weights are of order 1.
+_MIN_DIVISOR = 1e-12
+#: A shorter vector has no direction, since its square underflows.
+_MIN_LENGTH = 1e-150
+#: Members that are searched at once, which keeps each array to a few MB.
+_MAX_MEMBERS = 512
 
 
 def largest_value(weights: Array) -> Array:
-    """Maximise Σ weights[a, b] ⟨σa⟩⟨σb⟩ over two Bloch vectors, for `weights` (..., 4, 4).
-
-    A mixture never beats its best product state. For a given left spin the best right spin is
-    known, which leaves a search over one sphere: a grid, and then a climb from its best points.
-    """
+    """Return the maximum (...) over unentangled states, for the `weights` w (..., 4, 4)."""
     flat = weights.reshape(-1, 4, 4)
-    out = np.empty(len(flat))
-    for tile in tiles(out.shape, [(out.shape, _CHUNK)]):
-        out[tile] = _search(flat[tile])
-    return out.reshape(weights.shape[:-2])
+    maxima = [_Objective(flat[chunk]).maximum() for chunk in chunks(len(flat), _MAX_MEMBERS)]
+    return weights[..., 0, 0] + np.concatenate(maxima).reshape(weights.shape[:-2])
 
 
-def _search(weights: Array) -> Array:
-    linear, coupling = weights[:, None, 1:, 0], weights[:, 1:, 1:]
+class _Objective:
+    """The function f(l) for the `weights` (members, 4, 4). Its methods call l `left`."""
 
-    def field(left: Array) -> Array:
-        return weights[:, None, 0, 1:] + left @ coupling
+    def __init__(self, weights: Array) -> None:
+        self.u, self.v = weights[:, None, 1:, 0], weights[:, None, 0, 1:]  # (members, 1, 3)
+        self.C = weights[:, 1:, 1:]  # (members, 3, 3)
 
-    def value(left: Array) -> Array:
-        return (linear * left).sum(axis=-1) + np.linalg.norm(field(left), axis=-1)
+    def field(self, left: Array) -> Array:
+        return self.v + left @ self.C
 
-    def uphill(left: Array) -> Array:
-        return linear + _unit(field(left)) @ coupling.swapaxes(1, 2)
+    def value(self, left: Array) -> Array:
+        return (self.u * left).sum(axis=-1) + np.linalg.norm(self.field(left), axis=-1)
 
-    # Each start takes a few alternating steps first, which brings it on to the nearest ridge.
-    left = _spiral(_STARTS)[None]
-    for _ in range(4):
-        left = _unit(uphill(left))
-    left = np.take_along_axis(left, np.argsort(-value(left))[:, :_KEPT, None], axis=1)
+    def gradient(self, left: Array) -> Array:
+        return self.u + _normalised(self.field(left)) @ self.C.swapaxes(1, 2)
 
-    gram = (coupling @ coupling.swapaxes(1, 2))[:, None]
-    for _ in range(_ROUNDS):
-        # Alternating steps crawl along a ridge, so Newton steps on the sphere compete with them.
-        gradient = uphill(left)
-        pull, size = gradient - linear, np.linalg.norm(field(left), axis=-1)[..., None, None]
-        radial = left[..., :, None] * left[..., None, :]
-        tangent = np.eye(3) - radial
-        hessian = (gram - pull[..., :, None] * pull[..., None, :]) / np.maximum(size, 1e-12)
-        hessian = hessian - (gradient * left).sum(axis=-1)[..., None, None] * np.eye(3)
-        curvatures, axes = np.linalg.eigh(tangent @ hessian @ tangent - radial)
-        slopes = (gradient[..., None, :] @ tangent @ axes)[..., 0, :]
-        moves = np.clip(slopes / np.maximum(np.abs(curvatures), 1e-12), -0.5, 0.5)
-        step = (axes @ moves[..., None])[..., 0]
-        trials = [left] + [_unit(left + damping * step) for damping in _DAMPINGS]
-        candidates = np.array([_unit(uphill(trial)) for trial in trials])
-        best = value(candidates).argmax(axis=0)
-        left = np.take_along_axis(candidates, best[None, ..., None], axis=0)[0]
-    return weights[:, 0, 0] + value(left).max(axis=1)
+    def newton_step(self, left: Array) -> Array:
+        """Return Newton's step from each point, in the plane that touches the sphere there."""
+        # In space, the Hessian of f is (C Cᵀ − g gᵀ)/|h|, where g is the gradient of |h|.
+        gradient = self.gradient(left)
+        field_length = np.linalg.norm(self.field(left), axis=-1)[..., None, None]
+        hessian = (self.C @ self.C.swapaxes(1, 2))[:, None] - _outer(gradient - self.u)
+        hessian /= np.maximum(field_length, _MIN_DIVISOR)  # (members, points, 3, 3)
+
+        # On the sphere it loses the radial slope, and is projected on the tangent plane. The radial
+        # direction gets the curvature −1, so that the matrix is not singular.
+        hessian -= (gradient * left).sum(axis=-1)[..., None, None] * np.eye(3)
+        tangent = np.eye(3) - _outer(left)
+        curvatures, axes = np.linalg.eigh(tangent @ hessian @ tangent - _outer(left))
+
+        slopes = (gradient[..., None, :] @ tangent @ axes)[..., 0, :]  # along each principal axis
+        lengths = slopes / np.maximum(np.abs(curvatures), _MIN_DIVISOR)
+        return (axes @ lengths.clip(-_MAX_STEP, _MAX_STEP)[..., None])[..., 0]
+
+    def maximum(self) -> Array:
+        """Return the largest f for each member, (members,)."""
+        left = _fibonacci_sphere(_STARTS)[None]
+        for _ in range(_FIRST_STEPS):
+            left = _normalised(self.gradient(left))
+        best_first = np.argsort(-self.value(left))  # (members, points)
+        left = np.take_along_axis(left, best_first[:, :_REFINED, None], axis=1)
+
+        for _ in range(_ROUNDS):
+            # A see-saw step follows each damped Newton step, and no step at all. The best one wins.
+            step = self.newton_step(left)
+            trials = np.array([_normalised(left + damping * step) for damping in (0, *_DAMPINGS)])
+            trials = _normalised(self.gradient(trials))  # (trials, members, points, 3)
+            best_trial = self.value(trials).argmax(axis=0)
+            left = np.take_along_axis(trials, best_trial[None, ..., None], axis=0)[0]
+        return self.value(left).max(axis=1)
+
+
+def _outer(vectors: Array) -> Array:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def _normalised(vectors: Array) -> Array:
+    """Return the directions of `vectors`. One of length 0 gets an arbitrary direction."""
+    length = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return np.where(length > _MIN_LENGTH, vectors / np.maximum(length, _MIN_LENGTH), [1.0, 0, 0])
+
+
+def _fibonacci_sphere(count: int) -> Array:
+    """Return unit vectors (count, 3) that are spread evenly over the sphere."""
+    golden_angle = np.pi * (3 - np.sqrt(5))
+    height = 1 - (2 * np.arange(count) + 1) / count
+    azimuth, radius = golden_angle * np.arange(count), np.sqrt(1 - height**2)
+    return np.stack([height, radius * np.cos(azimuth), radius * np.sin(azimuth)], axis=-1)

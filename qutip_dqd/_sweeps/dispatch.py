@@ -1,4 +1,9 @@
-"""Run the chunks of a sweep, here or on workers, and stop without losing what is finished."""
+"""Run the chunks of a sweep, here or on workers, and stop without losing what is finished.
+
+A `Tile` is a box of the grid, as one slice for each axis, and a `Chunk` is what the swept function
+returned for it. `Gathered` collects those in one array. `Workers` runs the function elsewhere, and
+gives a future for each tile. A future whose result is None has to be submitted again.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +28,11 @@ from .workers import Workers
 if TYPE_CHECKING:
     import xarray
 
+#: A message lists at most so many values of one axis.
+_MAX_LISTED = 8
+#: Seconds for which a result is waited for. An endless wait would miss Ctrl-C on some systems.
+_POLL_SECONDS = 0.1
+
 
 class SweepError(RuntimeError):
     """A chunk of a sweep failed. Its ``__cause__`` is the original error.
@@ -40,18 +50,18 @@ class SweepError(RuntimeError):
 
 
 def _failure(arguments: dict[str, Array], error: Exception) -> SweepError:
+    """Return the error for a chunk with these `arguments`, whose function raised `error`."""
     parameters = {name: values.ravel() for name, values in arguments.items()}
-    shown = [
-        f"{name} = {v.tolist()}"
-        if len(v) <= 8
-        else f"{name} = {len(v)} values from {v[0]} to {v[-1]}"
-        for name, v in parameters.items()
-    ]
-    failure = SweepError(
-        f"the chunk with {', '.join(shown)} failed: {type(error).__name__}: {error}"
-    )
+    listed = ", ".join(f"{name} = {_in_brief(values)}" for name, values in parameters.items())
+    failure = SweepError(f"the chunk with {listed} failed: {type(error).__name__}: {error}")
     failure.parameters, failure.partial = parameters, None
     return failure
+
+
+def _in_brief(values: Array) -> str:
+    if len(values) <= _MAX_LISTED:
+        return str(values.tolist())
+    return f"{len(values)} values from {values[0]} to {values[-1]}"
 
 
 class Dispatcher:
@@ -60,17 +70,21 @@ class Dispatcher:
     def __init__(
         self, axes: dict[str, Array], chunk_size: int, gathered: Gathered, bar: Progress
     ) -> None:
+        """`axes` holds the grid's values along each of its axes, by name."""
         self.gathered, self._bar = gathered, bar
+        # The same values, each shaped to lie along its axis.
         self._mesh = dict(zip(axes, np.ix_(*axes.values()), strict=True))
         self._size = math.prod(map(len, axes.values()))
-        self._least_chunks, self._kept = self._size / chunk_size, 0
-        self._began, self._warned = math.inf, False
+        # For the estimate of the time. Chunks may be smaller than chunk_size, and so more.
+        self._min_chunks, self._finished_chunks = self._size / chunk_size, 0
+        self._clock_start, self._has_warned = math.inf, False
 
     def arguments(self, tile: Tile) -> dict[str, Array]:
         # Copies, so that a function which changes its arguments cannot change the grid.
         return {name: in_tile(values, tile).copy() for name, values in self._mesh.items()}
 
     def keep(self, tile: Tile, fetch: Callable[[], Chunk]) -> None:
+        """Check and store the chunk that `fetch` returns. If either fails, raise a `SweepError`."""
         try:
             chunk = fetch()
             self.gathered.check(tile, chunk)
@@ -78,26 +92,31 @@ class Dispatcher:
             raise _failure(self.arguments(tile), error) from error
         self.gathered.add(tile, chunk)
         self._bar.advance(self.gathered.points(tile) / self._size)
+        self._finished_chunks += 1
         # The clock starts after the first point, which pays for imports and for starting workers.
-        self._began, self._kept = min(self._began, time.monotonic()), self._kept + 1
+        self._clock_start = min(self._clock_start, time.monotonic())
 
     def warn_if_long(self, running: int = 0) -> None:
-        """Judge by the chunks so far, as if those that are `running` were just about to end."""
-        elapsed = time.monotonic() - self._began
-        seconds = elapsed * self._least_chunks / max(self._kept - 1 + running, 1)
-        if (
-            not self._warned
-            and progress.TRIAL < elapsed < seconds / 2
-            and seconds > progress.PATIENCE
-        ):
-            self._warned = True
+        """Warn once if the sweep will take over `progress.PATIENCE` seconds.
+
+        The estimate is a low one, since it counts the chunks that are `running` as finished. It is
+        trusted after `progress.TRIAL` seconds, and is of use only in the first half of the sweep.
+        """
+        elapsed = time.monotonic() - self._clock_start
+        timed_chunks = max(self._finished_chunks - 1 + running, 1)  # without the first point
+        seconds = elapsed * self._min_chunks / timed_chunks
+        is_timely = progress.TRIAL < elapsed < seconds / 2
+        if is_timely and seconds > progress.PATIENCE and not self._has_warned:
+            self._has_warned = True
             messages.warn(
                 f"sweep will take {progress.duration(seconds)} or more, judging by its start. "
                 "Ctrl-C stops it, and leaves what is finished in the exception's `partial`",
                 progress.CostWarning,
             )
 
-    def here(self, function: Callable[..., Any], chunks: Iterator[Tile]) -> None:
+    def run_here(self, function: Callable[..., Any], chunks: Iterator[Tile]) -> None:
+        """Evaluate the chunks one after the other, in this thread."""
+
         def evaluate(tile: Tile) -> Chunk:
             return Chunk.of(function(**self.arguments(tile)))
 
@@ -107,95 +126,93 @@ class Dispatcher:
 
 
 class Queue:
-    """The chunks that are out with the workers. Each is kept as soon as it comes back."""
+    """The chunks that are *pending*: submitted to the workers, and not yet kept or cancelled."""
 
     def __init__(self, dispatcher: Dispatcher, workers: Workers) -> None:
-        self._dispatcher, self._workers = dispatcher, workers
-        #: For each chunk that is out, its place in the order of the sweep and its tile.
-        self._out: dict[Future[Any], tuple[int, Tile]] = {}
-        self._back = SimpleQueue[Future[Any]]()
-        self._points, self._max_bytes = 0, resources.memory_limit() / 2
+        self._dispatcher, self._gathered, self._workers = dispatcher, dispatcher.gathered, workers
+        #: For each pending chunk, its index in the order of the sweep and its tile.
+        self._pending: dict[Future[Any], tuple[int, Tile]] = {}
+        #: Futures put themselves here when they end, from any thread.
+        self._ended = SimpleQueue[Future[Any]]()
+        #: The pending chunks' values may fill half of the memory that is allowed.
+        self._pending_points, self._max_bytes = 0, resources.memory_limit() / 2
         self._failure: Exception | None = None
 
-    def drain(self, chunks: Iterator[Tile]) -> None:
+    def run(self, chunks: Iterator[Tile]) -> None:
+        """Submit the chunks as room comes free, until all are kept or one fails."""
         try:
-            for place, tile in enumerate(chunks):
-                while self._out and not self._has_room(tile):
+            for index, tile in enumerate(chunks):
+                while self._pending and not self._has_room(tile):
                     self._receive()
                 if self._failure:
                     break
-                self._send(place, tile)
-            while self._out:
+                self._submit(index, tile)
+            while self._pending:
                 self._receive()
         finally:
-            self._drop(after=-1)
+            self._cancel(from_index=0)
             self._workers.close()
         if self._failure:
             raise self._failure
 
     def _has_room(self, tile: Tile) -> bool:
-        points, point_bytes = (
-            self._dispatcher.gathered.points(tile),
-            self._dispatcher.gathered.point_bytes,
-        )
-        if len(self._out) >= self._workers.capacity() or not self._back.empty():
+        """Return whether `tile` may be submitted now. Chunks that have ended are received first."""
+        if len(self._pending) >= self._workers.capacity() or not self._ended.empty():
             return False
+        points, point_bytes = self._gathered.points(tile), self._gathered.point_bytes
         if point_bytes is None:
-            # One point shows whether the sweep can succeed, before much is spent on it.
+            # No chunk has ended yet. One point shows whether the sweep can succeed, at little cost.
             return points == 1
-        return (self._points + points) * point_bytes <= self._max_bytes
+        return (self._pending_points + points) * point_bytes <= self._max_bytes
 
-    def _send(self, place: int, tile: Tile, again: bool = False) -> None:
+    def _submit(self, index: int, tile: Tile, again: bool = False) -> None:
+        """Make a chunk pending. `again` says that a worker has returned None for it before."""
         try:
             future = self._workers.submit(self._dispatcher.arguments(tile), again)
         except RuntimeError as error:
             # A pool that has broken is reported like any other failure.
             future = Future()
             future.set_exception(error)
-        self._out[future] = place, tile
-        self._points += self._dispatcher.gathered.points(tile)
-        future.add_done_callback(self._back.put)
+        self._pending[future] = index, tile
+        self._pending_points += self._gathered.points(tile)
+        future.add_done_callback(self._ended.put)
 
     def _receive(self) -> None:
-        """Deal with one chunk that has come back, if one does soon."""
+        """Keep one chunk that has ended, or submit it again, or note its failure. Wait briefly."""
         if not self._failure:
-            self._dispatcher.warn_if_long(running=len(self._out))
+            self._dispatcher.warn_if_long(running=len(self._pending))
         try:
-            # An endless wait would not notice Ctrl-C on every system.
-            future = self._back.get(timeout=0.1)
+            future = self._ended.get(timeout=_POLL_SECONDS)
         except Empty:
             return
-        if future not in self._out:
-            return
-        place, tile = self._out[future]
+        if future not in self._pending:
+            return  # It was cancelled.
+        index, tile = self._pending[future]
         try:
-            if _was_returned_undone(future):
-                self._send(place, tile, again=True)
+            if _succeeded(future) and future.result() is None:
+                self._submit(index, tile, again=True)
             else:
                 self._dispatcher.keep(tile, future.result)
         except Exception as error:
             # Earlier chunks still finish, so the failure is the one that a plain loop would meet.
             self._failure = error
-            self._drop(after=place)
-        del self._out[future]
-        self._points -= self._dispatcher.gathered.points(tile)
+            self._cancel(from_index=index + 1)
+        del self._pending[future]
+        self._pending_points -= self._gathered.points(tile)
 
-    def _drop(self, after: int) -> None:
-        """Cancel the chunks past a place in the order, and keep those that are done already."""
-        dropped = [future for future, (place, _) in self._out.items() if place > after]
-        for future in reversed(dropped):
+    def _cancel(self, from_index: int) -> None:
+        """Cancel the pending chunks from an index on, but keep those that are done already."""
+        futures = [future for future, (index, _) in self._pending.items() if index >= from_index]
+        # The last first, since the workers are about to start the earliest.
+        for future in reversed(futures):
             future.cancel()
-        for future in dropped:
-            _, tile = self._out.pop(future)
+        for future in futures:
+            _, tile = self._pending.pop(future)
             if _succeeded(future) and future.result() is not None:
-                # The sweep has its reason to end already.
+                # A further error must not hide the one that ends the sweep.
                 with suppress(Exception):
                     self._dispatcher.keep(tile, future.result)
 
 
 def _succeeded(future: Future[Any]) -> bool:
     return future.done() and not future.cancelled() and future.exception() is None
-
-
-def _was_returned_undone(future: Future[Any]) -> bool:
-    return _succeeded(future) and future.result() is None

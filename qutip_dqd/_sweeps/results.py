@@ -1,4 +1,8 @@
-"""Gather the chunks of a sweep into one labelled array, in whatever order they come."""
+"""Gather the chunks of a sweep into one labelled array, in whatever order they come.
+
+A `Tile` is a box of the grid, as one slice for each of its axes, and a `Chunk` is what the swept
+function returned for it. The values have the grid's axes, and then the function's *added* axes.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +23,15 @@ if TYPE_CHECKING:
 #: The names of some axes, each with its labels or None.
 Axes: TypeAlias = dict[str, Any]
 
+#: The added axes that a shape is taken to mean, if it ends so. The first that fits counts.
 _KNOWN_AXES: dict[Shape, Axes] = {
     (9, 4, 4): {"place": basis.PLACES, "row": basis.SPINS, "column": basis.SPINS},
     (4, 4): {"row": basis.SPINS, "column": basis.SPINS},
     (36,): {"state": basis.LABELS},
     (4,): {"outcome": basis.SPINS},
 }
+#: Times that differ by less than this fraction differ only by rounding.
+_ROUNDING = 1e-14
 
 
 class Chunk(NamedTuple):
@@ -33,6 +40,7 @@ class Chunk(NamedTuple):
     values: Array
     #: The times of a `Result`; None for an array.
     times: Array | None = None
+    #: That of a quantity of astropy or pint; "" for plain numbers.
     unit: str = ""
 
     @classmethod
@@ -47,7 +55,7 @@ class Chunk(NamedTuple):
             )
         numbers, unit = units.split(returned)
         values = np.asarray(numbers)
-        if values.dtype.kind not in "biufc":
+        if values.dtype.kind not in "biufc":  # boolean, integer, unsigned, float, complex
             raise TypeError(f"function must return numbers or a Result, got {checks.brief(values)}")
         if units.is_masked(numbers):
             values = np.where(np.ma.getmask(numbers), np.nan, values)
@@ -57,15 +65,17 @@ class Chunk(NamedTuple):
 class Gathered:
     """The values of a sweep so far. The first chunk, one point alone, sets what all must be like.
 
-    On one point, a function's own axes cannot be mistaken for the grid's, whatever their lengths.
+    On one point, the added axes cannot be mistaken for the grid's, whatever their lengths.
     """
 
     def __init__(self, grid: dict[str, Array], dims: Axes | None) -> None:
+        """`dims` are the user's names for the added axes, or None for the default ones."""
         self._grid, self._dims = grid, dims
+        #: For each point of the grid, whether its values were entered.
         self._done = np.zeros([len(values) for values in grid.values()], bool)
         self._first: tuple[Tile, Chunk] | None = None
         self._values: Array | None = None
-        self._own: Axes = {}
+        self._added_axes: Axes = {}
 
     def points(self, tile: Tile) -> int:
         """Return the number of points in `tile`."""
@@ -78,10 +88,13 @@ class Gathered:
 
     def check(self, tile: Tile, chunk: Chunk) -> None:
         """Refuse a chunk to which the first one's labels would not apply."""
-        shape, first = self._done[tile].shape, self._first[1] if self._first else chunk
-        ndim = len(shape)
-        batch = chunk.values.shape if chunk.times is None else chunk.values.shape[:-2]
-        fits = len(batch) >= ndim and all(n in (1, m) for n, m in zip(batch, shape, strict=False))
+        shape = self._done[tile].shape
+        ndim, first = len(shape), self._first[1] if self._first else chunk
+        # The values must begin with the tile's axes, or broadcast along them. In a Result, those
+        # come before the axes of the times and the levels.
+        leading = chunk.values.shape if chunk.times is None else chunk.values.shape[:-2]
+        lengths = zip(leading, shape, strict=False)
+        fits = len(leading) >= ndim and all(length in (1, needed) for length, needed in lengths)
         # Labels that the caller gives take the place of the times, which may then differ.
         if self._dims is None and not _same_times(chunk.times, first.times):
             raise ValueError(
@@ -101,7 +114,7 @@ class Gathered:
             )
 
     def add(self, tile: Tile, chunk: Chunk) -> None:
-        """Enter a checked chunk."""
+        """Enter a checked chunk. The array's type widens as the values need it."""
         if self._values is None:
             self._start(tile, chunk)
             return
@@ -112,15 +125,19 @@ class Gathered:
         self._values[tile], self._done[tile] = chunk.values, True
 
     def _start(self, tile: Tile, chunk: Chunk) -> None:
-        tail = chunk.values.shape[self._done.ndim :]
-        self._own = _default_axes(tail, chunk.times, self._grid)
+        """Allocate the array, and name its axes, from the first chunk.
+
+        The chunk is kept before each check that can fail, so that `labelled` can still return it.
+        """
+        added_shape = chunk.values.shape[self._done.ndim :]
+        self._added_axes = _default_axes(added_shape, chunk.times, self._grid)
         self._first = tile, chunk
-        resources.require_memory("a sweep", self._done.shape + tail, chunk.values.itemsize)
-        self._values = np.zeros(self._done.shape + tail, chunk.values.dtype)
+        resources.require_memory("a sweep", self._done.shape + added_shape, chunk.values.itemsize)
+        self._values = np.zeros(self._done.shape + added_shape, chunk.values.dtype)
         self.add(tile, chunk)
         if self._dims is not None:
-            _check_lengths(self._dims, tail)
-            self._own = self._dims
+            _check_lengths(self._dims, added_shape)
+            self._added_axes = self._dims
         if chunk.unit:
             units.warn_dropped("the value that function returns", chunk.unit)
 
@@ -129,22 +146,23 @@ class Gathered:
         if self._first is None:
             return None
         if self._values is None:
-            # There was no room for the whole grid.
+            # The whole grid did not fit into memory, so only its first point is returned.
             tile, chunk = self._first
             point = {name: v[cut] for (name, v), cut in zip(self._grid.items(), tile, strict=True)}
-            return _labelled(chunk.values, point | self._own)
+            return _labelled(chunk.values, point | self._added_axes)
         values = self._values
         if not self._done.all():
+            # Only floats and complex numbers have a NaN.
             values = values if values.dtype.kind in "fc" else values.astype(float)
-            missing = ~self._done.reshape(self._done.shape + (1,) * len(self._own))
+            missing = ~self._done.reshape(self._done.shape + (1,) * len(self._added_axes))
             np.copyto(values, np.nan, where=missing)
-        return _labelled(values, self._grid | self._own)
+        return _labelled(values, self._grid | self._added_axes)
 
 
 def _same_times(times: Array | None, others: Array | None) -> bool:
     if times is None or others is None:
         return times is others
-    return times.shape == others.shape and np.allclose(times, others, rtol=1e-14, atol=0)
+    return times.shape == others.shape and np.allclose(times, others, rtol=_ROUNDING, atol=0)
 
 
 def _span(times: Array | None) -> str:
@@ -153,21 +171,24 @@ def _span(times: Array | None) -> str:
     return f"{len(times)} times from {times[0]:.6g} to {times[-1]:.6g}"
 
 
-def _check_lengths(dims: Axes, tail: Shape) -> None:
+def _check_lengths(dims: Axes, added_shape: Shape) -> None:
+    """Refuse the user's `dims` unless they name each added axis, with as many labels or none."""
     lengths = [None if labels is None else len(labels) for labels in dims.values()]
-    if len(lengths) != len(tail) or any(
-        n not in (None, m) for n, m in zip(lengths, tail, strict=True)
-    ):
+    fit = (length in (None, needed) for length, needed in zip(lengths, added_shape, strict=True))
+    if len(lengths) != len(added_shape) or not all(fit):
         raise ValueError(
-            f"dims must describe the axes {tail} that function adds, got the lengths {lengths}"
+            f"dims must describe the axes {added_shape} that function adds, "
+            f"got the lengths {lengths}"
         )
 
 
-def _default_axes(tail: Shape, times: Array | None, grid: Axes) -> Axes:
-    known = next((axes for end, axes in _KNOWN_AXES.items() if tail[-len(end) :] == end), {})
+def _default_axes(added_shape: Shape, times: Array | None, grid: Axes) -> Axes:
+    """Name the added axes: the last ones by their lengths, and others axis_0, axis_1, and so on."""
+    fitting = (axes for end, axes in _KNOWN_AXES.items() if added_shape[-len(end) :] == end)
+    known = next(fitting, {})
     if times is not None:
         known = {"time": times} | known
-    others: Axes = {f"axis_{i}": None for i in range(len(tail) - len(known))}
+    others: Axes = {f"axis_{i}": None for i in range(len(added_shape) - len(known))}
     return {_unused(name, grid): labels for name, labels in (others | known).items()}
 
 

@@ -1,10 +1,14 @@
-"""Evaluate a function over a labelled grid, in chunks, here or on a cluster."""
+"""Evaluate a function over a labelled grid, in chunks, here or on a cluster.
+
+A *chunk* is a box of the grid, given as a `Tile`: one slice for each axis. `Gathered` collects the
+chunks' values, `Dispatcher` makes each chunk's arguments and checks its value, and `Queue` keeps an
+executor's workers busy.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,8 +26,9 @@ from .workers import workers_of
 if TYPE_CHECKING:
     import xarray
 
-# By default: chunks enough to share out and to show progress, but none too large to hold.
-_LEAST_CHUNKS, _LARGEST_CHUNK = 64, 4096
+#: By default there are chunks enough to share out and to show progress, but none too large to hold.
+_MIN_CHUNKS, _MAX_CHUNK_SIZE = 64, 4096
+#: By default, a sweep that is shorter shows no progress bar.
 _QUIET_SECONDS = 3.0
 
 
@@ -81,27 +86,27 @@ def sweep(
     checks.optional_module("xarray", "sweep")
     if not callable(function):
         raise TypeError(f"function must be callable, got {checks.brief(function)}")
-    axes, given = _checked_grid(grid), _checked_dims(dims, grid)
+    axes, added_axes = _checked_grid(grid), _checked_dims(dims, grid)
     Progress.check("progress_bar", progress_bar)
     shape = tuple(len(values) for values in axes.values())
     resources.require_memory("a sweep", shape)
-    size = math.prod(shape)
-    default = min(-(-size // _LEAST_CHUNKS), _LARGEST_CHUNK)
-    most = default if chunk_size is None else checks.count("chunk_size", chunk_size)
+    if chunk_size is None:
+        chunk_size = min(math.ceil(math.prod(shape) / _MIN_CHUNKS), _MAX_CHUNK_SIZE)
+    chunk_size = checks.count("chunk_size", chunk_size)
 
     if progress_bar is None:
         progress = Progress("text", delay=_QUIET_SECONDS)
     else:
         progress = Progress(progress_bar)
-    dispatcher = Dispatcher(axes, most, Gathered(axes, given), progress)
+    dispatcher = Dispatcher(axes, chunk_size, Gathered(axes, added_axes), progress)
     workers = None if executor is None else workers_of(executor, function)
     try:
         if workers is None:
-            dispatcher.here(function, _chunks(shape, most))
+            dispatcher.run_here(function, _chunks(shape, chunk_size))
         else:
-            Queue(dispatcher, workers).drain(_chunks(shape, most))
+            Queue(dispatcher, workers).run(_chunks(shape, chunk_size))
     except BaseException as error:
-        _hand_over(error, dispatcher.gathered.labelled())
+        _attach_partial(error, dispatcher.gathered.labelled())
         raise
     progress.finish()
     data = dispatcher.gathered.labelled()
@@ -109,7 +114,7 @@ def sweep(
     return data
 
 
-def _hand_over(error: Any, finished: xarray.DataArray | None) -> None:
+def _attach_partial(error: Any, finished: xarray.DataArray | None) -> None:
     """Attach the finished work to whatever ended a sweep."""
     error.partial = finished
     if finished is not None:
@@ -119,18 +124,20 @@ def _hand_over(error: Any, finished: xarray.DataArray | None) -> None:
         )
 
 
-def _chunks(shape: Shape, most: int) -> Iterator[Tile]:
-    """Cover the grid, beginning with one point alone, which `Gathered` needs."""
-    boxes = tiles(shape, [(shape, most)])
-    first = next(boxes)
-    yield (slice(0, 1),) * len(shape)
-    for axis, edge in enumerate(first):
-        if edge.stop > 1:
-            yield (slice(0, 1),) * axis + (slice(1, edge.stop), *first[axis + 1 :])
+def _chunks(shape: Shape, chunk_size: int) -> Iterator[Tile]:
+    """Cover the grid, beginning with one point alone, which shows `Gathered` the values' shape."""
+    boxes = tiles(shape, [(shape, chunk_size)])
+    first_box, index_0 = next(boxes), slice(0, 1)
+    yield (index_0,) * len(shape)
+    # The rest of the first box: for each axis, the points whose first index above 0 is on it.
+    for axis, extent in enumerate(first_box):
+        if extent.stop > 1:
+            yield (index_0,) * axis + (slice(1, extent.stop), *first_box[axis + 1 :])
     yield from boxes
 
 
 def _checked_grid(grid: Any) -> dict[str, Array]:
+    """Return the user's grid as one-dimensional arrays without units. Integers stay integers."""
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(key, str) for key in grid):
         raise TypeError(f"grid must be a dict of names and their values, got {checks.brief(grid)}")
     axes = {}
@@ -144,6 +151,7 @@ def _checked_grid(grid: Any) -> dict[str, Array]:
 
 
 def _checked_dims(dims: Any, grid: Mapping[str, Any]) -> Axes | None:
+    """Return the user's ``dims``: the names of the added axes, each with its labels or None."""
     if dims is None:
         return None
     if not isinstance(dims, Mapping) or not all(isinstance(k, str) and k not in grid for k in dims):
@@ -158,10 +166,10 @@ def _checked_dims(dims: Any, grid: Mapping[str, Any]) -> Axes | None:
 
 
 def _checked_labels(name: str, labels: Any) -> Array:
+    """Return the labels of one axis as a one-dimensional array without a unit, or refuse them."""
     bare = checks.bare(name, labels, checks.ANY._replace(words="a label"))
-    with suppress(ValueError):
-        if (array := np.array(bare)).ndim == 1:
-            return array
+    if (array := checks.as_array(bare)).ndim == 1:
+        return array.copy()
     raise ValueError(
         f"{name} must be None or a flat list of labels, such as numbers or strings, "
         f"got {checks.brief(labels)}"

@@ -1,4 +1,8 @@
-"""Hand the chunks of a sweep to threads, processes or Dask. The function travels only once."""
+"""Hand the chunks of a sweep to threads, processes or Dask.
+
+`arrays` are the swept function's keyword arguments for one chunk of the grid, and a `Chunk` is its
+result. The function may hold large data, so it is sent to each worker only once.
+"""
 
 import math
 import multiprocessing
@@ -15,10 +19,13 @@ from .._support import blas, checks, progress, resources
 from .._support.arrays import Array
 from .results import Chunk
 
-# For an executor of unknown size.
-_MAX_IN_FLIGHT = 1024
-# On Dask, a function of fewer bytes travels with each chunk, which lets them spread more evenly.
-_LIGHT = 10_000
+#: The most chunks that are pending on an executor of unknown size.
+_MAX_PENDING = 1024
+#: On Dask, a function of fewer bytes is sent with each chunk, which lets them spread more evenly.
+_SMALL_TASK_BYTES = 10_000
+#: Dask gets two chunks for each thread and so many more, since an adaptive cluster grows only while
+#: chunks wait. Its threads are counted again after so many seconds.
+_EXTRA_CHUNKS, _RECOUNT_SECONDS = 32, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +41,10 @@ class Task:
 
 
 def _one_blas_thread() -> AbstractContextManager[Any]:
-    """Limit BLAS in a pool's own process. Elsewhere that would reach the user's other threads."""
-    alone = (
-        multiprocessing.parent_process() and threading.current_thread() is threading.main_thread()
-    )
-    return blas.one_thread() if alone else nullcontext()
+    """Limit BLAS in a process of a pool. Elsewhere that would reach the user's other threads."""
+    is_child = multiprocessing.parent_process() is not None
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    return blas.one_thread() if is_child and is_main_thread else nullcontext()
 
 
 class Workers:
@@ -48,9 +54,9 @@ class Workers:
         self._executor, self._task = executor, task
 
     def capacity(self) -> int:
-        """Return the most chunks that may be out at once."""
+        """Return the most chunks that may be pending at once."""
         # A process pool cannot take back what it has queued, so a pool gets one for each worker.
-        return getattr(self._executor, "_max_workers", _MAX_IN_FLIGHT)
+        return getattr(self._executor, "_max_workers", _MAX_PENDING)
 
     def submit(self, arrays: dict[str, Array], again: bool = False) -> Future[Any]:
         """Start a chunk. If its result is None, it has to be submitted `again`."""
@@ -79,18 +85,23 @@ class _Threads(Workers):
 
 
 #: In a pool's process: the task of the latest sweep, by its key.
-_held: dict[str, Task] = {}
+_cached: dict[str, Task] = {}
 
 
-def _run_held(key: str, task: Task | None, arrays: dict[str, Array]) -> Chunk | None:
-    if task is not None and key not in _held:
-        _held.clear()
-        _held[key] = task
-    return _held[key].run(arrays) if key in _held else None
+def _run_cached(key: str, task: Task | None, arrays: dict[str, Array]) -> Chunk | None:
+    """Run the task with this `key`. Return None if it was neither sent now nor cached before."""
+    if task is not None and key not in _cached:
+        _cached.clear()
+        _cached[key] = task
+    return _cached[key].run(arrays) if key in _cached else None
 
 
 class _Processes(Workers):
-    """A process pool, whose workers cannot be addressed: one that lacks the task says so."""
+    """A process pool. Its workers cannot be addressed one by one, so each caches the task.
+
+    The task goes with as many chunks as there are workers, and with any that a worker returns as
+    None because it still lacks the task.
+    """
 
     def __init__(self, executor: Executor, task: Task) -> None:
         super().__init__(executor, task)
@@ -99,7 +110,7 @@ class _Processes(Workers):
     def submit(self, arrays: dict[str, Array], again: bool = False) -> Future[Any]:
         self._sent += 1
         task = self._task if again or self._sent <= self.capacity() else None
-        return self._executor.submit(_run_held, self._key, task, arrays)
+        return self._executor.submit(_run_cached, self._key, task, arrays)
 
 
 def _itself(task: Task) -> Task:
@@ -112,14 +123,15 @@ class _Dask(Workers):
     def __init__(self, executor: Executor, task: Task, client: Any) -> None:
         super().__init__(executor, task)
         self._client, self._sent = client, 0
-        self._threads, self._counted = 0, -math.inf
-        self._shared = client.submit(_itself, task, pure=False) if _is_heavy(task) else None
+        self._threads, self._counted_at = 0, -math.inf
+        #: The future of a large task, which then lives on the cluster.
+        self._shared = client.submit(_itself, task, pure=False) if _is_large(task) else None
 
     def capacity(self) -> int:
-        # The cluster may be growing, and an adaptive one does so only while chunks wait.
-        if time.monotonic() - self._counted > 2:
-            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
-        return 2 * self._threads + 32
+        now = time.monotonic()
+        if now - self._counted_at > _RECOUNT_SECONDS:
+            self._threads, self._counted_at = sum(self._client.nthreads().values()), now
+        return 2 * self._threads + _EXTRA_CHUNKS
 
     def submit(self, arrays: dict[str, Array], again: bool = False) -> Future[Any]:
         self._sent += 1
@@ -132,10 +144,10 @@ class _Dask(Workers):
             self._shared.release()
 
 
-def _is_heavy(task: Task) -> bool:
+def _is_large(task: Task) -> bool:
     # Dask itself needs cloudpickle, and reports what cannot be pickled.
     with suppress(Exception):
-        return len(checks.optional_module("cloudpickle", "sweep").dumps(task)) > _LIGHT
+        return len(checks.optional_module("cloudpickle", "sweep").dumps(task)) > _SMALL_TASK_BYTES
     return False
 
 
@@ -146,13 +158,13 @@ def workers_of(executor: Any, function: Callable[..., Any]) -> Workers:
         return _Threads(executor, task)
     if isinstance(executor, ProcessPoolExecutor):
         return _Processes(executor, task)
-    if hasattr(executor, "get_executor"):
+    if hasattr(executor, "get_executor"):  # a Dask client
         return _Dask(executor.get_executor(pure=False), task, executor)
     if isinstance(executor, Executor):
         # This may be what a Dask client's get_executor() gave.
         client = getattr(executor, "_client", None)
-        dask = hasattr(client, "get_executor")
-        return _Dask(executor, task, client) if dask else Workers(executor, task)
+        is_dask = hasattr(client, "get_executor")
+        return _Dask(executor, task, client) if is_dask else Workers(executor, task)
     raise TypeError(
         "executor must be None, a concurrent.futures.Executor or a Dask client, "
         f"got {checks.brief(executor)}"

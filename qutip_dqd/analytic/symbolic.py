@@ -15,6 +15,13 @@ The symbols carry the paper's names:
     The populations at t_ESR.
 ``Delta_L``, ``Delta_R``, ``t_1``, ``t_2``, ``Gamma``
     The two Rabi frequencies, the lengths of the two pulses, and 1/T2.
+
+The populations after the release hold for any ``residual_exchange`` and any steps, which reach them
+only through ``rho_1`` to ``rho_4``. `dot_element` has no exchange and no offsets, and refuses them.
+
+After the release each electron moves on its own, from its dot (D) through its channel (C) to its
+exit (X). Its rate equations form a chain, which is solved link by link in sums of terms
+tᵖ exp(−rate · t). In the dots, the Bloch equations are solved in 2 × 2 blocks.
 """
 
 import itertools
@@ -22,16 +29,9 @@ import math
 from collections import defaultdict
 from typing import Any, TypeAlias
 
-import numpy as np
-from scipy.sparse.csgraph import connected_components
-
 from .._experiment import basis, pauli, states
-from .._experiment.device import Device
 from .._experiment.pair import Pair
-from .._experiment.steps import Pulse
-from .._pair.tables import table_of
 from .._support import checks
-from .._timeline.experiment import prepare
 
 sympy = checks.optional_module("sympy", "symbolic")
 
@@ -42,9 +42,10 @@ __all__ = [
 ]  # fmt: skip
 
 Expr: TypeAlias = Any
+#: The value of each symbol, which is the symbol itself unless the user gave another.
 _Values: TypeAlias = dict[Expr, Expr]
 #: A sum of terms coefficient · tᵖ · exp(−rate · t), as {(rate, p): coefficient}.
-_Signal: TypeAlias = dict[tuple[Expr, int], Expr]
+_ExponentialSum: TypeAlias = dict[tuple[Expr, int], Expr]
 
 t, t_travel, t_1, t_2 = sympy.symbols("t t_travel t_1 t_2", nonnegative=True)
 W_T, W_E, W_Cud, W_Cdu, W_Dud, W_Ddu = sympy.symbols(
@@ -55,6 +56,9 @@ Delta_L, Delta_R, Gamma = sympy.symbols("Delta_L Delta_R Gamma", nonnegative=Tru
 
 _PER_SIDE = (W_T, W_E, W_Cud, W_Cdu, W_Dud, W_Ddu, t_travel)
 _POPULATIONS = (rho_1, rho_2, rho_3, rho_4)
+_NOT_IN_THE_FORMULAS = ("residual_exchange", "exchange", "offset")
+#: Rates that differ by less than this fraction are solved by a series, to so many digits.
+_CLOSE_RATES, _DIGITS = 1e-3, 15
 
 
 def sides(symbol: Expr) -> Pair:
@@ -71,113 +75,148 @@ def sides(symbol: Expr) -> Pair:
 
 
 def _exact(name: str, value: Any) -> Expr:
-    """Return an expression with no floats, so that close rates cancel without loss."""
+    """Return a keyword's value with fractions for floats, so that close rates cancel exactly."""
     if name == "t" and isinstance(value, float | sympy.Expr) and value == sympy.oo:
         return sympy.oo
-    if not isinstance(value, sympy.Expr) or value.is_Number:
-        number = float(value) if isinstance(value, sympy.Expr) else value
-        checked = checks.scalar(name, number, checks.NON_NEGATIVE)
-        value = value if isinstance(value, sympy.Expr) else sympy.Float(checked)
+    if not isinstance(value, sympy.Expr):
+        value = sympy.Float(checks.scalar(name, value, checks.NON_NEGATIVE))
+    elif value.is_Number:
+        checks.scalar(name, float(value), checks.NON_NEGATIVE)
+    # Through the shortest decimal text, so that 0.1 becomes 1/10.
     return value.xreplace({x: sympy.Rational(repr(float(x))) for x in value.atoms(sympy.Float)})
 
 
-def _resolved(symbols: tuple[Expr, ...], given: dict[str, Any]) -> dict[Expr, Expr]:
-    """Return each symbol's value, with constraints between the symbols followed through."""
-    names = {symbol.name: symbol for symbol in symbols}
+def _resolved(symbols: tuple[Expr, ...], keywords: dict[str, Any]) -> _Values:
+    """Return each symbol's value, from the user's `keywords`, which may refer to other symbols."""
+    by_name = {symbol.name: symbol for symbol in symbols}
     values = {symbol: symbol for symbol in symbols}
-    for name, value in given.items():
-        symbol, exact = names[checks.choice("a keyword", name, names)], _exact(name, value)
-        # A user's own Symbol("W_T") means ours, although it lacks our assumptions.
-        values[symbol] = exact.xreplace({s: names.get(s.name, s) for s in exact.free_symbols})
+    for name, value in keywords.items():
+        if name in _NOT_IN_THE_FORMULAS:
+            raise ValueError(
+                f"the formulas have no {name}, got {name}={value!r}. Use spin_state for the state "
+                "in the dots, and give its diagonal to population as rho_1 to rho_4"
+            )
+        symbol, exact = by_name[checks.choice("a keyword", name, by_name)], _exact(name, value)
+        # A user's Symbol("W_T") means ours, although it lacks our assumptions.
+        values[symbol] = exact.xreplace({s: by_name.get(s.name, s) for s in exact.free_symbols})
+    # Substitute the values into each other. No chain of references is longer than the symbols.
     for _ in symbols:
-        settled = {symbol: value for symbol, value in values.items() if not value.has(symbol)}
-        values = {symbol: value.xreplace(settled) for symbol, value in values.items()}
+        not_circular = {symbol: value for symbol, value in values.items() if not value.has(symbol)}
+        values = {symbol: value.xreplace(not_circular) for symbol, value in values.items()}
     return values
 
 
-def _feed(start: Expr, rate: Expr, gain: Expr, source: _Signal) -> _Signal:
-    """Solve y' = −rate · y + gain · source, with y(0) = start."""
-    out: _Signal = defaultdict(lambda: sympy.S.Zero)
+def _solve_link(rate: Expr, gain: Expr, source: _ExponentialSum) -> _ExponentialSum:
+    """Solve y' = −rate · y + gain · source, with y(0) = 0.
+
+    A term c tᵖ exp(−k t) of the source gives gain · c · exp(−rate · t) ∫₀ᵗ sᵖ exp(gap · s) ds,
+    where gap = rate − k.
+    """
     rate = sympy.sympify(rate)
-    out[rate, 0] = start
-    for (own, power), weight in source.items():
-        gap, weight = sympy.expand(rate - own), gain * weight
-        closeness = (
-            0 if gap == 0 else abs(gap / rate) if gap.is_Number and rate.is_Number and rate else 1
-        )
-        if closeness < 1e-3:
-            # Dividing by so small a gap would cancel in floats; its series is exact to rounding.
-            for k in range(math.ceil(-15 / math.log10(closeness)) if closeness else 1):
-                out[rate, power + k + 1] += weight * gap**k / math.factorial(k) / (power + k + 1)
+    solution: _ExponentialSum = defaultdict(lambda: sympy.S.Zero)
+    for (source_rate, power), coefficient in source.items():
+        gap, coefficient = sympy.expand(rate - source_rate), gain * coefficient
+        are_numbers = gap.is_Number and rate.is_Number and rate != 0
+        if gap == 0 or (are_numbers and abs(gap / rate) < _CLOSE_RATES):
+            # Terms with 1/gap would cancel in floats, so exp(gap · s) becomes its Taylor series.
+            orders = 1 if gap == 0 else math.ceil(-_DIGITS / math.log10(abs(gap / rate)))
+            for order in range(orders):
+                integrated = power + order + 1
+                taylor_term = coefficient * gap**order / math.factorial(order)
+                solution[rate, integrated] += taylor_term / integrated
             continue
-        # Integrate by parts, one power at a time.
-        for lower in range(power, -1, -1):
-            weight = weight / gap
-            out[own, lower] += weight
-            last, weight = weight, -weight * lower
-        out[rate, 0] -= last
-    return out
+        # Integrate by parts, one power at a time. The last term makes y(0) = 0.
+        coefficient = coefficient / gap
+        for lower_power in range(power, 0, -1):
+            solution[source_rate, lower_power] += coefficient
+            coefficient = -coefficient * lower_power / gap
+        solution[source_rate, 0] += coefficient
+        solution[rate, 0] -= coefficient
+    return solution
 
 
-def _expression(signal: _Signal, time: Expr) -> Expr:
+def _at_time(terms: _ExponentialSum, time: Expr) -> Expr:
+    """Return the sum at a `time`. At infinity, only its constant term is left."""
     if time.has(sympy.oo):
-        return sympy.factor(signal.get((sympy.S.Zero, 0), 0))
-    terms = [sympy.factor(w) * time**p * sympy.exp(-(k * time)) for (k, p), w in signal.items()]
-    return sympy.Add(*terms)
+        return sympy.factor(terms.get((sympy.S.Zero, 0), 0))
+    summands = [sympy.factor(c) * time**p * sympy.exp(-(k * time)) for (k, p), c in terms.items()]
+    return sympy.Add(*summands)
 
 
-def _chain(side: _Values, position: str, in_dot: Expr, in_channel: Expr, opened: bool) -> Expr:
-    """Return what is at `position`, of a quantity that began as 1 and decays on its way."""
-    tunnel, leave_dot, time = side[W_T], side[W_T] + in_dot, side[t]
+def _chain(
+    side: _Values, position: str, dot_decay: Expr, channel_decay: Expr, is_open: bool
+) -> Expr:
+    """Return how much of a quantity that began as 1 in the dot is at `position` at the time t.
+
+    It moves with the electron, and on its way decays at the two rates. `is_open` says whether t is
+    after t_travel, when the exit opens.
+    """
+    leaves_dot, time = side[W_T] + dot_decay, side[t]
+    in_dot = {(leaves_dot, 0): 1}
     if position == "D":
-        return _expression({(leave_dot, 0): 1}, time)
-    closed = _feed(0, in_channel, tunnel, {(leave_dot, 0): 1})
-    if not opened:
-        return _expression(closed, time) if position == "C" else sympy.S.Zero
-    # What is in the dot and what is in the channel as the exit opens are followed one at a time.
-    gate, leave_channel = side[t_travel], side[W_E] + in_channel
-    signals = [_feed(0, leave_channel, tunnel, {(leave_dot, 0): 1}), {(leave_channel, 0): 1}]
+        return _at_time(in_dot, time)
+    in_closed_channel = _solve_link(channel_decay, side[W_T], in_dot)
+    if not is_open:
+        return _at_time(in_closed_channel, time) if position == "C" else sympy.S.Zero
+
+    # After the opening: what is at `position`, of a unit that was then in the dot or the channel.
+    opening, leaves_channel = side[t_travel], side[W_E] + channel_decay
+    responses = [_solve_link(leaves_channel, side[W_T], in_dot), {(leaves_channel, 0): 1}]
     if position == "X":
-        signals = [_feed(0, sympy.S.Zero, side[W_E], signal) for signal in signals]
-    from_dot, from_channel = (_expression(signal, time - gate) for signal in signals)
-    return sympy.exp(-(leave_dot * gate)) * from_dot + _expression(closed, gate) * from_channel
+        responses = [_solve_link(0, side[W_E], in_channel) for in_channel in responses]
+    from_dot, from_channel = (_at_time(response, time - opening) for response in responses)
+    return (
+        _at_time(in_dot, opening) * from_dot + _at_time(in_closed_channel, opening) * from_channel
+    )
 
 
 def _electron(side: _Values, position: str, spin: int) -> dict[str, tuple[Expr, list[Expr]]]:
-    """Return the chance of `spin` at `position`, as named functions of time.
+    """Return the chance of one electron at `position` with `spin` (0 for ↑), as a sum of modes.
 
-    Each comes with its weights for an electron that began as ↑ and as ↓.
+    With p_D and p_C the equilibrium shares of that spin in the dot and in the channel, it is
+
+        p_C · n + (p_D − p_C) · v + (1 − p_D if it began with that spin, else −p_D) · u.
+
+    The mode n does not decay, v decays by the flips in the channel, and u by all flips. The result
+    maps each mode's name to its function of t, and to its weights if it began as ↑ and as ↓.
     """
-    rates = [(side[W_Dud], side[W_Ddu]), (side[W_Cud], side[W_Cdu])]
-    in_dot, in_channel = (sum(pair) for pair in rates)
-    # The share of `spin` in equilibrium; where nothing flips, any value serves.
-    felt = rates[:1] if position == "D" else rates
-    shares = [pair[spin] / sum(pair) for pair in felt if sum(pair) != 0] or [0]
-    modes = {
-        "n": ((0, 0), [shares[-1]] * 2),
-        "v": ((0, in_channel), [shares[0] - shares[-1]] * 2),
-        "u": ((in_dot, in_channel), [int(began == spin) - shares[0] for began in (0, 1)]),
+    flip_rates = [(side[W_Dud], side[W_Ddu]), (side[W_Cud], side[W_Cdu])]  # to ↑ and to ↓
+    dot_decay, channel_decay = (sum(rates) for rates in flip_rates)
+    # Where nothing flips, or the electron has not been, any share serves. The other place's does
+    # best, since it removes the mode v.
+    visited = flip_rates[:1] if position == "D" else flip_rates
+    shares = [rates[spin] / sum(rates) for rates in visited if sum(rates) != 0] or [0]
+    p_D, p_C = shares[0], shares[-1]
+    decays_and_weights = {
+        "n": ((0, 0), [p_C] * 2),
+        "v": ((0, channel_decay), [p_D - p_C] * 2),
+        "u": ((dot_decay, channel_decay), [int(began == spin) - p_D for began in (0, 1)]),
     }
-    found = {}
-    for name, (decay, weights) in modes.items():
+    modes = {}
+    for name, (decays, weights) in decays_and_weights.items():
         if any(weight != 0 for weight in weights):
-            closed, opened = (_chain(side, position, *decay, gate) for gate in (False, True))
-            function = sympy.Piecewise((closed, side[t] < side[t_travel]), (opened, True))
-            found[f"{name}_{position}"] = function, weights
-    return found
+            before, after = (_chain(side, position, *decays, is_open) for is_open in (False, True))
+            function = sympy.Piecewise((before, side[t] < side[t_travel]), (after, True))
+            modes[f"{name}_{position}"] = function, weights
+    return modes
 
 
-def _both_sides(unequal: bool, values: dict[str, Any]) -> list[_Values]:
-    both, paired = [], [symbol.name for symbol in _PER_SIDE]
-    for name in ("left", "right"):
-        own = {
-            key: getattr(value, name) if isinstance(value, Pair) and key in paired else value
-            for key, value in ({"W_Dud": 0, "W_Ddu": 0} | values).items()
+def _values_by_side(unequal: bool, keywords: dict[str, Any]) -> list[_Values]:
+    """Return the symbols' values for the left and the right electron; see `population`."""
+    keywords = {"W_Dud": 0, "W_Ddu": 0} | keywords
+    may_be_pairs = [symbol.name for symbol in _PER_SIDE]
+    by_side = []
+    for side in ("left", "right"):
+        side_keywords = {
+            name: getattr(value, side)
+            if isinstance(value, Pair) and name in may_be_pairs
+            else value
+            for name, value in keywords.items()
         }
-        renamed = {symbol: getattr(sides(symbol), name) for symbol in _PER_SIDE if unequal}
-        resolved = _resolved((*_PER_SIDE, *_POPULATIONS, t), own)
-        both.append({symbol: value.xreplace(renamed) for symbol, value in resolved.items()})
-    return both
+        values = _resolved((*_PER_SIDE, *_POPULATIONS, t), side_keywords)
+        renamed = {symbol: getattr(sides(symbol), side) for symbol in _PER_SIDE if unequal}
+        by_side.append({symbol: value.xreplace(renamed) for symbol, value in values.items()})
+    return by_side
 
 
 def population_equations(which: str | int, *, unequal: bool = False, **values: Any) -> list[Expr]:
@@ -204,32 +243,32 @@ def population_equations(which: str | int, *, unequal: bool = False, **values: A
     Eq(P_2, rho_2*u_D**2)
     Eq(u_D, exp(-W_T*t))
     """
+    # The level is 4 · place + 2 · left spin + right spin. A place is two positions, such as "XC".
     level = basis.level(which)
-    both = _both_sides(checks.flag("unequal", unequal), values)
-    rho = sympy.Matrix(2, 2, [both[0][symbol] for symbol in _POPULATIONS])
-    labels = ("", "") if both[0] == both[1] else ("__L", "__R")
-    left, right = (
-        {sympy.Symbol(name + label): mode for name, mode in _electron(side, position, spin).items()}
-        for side, position, spin, label in zip(
-            both, basis.PLACES[level // 4], divmod(level % 4, 2), labels, strict=True
-        )
-    )
-    terms: dict[Expr, Expr] = defaultdict(lambda: sympy.S.Zero)
-    for (first, (_, row)), (second, (_, column)) in itertools.product(left.items(), right.items()):
-        terms[first * second] += (sympy.Matrix([row]) * rho * sympy.Matrix(column))[0]
-    total = sympy.Add(*[factors * _tidy(weight) for factors, weight in terms.items()])
-    definitions = {sympy.Symbol(f"P_{level + 1}"): total}
-    definitions |= {name: function for name, (function, _) in (left | right).items()}
+    positions, spins = basis.PLACES[level // 4], divmod(level % 4, 2)
+    by_side = _values_by_side(checks.flag("unequal", unequal), values)
+    suffixes = ("", "") if by_side[0] == by_side[1] else ("__L", "__R")
+    functions, weights = {}, []  # by each mode's symbol; the weights also by side
+    for side, position, spin, suffix in zip(by_side, positions, spins, suffixes, strict=True):
+        modes = {sympy.Symbol(k + suffix): v for k, v in _electron(side, position, spin).items()}
+        functions |= {symbol: function for symbol, (function, _) in modes.items()}
+        weights.append({symbol: sympy.Matrix(weight) for symbol, (_, weight) in modes.items()})
+
+    # The electrons move independently: P = Σ rho[i, j] · left(began as i) · right(began as j).
+    rho = sympy.Matrix(2, 2, [by_side[0][symbol] for symbol in _POPULATIONS])
+    coefficients: dict[Expr, Expr] = defaultdict(lambda: sympy.S.Zero)
+    for left, right in itertools.product(*weights):
+        coefficients[left * right] += (weights[0][left].T * rho * weights[1][right])[0]
+    total = sympy.Add(*[product * _tidy(value) for product, value in coefficients.items()])
+    definitions = {sympy.Symbol(f"P_{level + 1}"): total} | functions
     return [sympy.Eq(name, value, evaluate=False) for name, value in definitions.items()]
 
 
-def _tidy(weight: Expr) -> Expr:
-    """Put a weight over one denominator, with each population named once."""
-    top, bottom = sympy.fraction(sympy.factor(weight))
-    return (
-        min(top, sympy.collect(sympy.expand(top), _POPULATIONS, sympy.factor), key=sympy.count_ops)
-        / bottom
-    )
+def _tidy(coefficient: Expr) -> Expr:
+    """Put a coefficient over one denominator, and collect the populations if that is shorter."""
+    numerator, denominator = sympy.fraction(sympy.factor(coefficient))
+    collected = sympy.collect(sympy.expand(numerator), _POPULATIONS, sympy.factor)
+    return min(numerator, collected, key=sympy.count_ops) / denominator
 
 
 def population(which: str | int, *, unequal: bool = False, **values: Any) -> Expr:
@@ -263,37 +302,41 @@ def population(which: str | int, *, unequal: bool = False, **values: Any) -> Exp
     return total.rhs.xreplace({factor.lhs: factor.rhs for factor in factors})
 
 
-def _propagator(target: str, drive: Expr, decay: Expr, time: Expr) -> Expr:
-    """Return exp(generator · time) for a resonant pulse with no crosstalk and no flips."""
+def _exponential(generator: Expr, time: Expr) -> Expr:
+    """Return exp(generator · time) for a 2 × 2 matrix.
 
-    def numeric(rabi: float, T2: float) -> Expr:
-        experiment = prepare(Device(rabi=rabi, T2=T2), [Pulse(target, duration=1)])
-        table = table_of(experiment, next(experiment.timeline.rows()))
-        return np.tensordot(np.array(table.weights), table.terms.matrices, 1).round().astype(int)
+    With generator = m + N, where N has no trace and so N² = −ω², it is
+    exp(m · time) (cos(ω · time) + N sin(ω · time)/ω).
+    """
+    m = generator.trace() / 2
+    N = generator - m * sympy.eye(2)
+    omega = sympy.sqrt(sympy.factor_terms(sympy.expand(N.det())))
+    sine_over_omega = time if omega == 0 else sympy.sin(omega * time) / omega
+    return sympy.exp(m * time) * (sympy.cos(omega * time) * sympy.eye(2) + sine_over_omega * N)
 
-    # The generator is linear in Δ and Γ, with whole coefficients, and splits into 2 × 2 blocks.
-    turning, damping = numeric(1, np.inf), numeric(0, 1)
-    matrix = drive * sympy.Matrix(turning) + decay * sympy.Matrix(damping)
-    count, labels = connected_components(turning != 0)
-    out = sympy.zeros(16)
-    for members in (np.flatnonzero(labels == label).tolist() for label in range(count)):
-        block, one = matrix.extract(members, members), sympy.eye(len(members))
-        mean = block.trace() / len(members)
-        rest = block - mean * one
-        frequency = sympy.sqrt(sympy.factor_terms(sympy.expand(-(rest**2)[0, 0])))
-        sine = time if frequency == 0 else sympy.sin(frequency * time) / frequency
-        solved = one * sympy.cos(frequency * time) + rest * sine
-        for i, j in np.ndindex(len(members), len(members)):
-            out[members[i], members[j]] = sympy.exp(mean * time) * solved[i, j]
-    return out
+
+def _after_left_pulse(r: Expr, rabi: Expr, dephasing: Expr, time: Expr) -> Expr:
+    """Return the components r[a, b] = tr(ρ σa ⊗ σb) after a resonant pulse on the left spin.
+
+    a and b run over 1, z, y and x. The pulse gives z' = rabi · y and y' = −rabi · z in the index a.
+    In the paper's uniform model, each component with an x or a y decays at the rate `dephasing`.
+    """
+    after, z_and_y = sympy.zeros(4), slice(pauli.Z, pauli.Y + 1)
+    for b in range(4):
+        rates = [dephasing if is_coherence else 0 for is_coherence in pauli.COHERENT[:, b]]
+        generator = sympy.Matrix([[-rates[pauli.Z], rabi], [-rabi, -rates[pauli.Y]]])
+        after[z_and_y, b] = _exponential(generator, time) * r[z_and_y, b]
+        for a in (pauli.ONE, pauli.X):
+            after[a, b] = sympy.exp(-rates[a] * time) * r[a, b]
+    return after
 
 
 def dot_element(row: int, column: int, state: Any = None, **values: Any) -> Expr:
     """Derive ρ̃[row, column] in the dots, after a pulse on the left and one on the right.
 
-    This is the paper's solvable case: on resonance, in the uniform model, with no crosstalk and no
-    flips, in the rotating frame. The paper's Ω̃ appears as √(4Δ² − Γ²)/2, so after ``lambdify`` an
-    overdamped case needs complex arguments.
+    This is the paper's solvable case: on resonance, in the uniform model, in the rotating frame,
+    and with no crosstalk, flips, offsets or exchange. The paper's Ω̃ appears as √(4Δ² − Γ²)/2, so
+    after ``lambdify`` an overdamped case needs complex arguments.
 
     Parameters
     ----------
@@ -317,12 +360,13 @@ def dot_element(row: int, column: int, state: Any = None, **values: Any) -> Expr
         state = states.density_matrices(state)
     if state.shape != (4, 4):
         raise ValueError(f"state must be one 4 × 4 matrix, got shape {state.shape}")
-    state = sympy.Matrix(state).applyfunc(lambda x: sympy.nsimplify(x, rational=True))
-    given = _resolved((Delta_L, Delta_R, t_1, t_2, Gamma), values)
-    products = [sympy.Matrix(p).applyfunc(sympy.nsimplify) for p in pauli.PRODUCTS]
-    vector = sympy.Matrix([[sympy.expand((product * state).trace()) for product in products]])
-    vector = vector * _propagator("left", given[Delta_L], given[Gamma], given[t_1])
-    vector = vector * _propagator("right", given[Delta_R], given[Gamma], given[t_2])
-    return (
-        sum(r * p[int(row) - 1, int(column) - 1] for r, p in zip(vector, products, strict=True)) / 4
-    )
+    rho = sympy.Matrix(state).applyfunc(lambda x: sympy.nsimplify(x, rational=True))
+    value = _resolved((Delta_L, Delta_R, t_1, t_2, Gamma), values)
+
+    # ρ = ¼ Σ r[a, b] σa ⊗ σb. Transposing r exchanges the spins, for the pulse on the right.
+    products = [sympy.Matrix(product).applyfunc(sympy.nsimplify) for product in pauli.PRODUCTS]
+    r = sympy.Matrix(4, 4, [sympy.expand((product * rho).trace()) for product in products])
+    r = _after_left_pulse(r, value[Delta_L], value[Gamma], value[t_1])
+    r = _after_left_pulse(r.T, value[Delta_R], value[Gamma], value[t_2]).T
+    element = int(row) - 1, int(column) - 1
+    return sum(weight * product[element] for weight, product in zip(r, products, strict=True)) / 4

@@ -1,6 +1,10 @@
-"""What the figures share: colours, plain text, the axes and the time scale."""
+"""What the figures share: colours, plain text, the axes and the time scale.
+
+An experiment has up to two *stages*: the steps in the dots, and the time after the release.
+"""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,21 +25,23 @@ COLOURS = (
 # Enough for all 36 states in one legend.
 _MORE_COLOURS = [to_hex(colormaps[name](k)) for name in ("tab20b", "tab20c") for k in range(20)]
 _DASHES = ("-", "--", "-.", ":")
-# A stage that would get less of the width than this gets half.
-_LEAST_SHARE = 0.2
-
-
-def style(index: int) -> dict[str, Any]:
-    """Return a line style. Dashes vary too, so that equal curves do not hide each other."""
-    colours = [*COLOURS, *_MORE_COLOURS]
-    return {"color": colours[index % len(colours)], "linestyle": _DASHES[index % len(_DASHES)]}
+#: A stage that would get less of the width than this gets half.
+_MIN_SHARE = 0.2
+#: A stage shorter than this is unlikely in any unit but seconds.
+_LOOKS_LIKE_SECONDS = 1e-4
+_LEGEND_ROWS = 12
 
 
 def new_styles(ax: Axes) -> Iterator[dict[str, Any]]:
-    """Return line styles whose colours are not yet on `ax`, for as long as there are any."""
+    """Return line styles whose colours are not yet on `ax`, for as long as there are any.
+
+    Dashes vary too, so that equal curves do not hide each other.
+    """
+    pairs = zip([*COLOURS, *_MORE_COLOURS], itertools.cycle(_DASHES))
+    styles = [{"color": colour, "linestyle": dashes} for colour, dashes in pairs]
     taken = {to_hex(line.get_color()) for line in ax.lines}
-    styles = [style(index) for index in range(len(COLOURS) + len(_MORE_COLOURS))]
-    return itertools.cycle([one for one in styles if to_hex(one["color"]) not in taken] or styles)
+    unused = [style for style in styles if to_hex(style["color"]) not in taken]
+    return itertools.cycle(unused or styles)
 
 
 def literal(text: object) -> str:
@@ -47,21 +53,22 @@ def literal(text: object) -> str:
 
 
 def figure(ax: Axes | None, size: tuple[float, float] = (7.0, 3.8)) -> tuple[Figure, Axes]:
-    """Return the user's axes with their figure, or new ones."""
+    """Return the user's axes with their figure, or new ones of this `size` in inches."""
     if ax is None:
         return pyplot.subplots(figsize=size, layout="constrained")
     checks.instance("ax", ax, Axes)
-    root: Any = ax.figure.figure
+    root: Any = ax.figure.figure  # the whole figure, also for axes in a subfigure
     return root, ax
 
 
 def legend(ax: Axes, title: str | None = None) -> None:
     """Put the legend beside the axes, where it covers no curve."""
+    _, labels = ax.get_legend_handles_labels()
     ax.legend(
         loc="upper left",
         bbox_to_anchor=(1, 1),
         frameon=False,
-        ncols=1 + (len(ax.get_legend_handles_labels()[0]) - 1) // 12,
+        ncols=math.ceil(len(labels) / _LEGEND_ROWS),
         labelspacing=0.3,
         title=title,
         title_fontsize="small",
@@ -79,24 +86,26 @@ def unit_or_guess(unit: str | None, shortest: float) -> str:
     """Return `unit`; for None, seconds if the `shortest` stage suggests them, and else no unit."""
     if unit is not None:
         return unit
-    return "s" if 0 < shortest < 1e-4 else ""
+    return "s" if 0 < shortest < _LOOKS_LIKE_SECONDS else ""
 
 
 def time_axis(
     ax: Axes, first: float, last: float, release: float | None, unit: str | None, name: str = "time"
 ) -> None:
-    """Label the x axis, whose data are plain times, so that both stages can be read.
+    """Label the x axis, which shows the times from `first` to `last` in the device's `unit`.
 
-    Where one stage is much shorter, each gets half of the width on a linear scale of its own.
+    The time after the `release` is shaded. Where one stage is much shorter than the other, each
+    gets half of the width on a linear scale of its own.
     """
-    unit = unit_or_guess(unit, last - release if release is not None and release < last else last)
-    factor, in_unit = prefix(last, unit)
-    label = name + in_unit
+    final_stage = last - release if release is not None and release < last else last
+    unit = unit_or_guess(unit, final_stage)
+    factor, unit_text = prefix(last, unit)  # such as 1e9 and " (ns)"
+    label = name + unit_text
     if release is not None and first < release < last:
         ax.axvspan(release, last, color="0.94", zorder=0, linewidth=0)
-        share = (release - first) / (last - first)
-        if min(share, 1 - share) < _LEAST_SHARE:
-            _split(ax, first, release, last, unit)
+        share_before = (release - first) / (last - first)
+        if min(share_before, 1 - share_before) < _MIN_SHARE:
+            _split_axis(ax, first, release, last, unit)
             return
         label += "; shaded: after the release"
     if last > first:
@@ -105,26 +114,24 @@ def time_axis(
     ax.set_xlabel(literal(label))
 
 
-def _split(ax: Axes, first: float, release: float, last: float, unit: str) -> None:
+def _split_axis(ax: Axes, first: float, release: float, last: float, unit: str) -> None:
+    """Give the times before and after the `release` half of the x axis each, and mark the break."""
     stages = TwoStages(release, before=release - first, after=last - release)
-    (early, early_unit), (late, late_unit) = prefix(release, unit), prefix(stages.after, unit)
+    # Each stage gets a factor for its tick labels and a text for its unit, as 1e9 and " (ns)".
+    early_factor, early_unit = prefix(release, unit)
+    late_factor, late_unit = prefix(stages.after, unit)
     ax.set_xscale("function", functions=(stages.forward, stages.inverse))
     ax.set_xlim(first, last)
     ax.xaxis.set_major_locator(TwoStageTicks(stages))
-    ax.xaxis.set_major_formatter(TimeLabels(early, release, late))
+    ax.xaxis.set_major_formatter(TimeLabels(early_factor, release, late_factor))
+
     stretch = stages.before / stages.after
     change = "stretched" if stretch > 1 else "squeezed"
-    factor = float(f"{max(stretch, 1 / stretch):.2g}")
-    label = f"time{early_unit}; shaded: time after the release{late_unit}, {change} {factor:g}×"
+    rounded = float(f"{max(stretch, 1 / stretch):.2g}")
+    label = f"time{early_unit}; shaded: time after the release{late_unit}, {change} {rounded:g}×"
     ax.set_xlabel(literal(label))
+
     ax.axvline(release, color="0.4", linewidth=0.8)
-    for edge in (0, 1):
-        ax.annotate(
-            "//",
-            (release, edge),
-            xycoords=ax.get_xaxis_transform(),
-            ha="center",
-            va="center",
-            size="large",
-            in_layout=False,
-        )
+    centred: dict[str, Any] = {"ha": "center", "va": "center", "size": "large", "in_layout": False}
+    for height in (0, 1):  # the lower and the upper edge of the axes
+        ax.annotate("//", (release, height), xycoords=ax.get_xaxis_transform(), **centred)

@@ -45,7 +45,7 @@ def bloch(
     >>> device, steps = dqd.Device(rabi=1), dqd.rabi("left", 5, detuning=0.5)
     >>> fig, ax = dqd.plot.bloch(dqd.solve(device, steps, dqd.time_grid(device, steps), "uu"))
     """
-    sides = TARGETS[checks.choice("spin", spin, TARGETS)]
+    sides = TARGETS[checks.choice("spin", spin, TARGETS)]  # 0 is the left spin, and 1 the right
     if ax is not None and getattr(ax, "name", None) != "3d":
         raise TypeError(
             "ax must be three-dimensional, as from fig.add_subplot(projection='3d'), got "
@@ -58,13 +58,13 @@ def bloch(
     if not ax.findobj(lambda artist: artist.get_gid() == "sphere"):
         _draw_sphere(ax)
 
-    for side, look in zip(sides, new_styles(ax), strict=False):
-        name, path = ("left spin", "right spin")[side], paths[side]
+    for side, style in zip(sides, new_styles(ax), strict=False):
+        name, path = ("left spin", "right spin")[side], paths[side]  # (3, times)
         if label is not None:
             name = literal(label) if len(sides) == 1 else f"{literal(label)}, {name}"
-        ax.plot(*path, label=name, linewidth=2, **look)
-        ax.plot(*path[:, :1], "o", color=look["color"], markerfacecolor="none", markersize=10)
-        ax.plot(*path[:, -1:], "o", color=look["color"])
+        ax.plot(*path, label=name, linewidth=2, **style)
+        ax.plot(*path[:, :1], "o", color=style["color"], markerfacecolor="none", markersize=10)
+        ax.plot(*path[:, -1:], "o", color=style["color"])
     ax.legend(
         loc="upper left",
         bbox_to_anchor=(0.92, 1),
@@ -77,24 +77,30 @@ def bloch(
 
 
 def _paths(result: Any) -> tuple[Array, Array]:
-    """Return each spin's (x, y, z) in the order of time, (3, T)."""
+    """Return each spin's (x, y, z) in the order of time, (3, times)."""
     run = result if isinstance(result, Result) else QutipRun(result)
     if isinstance(run, Result):
         checks.unbatched("plot.bloch", run.shape, "pick one with result[i]")
+    # tr(ρ σa ⊗ σb), of shape (4, 4, times). The index ONE stands for the unit matrix.
     components = pauli.from_matrix(run.spins[np.argsort(run.times)])
     return components[[X, Y, Z], ONE], components[ONE, [X, Y, Z]]
 
 
 def _draw_sphere(ax: Any) -> None:
     """Draw the sphere in true coordinates, which ``qutip.Bloch`` swaps, so users can add to it."""
+    # A faint surface. Its gid tells a later call that the sphere is there.
     polar, azimuth = np.meshgrid(np.linspace(0, np.pi, 25), np.linspace(0, 2 * np.pi, 49))
     surface = np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)
     ax.plot_surface(*surface, color=_GREY, alpha=0.08, shade=False, linewidth=0, gid="sphere")
+
+    # The three axes, and the great circles in the planes between them.
     angle = np.linspace(0, 2 * np.pi, 121)
     circle = np.array([np.cos(angle), np.sin(angle), 0 * angle])
     for k, axis in enumerate(np.eye(3)):
         ax.plot(*np.roll(circle, k, axis=0), color=_GREY, linewidth=0.7)
         ax.plot(*np.outer(axis, [-1, 1]), color=_GREY, linewidth=0.7)
+
+    # The axes' names stand just outside the sphere, which fills the view.
     ends = {"x": (1.3, 0, 0), "y": (0, 1.2, 0), "↑": (0, 0, 1.2), "↓": (0, 0, -1.2)}
     for text, place in ends.items():
         ax.text(*place, text, ha="center", va="center", size="large")

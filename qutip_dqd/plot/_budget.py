@@ -13,6 +13,8 @@ from .._support import checks
 from ._axes import COLOURS, figure, legend, literal
 
 _HATCHES = ("", "//", "..", "xx")
+#: Rows are 1 apart, and the bars of all gates in one row fill this much.
+_ROW_HEIGHT = 0.8
 
 
 def error_budget(budget: Mapping[str, Any], *, ax: Axes | None = None) -> tuple[Figure, Axes]:
@@ -35,28 +37,33 @@ def error_budget(budget: Mapping[str, Any], *, ax: Axes | None = None) -> tuple[
     if not isinstance(budget, Mapping) or not budget:
         raise TypeError(f"budget must be a result of error_budget, got {checks.brief(budget)}")
     are_several = all(isinstance(value, Mapping) for value in budget.values())
-    gates = {
-        label: {name: checks.scalar(f"budget[{name!r}]", own[name], checks.FINITE) for name in own}
-        for label, own in (budget if are_several else {"": budget}).items()
-    }
-    sources = dict.fromkeys(name for own in gates.values() for name in own)
-    names = sorted(sources, key=lambda name: name == "rest")
+    gates = budget if are_several else {"": budget}
+    gates = {gate: _checked_errors(errors) for gate, errors in gates.items()}
+    all_sources = dict.fromkeys(source for errors in gates.values() for source in errors)
+    sources = sorted(all_sources, key=lambda source: source == "rest")  # "rest" comes last
 
-    rows, height = np.arange(len(names) + 1), 0.8 / len(gates)
-    fig, ax = figure(ax, (7.0, 1.0 + len(rows) * (0.15 + 0.2 * len(gates))))
-    for index, (label, own) in enumerate(gates.items()):
-        errors = [*(own.get(name, 0.0) for name in names), sum(own.values())]
-        places = rows - 0.4 + height * (index + 0.5)
+    # Each source has a row, from the top down, and then the total. A gate has a bar in each row.
+    rows, bar_height = np.arange(len(sources) + 1), _ROW_HEIGHT / len(gates)
+    fig, ax = figure(ax, (7.0, 1.0 + len(rows) * (0.15 + 0.2 * len(gates))))  # inches
+    for index, (gate, errors) in enumerate(gates.items()):
+        lengths = [*(errors.get(source, 0.0) for source in sources), sum(errors.values())]
+        centres = rows - _ROW_HEIGHT / 2 + bar_height * (index + 0.5)
         colour, hatch = COLOURS[index % len(COLOURS)], _HATCHES[index % len(_HATCHES)]
-        ax.barh(places, errors, height, label=literal(label), color=colour, hatch=hatch)
-        for place, error in zip(places, errors, strict=True):
-            ax.text(max(error, 0), place, f" {error:.1e}".replace("-", "−"), va="center")
-    ax.axhline(len(names) - 0.5, color="0.6", linewidth=0.8)
+        ax.barh(centres, lengths, bar_height, label=literal(gate), color=colour, hatch=hatch)
+        for centre, length in zip(centres, lengths, strict=True):
+            ax.text(max(length, 0), centre, f" {length:.1e}".replace("-", "−"), va="center")
+
+    # A line sets the total apart, and the margin leaves room for the numbers.
+    ax.axhline(len(sources) - 0.5, color="0.6", linewidth=0.8)
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_yticks(rows, [*map(literal, names), "total"])
+    ax.set_yticks(rows, [*map(literal, sources), "total"])
     ax.ticklabel_format(axis="x", scilimits=(-2, 2), useMathText=True)
     ax.margins(x=0.25)
     ax.set(xlabel="infidelity", ylabel="source of error", ylim=(len(rows) - 0.4, -0.6))
     if are_several:
         legend(ax)
     return fig, ax
+
+
+def _checked_errors(errors: Mapping[str, Any]) -> dict[str, float]:
+    return {key: checks.scalar(f"budget[{key!r}]", errors[key], checks.FINITE) for key in errors}

@@ -1,4 +1,8 @@
-"""Figures against time."""
+"""Figures against time: populations, and the distances between the solvers' states.
+
+`chosen_curves` picks populations by their labels, and `QutipRun` reads a result of QuTiP's as if it
+were a `Result`. `time_axis` labels the x axis, and shades the time after the release.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +17,20 @@ from .._solving.result import Result
 from .._support import checks
 from .._support.arrays import Array
 from ._axes import check_unit, figure, legend, new_styles, time_axis
-from ._populations import QutipRun, chosen_curves, key
+from ._populations import QutipRun, chosen_curves, legend_title
+
+#: Smaller populations outside the dots are the solver's error.
+_NEGLIGIBLE_POPULATION = 1e-9
+#: A distance of 0 has no place on a logarithmic axis, so it is raised to the rounding error.
+_MIN_DISTANCE = 1e-16
 
 
 def _draw(ax: Axes, times: Array, curves: dict[str, Array]) -> None:
+    """Draw `curves`, each (times,), under their labels. At a single time they are dots."""
     order = np.argsort(times)
     marker = "o" if np.ptp(times) == 0 else ""
-    for (label, values), look in zip(curves.items(), new_styles(ax), strict=False):
-        ax.plot(times[order], values[order], label=label, marker=marker, **look)
+    for (label, values), style in zip(curves.items(), new_styles(ax), strict=False):
+        ax.plot(times[order], values[order], label=label, marker=marker, **style)
 
 
 def _release_time(result: Result) -> float | None:
@@ -70,14 +80,15 @@ def populations(
         checks.unbatched("plot.populations", run.shape, "pick one with result[i]")
         release = _release_time(run) if release is None else release
     if which is None:
-        leaves = release is not None or run.populations[:, 4:].max() > 1e-9
-        which = "places" if leaves else "spins"
+        # The first four of the 36 levels are those with both electrons in the dots.
+        is_outside = run.populations[:, 4:].max() > _NEGLIGIBLE_POPULATION
+        which = "places" if release is not None or is_outside else "spins"
     curves = chosen_curves(run, which)
     fig, ax = figure(ax)
     _draw(ax, run.times, curves)
     ax.set_ylabel("population")
     time_axis(ax, run.times.min(), run.times.max(), release, device_unit)
-    legend(ax, key(curves))
+    legend(ax, legend_title(curves))
     return fig, ax
 
 
@@ -100,9 +111,9 @@ def comparison(
         "mesolve_rwa": "analytic vs mesolve,\nboth with the RWA",
         "mesolve_full": "Floquet vs mesolve,\nboth without",
     }
-    curves = (
-        {} if comparison.rwa_distance is None else {"error of the RWA": comparison.rwa_distance}
-    )
+    curves = {}  # trace distances (times,), by label
+    if comparison.rwa_distance is not None:
+        curves["error of the RWA"] = comparison.rwa_distance
     curves |= {names[run]: values for run, values in comparison.solver_distances.items()}
     if not curves:
         raise ValueError(
@@ -111,7 +122,8 @@ def comparison(
     result = next(iter(comparison.results.values()))
     checks.unbatched("plot.comparison", result.shape, "compare single numbers")
     fig, ax = figure(ax)
-    _draw(ax, result.times, {label: np.maximum(values, 1e-16) for label, values in curves.items()})
+    curves = {label: np.maximum(values, _MIN_DISTANCE) for label, values in curves.items()}
+    _draw(ax, result.times, curves)
     ax.set(ylabel="trace distance between the states", yscale="log")
     time_axis(ax, result.times.min(), result.times.max(), _release_time(result), device_unit)
     legend(ax)

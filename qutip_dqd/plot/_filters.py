@@ -1,6 +1,11 @@
-"""The figure of which frequencies a protocol feels."""
+"""The figure of a filter function F(f): how strongly noise at the frequency f affects the steps.
+
+T is the time that all steps take, the paper's t_ESR. F has peaks as narrow as 1/T.
+"""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,9 +21,16 @@ from .._timeline.experiment import Experiment, prepare
 from ._axes import check_unit, figure, legend, literal, new_styles, unit_or_guess
 
 _FREQUENCY_UNITS = {"s": "Hz", "ms": "kHz", "µs": "MHz", "us": "MHz", "ns": "GHz"}
-# Decades that are shown below the highest peak. The zeros of F would extend the axis without end.
+#: Sources whose noise is a fraction of the control, so that F has no unit.
+_RELATIVE_SOURCES = ("exchange", "drive")
+#: Decades that are shown below the highest peak. The zeros of F would extend the axis without end.
 _DECADES = 6
-_MAX_POINTS = 4000
+#: The default frequencies reach from _LOWEST / T to _REACH times that of the expected peak.
+_LOWEST, _REACH = 0.03, 8
+#: They are a logarithmic grid, and an even one with _OVERSAMPLING points in each 1/T.
+_LOGARITHMIC_POINTS, _MAX_EVEN_POINTS, _OVERSAMPLING = 600, 4000, 8
+#: A quicker control is taken to make only so many cycles in T, which bounds the axis.
+_MAX_CYCLES = 125
 
 
 def filter_function(
@@ -39,7 +51,7 @@ def filter_function(
         As for `qutip_dqd.filter_function`, but not a batch.
     frequencies
         In cycles per unit time. By default they reach from well below 1/t_ESR to well above the
-        rate of the steps and of the drive.
+        rate of the steps, the drive, the detunings, the offsets and the exchange.
     label
         The curve's name in the legend, for several protocols on one `ax`.
     device_unit
@@ -52,45 +64,55 @@ def filter_function(
     check_unit(device_unit)
     if not experiment.end:
         raise ValueError("steps must take some time to feel any noise, got a duration of 0")
-    where = _frequencies(experiment) if frequencies is None else frequencies
-    values = filters.filter_function(device, steps, where, source=source)
-    where = checks.real_array("frequencies", where, checks.NON_NEGATIVE)
-    shown = [index for index in np.argsort(where) if where[index] > 0]
+    if frequencies is None:
+        frequencies = _default_frequencies(experiment)
+    values = filters.filter_function(device, experiment.request.steps, frequencies, source=source)
+    frequencies = checks.real_array("frequencies", frequencies, checks.NON_NEGATIVE)
+    shown = [index for index in np.argsort(frequencies) if frequencies[index] > 0]
     if not values[shown].any():
         raise ValueError(
             f"the steps do not feel source={source!r} at any of the frequencies > 0, so there is "
             "nothing to draw on logarithmic axes"
         )
 
+    # The curve. The y axis also covers those that earlier calls drew.
     fig, ax = figure(ax)
     style = next(new_styles(ax)) | {"linestyle": "-", "linewidth": 1.2}
-    ax.loglog(where[shown], values[shown], label=label and literal(label), **style)
-    top = max(greatest(np.asarray(line.get_ydata(), float)) for line in ax.lines)
-    ax.set_ylim(top / 10**_DECADES, 3 * top)
+    ax.loglog(frequencies[shown], values[shown], label=label and literal(label), **style)
+    highest = max(greatest(np.asarray(line.get_ydata(), float)) for line in ax.lines)
+    ax.set_ylim(highest / 10**_DECADES, 3 * highest)
 
-    unit = unit_or_guess(device_unit, greatest(experiment.end))
-    cycles = _FREQUENCY_UNITS.get(unit, f"cycles per {unit or 'unit time'}")
-    squared = f" ({unit}²)" if unit and source not in ("exchange", "drive") else ""
-    noise = f"the {source}" if source in ("exchange", "drive") else "the offset"
-    ax.set_xlabel(literal(f"frequency of the noise on {noise} ({cycles})"))
-    ax.set_ylabel(literal(f"filter function{squared}"))
+    # The axes' labels.
+    time_unit = unit_or_guess(device_unit, greatest(experiment.end))
+    frequency_unit = _FREQUENCY_UNITS.get(time_unit, f"cycles per {time_unit or 'unit time'}")
+    is_relative = source in _RELATIVE_SOURCES
+    noisy_term = source if is_relative else "offset"
+    filter_unit = f" ({time_unit}²)" if time_unit and not is_relative else ""
+    ax.set_xlabel(literal(f"frequency of the noise on the {noisy_term} ({frequency_unit})"))
+    ax.set_ylabel(literal(f"filter function{filter_unit}"))
     if label:
         legend(ax)
     return fig, ax
 
 
-def _frequencies(experiment: Experiment) -> Array:
-    """Return a grid that is even in the logarithm, yet resolves peaks as narrow as 1/t_ESR."""
-    timeline, span = experiment.timeline, greatest(experiment.end)
-    rates = [
-        float(np.abs(term)) / (2 * np.pi)
-        for step in timeline.distinct
-        for part in step.parts
-        for term in (*part.drive, part.exchange)
+def _default_frequencies(experiment: Experiment) -> Array:
+    """Return frequencies that cover the peaks of F, and resolve them."""
+    duration = greatest(experiment.end)
+    # A spin responds to noise at the angular frequency at which the terms of H rotate it.
+    rotation_rates: list[Any] = [
+        experiment.residual_exchange,
+        *[side.offset for side in experiment.sides],
     ]
-    # A pulse turns at its Rabi frequency, but a short one adds little there.
-    cycles = max(len(timeline.steps) / 4, min(max(rates) * span, _MAX_POINTS / 32), 1)
-    even = np.arange(1, min(64 * cycles, _MAX_POINTS)) / 8
-    # The peaks of a periodic train lie at half-integer multiples of 1/t_ESR.
-    spread = np.geomspace(0.03, 8 * cycles, 600)
-    return np.unique(np.concatenate([even, spread])) / span
+    for step in experiment.timeline.distinct:
+        rotation_rates += [part.detuning for part in step.plain.parts]
+        for part in step.parts:
+            rotation_rates += [*part.drive, *part.offset, part.exchange]
+    control_cycles = float(np.abs(rotation_rates).max()) * duration / (2 * np.pi)
+    # A train responds at its own period, which is four steps: a wait and a π pulse, twice.
+    train_cycles = len(experiment.timeline.steps) / 4
+
+    # The grids are in units of 1/T. The even one hits a train's peaks, at multiples of 1/2.
+    highest = _REACH * max(train_cycles, min(control_cycles, _MAX_CYCLES), 1)
+    even = np.arange(1, min(_OVERSAMPLING * highest, _MAX_EVEN_POINTS)) / _OVERSAMPLING
+    logarithmic = np.geomspace(_LOWEST, highest, _LOGARITHMIC_POINTS)
+    return np.union1d(even, logarithmic) / duration

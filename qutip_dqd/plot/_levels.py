@@ -54,19 +54,25 @@ def levels(dot: DoubleDot, epsilon: ArrayLike, *, ax: Axes | None = None) -> tup
             f"epsilon must be a list of two or more detunings, got {checks.brief(detunings)}"
         )
     detunings = np.sort(detunings)
-    energies, states = np.linalg.eigh(dot._matrices(detunings)[:, TWO_ELECTRONS, TWO_ELECTRONS])
-    # The weights are (detunings, characters, levels), and the points (detunings, levels, 2).
-    weights = np.abs(np.array(list(_CHARACTERS.values())) @ states) ** 2
-    mixed = weights.swapaxes(1, 2) @ to_rgba_array(COLOURS[:5])
-    points = np.stack(np.broadcast_arrays(detunings[:, None], energies), axis=-1)
-    lines = np.stack([points[:-1], points[1:]], axis=2).reshape(-1, 2, 2)
-    colours = ((mixed[:-1] + mixed[1:]) / 2).reshape(-1, 4).clip(0, 1)
+    H = dot._matrices(detunings)[:, TWO_ELECTRONS, TWO_ELECTRONS]  # (detunings, 5, 5)
+    energies, eigenstates = np.linalg.eigh(H)
+
+    # A level's colour is the mean of the characters' colours, weighted by |⟨character|level⟩|².
+    character_colours = COLOURS[: len(_CHARACTERS)]
+    overlaps = np.array(list(_CHARACTERS.values())) @ eigenstates  # (detunings, characters, levels)
+    weights = np.abs(overlaps.swapaxes(1, 2)) ** 2
+    rgba = weights @ to_rgba_array(character_colours)  # (detunings, levels, 4)
+
+    # Each level is drawn as short lines between neighbouring detunings, in their mean colour.
+    points = np.stack(np.broadcast_arrays(detunings[:, None], energies), axis=-1)  # (..., x and y)
+    lines = np.stack([points[:-1], points[1:]], axis=2).reshape(-1, 2, 2)  # (lines, ends, x and y)
+    colours = ((rgba[:-1] + rgba[1:]) / 2).reshape(-1, 4).clip(0, 1)
 
     fig, ax = figure(ax)
     ax.add_collection(LineCollection(list(lines), colors=colours, linewidth=2, capstyle="round"))
     ax.margins(x=0)
     ax.autoscale_view()
     ax.set(xlabel="detuning ε", ylabel="energy")
-    key = [Line2D([], [], color=c, linewidth=2) for c in COLOURS[:5]]
-    ax.legend(key, _CHARACTERS, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    handles = [Line2D([], [], color=colour, linewidth=2) for colour in character_colours]
+    ax.legend(handles, _CHARACTERS, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return fig, ax

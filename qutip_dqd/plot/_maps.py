@@ -1,7 +1,8 @@
-"""Figures that show values as colours."""
+"""Figures that show values as colours: a density matrix, and a map over two parameters."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,13 @@ from .._experiment import basis, states
 from .._support import checks
 from .._support.arrays import Array
 from ._axes import figure, literal
+
+#: A smaller matrix element would be printed as 0.00, and is left blank.
+_MIN_PRINTED = 0.005
+#: Beyond this share of the colour scale, a cell is too dark for black text.
+_DARK = 0.6
+#: More labelled cells than this on one axis would overlap.
+_MAX_TICKS = 12
 
 
 def density_matrix(spins: states.StateLike, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
@@ -30,27 +38,22 @@ def density_matrix(spins: states.StateLike, *, ax: Axes | None = None) -> tuple[
     rho = states.measured_matrices(spins)
     if rho.ndim > 2:
         raise ValueError(f"spins must be one 4 × 4 matrix, got shape {rho.shape}; index the batch")
+    # The columns 0 to 3 hold the real part, 4 is a gap, and 5 to 8 hold the imaginary part.
     values = np.hstack([rho.real, np.full((4, 1), np.nan), rho.imag])
     limit = np.nanmax(np.abs(values))
     fig, ax = figure(ax, (7.0, 3.2))
     image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
     for (row, column), value in np.ndenumerate(values):
-        if abs(value) >= 0.005:
-            colour = "white" if abs(value) > 0.6 * limit else "black"
+        if abs(value) >= _MIN_PRINTED:
+            colour = "white" if abs(value) > _DARK * limit else "black"
             text = f"{value:.2f}".replace("-", "−")
             ax.text(column, row, text, ha="center", va="center", color=colour, size="small")
     ax.set_xticks([0, 1, 2, 3, 5, 6, 7, 8], basis.SPINS * 2)
     ax.set_yticks(range(4), basis.SPINS)
     ax.set(xlabel="column", ylabel="row", frame_on=False)
-    for column, part in ((1.5, "Re ρ"), (6.5, "Im ρ")):
-        ax.annotate(
-            part,
-            (column, -0.5),
-            (0, 4),
-            textcoords="offset points",
-            ha="center",
-            annotation_clip=False,
-        )
+    raised: dict[str, Any] = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
+    for middle_column, title in ((1.5, "Re ρ"), (6.5, "Im ρ")):
+        ax.annotate(title, (middle_column, -0.5), annotation_clip=False, **raised)  # the top edge
     fig.colorbar(image, ax=ax, label="matrix element", shrink=0.8)
     return fig, ax
 
@@ -59,8 +62,9 @@ def _is_geometric(values: Array) -> bool:
     """Return whether sorted values span a decade, and are more evenly spaced in their logarithm."""
     if len(values) < 3 or values[0] <= 0 or values[-1] < 10 * values[0]:
         return False
-    linear, logarithmic = (np.diff(x).max() / np.ptp(x) for x in (values, np.log(values)))
-    return bool(logarithmic < linear)
+    # The widest gap, as a share of the whole axis.
+    linear_gap, logarithmic_gap = (np.diff(x).max() / np.ptp(x) for x in (values, np.log(values)))
+    return bool(logarithmic_gap < linear_gap)
 
 
 def parameter_map(
@@ -100,25 +104,26 @@ def parameter_map(
             f"values must be real and two-dimensional, got {data.dtype} of shape {data.shape}; "
             "pick one outcome, as in values[..., 1] or values.sel(outcome='↑↓')"
         )
-    names, defaults, title = ["x", "y"], [np.arange(n) for n in data.shape], "value"
+
+    # By default the axes count the cells. A labelled array brings coordinates and names.
+    names, coordinates, title = ["x", "y"], [np.arange(n) for n in data.shape], "value"
     if hasattr(values, "coords"):
-        names, defaults = [str(dim) for dim in values.dims], [values[d].values for d in values.dims]
-        picked = [f"{name} = {c.item()}" for name, c in values.coords.items() if c.ndim == 0]
-        title = ", ".join(picked) or str(values.name or title)
-    positions = []
-    for name, given, default in zip("xy", (x, y), defaults, strict=True):
-        axis = default if given is None else checks.real_array(name, given, checks.ANY).ravel()
-        if len(axis) != len(default):
+        names, coordinates = list(map(str, values.dims)), [values[d].values for d in values.dims]
+        selected = [f"{name} = {c.item()}" for name, c in values.coords.items() if c.ndim == 0]
+        title = ", ".join(selected) or str(values.name or title)
+    for axis, (name, argument) in enumerate({"x": x, "y": y}.items()):
+        if argument is not None:
+            coordinates[axis] = checks.real_array(name, argument, checks.ANY).ravel()
+        if len(coordinates[axis]) != data.shape[axis]:
             raise ValueError(
-                f"{name} must have {len(default)} values for a map of shape {data.shape}, "
-                f"got {len(axis)}"
+                f"{name} must have {data.shape[axis]} values for a map of shape {data.shape}, "
+                f"got {len(coordinates[axis])}"
             )
-        positions.append(axis)
 
     fig, ax = figure(ax, (5.6, 4.2))
-    across, x_edges = _lay_out(ax.xaxis, ax.set_xscale, positions[0])
-    up, y_edges = _lay_out(ax.yaxis, ax.set_yscale, positions[1])
-    cells = data[across][:, up].T
+    x_order, x_edges = _lay_out(ax.xaxis, ax.set_xscale, coordinates[0])
+    y_order, y_edges = _lay_out(ax.yaxis, ax.set_yscale, coordinates[1])
+    cells = data[x_order][:, y_order].T  # (y, x), as Matplotlib takes them
     mesh = ax.pcolormesh(
         x_edges, y_edges, cells, cmap="viridis", vmin=low, vmax=high, rasterized=True
     )
@@ -143,7 +148,7 @@ def _lay_out(axis: Axis, set_scale: Callable[[str], None], values: Array) -> tup
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         # Labels and inf have no position, so each value gets a cell of the same size.
         order = np.arange(len(values))
-        ticks = order[:: -(-len(values) // 12)]
+        ticks = order[:: math.ceil(len(values) / _MAX_TICKS)]
         labels = [f"{v:.3g}" if isinstance(v, float) else str(v) for v in values[ticks].tolist()]
         axis.set_ticks(ticks, [literal(label) for label in labels])
         return order, _edges(order)
@@ -158,5 +163,6 @@ def _edges(centres: Array) -> Array:
     """Return the borders of cells around sorted `centres`."""
     if len(centres) == 1:
         return centres[0] + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
+    # One more centre beyond each end, as far from it as its neighbour is.
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
     return (padded[1:] + padded[:-1]) / 2

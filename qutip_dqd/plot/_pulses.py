@@ -1,4 +1,9 @@
-"""The pulse diagram."""
+"""Draw the pulse diagram: a row for each control, against time.
+
+A `Glyph` is what one step draws in one ``row``: its ``label``, and an outline of ``times`` and
+``heights`` (I + iQ for a drive). One that takes no time is a *stem* with a ``marker`` at its tip.
+On the y axis the rows' *baselines* lie at 0, −1, −2, ….
+"""
 
 from __future__ import annotations
 
@@ -19,27 +24,38 @@ from .._support import checks
 from .._support.arrays import Array
 from .._timeline.experiment import prepare
 from ._axes import COLOURS, check_unit, figure, time_axis
-from ._marks import DRIVES, EXCHANGE, READOUT, RELEASE, Mark, marks
+from ._glyphs import DRIVES, EXCHANGE, OFFSETS, READOUT, RELEASE, Glyph, box, glyphs
 
-# Black is kept for Q, and grey for the release and for labels that are too many to name.
-_LABEL_COLOURS, _OTHERS = COLOURS[:6], "0.55"
-# Rows are 1 apart, and the rest of that is left for labels.
+#: The labels' colours. Black is kept for Q, and grey for whatever has no colour.
+_LABEL_COLOURS, _GREY = COLOURS[:6], "0.55"
+_RESIDUAL, _OLIVE = "residual exchange", COLOURS[7]
+#: Rows that share one vertical scale have the same name here.
+_SHARED_SCALES = dict.fromkeys(DRIVES, "drive") | dict.fromkeys(OFFSETS, "offset")
+#: The share of a row that its glyphs may fill. The rest is left for their labels.
 _HEIGHT = 0.6
-_FONT_SIZE = 9
+#: Of stems at the same time, each is this fraction of the one before, so that all tips show.
+_NEXT_STEM = 0.7
+#: The release never ends. It is drawn for this fraction of the time that the steps take.
+_RELEASE_LENGTH = 0.25
+#: The font size in points, and a letter's mean width as a fraction of it.
+_FONT_SIZE, _LETTER_WIDTH = 9, 0.58
+#: The share of the axes' width that is left once a legend stands beside them.
+_WIDTH_WITH_LEGEND = 0.85
 _Q_STYLE: dict[str, Any] = {"color": "black", "linewidth": 1}
 
 
 def pulses(
     device: Device, steps: Steps, *, device_unit: str | None = None, ax: Axes | None = None
 ) -> tuple[Figure, Axes]:
-    """Draw the sequence: the drive at each spin, the exchange, the readout and the release.
+    """Draw the sequence: the drives, the steps' offsets, the exchange, the readout and the release.
 
     Each pulse is named by its angle and its axis or phase; for a given duration, the angle is that
     on resonance. Equal pulses share a colour, and crosstalk is pale. A complex envelope has I
     filled and Q as a line. A step that takes no time, such as a `Rotation` or a `Measure`, is a
     stem. Where the names would overlap, as in a long train, a legend lists and counts them instead.
 
-    Both drives share one scale. The exchange has its own.
+    The device's ``residual_exchange`` is an olive band. A step's exchange stands on it, and is
+    named by the area of both. The two drives share one scale, and so do the two offsets.
 
     Parameters
     ----------
@@ -57,156 +73,170 @@ def pulses(
     experiment = prepare(device, steps)
     checks.unbatched("plot.pulses", experiment.shape)
     check_unit(device_unit)
-    drawn, end = marks(experiment), float(experiment.end)
-    # A pulse on both spins has two marks, and counts once.
-    counts = Counter(label for label, _ in dict.fromkeys((m.label, m.step) for m in drawn))
-    last = (1.25 * end if experiment.released else end) or 1.0
+
+    # The glyphs. A pulse on both spins has two, and counts once.
+    drawn, end_of_steps = glyphs(experiment), float(experiment.end)
+    labelled_steps = dict.fromkeys((glyph.label, glyph.step) for glyph in drawn)
+    counts = Counter(label for label, _ in labelled_steps)
+    last_time = end_of_steps * (1 + _RELEASE_LENGTH if experiment.released else 1) or 1.0
     if experiment.released:
-        block = np.array([end, end, last, last]), np.array([0.0, 1, 1, 0])
-        drawn.append(Mark(RELEASE, "electrons leave", *block))
-    used = {mark.row for mark in drawn}
-    rows = [*DRIVES, *[row for row in (EXCHANGE, READOUT, RELEASE) if row in used]]
-    baselines = {row: -index for index, row in enumerate(rows)}
+        drawn.append(box(RELEASE, "electrons leave", end_of_steps, last_time, 1.0))
+    if residual := float(experiment.residual_exchange):
+        until = end_of_steps if experiment.released else last_time
+        drawn.insert(0, box(EXCHANGE, _RESIDUAL, 0.0, until, residual))
     drawn, depth = _scaled(drawn)
     colours = _colours(counts)
 
-    fig, ax = figure(ax, (7.5, 0.9 + 0.65 * len(rows)))
+    # The rows. The margins keep a short pulse at either end off the frame.
+    used_rows = {glyph.row for glyph in drawn}
+    rows = [*DRIVES, *[row for row in (*OFFSETS, EXCHANGE, READOUT, RELEASE) if row in used_rows]]
+    baselines = {row: -index for index, row in enumerate(rows)}
+    fig, ax = figure(ax, (7.5, 0.9 + 0.65 * len(rows)))  # inches
     ax.set_yticks(list(baselines.values()), rows)
-    ax.set_ylim(1 - len(rows) - depth - 0.1, 1.05 - depth)
-    # The margin keeps a short pulse at either end off the frame.
-    time_axis(ax, -0.02 * last, 1.02 * last, None, device_unit)
+    ax.set_ylim(baselines[rows[-1]] - depth - 0.1, 1.05 - depth)
+    time_axis(ax, -0.02 * last_time, 1.02 * last_time, None, device_unit)
     for baseline in baselines.values():
         ax.axhline(baseline, color="0.6", linewidth=0.8, zorder=0)
-    _draw_shapes(ax, [mark for mark in drawn if not mark.ideal], baselines, colours)
-    _draw_stems(ax, [mark for mark in drawn if mark.ideal], baselines, colours)
+    _draw_outlines(ax, [glyph for glyph in drawn if not glyph.is_stem], baselines, colours)
+    _draw_stems(ax, [glyph for glyph in drawn if glyph.is_stem], baselines, colours)
 
-    key = _complex_key(drawn)
-    if not _label_in_place(ax, drawn, baselines, has_legend=bool(key)):
-        key = _labels_key(drawn, counts, colours) + key
-    if key:
+    # The labels stand above the glyphs if they fit there, and otherwise in the legend.
+    handles = _style_handles(drawn)
+    labelled = [glyph for glyph in drawn if glyph.label != _RESIDUAL]
+    if not _label_in_place(ax, labelled, baselines, has_legend=bool(handles)):
+        handles = _label_handles(drawn, counts, colours) + handles
+    if handles:
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderpad": 0}
-        ax.legend(handles=key, frameon=False, fontsize=_FONT_SIZE, labelspacing=0.25, **place)
+        ax.legend(handles=handles, frameon=False, fontsize=_FONT_SIZE, labelspacing=0.25, **place)
     return fig, ax
 
 
-def _scaled(drawn: list[Mark]) -> tuple[list[Mark], float]:
-    """Return the marks with heights that fit their rows, and how far any goes below its own."""
-    scale_of = dict.fromkeys(DRIVES, "drive")
+def _scaled(drawn: list[Glyph]) -> tuple[list[Glyph], float]:
+    """Return the glyphs with heights that fit their rows, and how far any is below its baseline."""
+    scales = [_SHARED_SCALES.get(glyph.row, glyph.row) for glyph in drawn]
     extremes: dict[str, list[float]] = defaultdict(list)
-    for mark in drawn:
-        both = np.append(mark.heights.real, mark.heights.imag)
-        extremes[scale_of.get(mark.row, mark.row)] += [both.min(), both.max()]
-    peaks = {name: np.abs(values).max() or 1.0 for name, values in extremes.items()}
-    below = max((-min(values) / peaks[name] for name, values in extremes.items()), default=0.0)
-    full, scaled = _HEIGHT / (1 + below), []
-    stems: Counter[tuple[str, float]] = Counter()
-    for mark in drawn:
-        heights = full * mark.heights / peaks[scale_of.get(mark.row, mark.row)]
-        if mark.ideal:
-            # Stems at one time are stacked, the first on top.
-            heights = np.array([full * 0.7 ** stems[mark.row, mark.times[0]]])
-            stems[mark.row, mark.times[0]] += 1
-        scaled.append(mark._replace(heights=heights))
-    return scaled, full * below
+    for glyph, scale in zip(drawn, scales, strict=True):
+        i_and_q = np.append(glyph.heights.real, glyph.heights.imag)
+        extremes[scale] += [i_and_q.min(), i_and_q.max()]
+    peaks = {scale: np.abs(values).max() or 1.0 for scale, values in extremes.items()}
+    # Negative values take their share of a row's height.
+    relative_depth = max((-min(extremes[scale]) / peaks[scale] for scale in peaks), default=0.0)
+    peak_height = _HEIGHT / (1 + relative_depth)
+
+    scaled = []
+    stems_so_far: Counter[tuple[str, float]] = Counter()  # by row and time
+    for glyph, scale in zip(drawn, scales, strict=True):
+        heights = peak_height * glyph.heights / peaks[scale]
+        if glyph.is_stem:
+            place = glyph.row, glyph.times[0]
+            heights = np.array([peak_height * _NEXT_STEM ** stems_so_far[place]])
+            stems_so_far[place] += 1
+        scaled.append(glyph._replace(heights=heights))
+    return scaled, peak_height * relative_depth
 
 
 def _colours(counts: Counter[str]) -> dict[str, str]:
     """Give the commonest labels a colour each, in the order in which they first occur."""
     commonest = dict(counts.most_common(len(_LABEL_COLOURS)))
-    return dict(
-        zip([label for label in counts if label in commonest], _LABEL_COLOURS, strict=False)
-    )
+    in_order = [label for label in counts if label in commonest]
+    return dict(zip(in_order, _LABEL_COLOURS, strict=False))
 
 
-def _look(colour: str, crosstalk: bool = False) -> dict[str, Any]:
+def _fill_style(colour: str, is_pale: bool = False) -> dict[str, Any]:
     # The edge keeps a pulse visible that is shorter than a pixel.
-    face, edge = (0.2, 0.45) if crosstalk else (0.65, 1.0)
-    return {"facecolor": to_rgba(colour, face), "edgecolor": to_rgba(colour, edge)}
+    face_alpha, edge_alpha = (0.2, 0.45) if is_pale else (0.65, 1.0)
+    return {"facecolor": to_rgba(colour, face_alpha), "edgecolor": to_rgba(colour, edge_alpha)}
 
 
-def _draw_shapes(
-    ax: Axes, shapes: list[Mark], baselines: dict[str, int], colours: dict[str, str]
+def _draw_outlines(
+    ax: Axes, outlined: list[Glyph], baselines: dict[str, int], colours: dict[str, str]
 ) -> None:
-    in_phase: dict[tuple[str, bool], list[Array]] = defaultdict(list)
-    quadrature: dict[bool, list[Array]] = defaultdict(list)
-    for mark in shapes:
-        i, q = (baselines[mark.row] + part for part in (mark.heights.real, mark.heights.imag))
-        in_phase[colours.get(mark.label, _OTHERS), mark.crosstalk].append(np.c_[mark.times, i])
-        if mark.heights.imag.any():
-            quadrature[mark.crosstalk].append(np.c_[mark.times, q])
-    for (colour, crosstalk), outlines in in_phase.items():
-        # Rare pulses lie on top, so that a dense train does not cover them.
-        layer = 1 if crosstalk else 1 + 1 / len(outlines)
-        ax.add_collection(PolyCollection(outlines, zorder=layer, **_look(colour, crosstalk)), False)
-    for crosstalk, lines in quadrature.items():
-        alpha = 0.35 if crosstalk else 1
-        ax.add_collection(LineCollection(lines, alpha=alpha, zorder=2.1, **_Q_STYLE), False)
+    """Draw I filled and Q as a line. One collection for each style keeps a long train quick."""
+    i_outlines: dict[tuple[str, bool], list[Array]] = defaultdict(list)  # each (points, 2)
+    q_lines: dict[bool, list[Array]] = defaultdict(list)
+    for glyph in outlined:
+        baseline, is_pale = baselines[glyph.row], glyph.is_crosstalk
+        colour = _OLIVE if glyph.label == _RESIDUAL else colours.get(glyph.label, _GREY)
+        i_outlines[colour, is_pale].append(np.c_[glyph.times, baseline + glyph.heights.real])
+        if glyph.heights.imag.any():
+            q_lines[is_pale].append(np.c_[glyph.times, baseline + glyph.heights.imag])
+    for (colour, is_pale), outlines in i_outlines.items():
+        # The z-order is from 1 to 2. Rare pulses lie on top, so that a train does not cover them.
+        zorder = 1 if is_pale else 1 + 1 / len(outlines)
+        filled = PolyCollection(outlines, zorder=zorder, **_fill_style(colour, is_pale))
+        ax.add_collection(filled, autolim=False)
+    for is_pale, lines in q_lines.items():
+        on_top = LineCollection(lines, alpha=0.35 if is_pale else 1, zorder=2.1, **_Q_STYLE)
+        ax.add_collection(on_top, autolim=False)
 
 
 def _draw_stems(
-    ax: Axes, stems: list[Mark], baselines: dict[str, int], colours: dict[str, str]
+    ax: Axes, stems: list[Glyph], baselines: dict[str, int], colours: dict[str, str]
 ) -> None:
-    tips = defaultdict(list)
-    for mark in stems:
-        base = baselines[mark.row]
-        look = colours.get(mark.label, _OTHERS), mark.marker
-        tips[look].append((mark.times[0], base, base + mark.heights[0]))
-    for (colour, marker), alike in tips.items():
-        times, bases, tops = np.transpose(alike)
-        layer = 2.2 + 0.1 / len(alike)
-        ax.vlines(times, bases, tops, color=colour, linewidth=1.2, zorder=layer)
-        ax.plot(times, tops, marker, color=colour, markersize=4, zorder=layer + 0.1)
+    """Draw each stem as a vertical line with a marker at its tip, all of one style together."""
+    by_style = defaultdict(list)
+    for stem in stems:
+        colour, baseline = colours.get(stem.label, _GREY), baselines[stem.row]
+        by_style[colour, stem.marker].append((stem.times[0], baseline, baseline + stem.heights[0]))
+    for (colour, marker), coordinates in by_style.items():
+        times, bottoms, tips = np.transpose(coordinates)
+        # Stems lie above all outlines, whose z-order is at most 2.1, and rare ones on top.
+        zorder = 2.2 + 0.1 / len(coordinates)
+        ax.vlines(times, bottoms, tips, color=colour, linewidth=1.2, zorder=zorder)
+        ax.plot(times, tips, marker, color=colour, markersize=4, zorder=zorder + 0.1)
 
 
 def _label_in_place(
-    ax: Axes, drawn: list[Mark], baselines: dict[str, int], has_legend: bool
+    ax: Axes, drawn: list[Glyph], baselines: dict[str, int], has_legend: bool
 ) -> bool:
-    """Write each mark's label above it, if all of them fit, and return whether they do."""
-    first, last = ax.get_xlim()
-    # The layout is not settled yet, so the axes' width in points and the texts' are estimates.
-    width = 72 * ax.bbox.width / ax.figure.dpi * (0.85 if has_legend else 1)
-    half_letter = 0.29 * _FONT_SIZE * (last - first) / width
-    free_from = dict.fromkeys(baselines, first)
+    """Write each glyph's label above it, if none would overlap, and return whether that is so."""
+    first_time, last_time = ax.get_xlim()
+    # The layout is not settled yet, so the widths of the axes and of the texts are estimates.
+    width_in_points = 72 * ax.bbox.width / ax.figure.dpi * (_WIDTH_WITH_LEGEND if has_legend else 1)
+    time_per_letter = _LETTER_WIDTH * _FONT_SIZE * (last_time - first_time) / width_in_points
+
+    # Place the labels from left to right, each centred on its glyph but within the axes.
+    free_from = dict.fromkeys(baselines, first_time)  # where each row's last label ends
     placed = []
-    for mark in sorted(drawn, key=lambda mark: mark.times[0] + mark.times[-1]):
-        text = "crosstalk" if mark.crosstalk else mark.label
-        half = (len(text) + 1) * half_letter
-        centre = np.clip((mark.times[0] + mark.times[-1]) / 2, first + half, last - half)
-        if centre - half < free_from[mark.row] - 1e-9 * half:
+    for glyph in sorted(drawn, key=lambda glyph: glyph.times[0] + glyph.times[-1]):
+        text, colour = ("crosstalk", "0.4") if glyph.is_crosstalk else (glyph.label, "black")
+        half_width = (len(text) + 1) * time_per_letter / 2
+        middle = (glyph.times[0] + glyph.times[-1]) / 2
+        centre = np.clip(middle, first_time + half_width, last_time - half_width)
+        overlap = free_from[glyph.row] - (centre - half_width)
+        if overlap > 1e-9 * half_width:  # more than rounding
             return False
-        free_from[mark.row] = centre + half
-        top = baselines[mark.row] + max(mark.heights.real.max(), mark.heights.imag.max())
-        placed.append((text, (centre, top), "0.4" if mark.crosstalk else "black"))
+        free_from[glyph.row] = centre + half_width
+        top = baselines[glyph.row] + max(glyph.heights.real.max(), glyph.heights.imag.max())
+        placed.append((text, (centre, top), colour))
+    raised: dict[str, Any] = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
     for text, point, colour in placed:
-        ax.annotate(
-            text,
-            point,
-            (0, 4),
-            textcoords="offset points",
-            ha="center",
-            size=_FONT_SIZE,
-            color=colour,
-        )
+        ax.annotate(text, point, size=_FONT_SIZE, color=colour, **raised)
     return True
 
 
-def _labels_key(drawn: list[Mark], counts: Counter[str], colours: dict[str, str]) -> list[Any]:
-    ideal = {mark.label: mark.marker for mark in drawn if mark.ideal}
-    key: list[Any] = []
+def _label_handles(drawn: list[Glyph], counts: Counter[str], colours: dict[str, str]) -> list[Any]:
+    """Return legend entries for the labels that have `colours`, with their steps' `counts`."""
+    markers = {glyph.label: glyph.marker for glyph in drawn if glyph.is_stem}
+    handles: list[Any] = []
     for label, colour in colours.items():
         text = f"{label} ({counts[label]}×)" if counts[label] > 1 else label
-        tip: dict[str, Any] = {"marker": ideal.get(label), "markersize": 4, "linestyle": ""}
-        stem = Line2D([], [], color=colour, label=text, **tip)
-        key.append(stem if label in ideal else Patch(label=text, **_look(colour)))
-    if others := len(counts) - len(colours):
-        text = "1 other kind" if others == 1 else f"{others} other kinds"
-        key.append(Patch(label=text, **_look(_OTHERS)))
-    if any(mark.crosstalk for mark in drawn):
-        key.append(Patch(label="pale: crosstalk", **_look(_OTHERS, crosstalk=True)))
-    return key
+        tip = Line2D([], [], color=colour, label=text, marker=markers.get(label), ms=4, ls="")
+        handles.append(tip if label in markers else Patch(label=text, **_fill_style(colour)))
+    if uncoloured := len(counts) - len(colours):
+        text = "1 other kind" if uncoloured == 1 else f"{uncoloured} other kinds"
+        handles.append(Patch(label=text, **_fill_style(_GREY)))
+    if any(glyph.is_crosstalk for glyph in drawn):
+        handles.append(Patch(label="pale: crosstalk", **_fill_style(_GREY, is_pale=True)))
+    return handles
 
 
-def _complex_key(drawn: list[Mark]) -> list[Any]:
-    if not any(mark.heights.imag.any() for mark in drawn):
-        return []
-    return [Patch(label="filled: I", **_look("0.3")), Line2D([], [], label="line: Q", **_Q_STYLE)]
+def _style_handles(drawn: list[Glyph]) -> list[Any]:
+    """Return legend entries for the residual exchange and for I and Q, where those are drawn."""
+    handles: list[Any] = []
+    if any(glyph.label == _RESIDUAL for glyph in drawn):
+        handles.append(Patch(label=_RESIDUAL, **_fill_style(_OLIVE)))
+    if any(glyph.heights.imag.any() for glyph in drawn):
+        handles.append(Patch(label="filled: I", **_fill_style("0.3")))
+        handles.append(Line2D([], [], label="line: Q", **_Q_STYLE))
+    return handles

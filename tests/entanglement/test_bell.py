@@ -31,9 +31,35 @@ def test_chsh_over_arrays_of_angles():
     assert_close(values, [3 * np.cos(x) - np.cos(3 * x)] * 2, 1e-13)
 
 
-def test_a_release_exposes_the_spins_to_the_channels():
-    device = dqd.Device(rabi=1, T1_channel=3, polarization=0, tunnel_rate=1, exit_rate=1)
-    assert_close(dqd.chsh(device), 0.75**2 * 2 * np.sqrt(2), 1e-13)
+@pytest.mark.parametrize("p", [0, -0.6])
+def test_a_release_exposes_the_spins_to_the_channels(p):
+    # Each spin keeps 3/4 of its ⟨σz⟩ and gains p/4, so E becomes (3/4)² E + (p/4)².
+    device = dqd.Device(rabi=1, T1_channel=3, polarization=p, tunnel_rate=1, exit_rate=1)
+    assert_close(dqd.chsh(device), 0.75**2 * 2 * np.sqrt(2) - 2 * (p / 4) ** 2, 1e-13)
+
+
+def correlation_under_exchange(J, left, right, ket):
+    """Return E after two pulses at rabi = 1, each given as (angle, phase), by exponentials."""
+    x, y, z, one = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.qeye(2)
+    exchange = J * ((x & x) + (y & y) + (z & z)) / 4
+    for side, (angle, phase) in enumerate((left, right)):
+        axis = np.sign(angle) * (np.cos(phase) * x + np.sin(phase) * y) / 2
+        H = exchange + ((one & axis) if side else (axis & one))
+        ket = (-1j * abs(angle) * H).expm() @ ket
+    return qutip.expect(z & z, ket)
+
+
+@pytest.mark.parametrize("channels", [{}, {"tunnel_rate": 1, "exit_rate": 2}])
+def test_the_residual_exchange_acts_during_the_settings(channels):
+    J, ket = 0.7, qutip.rand_ket([2, 2], seed=3)
+    device = dqd.Device(rabi=1, residual_exchange=[0, J], **channels)
+    E = [[correlation_under_exchange(J, (a, 0), (b, 0), ket) for b in (0.7, -1)] for a in (0.2, 2)]
+    chsh = dqd.chsh(device, (0.2, 2), (0.7, -1), ket)
+    assert_close(chsh[1], abs(np.sum(E) - 2 * E[1][1]), 1e-12)
+    assert abs(chsh[1] - chsh[0]) > 0.01
+    pulses = (np.pi / 2, -np.pi / 2), (np.pi / 2, 0), (0, 0)
+    total = 1 + sum(correlation_under_exchange(J, pulse, pulse, ket) for pulse in pulses)
+    assert_close(dqd.witness(device, ket)[1], total / 4, 1e-12)
 
 
 def test_witness_is_one_half_minus_the_singlet_fraction():
@@ -67,6 +93,8 @@ def test_classical_bound_is_the_best_product_state(seed):
     device = (
         random_device(rng) if seed > 1 else dqd.Device(rabi=1, crosstalk=10.0 ** -(1 + 2 * seed))
     )
+    if seed == 4:
+        device = device.replace(residual_exchange=0.5, polarization=-device.polarization)
     settings = rng.uniform(-2, 2, (2, 2)) if seed > 1 else ((0, np.pi / 2), (np.pi / 4, -np.pi / 4))
 
     def values(angles):

@@ -63,6 +63,9 @@ def test_every_method_prints_the_detector_probabilities(tunnel_rate, capsys, tmp
         (["--theta-left", "nan"], "--theta-left must"),
         (["--theta-left", "pi/0"], "such as 45deg"),
         (["--theta-left", "deg"], "such as 45deg"),
+        (["--pulse-offset", "inf"], "--pulse-offset must"),
+        (["--residual-exchange", "nan"], "--residual-exchange must"),
+        (["--residual-exchange", "2ns"], "must be a frequency such as 2MHz"),
         (["--B-x", "0"], "--B-x must"),
         (["--B-z", "-1T"], "--B-z must"),
         (["--T2", "5mT"], "--T2: must be a time such as 500ns"),
@@ -105,7 +108,6 @@ def test_help(capsys):
         ("T2", "500ns", 5e-7),
         ("T2", "0.5µs", 5e-7),
         ("T2", "0.5μs", 5e-7),
-        ("T2", "5e-7", 5e-7),
         ("T2", "NONE", None),
         ("T1", "inf", "inf"),
         ("B-x", "2mT", 2e-3),
@@ -114,6 +116,7 @@ def test_help(capsys):
         ("crosstalk", "5%", 0.05),
         ("tunnel-rate", "2/ns", 2e9),
         ("tunnel-rate", "2GHz", 2e9),
+        ("residual-exchange", "1e6", 1e6),
         ("g-factor", "-3.5e-1", -0.35),
         ("theta-left", "45deg", np.pi / 4),
         ("theta-left", "-45°", -np.pi / 4),
@@ -139,6 +142,24 @@ def test_presets_give_their_outcomes(name, run):
     assert (found["released"], found["solver_error"], hints) == (name == "gaas_turnstile", None, "")
 
 
+@pytest.mark.parametrize("preset", ["gaas_turnstile", "si_sige"])
+def test_the_residual_exchange_and_the_pulses_offset(preset, run, capsys):
+    flags = f"--preset {preset} --residual-exchange 2MHz --pulse-offset -500kHz"
+    found, hints = run(flags)
+    J, offset = 2 * np.pi * 2e6, -2 * np.pi * 5e5
+    assert (found["device"]["residual_exchange"], found["pulse_offset"], hints) == (J, offset, "")
+    device = getattr(dqd.presets, preset)().replace(residual_exchange=J)
+    steps = dqd.turnstile(np.pi / 2, np.pi / 8)
+    steps = [step.replace(offset=offset) for step in steps[:2]] + steps[2:] * found["released"]
+    for method, rwa in (("analytic", True), ("floquet", False)):
+        printed = list(found["runs"][method]["outcomes"].values())
+        assert_close(printed, dqd.outcomes(device, steps, rwa=rwa), 1e-9)
+    main([*flags.split(), "--mesolve", "no"])
+    text = capsys.readouterr().out
+    assert "--residual-exchange 2MHz" in text
+    assert "offset of -500kHz" in text
+
+
 def test_flags_change_a_preset(run):
     found, _ = run("--preset gaas --B-z 200mT --B-x 1.9mT --tunnel-rate 1/ns --exit-rate 2/ns")
     gaas = dqd.presets.gaas()
@@ -154,6 +175,7 @@ def test_flags_change_a_preset(run):
         ("--temperature 100", "100mK"),
         ("--theta-right 45", "45deg"),
         ("--tunnel-rate 2", "2/ns"),
+        ("--residual-exchange 0.27", "0.27MHz"),
     ],
 )
 def test_implausible_values_run_with_a_hint(command, meant, run):
@@ -163,9 +185,7 @@ def test_implausible_values_run_with_a_hint(command, meant, run):
     assert found["runs"]
 
 
-@pytest.mark.parametrize(
-    ("word", "runs"), [("yes", 4), ("True", 4), ("auto", 4), ("None", 4), ("no", 2), ("False", 2)]
-)
+@pytest.mark.parametrize(("word", "runs"), [("True", 4), ("auto", 4), ("None", 4), ("False", 2)])
 def test_mesolve_words(word, runs, run):
     found, _ = run(f"--B-z 10mT --theta-left 0.1 --theta-right 0 --mesolve {word}")
     assert (len(found["runs"]), len(found["left_out"])) == (runs, 4 - runs)

@@ -215,6 +215,30 @@ def test_the_overview_keeps_left_and_right_and_needs_no_release():
     assert ends == {"↑↑": 0, "↑↓ and ↓↓, each": 0, "↓↑": 1}
 
 
+def test_the_overview_has_the_residual_exchange_and_takes_nested_steps():
+    device = UNEQUAL.replace(residual_exchange=0.5, polarization=-0.3)
+    _, axes = dqd.plot.overview(device, [[dqd.Wait(1)], [dqd.Wait(1), dqd.Release()]], "ud")
+    heights = [bar.get_height() for bar in axes["outcomes"].patches]
+    assert_close(heights, [0, np.cos(0.5) ** 2, np.sin(0.5) ** 2, 0], 1e-12)
+    assert axes["pulses"].get_yticklabels()[2].get_text() == "exchange"
+
+
+@pytest.mark.parametrize(
+    ("fields", "step"),
+    [
+        ({"residual_exchange": 60}, dqd.Wait(5)),
+        ({"offset": -60}, dqd.Pulse("left", duration=5)),
+        ({}, dqd.Pulse("left", duration=5, offset=dqd.Pair(60, 0))),
+        ({}, dqd.Pulse("left", duration=5, detuning=60)),
+    ],
+)
+def test_a_filter_plot_reaches_the_peak_that_each_term_makes(fields, step):
+    _, ax = dqd.plot.filter_function(dqd.Device(rabi=5, **fields), iter([[step]]))
+    frequencies, values = ax.lines[0].get_xydata().T
+    # Above the peak at 0, F falls as 1/f², so f² F is largest where the spin precesses.
+    assert 2 * np.pi * frequencies[(frequencies**2 * values).argmax()] == pytest.approx(60, abs=1)
+
+
 def one_spin(**options):
     return qutip.sesolve(qutip.sigmax(), qutip.basis(2), [0, 1], **options)
 
@@ -240,7 +264,7 @@ def test_refusals_open_no_figure(call, words):
 
 
 def test_a_legend_of_pulses_does_not_push_the_overview_off_the_page():
-    steps = [*dqd.cpmg("left", 1e-6, 6, envelope=dqd.drag(0.1, samples=8)), dqd.Release()]
+    steps = [*dqd.cpmg("left", 1e-6, 6, envelope=dqd.drag(0.1)), dqd.Release()]
     fig, axes = dqd.plot.overview(dqd.presets.gaas_turnstile(), steps, "uu")
     fig.draw_without_rendering()
     assert axes["pulses"].get_legend()

@@ -102,3 +102,20 @@ def test_a_legend_stays_short_and_repeats_no_colour():
     _, ax = dqd.plot.pulses(DEVICE, [dqd.Pulse("left", angle=1, phase=k / 10) for k in range(50)])
     assert key(ax)[6:] == ["44 other kinds"]
     assert len({patch.get_facecolor() for patch in ax.get_legend().get_patches()}) == 7
+
+
+@pytest.mark.parametrize("release", [[], [dqd.Release()]])
+def test_a_steps_exchange_stands_on_the_residual_one(release):
+    steps = [dqd.Wait(4), [dqd.Wait(1, exchange=3 * pi / 4)], *release]
+    _, ax = dqd.plot.pulses(DEVICE.replace(residual_exchange=pi / 4), steps)
+    assert_close(boxes(ax)[:2], [[0, 5, -2, -1.85], [4, 5, -1.85, -1.4]], 1e-12)
+    assert (names(ax)[0], key(ax)) == ("∫J dt = π", ["residual exchange"])
+
+
+def test_offsets_have_a_row_for_each_spin_and_keep_their_signs():
+    stark = dqd.Wait(2, offset=dqd.Pair(1, -0.5) * pi, exchange=0, envelope=[0, 1])
+    _, ax = dqd.plot.pulses(DEVICE, [dqd.Wait(1), dqd.Simultaneous(stark, dqd.Wait(3))])
+    rows = [label.get_text() for label in ax.get_yticklabels()]
+    assert rows[2:] == ["left offset δ", "right offset δ"]
+    assert_close(boxes(ax), [[1, 3, -3.2, -3], [1, 3, -2, -1.6]], 1e-12)
+    assert names(ax) == ["∫δ dt = 2π", "∫δ dt = −π"]

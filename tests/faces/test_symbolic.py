@@ -88,6 +88,24 @@ def test_every_dot_element(state):
         assert_close(evaluate(formula, numbers), expected[row, column], 1e-11)
 
 
+def test_the_residual_exchange_reaches_the_transport_only_through_the_initial_populations():
+    fields = {"tunnel_rate": 1.2, "exit_rate": 2, "T1_channel": 2, "polarization": -0.5}
+    device = dqd.Device(rabi=1, residual_exchange=3, **fields)
+    pulse = dqd.Pulse("left", duration=1, offset=dqd.Pair(0.4, 0))
+    start = dqd.spin_state(device, pulse, RHO).diagonal().real
+    numbers = {"W_T": 1.2, "W_E": 2, "W_Cud": 0.125, "W_Cdu": 0.375, "t_travel": 0, "t": 0.7}
+    numbers |= dict(zip(POPULATIONS, start, strict=True))
+    result = dqd.solve(device, [pulse, dqd.Release()], [1.7], RHO)
+    for which in (2, 7, 34):
+        assert_close(float(symbolic.population(which, **numbers)), result.population(which), 1e-12)
+
+
+@pytest.mark.parametrize("name", ["residual_exchange", "offset"])
+def test_terms_that_the_formulas_lack_are_refused(name):
+    with pytest.raises(ValueError, match=f"no {name}.*spin_state"):
+        symbolic.dot_element(1, 1, **{name: 0.1})
+
+
 def test_critical_damping_and_symbolic_states():
     p = sympy.Symbol("p")
     state = sympy.diag(p, 0, 0, 1 - p)

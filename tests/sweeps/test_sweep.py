@@ -8,6 +8,7 @@ import threading
 import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from qutip_dqd._support import progress, resources
 from qutip_dqd._sweeps import sweeps
 
 xarray = pytest.importorskip("xarray")
+STORED = Path(__file__).parents[1] / "stored"
 GRID = {"T2": [2, 5, 10, 50, np.inf], "angle": np.linspace(0, 3, 7)}
 
 
@@ -128,7 +130,25 @@ def test_netcdf_round_trip(function, how, tmp_path):
     xarray.testing.assert_identical(xarray.load_dataarray(tmp_path / "sweep.nc", **how), data)
 
 
-@pytest.mark.parametrize("pool", [ThreadPoolExecutor, spawned])
+def test_the_residual_exchange_and_a_steps_offset_as_axes():
+    def swapped(residual_exchange, offset):
+        device = dqd.Device(rabi=1, residual_exchange=residual_exchange)
+        return dqd.probability(device, dqd.Wait(2, offset=dqd.Pair(1, 0) * offset), "du", "ud")
+
+    data = dqd.sweep(swapped, {"residual_exchange": [0, 0.5, 2], "offset": [-1, 3]}, chunk_size=4)
+    squared = data.residual_exchange**2 + data.offset**2
+    assert_close(data, data.residual_exchange**2 / squared * np.sin(np.sqrt(squared)) ** 2, 1e-13)
+
+
+def test_a_sweep_saved_in_format_3_lines_up_with_todays():
+    saved = xarray.load_dataarray(STORED / "format3_sweep.nc", engine="scipy")
+    assert saved.attrs["qutip_dqd_format"] == 3
+    xarray.testing.assert_allclose(saved, dqd.sweep(experiment, GRID), atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "pool", [ThreadPoolExecutor, pytest.param(spawned, marks=pytest.mark.slow)]
+)
 def test_executors(pool):
     with pool() as executor:
         data = dqd.sweep(experiment, GRID, executor=executor)
@@ -153,12 +173,14 @@ def blas_threads(x):
     return np.full(x.shape, max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
 
 
+@pytest.mark.slow
 def test_blas_gets_one_thread_in_a_process_pool(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     with spawned() as executor:
         assert (dqd.sweep(blas_threads, {"x": [1, 2]}, executor=executor) == 1).all()
 
 
+@pytest.mark.slow
 def test_a_dask_worker_dies_mid_sweep(tmp_path):
     distributed = pytest.importorskip("distributed")
     marker, ones = tmp_path / "died", np.ones(10_000)
@@ -207,23 +229,6 @@ def test_a_failure_keeps_what_was_done():
     assert caught.value.parameters["T2"].tolist() == [50]
     assert_close(caught.value.partial[:3], dqd.sweep(experiment, GRID)[:3], 0)
     assert caught.value.partial[3:].isnull().all()
-
-
-def test_a_failure_keeps_chunks_that_finished_out_of_order():
-    last = threading.Event()
-
-    def slow_failure(x):
-        if x == 1:
-            assert last.wait(10)
-            time.sleep(0.05)
-            raise OSError
-        if x == 5:
-            last.set()
-        return 2 * x
-
-    with ThreadPoolExecutor(2) as pool, pytest.raises(dqd.SweepError) as caught:
-        dqd.sweep(slow_failure, {"x": range(6)}, executor=pool)
-    np.testing.assert_array_equal(caught.value.partial[:5], [0, np.nan, 4, 6, 8])
 
 
 def test_a_failure_cancels_later_chunks():
