@@ -248,7 +248,8 @@ def population_equations(which: str | int, *, unequal: bool = False, **values: A
     positions, spins = basis.PLACES[level // 4], divmod(level % 4, 2)
     by_side = _values_by_side(checks.flag("unequal", unequal), values)
     suffixes = ("", "") if by_side[0] == by_side[1] else ("__L", "__R")
-    functions, weights = {}, []  # by each mode's symbol; the weights also by side
+    functions: dict[Expr, Expr] = {}  # by the mode's symbol
+    weights = []  # for each side, the columns (began as ↑, began as ↓) by the mode's symbol
     for side, position, spin, suffix in zip(by_side, positions, spins, suffixes, strict=True):
         modes = {sympy.Symbol(k + suffix): v for k, v in _electron(side, position, spin).items()}
         functions |= {symbol: function for symbol, (function, _) in modes.items()}

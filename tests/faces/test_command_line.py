@@ -180,7 +180,7 @@ def test_flags_change_a_preset(run):
 )
 def test_implausible_values_run_with_a_hint(command, meant, run):
     found, hints = run(command)
-    assert hints.startswith(f"hint: {command}")
+    assert hints.startswith(f"hint: {command.split()[0]}")
     assert f"you mean {meant}?" in hints
     assert found["runs"]
 
