@@ -19,7 +19,8 @@ from .._support import tiling
 from .._support.arrays import Array
 from . import sparse
 from .reading.batch import Batch
-from .reading.equation import Equation, OperatorList
+from .reading.equation import Equation
+from .reading.operators import OperatorList
 from .sparse import Entries
 
 #: The factor of v in ρ. That of vᵀ is its conjugate.

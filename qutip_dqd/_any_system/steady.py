@@ -18,7 +18,7 @@ from .._support.arrays import Array, Tile
 from .._support.tiling import in_tile, tiles
 from .reading import pieces
 from .reading.equation import Equation
-from .reading.pieces import FittedPiece
+from .reading.real_functions import FittedPiece
 from .reading.sample_times import Coverage, Hint
 from .reading.sampling import constant_values
 from .readout import Readout, qobj

@@ -30,7 +30,7 @@ from .closed_subsets.liouvillian import Liouvillian
 from .closed_subsets.weights import Weights
 from .reading.batch import Batch
 from .reading.equation import SUPER, Equation
-from .reading.pieces import FittedPiece
+from .reading.real_functions import FittedPiece
 from .readout import Readout, full_states
 
 #: The error of a period's propagator, in roundings.

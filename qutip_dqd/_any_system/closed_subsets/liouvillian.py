@@ -18,7 +18,7 @@ from ..._support.arrays import Array
 from ..._support.lazy import lazy
 from .. import limits, sparse
 from ..reading.equation import HAMILTONIAN, JUMP, SUPER, Equation
-from ..reading.pieces import FittedPiece
+from ..reading.real_functions import FittedPiece
 from .links import Links
 
 #: Above this product of a rate and a time, the rounding of a sum of rates could show at 1e-12.

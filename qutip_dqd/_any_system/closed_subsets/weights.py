@@ -22,7 +22,7 @@ from ..._linear.table import Table, Waveform
 from ..._support.arrays import Array, Real, Tile
 from ..._support.tiling import in_tile
 from .. import limits
-from ..reading.pieces import FittedPiece, spanning, varies
+from ..reading.real_functions import FittedPiece, spanning, varies
 from .blocks import Block
 
 #: Members share up to this many envelopes. Beyond that, a series for each member is quicker.

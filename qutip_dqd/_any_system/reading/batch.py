@@ -1,4 +1,8 @@
-"""The argument ``batch``: arrays by name, which reach the coefficients as ``args`` do."""
+"""The argument ``batch``: arrays by name, which reach the coefficients as ``args`` do.
+
+The arrays broadcast against each other. A *member* is one position in that shape, and a *tile* is a
+box of members, given as a slice along each axis.
+"""
 
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -17,11 +21,13 @@ class Batch(NamedTuple):
     shape: Shape
 
     @classmethod
-    def of(cls, given: Any) -> "Batch":
+    def of(cls, argument: Any) -> "Batch":
         """Check the user's argument. None is one member, with no arrays."""
-        if not isinstance(given, Mapping | None):
-            raise TypeError(f"batch must be a dict of names and arrays, got {checks.brief(given)}")
-        arrays = {name: _numbers(name, value) for name, value in (given or {}).items()}
+        if not isinstance(argument, Mapping | None):
+            raise TypeError(
+                f"batch must be a dict of names and arrays, got {checks.brief(argument)}"
+            )
+        arrays = {name: _numbers(name, value) for name, value in (argument or {}).items()}
         shape = checks.common_shape({name: array.shape for name, array in arrays.items()})
         return cls(arrays, ()).spread(shape)
 
@@ -44,8 +50,9 @@ class Batch(NamedTuple):
         return Batch({name: in_tile(array, tile) for name, array in self.arrays.items()}, shape)
 
     def member(self, number: int) -> dict[str, Any]:
-        """Return one member's plain numbers."""
+        """Return the plain numbers of the member with this flat index."""
         index = np.unravel_index(number, self.shape)
+        # Along an axis of length 1, the remainder takes every index to 0.
         return {
             name: array.item(*[k % n for k, n in zip(index, array.shape, strict=True)])
             for name, array in self.arrays.items()
@@ -59,11 +66,12 @@ class Batch(NamedTuple):
 
 
 def _numbers(name: Any, value: Any) -> Array:
+    """Check one item of the user's ``batch``, and return a read-only copy in double precision."""
     checks.instance("each key of batch", name, str)
     where = f"batch[{name!r}]"
-    value = checks.bare(where, value, checks.ANY)
+    value = checks.bare(where, value, checks.ANY)  # without any unit that it carries
     array = checks.as_array(value)
-    if array.dtype.kind not in "biufc":
+    if array.dtype.kind not in "biufc":  # bool, int, unsigned, float, complex
         raise TypeError(f"{where} must be an array of numbers, got {checks.brief(value)}")
     # A broadcast array may stand for far more numbers than it holds.
     resources.require_memory(where, array.shape, 16 if array.dtype.kind == "c" else 8)

@@ -1,6 +1,14 @@
-"""Read a Hamiltonian, collapse operators and a state, in any form that QuTiP takes."""
+"""A master equation: its operators, checked against each other, and its initial state.
 
-from types import FunctionType
+With N levels, the *element* ρ[i, j] has the number i + N·j, as in QuTiP's superoperators. The
+elements of a ket are its levels. The state is one or more *vectors* of elements: one for a ket or a
+density matrix, and one for each column of a propagator.
+
+QuTiP's ``_dims`` are used in place of its lists ``dims``, which do not know of restricted spaces.
+For an operator, ``_dims[0]`` is the space of its rows. For a superoperator or an operator-ket that
+space has ``issuper``, and its ``oper`` is the dims of the matrices that it stacks.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -10,107 +18,20 @@ from ..._support import checks, resources
 from ..._support.arrays import Array
 from ..._support.lazy import lazy
 from .. import sparse
-from ..sparse import Entries, Weighted
-from . import qutip_forms, signals
+from . import operators
 from .batch import Batch
+from .operators import OperatorList
 
-#: How an operator enters the master equation.
+#: How an operator enters the master equation: as H, as a collapse operator, or as a superoperator.
 HAMILTONIAN, JUMP, SUPER = range(3)
-#: The bytes that the search and the split need for each element of ρ.
-_ELEMENT_BYTES = 96
-
-
-def _read(name: str, given: Any, args: dict[str, Any], samples: dict[str, Any]) -> Any:
-    """Return an operator as a Qobj or a QobjEvo. `samples` says how arrays are interpolated."""
-    if isinstance(given, qutip.Qobj):
-        return given
-    if not (isinstance(given, list) and given) and not callable(given):
-        raise TypeError(
-            f"{name} must be a Qobj, a QobjEvo, a list of Qobj and [Qobj, coefficient], or a "
-            f"function of time that returns a Qobj, got {checks.brief(given)}"
-        )
-    if any(hasattr(value, "check_consistency") for value in args.values()):
-        raise _feedback("args")
-    try:
-        # Compressing would take operators that differ by less than 1e-12 for equal.
-        given = _with_coefficients(given, args, samples.get("function_style"))
-        operator = qutip.QobjEvo(given, args=args, copy=False, compress=False, **samples)
-    except (TypeError, ValueError) as error:
-        error.add_note(f"This happened while QuTiP read {name}.")
-        raise
-    if qutip_forms.has_feedback(operator):
-        raise _feedback(name)
-    return operator
-
-
-def _feedback(name: str) -> ValueError:
-    return ValueError(
-        f"{name} has feedback from the state, which makes the equation nonlinear. Use qutip.mesolve"
-    )
-
-
-def _with_coefficients(given: Any, args: dict[str, Any], style: str | None) -> Any:
-    """Wrap the functions in a list as QuTiP would, which refuses what ``np.where`` returns."""
-    match given:
-        case list([qutip.Qobj() as operator, FunctionType() as function]):
-            return [operator, qutip_forms.as_coefficient(function, args, style)]
-        case list():
-            return [_with_coefficients(item, args, style) for item in given]
-    return given
-
-
-class OperatorList:
-    """Named operators, as constant entries times numbers that come from `signals`."""
-
-    def __init__(self, operators: dict[str, Any], batch: Batch, span: Array) -> None:
-        """`span` holds two times at which the operators may be called."""
-        self.names, self.batch = list(operators), batch
-        matrices, owners, columns = [], [], []
-        factors: dict[object, tuple[int, signals.Signal]] = {}
-        self._matrices: list[tuple[int, signals.Matrix]] = []
-        for number, (name, operator) in enumerate(operators.items()):
-            products = [(operator, None)]
-            if not isinstance(operator, qutip.Qobj):
-                products, others = qutip_forms.terms_of(operator, signals.compared_times(span))
-                self._matrices += [(number, signals.Matrix(name, f, batch, span)) for f in others]
-            for matrix, coefficient in products:
-                column = 0
-                if coefficient is not None:
-                    factor = signals.Factor(name, coefficient, batch, span)
-                    column, _ = factors.setdefault(factor.key, (len(factors) + 1, factor))
-                matrices.append(matrix)
-                owners.append(number)
-                columns.append(column)
-
-        entries = sparse.entries_of(matrices)
-        self._fixed = Weighted(
-            entries._replace(label=np.array(owners, int)[entries.label]),
-            np.array(columns, int)[entries.label],
-        )
-        if not np.isfinite(entries.value).all():
-            name = self.names[self._fixed.entries.label[~np.isfinite(entries.value)][0]]
-            raise ValueError(f"{name} must have finite entries, got NaN or inf")
-        self.signals = [signal for _, signal in (*factors.values(), *self._matrices)]
-
-    @property
-    def weighted(self) -> Weighted:
-        """All entries, labelled by their operator. Functions 1, 2, ... are the signals' numbers."""
-        parts, columns = [self._fixed.entries], [self._fixed.function]
-        first = 1 + len(self.signals) - len(self._matrices)
-        for number, matrix in self._matrices:
-            row, column = np.divmod(matrix.places, matrix.levels)
-            parts.append(
-                Entries(np.full(len(row), number), row, column, np.ones(len(row), complex))
-            )
-            columns.append(first + np.arange(len(row)))
-            first += len(row)
-        return Weighted(sparse.concatenate(parts), np.concatenate(columns))
+#: The bytes for each element of ρ while it is formed from a ket, and for each one of a propagator.
+_OUTER_PRODUCT_BYTES, _PROPAGATOR_BYTES = 96, 48
+#: A matrix counts as Hermitian if it is so to this share of its largest entry.
+_HERMITIAN_TOLERANCE = 1e-14
 
 
 class Equation(OperatorList):
-    """The operators of a master equation, checked against each other, and its initial state.
-
-    Until a state is given, it is about any density matrix.
+    """H and the collapse operators, in that order. Until a state is set, it is about any ρ.
 
     Attributes
     ----------
@@ -118,11 +39,15 @@ class Equation(OperatorList):
         For each operator, `HAMILTONIAN`, `JUMP` or `SUPER`.
     levels : int
         N.
+    dims, state_dims
+        QuTiP's dimensions of a density matrix, and of the state.
     is_ket, is_matrix : bool
         What evolves: kets, by Schrödinger's equation, or one N × N matrix. If neither, it is an
         operator-ket or a superoperator, whose columns are each a stacked matrix.
+    starts_hermitian : bool
+        Whether it is one Hermitian matrix at first.
     support, initial : ndarray
-        The elements that are not zero at first, and their values (columns, support).
+        The sorted elements that are not zero at first, and their values (vectors, support).
     """
 
     def __init__(
@@ -132,26 +57,28 @@ class Equation(OperatorList):
         args: Any,
         tlist: Array | None = None,
         batch: Any = None,
-        samples: dict[str, Any] | None = None,
+        keywords: dict[str, Any] | None = None,
     ) -> None:
+        """The arguments are the user's. The `keywords` tell ``QobjEvo`` how to read arrays."""
         if args is not None:
             checks.instance("args", args, dict)
         batch = Batch.of(batch)
+        # QuTiP calls each function once as it reads it, so it needs some member's values.
         args = (args or {}) | batch.member(0)
         if not isinstance(c_ops, list | tuple):
             c_ops = [] if c_ops is None else [c_ops]
-        given = {"H": H} | {f"c_ops[{k}]": operator for k, operator in enumerate(c_ops)}
-        samples = {"tlist": tlist} | (samples or {})
-        operators = {name: _read(name, operator, args, samples) for name, operator in given.items()}
+        keywords = {"tlist": tlist} | (keywords or {})
+        unread = {"H": H} | {f"c_ops[{k}]": operator for k, operator in enumerate(c_ops)}
+        by_name = {name: operators.read(name, op, args, keywords) for name, op in unread.items()}
 
-        H = operators["H"]
-        #: QuTiP's dimensions of a density matrix. Unlike lists, they know of restricted spaces.
+        H = by_name["H"]
         self.dims = H._dims[0].oper if H.issuper else H._dims
-        self.roles = np.array([self._role(name, operator) for name, operator in operators.items()])
         self.levels = int(self.dims.shape[0])
+        self.roles = np.array([self._role(name, operator) for name, operator in by_name.items()])
         span = np.array([0.0, 1.0] if tlist is None else [tlist[0], tlist[-1]])
-        super().__init__(operators, batch, span)
-        for name in batch.arrays.keys() - set().union(*[signal.names for signal in self.signals]):
+        super().__init__(by_name, batch, span)
+        used_names = set().union(*[signal.names for signal in self.signals])
+        for name in batch.arrays.keys() - used_names:
             raise ValueError(
                 f"batch[{name!r}] reaches no coefficient. It must be an argument of a function in "
                 f"H or c_ops, as in [operator, lambda t, {name}: {name}], or a name in a string"
@@ -162,17 +89,20 @@ class Equation(OperatorList):
         self.support, self.initial = np.zeros(0, int), np.zeros((1, 0))
 
     def _role(self, name: str, operator: Any) -> int:
+        """Return how the operator `name` enters the equation. Refuse dims that do not fit."""
+        dims = operator._dims
         if operator.issuper:
-            fits = operator._dims[0] == operator._dims[1] and operator.superrep == "super"
-            fits = fits and operator._dims[0].oper == self.dims
+            fits = dims[0] == dims[1] and operator.superrep == "super" and dims[0].oper == self.dims
         else:
-            fits = operator.isoper and (operator._dims is self.dims or operator._dims == self.dims)
+            fits = operator.isoper and (dims is self.dims or dims == self.dims)
         if not fits or (name == "H" and self.dims[0] != self.dims[1]):
             raise TypeError(
                 f"{name} must be a square operator or a superoperator on the dims of H, "
                 f"{self.dims[0].as_list()}, got a {operator.type} with dims {operator.dims}"
             )
-        return SUPER if operator.issuper else HAMILTONIAN if name == "H" else JUMP
+        if operator.issuper:
+            return SUPER
+        return HAMILTONIAN if name == "H" else JUMP
 
     @property
     def is_closed(self) -> bool:
@@ -182,37 +112,46 @@ class Equation(OperatorList):
     def start_from(self, rho0: Any, as_matrix: bool = False) -> None:
         """Check and set the initial state. A ket stays one if it can, unless told `as_matrix`."""
         checks.instance("rho0", rho0, qutip.Qobj)
-        stacked = rho0._dims[0].issuper and rho0._dims[0].oper == self.dims
-        plain = rho0._dims == self.dims or (rho0.isket and rho0._dims[0] == self.dims[0])
-        if not (stacked or plain):
+        row_space = rho0._dims[0]
+        is_stacked = row_space.issuper and row_space.oper == self.dims
+        if not (
+            is_stacked or rho0._dims == self.dims or (rho0.isket and row_space == self.dims[0])
+        ):
             raise TypeError(
                 "rho0 must be a ket, an operator, an operator-ket or a superoperator on the dims "
                 f"of H, {self.dims[0].as_list()}, got a {rho0.type} with dims {rho0.dims}"
             )
-        _, row, column, value = sparse.entries_of([rho0])
-        if not np.isfinite(value).all():
-            raise ValueError("rho0 must have finite entries, got NaN or inf")
-        self.has_state = True
+        _, row, column, value = _finite_entries("rho0", rho0)
         self.is_ket = rho0.isket and self.is_closed and not as_matrix
-        self.is_matrix = plain and not self.is_ket
-        self.state_dims = self.dims if self.is_matrix else rho0._dims
-        if rho0.isket and self.is_matrix:
+        self.is_matrix = not (is_stacked or self.is_ket)
+        if not self.is_matrix:
+            self._set_columns(rho0, row, column, value)
+        elif rho0.isket:
+            # ρ[i, j] = ψ[i] ψ[j]*. The entries of a ket are sorted, and so these elements are.
             shape = len(row), len(row)
-            resources.require_memory("the density matrix of rho0", shape, _ELEMENT_BYTES)
-            row, column = np.tile(row, len(row)), np.repeat(row, len(row))
-            value = np.outer(value.conj(), value).ravel()
-        if self.is_matrix:
-            row, column = row + self.levels * column, 0 * column
-        self.support, places = sparse.distinct(row)
-        self.initial = np.zeros((rho0.shape[1] if stacked else 1, len(self.support)), complex)
-        self.initial[column, places] = value
+            resources.require_memory("the density matrix of rho0", shape, _OUTER_PRODUCT_BYTES)
+            self.support = np.add.outer(self.levels * row, row).ravel()
+            self.initial = np.multiply.outer(value.conj(), value).reshape(1, -1)
+        else:
+            elements = row + self.levels * column
+            order = elements.argsort()
+            self.support, self.initial = elements[order], value[None, order]
+            self.starts_hermitian = self._is_hermitian()
+        self.has_state = True
 
-        self.starts_hermitian = self.is_matrix
-        if self.is_matrix:
-            places, present = sparse.locate(self.support, self.transposed(self.support))
-            values = self.initial[0]
-            skew = np.abs(values - present * values[places].conj()).max(initial=0)
-            self.starts_hermitian = bool(skew <= 1e-14 * np.abs(values).max(initial=0))
+    def _is_hermitian(self) -> bool:
+        """Return whether the initial matrix is Hermitian, to rounding."""
+        values = self.initial[0]
+        positions, is_present = sparse.locate(self.support, self.transposed(self.support))
+        skew = np.abs(values - is_present * values[positions].conj()).max(initial=0)
+        return bool(skew <= _HERMITIAN_TOLERANCE * np.abs(values).max(initial=0))
+
+    def _set_columns(self, state: qutip.Qobj, row: Array, column: Array, value: Array) -> None:
+        """Make each column of a `state` with these entries one vector."""
+        self.state_dims, self.starts_hermitian = state._dims, False
+        self.support, position = sparse.distinct(row)
+        self.initial = np.zeros((state.shape[1], len(self.support)), complex)
+        self.initial[column, position] = value
 
     def start_from_kets(self, psi0: Any) -> None:
         """Check and set the initial state of Schrödinger's equation: a ket, or columns of kets."""
@@ -222,18 +161,14 @@ class Equation(OperatorList):
                 f"psi0 must be a ket or an operator on the dims of H, {self.dims[0].as_list()}, "
                 f"got a {psi0.type} with dims {psi0.dims}"
             )
-        columns = psi0.full()
-        if not np.isfinite(columns).all():
-            raise ValueError("psi0 must have finite entries, got NaN or inf")
-        self.is_ket, self.is_matrix, self.starts_hermitian = True, False, False
-        self.state_dims, self.has_state = psi0._dims, True
-        self.support = np.flatnonzero(columns.any(axis=1))
-        self.initial = columns[self.support].T
+        _, row, column, value = _finite_entries("psi0", psi0)
+        self.is_ket, self.is_matrix, self.has_state = True, False, True
+        self._set_columns(psi0, row, column, value)
 
     def start_from_identity(self) -> None:
         """Start from every basis ket, or with dissipation from every element: the propagator."""
         self.is_ket, self.is_matrix, self.starts_hermitian = self.is_closed, False, False
-        resources.require_memory("the propagator", (self.size, self.size), 48)
+        resources.require_memory("the propagator", (self.size, self.size), _PROPAGATOR_BYTES)
         if not self.is_ket:
             self.state_dims = qutip.spre(qutip.qeye(self.dims[0], dtype="csr"))._dims
         self.support, self.initial = np.arange(self.size), np.eye(self.size, dtype=complex)
@@ -250,22 +185,29 @@ class Equation(OperatorList):
 
     def transposed(self, elements: Array) -> Array:
         """Return the numbers of ρ[j, i] for those of ρ[i, j]."""
-        column, row = np.divmod(elements, self.levels)
-        return column + self.levels * row
+        j, i = np.divmod(elements, self.levels)
+        return j + self.levels * i
 
     @lazy
     def is_real(self) -> bool:
         """Whether ρ is known to stay Hermitian. It is then held as the real matrix Re ρ + Im ρ.
 
-        That makes every matrix product four times quicker.
+        That makes every dense matrix product four times quicker.
         """
-        return self.starts_hermitian and SUPER not in self.roles
+        return self.starts_hermitian and SUPER not in self.roles.tolist()
 
     def mirrored(self, elements: Array) -> Array:
         """Return sorted `elements`, with their transposed ones if the real form needs those."""
         return sparse.union(elements, self.transposed(elements)) if self.is_real else elements
 
     def start(self, elements: Array) -> Array:
-        """Return the initial values (columns, elements) in the form in which they are held."""
+        """Return the initial values (vectors, elements) in the form in which they are held."""
         values = self.initial.real + self.initial.imag if self.is_real else self.initial
         return sparse.moved(values, self.support, elements)
+
+
+def _finite_entries(name: str, state: qutip.Qobj) -> sparse.Entries:
+    entries = sparse.entries_of([state])
+    if not np.isfinite(entries.value).all():
+        raise ValueError(f"{name} must have finite entries, got NaN or inf")
+    return entries
