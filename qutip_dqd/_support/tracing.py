@@ -1,25 +1,23 @@
 """Evaluate a function of single numbers on whole arrays, by tracing with operator overloading.
 
 A *single call* gives the function plain Python numbers, and defines its value. To call it with
-arrays can give another: True + True is 2, but for arrays it is True. So each argument is replaced
-by a `Tracer`, which carries two things through the function:
-
-- `single`: the number that one single call would have at this point. Its type tells what each
-  operation means, and it answers ``isinstance``.
-- `array`: those numbers for all the calls, which broadcast against each other. Integers are held
-  as floats.
+arrays can give another: True + True is 2, but for arrays it is True. So the function is called
+once with a `Tracer` for each argument, and what it does with them is recorded on a `Tape`, which
+can then be run on arrays. A tracer also carries `single`, the number that one single call has at
+that point. Its type tells what each operation means, and it answers ``isinstance``.
 
 A tracer allows only elementwise operations: Python's arithmetic and comparisons, ufuncs, and the
-NumPy functions listed below. Any other use, such as ``if``, ``float`` or an index, makes the trace
-invalid, even if the function catches the exception. In a valid trace no branch has depended on a
-value, so every single call runs the same operations, and depends only on the arguments they use.
+NumPy functions listed below. Any other use, such as ``if``, ``float`` or an index, makes the tape
+invalid, even if the function catches the exception. On a valid tape no branch has depended on a
+value. So every single call runs the same operations, and depends only on the arguments they use.
 """
 
 import dis
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from types import CodeType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -29,7 +27,7 @@ from .arrays import Array
 #: Other precisions are left out, since they round differently in arrays.
 _KINDS = {bool: "b", int: "i", float: "f", complex: "c"}
 _KINDS |= {np.bool_: "b", np.int64: "i", np.float64: "f", np.complex128: "c"}
-#: Floats hold every integer below this.
+#: Arrays hold integers as floats, which do not overflow, and are exact below this.
 _MAX_EXACT_INTEGER = 2.0**53
 #: Where these give inf or NaN in an array, Python raises an exception or returns a complex number.
 _PARTIAL_OPERATORS = {operator.truediv, operator.floordiv, operator.mod, operator.pow}
@@ -39,34 +37,21 @@ _ELEMENTWISE |= dict.fromkeys([np.real, np.imag, np.angle, np.sinc, np.round, np
 _ELEMENTWISE |= dict.fromkeys([np.interp, np.zeros_like, np.ones_like, np.nan_to_num], 1)
 
 
-class Traced(NamedTuple):
-    """The outcome of a valid trace."""
+def trace(function: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]) -> "Tape | None":
+    """Record `function`, which takes a dict. `arguments` holds one single call's numbers.
 
-    #: What the single calls return. It is NaN where one of them must be made to tell.
-    values: Any
-    #: The names of the arguments that the function has used.
-    used: set[str]
-
-
-def trace(function: Callable[[dict[str, Any]], Any], arrays: dict[str, Array]) -> Traced | None:
-    """Call `function` with a tracer for each of the named `arrays`. Return None if that fails."""
-    record = _Record()
+    Returns None if the function raises an exception, or does anything that is not elementwise.
+    """
+    tape = Tape()
+    tracers = {name: Tracer(_Node(tape, value, name=name)) for name, value in arguments.items()}
     try:
         with np.errstate(all="ignore"):
-            # An inner element is the least likely to be singular, as 0 is for 1/t.
-            tracers = {
-                name: Tracer(record.node(array.item(array.size * 5 // 8), array, name))
-                for name, array in arrays.items()
-            }
-            result = function(tracers)
-            values = record.array_of(result)
-            if record.is_undecided is not False:
-                values = np.where(record.is_undecided, np.nan, values)
+            tape.result = tape.use(function(tracers))
     except (Exception, _Untraceable):
         return None
     finally:
-        record.is_running = False
-    return Traced(values, record.used) if record.is_valid else None
+        tape.is_recording = False
+    return tape if tape.is_valid else None
 
 
 def escapes_tracing(code: CodeType) -> bool:
@@ -79,13 +64,35 @@ class _Untraceable(BaseException):
     """Ends the function early. It passes through a handler of ``Exception``."""
 
 
-class _Node(NamedTuple):
-    """What a tracer carries. Only an argument has a `name`."""
+@dataclass(slots=True, eq=False)
+class _Node:
+    """An argument, which has a `name`, or an `operation` on nodes and plain numbers."""
 
-    record: "_Record"
+    tape: "Tape"
     single: Any
-    array: Array
-    name: str | None
+    operation: Any = None
+    operands: tuple[Any, ...] = ()
+    name: str = ""
+    #: The last operation that needs it. After that its array is freed, unless it is the result.
+    last_user: "_Node | None" = None
+
+    def on_arrays(
+        self, values: dict["_Node", Array], arrays: dict[str, Array]
+    ) -> tuple[Array, Any]:
+        """Return its array, from the `values` of earlier nodes and the `arrays` of the arguments.
+
+        Also return a mask of the elements that equal single calls, or None if all must.
+        """
+        operands = [values[x] if type(x) is _Node else x for x in self.operands]
+        array = arrays[self.name] if self.name else self.operation(*operands)
+        for operand in self.operands:
+            if type(operand) is _Node and operand.last_user is self:
+                values.pop(operand, None)
+        if _kind(self.single) == "i":
+            array = array + 0.0  # This also turns −0.0, which no integer is, into 0.0.
+            return array, (np.abs(array) < _MAX_EXACT_INTEGER) & (array == np.rint(array))
+        may_raise = self.operation in _PARTIAL_OPERATORS and type(self.single) in (float, complex)
+        return array, np.isfinite(array) if may_raise else None
 
 
 def _kind(value: Any) -> str | None:
@@ -94,68 +101,93 @@ def _kind(value: Any) -> str | None:
     return _KINDS.get(value.dtype.type if is_boxed else type(value))
 
 
-class _Record:
-    """What has happened in one trace."""
+class Tape:
+    """The operations of a function, in their order.
+
+    Attributes
+    ----------
+    arguments : dict
+        The node of each argument that the function has used, by its name.
+    result
+        The node that the function has returned, or else whatever it has returned.
+    """
 
     def __init__(self) -> None:
-        self.is_running, self.is_valid = True, True
-        self.used = set[str]()
-        #: False, or a mask of the elements in which an array may differ from a single call.
-        self.is_undecided: Any = False
+        self.is_recording, self.is_valid = True, True
+        self.arguments, self._operations = dict[str, _Node](), list[_Node]()
+        self.result: Any = None
+
+    def run(self, arrays: dict[str, Array]) -> Array | None:
+        """Return the values of all single calls, for named `arrays` that broadcast.
+
+        They are NaN where only a single call can tell. None means that arrays do not work at all.
+        """
+        values: dict[_Node, Array] = {}
+        is_exact = np.True_
+        try:
+            with np.errstate(all="ignore"):
+                for node in [*self.arguments.values(), *self._operations]:
+                    values[node], holds = node.on_arrays(values, arrays)
+                    is_exact = is_exact if holds is None else is_exact & holds
+            result = np.asarray(values[self.result] if type(self.result) is _Node else self.result)
+            dtype = complex if result.dtype.kind == "c" else float
+            result = result.astype(dtype, casting="safe", copy=False)
+        except Exception:
+            return None
+        return result if is_exact.all() else np.where(is_exact, result, np.nan)
 
     def refuse(self) -> NoReturn:
+        """Note a use that is not allowed, and end the function."""
         self.is_valid = False
         raise _Untraceable
 
     def owns(self, value: Any) -> bool:
-        return type(value) is Tracer and _node_of(value).record is self
+        return type(value) is Tracer and _node_of(value).tape is self
 
     def single_of(self, value: Any) -> Any:
         return _node_of(value).single if self.owns(value) else value
 
-    def array_of(self, value: Any) -> Any:
-        """Return a tracer's array, and note its use. Anything else is returned as it is."""
+    def use(self, value: Any, user: _Node | None = None) -> Any:
+        """Return a tracer's node, and note its `user`. Anything else is returned as it is."""
         if not self.owns(value):
             return value
         node = _node_of(value)
-        if node.name is not None:
-            self.used.add(node.name)
-        return node.array
-
-    def node(self, single: Any, array: Array, name: str | None = None) -> _Node:
-        """Return the node of an argument or a result, which must be a number."""
-        if not _kind(single) or array.dtype.type not in _KINDS:
-            self.refuse()
-        if _kind(single) == "i":
-            array = array + 0.0  # This also turns −0.0, which no integer is, into 0.0.
-            self._require((np.abs(array) < _MAX_EXACT_INTEGER) & (array == np.rint(array)))
-        return _Node(self, single, array, name)
-
-    def _require(self, holds: Array) -> None:
-        if not holds.all():
-            self.is_undecided = self.is_undecided | ~holds
+        node.last_user = user
+        if node.name:
+            self.arguments[node.name] = node
+        return node
 
     def apply(self, operation: Callable[..., Any], *operands: Any) -> Any:
-        """Apply an elementwise operation to tracers and plain numbers."""
-        singles = [self.single_of(operand) for operand in operands]
-        if not self.is_running:
+        """Record an elementwise operation on tracers and plain numbers. Return its tracer."""
+        singles = list(map(self.single_of, operands))
+        if not self.is_recording:
             # The function has kept a tracer, which from now on acts as its single number.
             return operation(*singles)
-        if not all(value is None or _kind(value) for value in singles):
+        # None is a bound that np.clip may be given.
+        kinds = [_kind(value) for value in singles if value is not None]
+        if None in kinds:
             self.refuse()
         try:
             single = operation(*singles)
-            arrays = [self.array_of(operand) for operand in operands]
-            if _kind(single) != "b":
-                # The single call has counted booleans as 0 and 1.
-                pairs = zip(arrays, singles, strict=True)
-                arrays = [array * 1.0 if _kind(value) == "b" else array for array, value in pairs]
-            array = np.asarray(operation(*arrays))
         except Exception:
             self.refuse()
-        if operation in _PARTIAL_OPERATORS and type(single) in (float, complex):
-            self._require(np.isfinite(array))
-        return Tracer(self.node(single, array))
+        if not _kind(single):
+            self.refuse()
+        if "b" in kinds and _kind(single) != "b" and operation is not _as_float:
+            # The single call has counted booleans as 0 and 1, which arrays might not.
+            operands = tuple([self._counted(operand) for operand in operands])
+        node = _Node(self, single, operation)
+        node.operands = tuple([self.use(operand, node) for operand in operands])
+        self._operations.append(node)
+        return Tracer(node)
+
+    def _counted(self, value: Any) -> Any:
+        is_boolean = self.owns(value) and _kind(self.single_of(value)) == "b"
+        return self.apply(_as_float, value) if is_boolean else value
+
+
+def _as_float(boolean: Any) -> Any:
+    return boolean * 1.0
 
 
 class Tracer:
@@ -167,32 +199,33 @@ class Tracer:
         self.node = node
 
     def __getattribute__(self, name: str) -> Any:
-        record, single, _, _ = _node_of(self)
-        if name == "__class__" or not record.is_running:
+        tape, single = _node_of(self).tape, _node_of(self).single
+        if name == "__class__" or not tape.is_recording:
             return getattr(single, name)
         if name in ("real", "imag"):
-            return record.apply(operator.attrgetter(name), self)
+            return tape.apply(operator.attrgetter(name), self)
         if name in ("conj", "conjugate") and hasattr(single, name):
-            return lambda: record.apply(operator.methodcaller(name), self)
-        record.refuse()
+            return lambda: tape.apply(operator.methodcaller(name), self)
+        tape.refuse()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        record = _node_of(self).record
-        if record.is_running and (method != "__call__" or options or ufunc.signature):
-            record.refuse()
-        return record.apply(lambda *values: getattr(ufunc, method)(*values, **options), *operands)
+        tape = _node_of(self).tape
+        # Only a plain call is elementwise, and only of a ufunc with no axes in its signature.
+        if method != "__call__" or options or ufunc.signature:
+            tape.refuse()
+        return tape.apply(ufunc, *operands)
 
     def __array_function__(self, function: Any, _: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        record = _node_of(self).record
+        tape = _node_of(self).tape
         if function is np.select:
             return _select(*args, **kwargs)
         if function is np.piecewise and len(args) == 3 and not kwargs:
-            return _piecewise(record, *args)
-        count = _ELEMENTWISE.get(function, 0) if record.is_running else len(args)
+            return _piecewise(tape, *args)
+        count = _ELEMENTWISE.get(function, 0)
         operands, settings = args[:count], args[count:]
-        if not count or any(map(record.owns, [*settings, *kwargs.values()])):
-            record.refuse()
-        return record.apply(lambda *values: function(*values, *settings, **kwargs), *operands)
+        if not count or any(map(tape.owns, [*settings, *kwargs.values()])):
+            tape.refuse()
+        return tape.apply(lambda *values: function(*values, *settings, **kwargs), *operands)
 
 
 #: Reads a tracer's node without passing through its `__getattribute__`.
@@ -206,7 +239,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     return default
 
 
-def _piecewise(record: _Record, x: Any, conditions: Any, branches: Any) -> Any:
+def _piecewise(tape: Tape, x: Any, conditions: Any, branches: Any) -> Any:
     """Do as ``np.piecewise`` for a float `x`: the last condition that holds decides.
 
     Each branch is a number or a function of `x`. One more than the conditions is the default.
@@ -216,8 +249,8 @@ def _piecewise(record: _Record, x: Any, conditions: Any, branches: Any) -> Any:
     default = choices.pop() if len(choices) > len(conditions) else 0.0
     result = _select(conditions[::-1], choices[::-1], default)
     # NumPy casts the result to the type of x.
-    if _kind(record.single_of(x)) != "f" or _kind(record.single_of(result)) == "c":
-        record.refuse()
+    if _kind(tape.single_of(x)) != "f" or _kind(tape.single_of(result)) == "c":
+        tape.refuse()
     return result * 1.0
 
 
@@ -226,7 +259,7 @@ def _operator(operation: Callable[..., Any], is_reflected: bool = False) -> Call
 
     def method(self: Tracer, *other: Any) -> Any:
         operands = (*other, self) if is_reflected else (self, *other)
-        return _node_of(self).record.apply(operation, *operands)
+        return _node_of(self).tape.apply(operation, *operands)
 
     return method
 
@@ -235,21 +268,20 @@ def _in_place(operation: Callable[..., Any]) -> Callable[..., Any]:
     """Return the method for ``+=`` or the like, which changes an array but replaces a number."""
 
     def method(self: Tracer, other: Any) -> Any:
-        record, single, _, _ = _node_of(self)
-        result = record.apply(operation, self, other)
-        if type(single) is not np.ndarray or not record.is_running:
+        tape, single = _node_of(self).tape, _node_of(self).single
+        result = tape.apply(operation, self, other)
+        if type(single) is not np.ndarray or not tape.is_recording:
             return result
-        changed = _node_of(result)
-        if _kind(changed.single) != _kind(single):
-            record.refuse()
-        self.node = changed._replace(single=np.asarray(changed.single))
+        if _kind(tape.single_of(result)) != _kind(single):
+            tape.refuse()
+        self.node = _node_of(tape.apply(np.asarray, result))
         return self
 
     return method
 
 
 def _refusal(name: str) -> Callable[..., Any]:
-    """Return a special method that is not elementwise. `__getattribute__` refuses it."""
+    """Return a special method that is not elementwise. `Tracer.__getattribute__` refuses it."""
     return lambda self, *args: getattr(self, name)(*args)
 
 

@@ -1,8 +1,8 @@
 """Evaluate a user's function or string at many times, for all members of a batch.
 
 Its value is what QuTiP gets from a *single call*: with a float time, and one member's plain
-numbers as arguments. `tracing.trace` gives the values of many such calls at once, or None where it
-cannot prove them equal. The routes are tried in this order:
+numbers as arguments. `tracing.trace` records a *tape*, which gives the values of many such calls at
+once, or returns None where it cannot prove them equal. The routes are tried in this order:
 
 1. One trace, over the times and the members.
 2. A trace over the times for each member, as ``math.sqrt(rate) * np.cos(t)`` needs.
@@ -15,14 +15,14 @@ length 1.
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from types import CodeType
 from typing import Any
 
 import numpy as np
 
 from ..._support import progress, tiling, tracing
-from ..._support.arrays import Array, padded
+from ..._support.arrays import Array, Shape, padded
 from . import breakpoints
 from .batch import Batch
 from .qutip_forms import Function
@@ -30,7 +30,7 @@ from .qutip_forms import Function
 #: The name of the time in a trace. No argument can have it.
 _TIME = "the time"
 #: A trace costs about as much as this many single calls.
-_CALLS_IN_A_TRACE = 16
+_CALLS_IN_A_TRACE = 64
 #: Between so many single calls, the clock is read and Ctrl-C is looked for.
 _CALLS_AT_ONCE = 1024
 #: Single calls that are expected to take longer than this many seconds bring a warning.
@@ -78,15 +78,18 @@ def is_traceable(held: list[object]) -> bool:
     return not any(tracing.escapes_tracing(item) for item in held if type(item) is CodeType)
 
 
-def ignores_time(function: Function, batch: Batch, times: Array) -> bool:
+def ignores_time(function: Function, batch: Batch, any_time: float) -> bool:
     """Return whether `function` is proved not to use the time, for each member's plain numbers."""
 
-    def call_all(tracers: dict[str, Any]) -> None:
+    def call_all(tracers: dict[str, Any]) -> Any:
         for member in batch.members():
-            function.call(tracers[_TIME], member)
+            # To return the time itself is a use of it too.
+            if (result := function.call(tracers[_TIME], member)) is tracers[_TIME]:
+                return result
+        return None
 
-    traced = tracing.trace(call_all, {_TIME: times})
-    return traced is not None and not traced.used
+    tape = tracing.trace(call_all, {_TIME: any_time})
+    return tape is not None and not tape.arguments
 
 
 class Formula:
@@ -103,64 +106,55 @@ class Formula:
     """
 
     def __init__(
-        self, name: str, coefficient: Any, function: Function | None, batch: Batch, times: Array
+        self, name: str, coefficient: Any, function: Function | None, batch: Batch, any_time: float
     ) -> None:
-        """Trace it once, at any `times` (times,) of the run. With no `function`, nothing is traced.
+        """`function` is what the `coefficient` wraps, or None for single calls only.
 
-        `function` is what the `coefficient` wraps, and `name` is its operator's.
+        `name` is its operator's, and `any_time` is a time at which it may be called.
         """
-        self._coefficient, self._times = coefficient, times
+        self._coefficient, self._any_time = coefficient, any_time
         self._stopwatch = Stopwatch(name, _ADVICE)
         held = breakpoints.held_by((function.source, function.args) if function else coefficient)
         self.breakpoints = breakpoints.numbers_among(held)
         self.names = [key for key in batch.arrays if not function or key in function.names]
         self._function = function if is_traceable(held) else None
-        #: The routes that have not failed yet.
-        self._routes: list[Callable[[Array, Batch], Array | None]] = []
-        if self._function:
-            self._routes = [self._trace_all, self._trace_each_member, self._trace_each_time]
+        #: Whether routes 2 and 3 have not failed so far.
+        self._traces_members = self._traces_times = self._function is not None
 
-        # A valid trace has no branch on a value, so what holds for one member holds for all.
-        one_member = {key: batch.arrays[key].flat[:1] for key in self.names}
-        traced = self._trace({_TIME: times} | one_member, {})
-        self.is_quick = traced is not None
-        self._uses_time = traced is None or _TIME in traced.used
-        if traced is not None:
-            self.names = [key for key in self.names if key in traced.used]
-
-    @property
-    def is_traced(self) -> bool:
-        """Whether a trace may have given any of its values."""
-        return self._function is not None
+        # A valid tape has no branch on a value, so the one of the first member serves all.
+        first_member = {key: batch.arrays[key].item(0) for key in self.names}
+        self._tape = self._trace({_TIME: any_time} | first_member, {})
+        self.is_quick = self._tape is not None
+        if self._tape:
+            self.names = [key for key in self.names if key in self._tape.arguments]
 
     def is_constant(self, batch: Batch) -> bool:
         """Return whether it is proved not to depend on time."""
-        if self.is_quick or not (self._function and self.names):
-            return not self._uses_time
-        return ignores_time(self._function, batch.only(self.names), self._times)
+        if self._tape:
+            return _TIME not in self._tape.arguments
+        if not (self._function and self.names):
+            return False
+        return ignores_time(self._function, batch.only(self.names), self._any_time)
 
     def sample(self, times: Array, batch: Batch) -> Array:
         """Return the values (times, ...) at `times` (times,)."""
         batch = batch.only(self.names)
-        members = math.prod(batch.shape)
-        values = None
-        for route in list(self._routes):
-            if route == self._trace_each_member and len(times) < _CALLS_IN_A_TRACE:
-                continue
-            if route == self._trace_each_time and members < _CALLS_IN_A_TRACE:
-                continue
-            if (values := route(times, batch)) is not None:
-                break
-            self._routes.remove(route)
+        shape, members = (len(times), *batch.shape), math.prod(batch.shape)
+        values = _run(self._tape, {_TIME: as_column(times, batch)} | batch.arrays, shape)
+        if values is None and self._traces_members and len(times) >= _CALLS_IN_A_TRACE:
+            values = self._for_each_member(times, batch)
+            self._traces_members = values is not None
+        if values is None and self._traces_times and members >= _CALLS_IN_A_TRACE:
+            values = self._for_each_time(times, batch)
+            self._traces_times = values is not None
         if values is None:
-            values = np.full((len(times), *batch.shape), np.nan)
+            values = np.full(shape, np.nan)
         elif np.isfinite(values).all():
             return values
-        values = self._filled(values.reshape(len(times), members), times, batch)
-        return values.reshape(len(times), *batch.shape)
+        return self._filled(values.reshape(len(times), members), times, batch).reshape(shape)
 
-    def _trace(self, arrays: dict[str, Array], plain: dict[str, Any]) -> tracing.Traced | None:
-        """Trace it with some arguments as `arrays`, and others as `plain` numbers."""
+    def _trace(self, traced: dict[str, Any], plain: dict[str, Any]) -> tracing.Tape | None:
+        """Record it with tracers for some arguments, and `plain` numbers for the others."""
         if (function := self._function) is None:
             return None
 
@@ -168,36 +162,26 @@ class Formula:
             arguments = plain | tracers
             return function.call(arguments.pop(_TIME), arguments)
 
-        return tracing.trace(call, arrays)
+        return tracing.trace(call, traced)
 
-    def _values(self, arrays: dict[str, Array], plain: dict[str, Any], shape: Any) -> Array | None:
-        """Return the result of `_trace` as floats or complex numbers of this `shape`, or None."""
-        if (traced := self._trace(arrays, plain)) is None:
-            return None
-        values = np.asarray(traced.values)
-        if values.dtype.kind not in "biufc" or values.ndim not in (0, len(shape)):
-            return None
-        values = values.astype(complex if values.dtype.kind == "c" else float, copy=False)
-        return values if values.shape == shape else np.broadcast_to(values, shape)
-
-    def _trace_all(self, times: Array, batch: Batch) -> Array | None:
-        arrays = {_TIME: as_column(times, batch)} | batch.arrays
-        return self._values(arrays, {}, (len(times), *batch.shape))
-
-    def _trace_each_member(self, times: Array, batch: Batch) -> Array | None:
+    def _for_each_member(self, times: Array, batch: Batch) -> Array | None:
+        """Route 2. Return the values (times, ...), or None if a trace fails."""
         columns = []
         for member in batch.members():
             progress.check()
-            if (column := self._values({_TIME: times}, member, times.shape)) is None:
+            tape = self._trace({_TIME: self._any_time}, member)
+            if (column := _run(tape, {_TIME: times}, times.shape)) is None:
                 return None
             columns.append(column)
         return np.stack(columns, axis=1).reshape(len(times), *batch.shape)
 
-    def _trace_each_time(self, times: Array, batch: Batch) -> Array | None:
-        rows = []
+    def _for_each_time(self, times: Array, batch: Batch) -> Array | None:
+        """Route 3. Return the values (times, ...), or None if a trace fails."""
+        rows, first_member = [], batch.member(0)
         for now in times.tolist():
             progress.check()
-            if (row := self._values(batch.arrays, {_TIME: now}, batch.shape)) is None:
+            tape = self._trace(first_member, {_TIME: now})
+            if (row := _run(tape, batch.arrays, batch.shape)) is None:
                 return None
             rows.append(row)
         return np.array(rows)
@@ -212,6 +196,15 @@ class Formula:
             rows = chunk.start + is_missing[chunk, column].nonzero()[0]
             values[rows, column] = single_calls(self._coefficient, times[rows], member)
         return values
+
+
+def _run(tape: tracing.Tape | None, arrays: dict[str, Array], shape: Shape) -> Array | None:
+    """Return a tape's values for named `arrays`, in this `shape`. None if there are none."""
+    values = tape.run(arrays) if tape else None
+    # A function that returns an array of its own is no coefficient, as single calls will say.
+    if values is None or values.ndim not in (0, len(shape)):
+        return None
+    return values if values.shape == shape else np.broadcast_to(values, shape)
 
 
 def single_calls(coefficient: Any, times: Array, member: dict[str, Any]) -> Array:

@@ -78,6 +78,7 @@ class Signal:
         self.knots, self.breakpoints = list[Array](), list[Array]()
         self.has_user_function, self.is_quick = True, False
         self._times = compared_times(span)
+        self._any_time = self._times.item(1)
 
     def _values(self, times: Array, batch: Batch) -> Array:
         """Return the values (times, width, ...), finite or not."""
@@ -147,6 +148,7 @@ class Factor(Signal):
         self._formulas, self._waves = list[Formula](), list[Any]()
         #: Equal for coefficients that are known to be equal, as many of a built model are.
         self.key: object = self
+        self._has_shortcuts = True
         try:
             form = qutip_forms.form_of(coefficient)
             self._use(self._sampler(coefficient, form))
@@ -167,7 +169,7 @@ class Factor(Signal):
         self.is_quick = all(formula.is_quick for formula in self._formulas)
 
     def _give_up_shortcuts(self) -> None:
-        self._formulas = []
+        self._formulas, self._has_shortcuts = [], False
         self._use(self._sampler(self._coefficient, None))
 
     def _sampler(self, coefficient: Any, form: Any) -> _Sampler:
@@ -186,7 +188,7 @@ class Factor(Signal):
             return lambda times, batch: sum(part(times, batch) for part in parts)  # type: ignore[return-value]
         if _is_wave(form):
             return self._sum_of_waves([form])
-        self._formulas.append(Formula(self.name, coefficient, form, self._batch, self._times))
+        self._formulas.append(Formula(self.name, coefficient, form, self._batch, self._any_time))
         return self._formulas[-1].sample
 
     def _sum_of_waves(self, forms: list[Any]) -> _Sampler:
@@ -220,9 +222,7 @@ class Factor(Signal):
 
     def verify(self, times: Array, batch: Batch) -> None:
         # Waves are the package's own. To call a long sum of them in every panel would be slow.
-        is_only_waves = self._waves and not self._formulas
-        is_traced = any(formula.is_traced for formula in self._formulas)
-        if is_only_waves or not (is_traced or self.knots or len(self._formulas) > 1):
+        if not self._has_shortcuts or (self._waves and not self._formulas):
             return
         if not self._agrees(self.sample(times, batch), times, batch):
             self._give_up_shortcuts()
@@ -261,6 +261,9 @@ class Matrix(Signal):
         self._stopwatch = formulas.Stopwatch(name, _MATRIX_ADVICE)
         # One entry is there from the start, so that an operator that is zero has a width too.
         self.places = np.zeros(1, int)
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            # Most entries are met here. One that is met later makes the sampling start again.
+            self._entries(self._times, [batch.member(0)])
         self.names = set(batch.arrays)
         terms = term.evolving.to_list()
         held = breakpoints.held_by(terms)
@@ -281,7 +284,7 @@ class Matrix(Signal):
     def _is_constant(self, batch: Batch) -> bool:
         if self._function is None:
             return False
-        return formulas.ignores_time(self._function, batch.only(self.names), self._times)
+        return formulas.ignores_time(self._function, batch.only(self.names), self._any_time)
 
     def _single_calls(self, times: Array, member: dict[str, Any]) -> Array:
         return self._entries(times, [member])
