@@ -1,4 +1,9 @@
-"""A device, its steps and its initial state, checked against each other and ready to solve."""
+"""A device, its steps and its initial state, checked against each other and ready to solve.
+
+Any number may be an array, and all broadcast to one *batch*, written ``...`` in shapes. One index
+of it is a *member*, and a *tile* is a box of members. Sides are 0 (left) and 1 (right). The state
+is held as Pauli components, r[a, b] = ⟨σa ⊗ σb⟩. t_ESR is the time at which the last step ends.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,7 +15,7 @@ import numpy as np
 from .._experiment import pauli, states
 from .._experiment.device import Device
 from .._experiment.noise import Noise
-from .._experiment.sides import Decay, Sides, decays_in_dots, dot_decays
+from .._experiment.sides import Decay, Sides, decays_in_dots, uniform_decay
 from .._experiment.steps import Step, Steps, checked_steps, timed_steps
 from .._support import arrays, checks, messages, progress, resources, tiling
 from .._support.arrays import (
@@ -48,7 +53,9 @@ class Experiment:
     """Plain numbers that broadcast to `shape`. Anything derived is computed tile by tile."""
 
     sides: Sides
+    #: Whether all coherences decay at one rate Γ, or else each spin has its own bath.
     uniform: bool
+    #: The timed steps, and whether a `Release` follows them.
     schedule: Schedule
     released: bool
     rwa: bool
@@ -82,6 +89,7 @@ class Experiment:
         """A bound on the 2-norm of what those rates add to the generator."""
         left, right = self.decays
         dephasing = left.dephasing if self.uniform else left.dephasing + right.dephasing
+        # A spin's flips add 1/T1 and polarization/T1 to one column, whose norm is below 1.5/T1.
         return 1.5 * (left.relaxation + right.relaxation) + dephasing
 
     @property
@@ -105,7 +113,7 @@ class Experiment:
         return self.timeline.end
 
     def are_spins_independent(self, in_flight: bool) -> bool:
-        """Return whether each spin evolves on its own: in the dots, or also `in_flight`."""
+        """Return whether each spin evolves on its own: in the dots, or also after a release."""
         parts = (part for step in self.schedule.distinct for part in step.parts)
         exchanges = [self.residual_exchange, *[part.exchange for part in parts]]
         if any(map(arrays.nonzero, exchanges)):
@@ -113,9 +121,10 @@ class Experiment:
         if any(step.instant and not step.instant.is_local for step in self.schedule.distinct):
             return False
         # The uniform model ties the spins together through Γ, and through detection.
-        return not self.uniform or not (
-            (in_flight and self.released) or arrays.nonzero(dot_decays(self.sides, True)[0])
-        )
+        if not self.uniform:
+            return True
+        is_detected = in_flight and self.released
+        return not (is_detected or arrays.nonzero(uniform_decay(self.sides, "DD")))
 
     def alone(self, side: int) -> Self:
         """Return the experiment of one independent spin, whose result is that spin's linear map.
@@ -123,17 +132,16 @@ class Experiment:
         Its partner stands still, and the state is the unit matrix. So the partner's index of the
         result says which component of the spin went in.
         """
-        left, right = (own if k == side else own.at_rest() for k, own in enumerate(self.sides))
+        left, right = (self.sides[k] if k == side else self.sides[k].at_rest() for k in (0, 1))
         unit = np.eye(4).reshape(4, 4, *padded((), len(self.shape)))
         return replace(self, sides=(left, right), uniform=False, state=unit, spins=(side,))
 
     def _map(self, function: Callable[[Array], Any], **changes: Any) -> Self:
+        """Apply `function` to each array of the device and the steps, and make other `changes`."""
         sides, distinct = map_arrays(function, (self.sides, self.schedule.distinct))
-        plan, noise = (
-            replace(self.schedule, distinct=distinct),
-            self.noise and self.noise._map(function),
-        )
-        return replace(self, sides=sides, schedule=plan, noise=noise, **changes)
+        mapped = replace(self.schedule, distinct=distinct)
+        noise = self.noise and self.noise._map(function)
+        return replace(self, sides=sides, schedule=mapped, noise=noise, **changes)
 
     def at(self, times: Array) -> Self:
         """Add output times as the last batch axis.
@@ -188,7 +196,7 @@ def prepare(
     rwa: bool = True,
     frame: str = "rotating",
 ) -> Experiment:
-    """Check users' arguments against each other, and combine them."""
+    """Check the arguments of `solve` and its kin against each other, and combine them."""
     checks.instance("device", device, Device)
     steps = checked_steps(steps)
     timed = timed_steps(steps)
@@ -202,23 +210,23 @@ def prepare(
             f"{'frame=' + repr(frame) if rwa else 'rwa=False'} needs the device's larmor, got "
             "larmor=None; give the Zeeman splitting as an angular frequency > 0"
         )
-    rho = states.density_matrices(state)
-    plan, shapes = schedule(timed)
-    shapes = device._shapes | shapes
+    rho = states.density_matrices(state)  # (..., 4, 4)
+    scheduled, step_shapes = schedule(timed)
+    shapes = device._shapes | step_shapes  # of every array, by the name that an error gives it
     if rho.ndim > 2:
         shapes["state"] = rho.shape[:-2]
     shape = checks.common_shape(shapes)
 
-    for number, step in enumerate(plan.distinct):
+    for number, step in enumerate(scheduled.distinct):
         for pulse in step.parts:
             if pulse.driven and (fault := _drive_fault(device._sides, pulse, rwa)):
-                raise ValueError(fault.format(step=f"steps[{plan.order.index(number)}]"))
+                raise ValueError(fault.format(step=f"steps[{scheduled.order.index(number)}]"))
             if len(pulse.driven) == 2:
                 _warn_if_between_spins(device._sides, pulse)
     return Experiment(
         sides=device._sides,
         uniform=device.decoherence == "uniform",
-        schedule=plan,
+        schedule=scheduled,
         released=released,
         rwa=rwa,
         state=pauli.from_matrix(rho).reshape(4, 4, *padded(rho.shape[:-2], len(shape))),
@@ -242,14 +250,16 @@ def require_rates(device: Device, user: str) -> None:
 
 
 def _drive_fault(sides: Sides, pulse: Part, rwa: bool) -> str | None:
-    """Return what is wrong with a pulse on this device, with a place for the step's name."""
-    if pulse.angle is not None and least(mean_over([s.rabi for s in sides], pulse.driven)) == 0:
+    """Return what is wrong with a pulse on this device, with ``{step}`` for the step's name."""
+    rabi = mean_over([side.rabi for side in sides], pulse.driven)
+    if pulse.angle is not None and least(rabi) == 0:
         return (
             "rabi must be > 0 for the angle of {step} to set its duration, got 0; "
             "give the pulse a duration instead"
         )
     if not rwa:
         larmor = mean_over([side.larmor for side in sides], pulse.driven)
+        # The first test is weaker, and spares most batches an array of all their carriers.
         if least(larmor) + least(pulse.detuning) <= 0 and least(larmor + pulse.detuning) <= 0:
             return (
                 "{step}.detuning must leave a carrier larmor + detuning > 0 for rwa=False, "
@@ -259,21 +269,27 @@ def _drive_fault(sides: Sides, pulse: Part, rwa: bool) -> str | None:
 
 
 def _warn_if_between_spins(sides: Sides, pulse: Part) -> None:
-    """Warn if a pulse on both spins is far from each, in every member of the batch."""
+    """Warn if a pulse on both spins is far from each, in every member of the batch.
+
+    Its carrier lies midway between them, so compare half their gap with the Rabi frequency.
+    """
     left, right = sides
     if left.larmor is None or right.larmor is None or arrays.is_equal(left.larmor, right.larmor):
         return
+    # An envelope whose phase moves, such as a chirp, can bring the frequency to the spins.
+    if pulse.envelope is not None and np.ptp(np.angle(pulse.envelope.values)) >= math.pi:
+        return
+
+    def largest(*values: Real) -> float:
+        return max(greatest(magnitude(value)) for value in values)
+
     half_gap = least(magnitude(right.larmor - left.larmor)) / 2
     rabi = max(greatest(side.rabi) * (1 + greatest(side.crosstalk)) for side in sides)
     rabi *= greatest(pulse.amplitude) * (pulse.envelope.peak if pulse.envelope else 1.0)
-    reach = greatest(magnitude(pulse.detuning)) + max(
-        greatest(magnitude(side.offset)) for side in sides
-    )
-    reach += max(greatest(magnitude(offset)) for offset in pulse.offset)
-    reach += greatest(magnitude(pulse.exchange)) + greatest(magnitude(left.residual_exchange))
-    # An envelope whose phase moves, such as a chirp, can bring the frequency to the spins.
-    modulated = pulse.envelope is not None and np.ptp(np.angle(pulse.envelope.values)) >= math.pi
-    if half_gap - reach > _FAR_OFF * rabi > 0 and not modulated:
+    # All that could bring the carrier and a transition closer together.
+    shifts = largest(pulse.detuning) + largest(left.offset, right.offset) + largest(*pulse.offset)
+    shifts += largest(pulse.exchange) + largest(left.residual_exchange)
+    if half_gap - shifts > _FAR_OFF * rabi > 0:
         messages.warn(
             "a Pulse on 'both' has one carrier, midway between the two spins. Here they are "
             f"{2 * half_gap / rabi:.3g} Rabi frequencies apart, so it turns neither. To drive each "

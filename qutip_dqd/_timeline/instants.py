@@ -1,10 +1,13 @@
 """Steps that take no time, as linear maps of the spin pair's state in the step's frame.
 
-Each is stated twice: on Pauli components for the fast paths, and by Kraus operators for QuTiP.
+Each is stated twice: by Kraus operators for QuTiP, and by its Pauli transfer matrix for the fast
+paths. That acts on the row of Pauli components r, as r → r · matrix. One spin has the components
+ONE, Z, Y and X, and the pair their 16 products. Sides are 0 (left) and 1 (right), and ``...`` in a
+shape is the batch.
 """
 
 from functools import cache, reduce
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -31,13 +34,13 @@ class Instant(Protocol):
 
     @property
     def is_axial(self) -> bool:
-        """Whether it commutes with turning both spins about z by one angle."""
+        """Whether it commutes with rotating both spins about z by one angle."""
 
     def steers(self, side: int) -> bool | Array:
-        """Return, for each member, whether it fails to commute with turning a spin about z."""
+        """Return, for each member, whether it fails to commute with rotating a spin about z."""
 
     def transfer(self, spins: tuple[int, ...]) -> Array:
-        """Return the map r → r · map on the components of `spins`: (4, 4, ...) or (16, 16, ...)."""
+        """Return the Pauli transfer matrix of `spins`: (4, 4, ...) for one, or (16, 16, ...)."""
 
     def kraus(self) -> list[Array]:
         """Return one member's operators K (4, 4), with ρ → Σ K ρ K†."""
@@ -63,8 +66,9 @@ def _kraus_on_sides(single: list[Array], sides: tuple[int, ...]) -> list[Array]:
 
 def _transfer(kraus: Array) -> Array:
     """Return map[a, b] = Σ tr(σb K σa K†)/4 for the pair's operators K (count, 4, 4)."""
-    images = (kraus[:, None] @ pauli.PRODUCTS @ kraus[:, None].conj().swapaxes(2, 3)).sum(axis=0)
-    return pauli.from_matrix(images).reshape(16, 16).T / 4
+    K = kraus[:, None]  # (count, 1, 4, 4)
+    mapped_products = (K @ pauli.PRODUCTS @ K.conj().swapaxes(2, 3)).sum(axis=0)  # (16, 4, 4)
+    return pauli.from_matrix(mapped_products).reshape(16, 16).T / 4
 
 
 class RotationMap(NamedTuple):
@@ -87,11 +91,11 @@ class RotationMap(NamedTuple):
 
     def transfer(self, spins: tuple[int, ...]) -> Array:
         axis, first, second = (Z, X, Y) if self.about_z else (X, Y, Z)
-        turned, sin = np.zeros((4, 4, *shape_of(self.angle))), np.sin(self.angle)
-        turned[ONE, ONE] = turned[axis, axis] = 1
-        turned[first, first] = turned[second, second] = np.cos(self.angle)
-        turned[first, second], turned[second, first] = sin, -sin
-        return _on_sides(turned, self.sides, spins)
+        matrix, sin = np.zeros((4, 4, *shape_of(self.angle))), np.sin(self.angle)
+        matrix[ONE, ONE] = matrix[axis, axis] = 1
+        matrix[first, first] = matrix[second, second] = np.cos(self.angle)
+        matrix[first, second], matrix[second, first] = sin, -sin
+        return _on_sides(matrix, self.sides, spins)
 
     def kraus(self) -> list[Array]:
         sigma = pauli.SINGLE[Z if self.about_z else X]
@@ -171,6 +175,7 @@ _PROJECTORS = {
     "parity": np.diag([1.0, 0, 0, 1]),
     "singlet": basis.SPIN_PROJECTORS["singlet"],
 }
+#: And the sides that it looks at.
 _MEASURED = {"left": (0,), "right": (1,), "parity": (0, 1), "singlet": (0, 1)}
 
 
@@ -178,7 +183,7 @@ _MEASURED = {"left": (0,), "right": (1,), "parity": (0, 1), "singlet": (0, 1)}
 def _projections(what: str, spins: tuple[int, ...]) -> Array:
     """Return the maps (size, size, 2) of ρ → PρP, for the true results 0 and 1."""
     if what in ("left", "right"):
-        singles = np.zeros((4, 4, 2))
+        singles = np.zeros((4, 4, 2))  # for the one spin, with P = (1 ± σz)/2
         singles[ONE, ONE] = singles[Z, Z] = 0.5
         singles[ONE, Z] = singles[Z, ONE] = [0.5, -0.5]
         return _on_sides(singles, _MEASURED[what], spins)
@@ -208,11 +213,12 @@ class Measurement(NamedTuple):
 
     def on(self, sides: Sides, shift: tuple[Real, Real]) -> Self:
         """Return the measurement on a device, in a frame with this `shift`."""
-        side = sides[self.what == "right"]
+        side = sides[_MEASURED[self.what][0]]
         is_one_spin = len(_MEASURED[self.what]) == 1
         up, down = (side.readout_error_up, side.readout_error_down) if is_one_spin else (0.0, 0.0)
+        # The shift matters only to a spin that the feedback rotates about an axis other than z.
         left, right = (
-            shift[k] if any(np.any(own.steers(k)) for own in self.then) else 0.0 for k in (0, 1)
+            shift[k] if any(np.any(step.steers(k)) for step in self.then) else 0.0 for k in (0, 1)
         )
         return self._replace(
             error_0=up if self.error_0 is None else self.error_0,
@@ -227,7 +233,9 @@ class Measurement(NamedTuple):
 
     @property
     def sides(self) -> tuple[int, ...]:
-        return tuple(sorted({*_MEASURED[self.what], *[k for own in self.then for k in own.sides]}))
+        return tuple(
+            sorted({*_MEASURED[self.what], *[k for step in self.then for k in step.sides]})
+        )
 
     @property
     def is_local(self) -> bool:
@@ -235,12 +243,12 @@ class Measurement(NamedTuple):
 
     @property
     def is_axial(self) -> bool:
-        return all(own.is_axial for own in self.then)
+        return all(step.is_axial for step in self.then)
 
     def steers(self, side: int) -> bool | Array:
         steers: bool | Array = self.what == "singlet"
-        for own in self.then:
-            steers = steers | own.steers(side)
+        for step in self.then:
+            steers = steers | step.steers(side)
         return steers
 
     def _chances(self, read: int) -> tuple[Real, Real]:
@@ -258,28 +266,29 @@ class Measurement(NamedTuple):
         return instants
 
     def transfer(self, spins: tuple[int, ...]) -> Array:
-        projections = _projections(self.what, spins)
-        followed = projections
+        """Return the Pauli transfer matrix (size, size, ...) of the class's formula."""
+        projections = _projections(self.what, spins)  # (size, size, s)
+        with_feedback = projections
         if self.then:
-            then = reduce(_composed, [own.transfer(spins) for own in self._feedback()])
-            followed = np.einsum("ijs,jk...->iks...", projections, then)
-        zero, one = (np.array(np.broadcast_arrays(*self._chances(read))) for read in (0, 1))
-        # One sum over r and s, whose weights may have other batch axes than `then` has.
-        zero, one = (
-            np.einsum("ijs...,s...->...ij", maps, chances)
-            for maps, chances in ((projections, zero), (followed, one))
-        )
-        return np.moveaxis(zero + one, (-2, -1), (0, 1))
+            feedback = reduce(_composed, [step.transfer(spins) for step in self._feedback()])
+            with_feedback = np.einsum("ijs,jk...->iks...", projections, feedback)
+        total: Any = 0.0
+        for read, maps in enumerate([projections, with_feedback]):
+            chances = np.array(np.broadcast_arrays(*self._chances(read)))  # (s, ...)
+            # The batch goes first for the sum, since the two results may have different batch axes.
+            total = total + np.einsum("ijs...,s...->...ij", maps, chances)
+        return np.moveaxis(total, (-2, -1), (0, 1))
 
     def kraus(self) -> list[Array]:
+        """Return the operators √(weights[r] · p(r | s)) F_r P_s that are not zero, each (4, 4)."""
         projectors = _PROJECTORS[self.what], np.eye(4) - _PROJECTORS[self.what]
-        zero, one = (
-            [p**0.5 * own for p, own in zip(self._chances(read), projectors, strict=True) if p]
+        if_zero, if_one = (
+            [chance**0.5 * P for chance, P in zip(self._chances(read), projectors, strict=True)]
             for read in (0, 1)
         )
-        for instant in self._feedback():
-            one = [later @ earlier for earlier in one for later in instant.kraus()]
-        return [operator for operator in zero + one if operator.any()]
+        for step in self._feedback():
+            if_one = [later @ earlier for earlier in if_one for later in step.kraus()]
+        return [operator for operator in if_zero + if_one if operator.any()]
 
 
 def _composed(first: Array, second: Array) -> Array:

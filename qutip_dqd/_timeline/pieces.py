@@ -1,14 +1,14 @@
 """The named terms that act on the spins in the dots. Every solver reads these, and nothing else.
 
-A piece is the time between two switches, such as one held sample. In its frame, spin k turns at its
-``larmor`` plus ``shift[k]``, and has the x axis at the azimuth ``phase``. There the Hamiltonian is
+A piece is the time between two switches, such as one held sample. Its frame follows spin k (0 is
+the left) at its ``larmor`` plus ``shift[k]``, and has the x axis at the azimuth ``phase``. In it
 
     H = Σ_k [(shift_k − offset_k) σz_k + Re D_k σx_k + Im D_k σy_k] / 2 + J (σ_L·σ_R − 1) / 4
     D_k = drive_k + Σ_tones drive_k · exp(i (frequency · t + angle))
-    J = exchange + Σ_ramps exchange
+    J = exchange + Σ_smooth_exchanges exchange
 
-A tone or a ramp with a `Smooth` envelope is multiplied by it. A piece that is an `Instant` takes
-no time.
+A term with a `Smooth` envelope is multiplied by it. A piece that is an `Instant` takes no time.
+Any number may be an array over the batch, whose axes come last. One index of them is a *member*.
 """
 
 import itertools
@@ -28,7 +28,7 @@ NEITHER: PerSpin = (0.0, 0.0)
 
 
 def frame_angles(shift: PerSpin, time: Real, phase: Real) -> PerSpin:
-    """Return by how much each spin turns about z on going from the rotating frame to another."""
+    """Return by how much each spin rotates about z on going from the rotating frame to another."""
     left, right = shift
     if not (nonzero(left) or nonzero(right) or nonzero(phase)):
         return NEITHER
@@ -53,7 +53,7 @@ class Tone(NamedTuple):
     drive: Drive
     frequency: Real
     smooth: Smooth | None = None
-    #: Such a tone follows the conjugate of its envelope, and turns against the frame's phase.
+    #: Such a tone follows the conjugate of its envelope, and rotates against the frame's phase.
     counter_rotating: bool = False
 
     def angle(self, phase: Real) -> Real:
@@ -112,10 +112,8 @@ class Pieces(NamedTuple):
     @property
     def smooths(self) -> list[Smooth]:
         """The envelopes that are functions."""
-        envelopes = [tone.smooth for tone in self.tones] + [
-            ramp.smooth for ramp in self.smooth_exchanges
-        ]
-        return [smooth for smooth in envelopes if smooth]
+        terms: list[Tone | SmoothExchange] = [*self.tones, *self.smooth_exchanges]
+        return [term.smooth for term in terms if term.smooth]
 
     def frame_angles(self, time: Real) -> PerSpin:
         """Return `frame_angles` of this frame at `time`."""
@@ -137,8 +135,10 @@ class Pieces(NamedTuple):
         """Return the pieces of one member of the batch."""
 
         def pick(array: Any) -> Any:
-            pairs = zip(self.batch_shape(array)[::-1], index[::-1], strict=False)
-            picked = array[(..., *[i if n > 1 else 0 for n, i in pairs][::-1])]
+            # An array may lack the first batch axes, and an axis of length 1 serves every member.
+            lengths = self.batch_shape(array)
+            positions = np.minimum(index[len(index) - len(lengths) :], np.subtract(lengths, 1))
+            picked = array[(..., *positions.astype(int))]
             return picked if picked.ndim else picked.item()
 
         return map_arrays(pick, self)._replace(ndim=0)
@@ -148,7 +148,7 @@ class Pieces(NamedTuple):
         return iter([self]) if self.length == 1 else map(self.row, range(self.length))
 
     def placed(self, start: Real, phase: Real) -> Self:
-        """Return the pieces `start` later, and with `phase` added."""
+        """Return the pieces `start` later, envelopes and instant maps too, with `phase` added."""
 
         def later(term: Any) -> Any:
             if term.smooth is None:
@@ -161,35 +161,42 @@ class Pieces(NamedTuple):
                 smooth_exchanges=tuple(map(later, self.smooth_exchanges)),
             )
         if self.instants:
-            self = self._replace(instants=tuple([delayed(own, start) for own in self.instants]))
+            self = self._replace(instants=tuple([delayed(x, start) for x in self.instants]))
         return self._replace(start=self.start + start, phase=self.phase + phase)
 
 
-def concatenate(tables: Sequence[Pieces]) -> Pieces:
-    """Join the pieces of single steps that have no tones or ramps."""
-    lengths, ndim = [table.length for table in tables], tables[0].ndim
-
-    def join(values: Sequence[Any]) -> Any:
-        if isinstance(values[0], tuple):
-            return tuple(map(join, zip(*values, strict=True)))
-        arrays = [value for value in values if isinstance(value, np.ndarray)]
-        if not arrays:
-            if len(set(values)) == 1:
-                return values[0]
-            return np.repeat(values, lengths).reshape(-1, *[1] * ndim)
-        if arrays[0].ndim <= ndim and all(value is arrays[0] for value in values):
-            return arrays[0]
-        shape = joint_shape((1,) * ndim, *map(tables[0].batch_shape, arrays))
-        is_complex = any(map(np.iscomplexobj, values))
-        out, row = np.empty((sum(lengths), *shape), complex if is_complex else float), 0
-        for value, length in zip(values, lengths, strict=True):
-            out[row : row + length], row = value, row + length
-        return out
-
-    fields = dict(zip(Pieces._fields, zip(*tables, strict=True), strict=True))
+def concatenate(parts: Sequence[Pieces]) -> Pieces:
+    """Join the pieces of several constant steps, each with at most one instant map, in one row."""
+    fields = dict(zip(Pieces._fields, zip(*parts, strict=True), strict=True))  # name: each part's
     del fields["length"], fields["ndim"], fields["instants"]
-    count = itertools.count()
-    fields["order"] = tuple([next(count) if table.instants else -1 for table in tables])
-    instants = tuple([instant for table in tables for instant in table.instants])
-    joined = {name: join(values) for name, values in fields.items()}
-    return Pieces(sum(lengths), ndim, instants=instants, **joined)
+    instant_numbers = itertools.count()
+    fields["order"] = tuple([next(instant_numbers) if part.instants else -1 for part in parts])
+    return Pieces(
+        sum(part.length for part in parts),
+        parts[0].ndim,
+        instants=tuple([instant for part in parts for instant in part.instants]),
+        **{name: _joined_field(values, parts) for name, values in fields.items()},
+    )
+
+
+def _joined_field(values: Sequence[Any], parts: Sequence[Pieces]) -> Any:
+    """Return one field for all pieces, (pieces, ...), from its value in each of the `parts`.
+
+    A value that all parts share stays as it is, with no axis for the pieces.
+    """
+    if isinstance(values[0], tuple):  # such as one value for each spin
+        return tuple([_joined_field(column, parts) for column in zip(*values, strict=True)])
+    lengths, ndim = [part.length for part in parts], parts[0].ndim
+    arrays = [value for value in values if isinstance(value, np.ndarray)]
+    if not arrays:
+        is_shared = len(set(values)) == 1
+        return values[0] if is_shared else np.repeat(values, lengths).reshape(-1, *[1] * ndim)
+    if arrays[0].ndim <= ndim and all(value is arrays[0] for value in values):
+        return arrays[0]
+
+    batch_shape = joint_shape((1,) * ndim, *map(parts[0].batch_shape, arrays))
+    dtype = complex if any(map(np.iscomplexobj, values)) else float
+    joined = np.empty((sum(lengths), *batch_shape), dtype)
+    for value, length, stop in zip(values, lengths, itertools.accumulate(lengths), strict=True):
+        joined[stop - length : stop] = value
+    return joined

@@ -1,7 +1,16 @@
-"""Resolve one step on a device: its duration, its frame, and its pieces."""
+"""Resolve one step on a device: its duration, its frame, and its pieces.
+
+A step is an instant map, or *parts* (pulses and waits) that start together. A part's envelope is a
+smooth function, or *held* samples, each constant for a while. A *piece* is the time between two
+switches of any part. Its Hamiltonian is the sum of the parts that are on.
+
+Spins are numbered k = 0 for the left and 1 for the right. Any number may be an array over the
+batch, written ``...`` in shapes. Several pieces have one more axis in front.
+"""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +22,6 @@ from .._support.arrays import (
     Real,
     Shape,
     arrays_in,
-    is_equal,
     nonzero,
     padded,
     plus,
@@ -22,89 +30,65 @@ from .._support.arrays import (
     stack,
 )
 from .._support.lazy import lazy
+from .._support.tiling import chunks
+from .frames import choose_frame
 from .instants import Measurement, restricted
-from .pieces import NEITHER, Pieces, Smooth, SmoothExchange, Tone
-from .resolved_parts import Carrier, carrier, resolve_part
+from .pieces import NEITHER, Drive, Pieces, Smooth, SmoothExchange, Tone
+from .resolved_parts import ResolvedPart, mean_larmor_shift, resolve_part
 from .schedule import PlainStep
+
+
+class _Level(NamedTuple):
+    """One part's setting in each of some pieces."""
+
+    #: 1 while the part lasts, and 0 once it has ended.
+    on: Real = 1.0
+    #: The held sample of its envelope, or 1 if it has none.
+    sample: Number = 1.0
 
 
 class ResolvedStep:
     """A step on a device, starting at time 0.
 
-    Its frame is chosen so that as much as possible stands still. A spin follows the carrier that
-    reaches it. Under exchange both follow the same one, or with no pulse the mean ``larmor``, as
-    they do where the singlet is measured. A spin that nothing acts on stays in the rotating frame.
+    Attributes
+    ----------
+    plain
+        The step's numbers, as the user gave them.
+    parts, instant
+        Its pulses and waits, or its instant map. That is None too if its spin does not evolve.
+    length
+        The number of pieces, or for several parts at most that.
+    residual_exchange
+        The device's, or 0 in a step that takes no time.
+    shift
+        By how much its frame outruns each spin's ``larmor``; see `frames`.
+    frequencies
+        How many frequencies still oscillate in that frame.
     """
 
     def __init__(
         self, sides: Sides, plain: PlainStep, rwa: bool, ndim: int, spins: tuple[int, ...]
     ) -> None:
         """Only the sides in `spins` are acted on. The batch has `ndim` axes."""
-        self.plain, self.rwa, self._sides, self._ndim = plain, rwa, sides, ndim
-        self._offset, self._spins = (sides[0].offset, sides[1].offset), spins
-        self.parts = [resolve_part(sides, part, spins) for part in plain.parts]
-        #: The device's, or 0 in a step that takes no time.
-        self.residual_exchange = sides[0].residual_exchange if self.parts else 0.0
-        #: The number of pieces, or for several parts at most that.
-        self.length = piece_count(plain)
-        #: None also where it acts only on a spin that does not evolve.
+        self.plain, self.rwa, self._sides, self._ndim, self._spins = plain, rwa, sides, ndim, spins
+        self.parts = parts = [resolve_part(sides, part, spins) for part in plain.parts]
         self.instant = plain.instant and restricted(plain.instant, spins)
+        self.length = piece_count(plain)
+        self.duration: Real = reduce(np.maximum, [part.duration for part in parts] or [0.0])
+        self.residual_exchange = sides[0].residual_exchange if parts else 0.0
+        exchanges = [self.residual_exchange, *[part.exchange for part in parts]]
+        self.has_exchange = any(map(nonzero, exchanges))
+        self.is_smooth = any(map(_smooth, parts))
 
-        # The carriers that reach each spin, each named by the first part that has it.
-        reaching: tuple[list[int], list[int]] = [], []
-        self._names: list[int] = []
-        self.duration: Real = 0.0
-        self.has_exchange, self.is_smooth = nonzero(self.residual_exchange), False
-        for part in self.parts:
-            if self._names:
-                self.duration = np.maximum(self.duration, part.duration)
-                self._names.append(self._first_with(part.carrier))
-            else:
-                self.duration, self._names = part.duration, [0]
-            self.has_exchange |= bool(nonzero(part.exchange))
-            self.is_smooth |= bool(part.envelope and part.envelope.function)
-            for k in (0, 1):
-                if nonzero(part.drive[k]):
-                    reaching[k].append(self._names[-1])
-
-        # The carrier that each spin follows, and the other frequencies that turn in that frame.
-        self._follows: list[int | None] = []
-        shift, beats = [], set()
-        for k, names in enumerate(reaching):
-            in_common = self.has_exchange or (names and not rwa)
-            frame = min(reaching[0] + reaching[1] if in_common else names, default=None)
-            if frame is not None:
-                shift.append(self._carrier(frame).detuning[k])
-            else:
-                shift.append(carrier(sides, (0, 1), 0.0).detuning[k] if self.has_exchange else 0.0)
-            self._follows.append(frame)
-            for name in names:
-                if name != frame:
-                    beats.add(("co", name, frame))
-                if not rwa:
-                    beats.add(("counter", name, frame))
-        self.shift = shift[0], shift[1]
-        #: How many frequencies turn in the frame. With none it is constant, and with one periodic.
-        self.frequencies = len(beats)
-
+        self._frame = choose_frame(sides, parts, self.has_exchange, rwa)
+        self.shift, self.frequencies = self._frame.shift, self._frame.tone_count
         if isinstance(self.instant, Measurement):
             if self.instant.what == "singlet":
-                self.shift = carrier(sides, (0, 1), 0.0).detuning
+                # The lab frame's singlet is constant only if both spins follow one frequency.
+                self.shift = mean_larmor_shift(sides)
             self.instant = self.instant.on(sides, self.shift)
-            # Feedback acts in the rotating frame, and so may turn in this one.
+            # Feedback is given in the rotating frame, and so may oscillate in this one.
             self.frequencies = int(self.instant.follows_clock)
-
-    def _carrier(self, name: int) -> Any:
-        return self.parts[name].carrier
-
-    def _first_with(self, wave: Carrier | None) -> int:
-        if wave is None:
-            return 0
-        return next(
-            index
-            for index, other in enumerate(self.parts)
-            if other.carrier and is_equal(other.carrier.detuning[0], wave.detuning[0])
-        )
 
     @property
     def is_constant(self) -> bool:
@@ -119,145 +103,162 @@ class ResolvedStep:
     @lazy
     def shape(self) -> Shape:
         """The batch axes that the step's propagator may depend on, apart from its start."""
-        decay = [(side.T1, side.T2, side.polarization) for side in self._sides]
-        terms = (
-            self.plain.phase,
-            self.shift,
-            self._offset,
-            self.residual_exchange,
-            self.instant,
-            *decay,
-        )
-        # Under the RWA the carrier itself matters only through the shift, or a second carrier.
-        parts = [b if self.frequencies else b._replace(carrier=None) for b in self.parts]
-        return shape_of(*arrays_in((*terms, *parts)))
+        device = [(side.offset, side.T1, side.T2, side.polarization) for side in self._sides]
+        step = self.plain.phase, self.shift, self.residual_exchange, self.instant
+        # Unless it makes a tone, a carrier matters only through the shift.
+        parts = [part if self.frequencies else part._replace(carrier=None) for part in self.parts]
+        return shape_of(*arrays_in((*device, *step, *parts)))
 
     def steers(self, side: int) -> bool | Array:
-        """Return, for each member, whether anything but its offset acts on a spin."""
+        """Return, for each member, whether anything acts on a spin but a rotation about z."""
         acts = self.instant.steers(side) if self.instant and side in self._spins else False
         for part in self.parts:
             acts = acts | (part.drive[side] != 0) | (part.exchange != 0)
         return acts | (self.residual_exchange != 0)
 
-    @lazy
-    def _edges(self) -> Array:
-        """The times (pieces + 1, ...) at which any of several parts changes, in order."""
-        ends = stack([part.duration for part in self.parts], self._ndim)
-        edges = [np.zeros((1, *ends.shape[1:]))]
-        for part, end in zip(self.parts, ends, strict=True):
-            held = _held(part.envelope)
-            edges.append(np.multiply.outer(held.edges[1:] if held else [1.0], end))
-        ordered = np.sort(np.concatenate(edges), axis=0)
-        apart = np.diff(ordered, axis=0).reshape(len(ordered) - 1, -1).any(axis=1)
-        return ordered[np.append(True, apart)] if apart.any() else ordered[:2]
-
-    def pieces(self, most: int | None = None) -> Iterator[Pieces]:
-        """Yield the pieces, at most `most` at a time."""
+    def pieces(self, max_pieces: int | None = None) -> Iterator[Pieces]:
+        """Yield the step's pieces in order, at most `max_pieces` at a time."""
         parts = self.parts
         if not parts or (len(parts) == 1 and not _held(parts[0].envelope)):
-            yield self._terms(1, 0.0, self.duration, [(1.0, 1.0)] * len(parts))
+            yield self._add_up(1, 0.0, self.duration, [_Level()] * len(parts))
             return
-        length = len(self._edges) - 1 if len(parts) > 1 else self.length
-        for first in range(0, length, most or length):
-            stop = min(first + (most or length), length)
-            pieces = self._terms(stop - first, *self._cut(first, stop))
+        length = len(self._switching_times) - 1 if len(parts) > 1 else self.length
+        for rows in chunks(length, max_pieces or length):
+            pieces = self._add_up(rows.stop - rows.start, *self._levels(rows))
             yield pieces.row(0) if pieces.length == 1 else pieces
 
     def nudged(self, nudges: Sequence[tuple[int, complex]]) -> Iterator[Pieces]:
-        """Yield all pieces, and again for each of `nudges`: a part, and what its samples gain."""
-        start, duration, heights = self._cut(0, self.length)
-        for part, nudge in [(0, 0.0), *nudges]:
-            (gate, sample), own = heights[part], list(heights)
-            own[part] = gate, sample + nudge
-            pieces = self._terms(len(start), start, duration, own)
+        """Yield all pieces at once, and then again for each of the `nudges`.
+
+        A nudge is the index of a part, and an amount that is added to each of its held samples.
+        """
+        start, duration, levels = self._levels(slice(0, self.length))
+        for index, amount in [(0, 0.0), *nudges]:
+            changed = list(levels)
+            changed[index] = _Level(levels[index].on, levels[index].sample + amount)
+            pieces = self._add_up(len(start), start, duration, changed)
             yield pieces.row(0) if pieces.length == 1 else pieces
 
-    def _cut(self, first: int, stop: int) -> tuple[Array, Array, list[tuple[Real, Number]]]:
-        """Return some pieces' starts and durations, and for each part its gate and its sample."""
-        column = (-1, *padded((), self._ndim))
+    @lazy
+    def _switching_times(self) -> Array:
+        """The times (pieces + 1, ...) from 0 on at which any of several parts changes, in order."""
+        ends = stack([part.duration for part in self.parts], self._ndim)  # (parts, ...)
+        times = [np.zeros((1, *ends.shape[1:]))]
+        for part, end in zip(self.parts, ends, strict=True):
+            held = _held(part.envelope)
+            fractions = held.edges[1:] if held else [1.0]  # of the part's duration
+            times.append(np.multiply.outer(fractions, end))
+        ordered = np.sort(np.concatenate(times), axis=0)
+        # Drop the pieces that take no time in any member, but keep at least one.
+        takes_time = np.diff(ordered, axis=0).reshape(len(ordered) - 1, -1).any(axis=1)
+        return ordered[np.append(True, takes_time)] if takes_time.any() else ordered[:2]
+
+    def _levels(self, rows: slice) -> tuple[Array, Array, list[_Level]]:
+        """Return the starts and durations (pieces, ...) of some pieces, and each part's levels."""
+        with_last_edge = slice(rows.start, rows.stop + 1)
         if len(self.parts) == 1 and (held := self.parts[0].envelope):
-            edges = held.edges[first : stop + 1].reshape(column)
-            durations = np.diff(edges, axis=0) * self.duration
+            column = (-1, *padded((), self._ndim))  # the shape (pieces, 1, …, 1)
+            fractions = held.edges[with_last_edge].reshape(column)  # of the step's duration
+            level = _Level(sample=held.values[rows].reshape(column))
             return (
-                edges[:-1] * self.duration,
-                durations,
-                [(1.0, held.values[first:stop].reshape(column))],
+                fractions[:-1] * self.duration,
+                np.diff(fractions, axis=0) * self.duration,
+                [level],
             )
 
-        edges = self._edges[first : stop + 1]
+        edges = self._switching_times[with_last_edge]
         middles = (edges[:-1] + edges[1:]) / 2
-        heights: list[tuple[Real, Number]] = []
+        levels = []
         for part in self.parts:
-            sample: Number = 1.0
+            level = _Level(on=(middles < part.duration) * 1.0)
             if held := _held(part.envelope):
-                fractions = np.minimum(middles, part.duration) / np.maximum(part.duration, 1e-300)
-                sample = held.values[np.searchsorted(held.edges[1:-1], fractions)]
-            heights.append(((middles < part.duration) * 1.0, sample))
-        return edges[:-1], np.diff(edges, axis=0), heights
+                nonzero_duration = part.duration + (part.duration == 0)
+                fractions = np.minimum(middles, part.duration) / nonzero_duration
+                sample_index = np.searchsorted(held.edges[1:-1], fractions)
+                level = level._replace(sample=held.values[sample_index])
+            levels.append(level)
+        return edges[:-1], np.diff(edges, axis=0), levels
 
-    def _terms(
-        self, length: int, start: Real, duration: Real, heights: list[tuple[Real, Number]]
-    ) -> Pieces:
-        """Add up the parts. Each is on where its gate is 1, and held at its sample."""
-        still: list[Number] = [0.0, 0.0]
-        exchange, offset = self.residual_exchange, list(self._offset)
-        tones: dict[Any, Tone] = {}
-        smooth_exchanges = []
-        for index, (part, (gate, sample)) in enumerate(zip(self.parts, heights, strict=True)):
-            smooth = None
-            if part.envelope and part.envelope.function:
-                smooth = Smooth(part.envelope, 0.0, part.duration)
+    def _add_up(self, length: int, start: Real, duration: Real, levels: list[_Level]) -> Pieces:
+        """Return `length` pieces whose terms are the device's, plus each part's at its level."""
+        offset = [side.offset for side in self._sides]
+        exchange, smooth_exchanges = self.residual_exchange, []
+        for part, (on, sample) in zip(self.parts, levels, strict=True):
             for k in (0, 1):
                 if nonzero(part.offset[k]):
-                    offset[k] = offset[k] + gate * part.offset[k]
-            if nonzero(part.exchange):
-                if part.carrier is None and smooth:
-                    smooth_exchanges.append(SmoothExchange(gate * part.exchange, smooth))
-                else:
-                    exchange = exchange + gate * part.exchange * (
-                        1.0 if part.carrier else sample.real
-                    )
+                    offset[k] = offset[k] + on * part.offset[k]
+            if not nonzero(part.exchange):
+                continue
+            if part.carrier:  # A pulse's envelope shapes only its drive.
+                exchange = exchange + on * part.exchange
+            elif smooth := _smooth(part):
+                smooth_exchanges.append(SmoothExchange(on * part.exchange, smooth))
+            else:
+                exchange = exchange + on * part.exchange * sample.real
 
-            for k, frame in enumerate(self._follows):
-                if part.carrier is None or frame is None or not nonzero(part.drive[k]):
-                    continue
-                drive, name = scaled(gate * sample, part.drive[k]), self._names[index]
-                # Drives that turn alike are one tone, unless an envelope sets one apart.
-                key = name, frame, index if smooth else None
-                if name == frame and not smooth:
-                    still[k] = plus(still[k], drive)
-                else:
-                    beat = self.shift[k] - part.carrier.detuning[k] if name != frame else 0.0
-                    _add(tones, ("co", key), k, Tone(NEITHER, beat, smooth), drive)
-                if not self.rwa:
-                    twice = self._carrier(frame).frequency + part.carrier.frequency
-                    tone = Tone(NEITHER, twice, smooth, counter_rotating=True)
-                    _add(tones, ("counter", key), k, tone, drive.conjugate())
+        drive, tones = self._drives(levels)
         return Pieces(
             length,
             self._ndim,
             start,
             duration,
-            self.shift,
-            self.plain.phase,
-            (offset[0], offset[1]),
-            (still[0], still[1]),
-            exchange,
-            tones=tuple(tones.values()),
+            shift=self.shift,
+            phase=self.plain.phase,
+            offset=(offset[0], offset[1]),
+            drive=drive,
+            exchange=exchange,
+            tones=tones,
             smooth_exchanges=tuple(smooth_exchanges),
             instants=(self.instant,) if self.instant else (),
             order=0 if self.instant else -1,
         )
 
+    def _drives(self, levels: list[_Level]) -> tuple[Drive, tuple[Tone, ...]]:
+        """Return the drive at each spin that is constant in the frame, and the tones that are not.
 
-def _add(tones: dict[Any, Tone], key: Any, side: int, empty: Tone, drive: Number) -> None:
-    tone = tones.get(key, empty)
+        A linear drive D cos ωt has a co-rotating half D, and a counter-rotating half D*. In a frame
+        at the frequency Ω they oscillate at Ω − ω and at Ω + ω. The RWA drops the second.
+        """
+        constant: list[Number] = [0.0, 0.0]
+        tones: dict[Any, Tone] = {}
+        for index, (part, (on, sample)) in enumerate(zip(self.parts, levels, strict=True)):
+            carrier, smooth = self._frame.carrier_of[index], _smooth(part)
+            for k, followed in enumerate(self._frame.followed):
+                if part.carrier is None or followed is None or not nonzero(part.drive[k]):
+                    continue
+                drive = scaled(on * sample, part.drive[k])
+                # Drives at one frequency share a tone, unless a smooth envelope sets one apart.
+                key = carrier, followed, index if smooth else None
+                if carrier == followed and not smooth:
+                    constant[k] = plus(constant[k], drive)
+                else:
+                    beat = 0.0 if carrier == followed else self.shift[k] - part.carrier.detuning[k]
+                    tone = tones.get(("co", key), Tone(NEITHER, beat, smooth))
+                    tones["co", key] = _with_drive_added(tone, k, drive)
+                if not self.rwa:
+                    frame_carrier: Any = self.parts[followed].carrier
+                    total = frame_carrier.frequency + part.carrier.frequency
+                    empty = Tone(NEITHER, total, smooth, counter_rotating=True)
+                    tone = tones.get(("counter", key), empty)
+                    tones["counter", key] = _with_drive_added(tone, k, drive.conjugate())
+        return (constant[0], constant[1]), tuple(tones.values())
+
+
+def _with_drive_added(tone: Tone, k: int, drive: Number) -> Tone:
     left, right = tone.drive
-    tones[key] = tone._replace(drive=(left, right + drive) if side else (left + drive, right))
+    return tone._replace(drive=(left, right + drive) if k else (left + drive, right))
 
 
 def _held(envelope: Envelope | None) -> Envelope | None:
+    """Return the envelope if it consists of held samples."""
     return None if envelope is None or envelope.function else envelope
+
+
+def _smooth(part: ResolvedPart) -> Smooth | None:
+    """Return a part's envelope, with the time that it spans, if it is a function."""
+    if part.envelope and part.envelope.function:
+        return Smooth(part.envelope, 0.0, part.duration)
+    return None
 
 
 def piece_count(plain: PlainStep) -> int:

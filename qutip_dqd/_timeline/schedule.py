@@ -1,4 +1,8 @@
-"""Users' steps as plain numbers, with each distinct step held once however often it recurs."""
+"""Users' steps as plain numbers, with each distinct step held once however often it recurs.
+
+Steps that differ only in their *phase*, the azimuth of a pulse's or a rotation's axis, count as the
+same, since that is only a rotation of the frame about z. Sides are 0 (left) and 1 (right).
+"""
 
 import math
 from collections import Counter
@@ -16,12 +20,14 @@ from .._support.arrays import Real, Shape
 from .._support.lazy import lazy
 from .instants import Channel, Instant, Measurement, Preparation, RotationMap, in_rotated_frame
 
+# The phase of a rotation about a named axis. One about z needs none.
 _AZIMUTHS = {"x": 0.0, "y": math.pi / 2, "z": 0.0}
 
 
 class Part(NamedTuple):
     """The numbers of a `Pulse`, or of a `Wait`, which drives no side."""
 
+    #: The sides that it drives.
     driven: tuple[int, ...]
     angle: Real | None
     duration: Real | None
@@ -74,15 +80,18 @@ class Schedule:
 
 
 def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:
-    """Return the schedule of checked steps, and the shapes of their arrays by name."""
+    """Return the schedule of checked steps, and the shapes of their arrays by name.
+
+    A long train mostly repeats a few objects, so each object is read only once.
+    """
     identities = list(map(id, steps))
     # Read backwards, so that each object keeps the index of its first use.
     first_use = dict(zip(reversed(identities), range(len(steps) - 1, -1, -1), strict=True))
 
     distinct: list[PlainStep] = []
-    known: dict[PlainStep, int] = {}
+    known: dict[PlainStep, int] = {}  # the index in `distinct` of each step that has no arrays
     shapes: dict[str, Shape] = {}
-    number_of, phase_of = {}, {}
+    number_of, phase_of = {}, {}  # for each object: its index in `distinct`, and its phase
     for index in sorted(first_use.values()):
         plain, phase_of[identities[index]] = _read(steps[index])
         try:
@@ -90,7 +99,9 @@ def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:
         except TypeError:
             # It holds arrays, which have no hash. Such a step recurs only as the same object.
             number = len(distinct)
-            shapes |= {f"steps[{index}].{name}": s for name, s in steps[index]._shapes.items()}
+            shapes |= {
+                f"steps[{index}].{name}": shape for name, shape in steps[index]._shapes.items()
+            }
         if number == len(distinct):
             distinct.append(plain)
         number_of[identities[index]] = number
@@ -100,7 +111,7 @@ def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:
 
 
 def _read(step: TimedStep) -> tuple[PlainStep, float]:
-    """Return a step up to its phase, and that phase."""
+    """Return a step without its phase, and that phase. One that is an array stays in the step."""
     if isinstance(step, Simultaneous):
         parts = [_part(part, getattr(part, "phase", 0.0)) for part in step.steps]
         return PlainStep(tuple(parts)), 0.0
@@ -118,14 +129,14 @@ def _instant(step: InstantStep) -> tuple[Instant, Real]:
     """Return a step's map, and the phase of the frame in which that holds."""
     if isinstance(step, Rotation):
         name = step.axis if isinstance(step.axis, str) else None
-        turn = RotationMap(TARGETS[step.target], cast("Real", step.angle), about_z=name == "z")
-        return turn, cast("Real", step.axis) if name is None else _AZIMUTHS[name]
+        rotation = RotationMap(TARGETS[step.target], cast("Real", step.angle), about_z=name == "z")
+        return rotation, cast("Real", step.axis) if name is None else _AZIMUTHS[name]
     if isinstance(step, Reset):
         return Preparation(TARGETS[step.target], "ud".index(step.state)), 0.0
     if isinstance(step, Operation):
         return Channel(step), 0.0
     assert isinstance(step, Measure)
-    then: list[Instant] = []
+    then: list[Instant] = []  # the steps that follow a result of 1, each at its own phase
     for instant, phase in map(_instant, step._feedback):
         then += in_rotated_frame([instant], instant.sides, phase)
     errors = cast("Real | None", step.error_0), cast("Real | None", step.error_1)
@@ -133,6 +144,7 @@ def _instant(step: InstantStep) -> tuple[Instant, Real]:
 
 
 def _part(step: Pulse | Wait, phase: Real) -> Part:
+    """Return the numbers of a pulse at this `phase`, or of a wait."""
     duration, exchange = cast("Real", step.duration), cast("Real", step.exchange)
     if isinstance(step, Wait):
         return Part((), None, duration, exchange, both(step.offset), step._measured_envelope())

@@ -1,4 +1,8 @@
-"""The one timeline that every solver reads: the steps on a device, as pieces of named terms."""
+"""The one timeline that every solver reads: the steps on a device, as pieces of named terms.
+
+A *piece* is the time between two switches, and `Pieces` holds several as the rows of arrays. A step
+that recurs is resolved only once, as one of the *distinct* steps, which all start at time 0.
+"""
 
 import math
 from collections import deque
@@ -9,7 +13,7 @@ import numpy as np
 
 from .._experiment.sides import Sides
 from .._support import progress
-from .._support.arrays import Real, Shape, padded, stack
+from .._support.arrays import Array, Real, Shape, padded, stack
 from .._support.lazy import lazy
 from .pieces import Pieces, concatenate
 from .resolved_steps import ResolvedStep
@@ -17,9 +21,13 @@ from .schedule import PlainStep, Schedule
 
 # Resolved steps are kept while their number times the members is below this: some tens of MB.
 _MAX_KEPT = 2**20
+# This many are kept for any batch, since they are no larger than the user's own arrays.
+_ALWAYS_KEPT = 4
+# An instant map, a 16 × 16 matrix, takes about as much memory as this many pieces.
+_PIECES_IN_A_MAP = 16
 
 
-class _Unkept:
+class _ResolvedOnDemand:
     """Steps that are resolved anew at each use, as all of them together would fill memory."""
 
     def __init__(
@@ -45,13 +53,17 @@ class Timeline:
     def __init__(
         self, sides: Sides, schedule: Schedule, rwa: bool, members: Shape, spins: tuple[int, ...]
     ) -> None:
+        """`members` is the batch shape. Only the `spins` evolve: 0 is the left, and 1 the right."""
+
         def resolve(plain: PlainStep) -> ResolvedStep:
             return ResolvedStep(sides, plain, rwa, len(members), spins)
 
-        distinct = schedule.distinct
-        fits = len(distinct) * math.prod(members) <= _MAX_KEPT or len(distinct) <= 4
-        self.distinct = list(map(resolve, distinct)) if fits else _Unkept(resolve, distinct)
-        self.order, self.phases, self.ndim = schedule.order, schedule.phases, len(members)
+        plains = schedule.distinct
+        fits = len(plains) * math.prod(members) <= _MAX_KEPT or len(plains) <= _ALWAYS_KEPT
+        self.distinct = list(map(resolve, plains)) if fits else _ResolvedOnDemand(resolve, plains)
+        self.order, self.phases = schedule.order, schedule.phases
+        #: The number of batch axes.
+        self.ndim = len(members)
         self.steps = range(len(self.order))
 
     def starts(self, steps: range, start: Real) -> Iterator[Real]:
@@ -65,7 +77,7 @@ class Timeline:
 
     @lazy
     def end(self) -> Real:
-        """t_ESR."""
+        """The time at which the last step stops, the paper's t_ESR."""
         return self.stop(self.steps, 0.0)
 
     def __iter__(self) -> Iterator[tuple[ResolvedStep, Real, float]]:
@@ -82,37 +94,51 @@ class Timeline:
             for pieces in step.pieces():
                 yield from pieces.placed(start, phase).rows()
 
-    def tables(self, steps: range, start: Real, most: int) -> Iterator[Pieces]:
-        """Yield the pieces of `steps`, `most` at a time. Constant steps are joined in one table."""
+    def tables(self, steps: range, start: Real, max_pieces: int) -> Iterator[Pieces]:
+        """Yield the pieces of `steps` in order, at most `max_pieces` at a time.
+
+        Neighbouring steps are joined while they fit. One that varies in time comes alone.
+        """
+
+        def size(step: ResolvedStep) -> int:
+            if not step.is_constant:
+                return max_pieces + 1  # so that it fits beside no other
+            return _PIECES_IN_A_MAP if step.instant else step.length
+
         order = np.array(self.order[steps.start : steps.stop], int)
-        distinct, own = np.unique(order, return_inverse=True)
-        resolved = map(self.distinct.__getitem__, distinct.tolist())
-        # An instant map takes as much memory as 16 pieces do.
-        sizes = np.array(
-            [(16 if s.instant else s.length) if s.is_constant else most + 1 for s in resolved], int
-        )
-        before = np.append(0, np.cumsum(sizes[own]))
-        starts, first = self.starts(steps, start), 0
+        numbers, which = np.unique(order, return_inverse=True)  # order = numbers[which]
+        sizes = np.array([size(self.distinct[number]) for number in numbers.tolist()], int)[which]
+        size_before = np.append(0, np.cumsum(sizes))  # (steps + 1,)
+
+        all_starts, first = self.starts(steps, start), 0
         while first < len(order):
-            stop = max(int(np.searchsorted(before, before[first] + most, "right")) - 1, first + 1)
-            begins = list(islice(starts, stop - first))
+            last_fit = (
+                int(np.searchsorted(size_before, size_before[first] + max_pieces, "right")) - 1
+            )
+            stop = max(last_fit, first + 1)
+            starts = list(islice(all_starts, stop - first))
             phases = self.phases[steps.start + first : steps.start + stop]
-            if len(begins) > 1:
-                yield self._joined(order[first:stop], begins, phases)
+            if len(starts) > 1:
+                yield self._joined(order[first:stop], starts, phases)
             else:
-                for pieces in self.distinct[order[first]].pieces(most):
-                    yield pieces.placed(begins[0], phases[0])
+                for pieces in self.distinct[order[first]].pieces(max_pieces):
+                    yield pieces.placed(starts[0], phases[0])
             first = stop
 
-    def _joined(self, order: np.ndarray, starts: list[Real], phases: list[float]) -> Pieces:
-        """Return the pieces of several steps, picked from those of the few distinct ones."""
-        distinct, own = np.unique(order, return_inverse=True)
-        tables = [next(self.distinct[number].pieces()) for number in distinct]
-        lengths = np.array([table.length for table in tables])
-        first_of_own = np.cumsum(lengths) - lengths
+    def _joined(self, order: Array, starts: list[Real], phases: list[float]) -> Pieces:
+        """Return the pieces of the constant steps ``distinct[order]``, at their `starts`.
 
-        step = np.repeat(np.arange(len(order)), lengths[own])
+        They are picked by index from a pool that holds the pieces of each distinct step once.
+        """
+        numbers, which = np.unique(order, return_inverse=True)  # order = numbers[which]
+        pool = [next(self.distinct[number].pieces()) for number in numbers]
+        lengths = np.array([pieces.length for pieces in pool])
+        first_in_pool = (np.cumsum(lengths) - lengths)[which]  # (steps,)
+
+        # For each piece of the result: its step, and its position in that step.
+        step = np.repeat(np.arange(len(order)), lengths[which])
         within_step = np.arange(len(step)) - np.searchsorted(step, step)
-        pieces = concatenate(tables).take(first_of_own[own][step] + within_step)
+        pieces = concatenate(pool).take(first_in_pool[step] + within_step)
+        start = stack(starts, self.ndim)[step]  # (pieces, ...)
         phase = np.array(phases)[step].reshape(-1, *padded((), self.ndim)) if any(phases) else 0.0
-        return pieces.placed(stack(starts, self.ndim)[step], phase)
+        return pieces.placed(start, phase)

@@ -12,6 +12,11 @@ from .._support import checks, resources
 from .._support.arrays import Array, Real
 from .experiment import prepare
 
+# After so many lifetimes, 0.4% of the electrons are left, and so less than 1% of the pairs.
+_LIFETIMES = 5.5
+# While the grid is made, each of its times is held about four times over.
+_BYTES_A_POINT = 32
+
 
 def esr_time(device: Device, steps: Steps) -> Real:
     """Return t_ESR, the time at which the last timed step ends.
@@ -31,12 +36,15 @@ def esr_time(device: Device, steps: Steps) -> Real:
 
 
 def _milestones(side: Any) -> list[float]:
-    """Return when an electron has all but left its dot, its channel and both, and its gate."""
-    in_dot, in_channel = (
-        5.5 / rate if rate else 0.0 for rate in (side.tunnel_rate, side.exit_rate)
-    )
-    gate = side.travel_time
-    return [in_dot, gate, gate + in_channel, gate + in_channel + in_dot]
+    """Return the times after the release at which one side's transport changes its pace.
+
+    They are when its dot is all but empty, when its exit opens, when its channel is all but empty,
+    and when the last electrons have come through both.
+    """
+    in_dot = _LIFETIMES / side.tunnel_rate if side.tunnel_rate else 0.0
+    in_channel = _LIFETIMES / side.exit_rate if side.exit_rate else 0.0
+    opens = side.travel_time
+    return [in_dot, opens, opens + in_channel, opens + in_channel + in_dot]
 
 
 def time_grid(
@@ -75,6 +83,6 @@ def time_grid(
     if until is not None:
         until = checks.scalar("until", until, checks.NON_NEGATIVE)
         edges = [edge for edge in edges if edge < until] + [until]
-    knots = np.unique(edges)
-    resources.require_memory("points", (len(knots), points), 32)
+    knots = np.unique(edges)  # Each interval between two of these is divided evenly.
+    resources.require_memory("points", (len(knots), points), _BYTES_A_POINT)
     return np.unique(np.append(np.linspace(knots[:-1], knots[1:], points, endpoint=False), knots))
