@@ -346,6 +346,10 @@ class _Fitter:
             starts = _points(lows, highs, [0.17, 0.53, 0.79])[may_be_noisy]  # any three fractions
             spans = 1e-5 * (highs - lows)[may_be_noisy, None]
             noise = scatter(self._sample, starts, spans)
+            # Single precision may keep one value throughout so short a span. Its digits show it.
+            values = at_nodes[may_be_noisy]
+            is_single = (values == values.astype(np.complex64)).all(axis=1)
+            noise = np.maximum(noise, is_single * 2.0**-26 * np.abs(values).max(axis=1))
             rounding[may_be_noisy] += 2 * np.minimum(noise, MAX_ROUNDING * self._scale)
         return rounding
 

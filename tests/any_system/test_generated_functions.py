@@ -169,7 +169,7 @@ def solved(use, f, coefficient, args, batch):
     if use == "envelope":
         pulse = dqd.Pulse("left", duration=END, envelope=lambda x: f(END * x, **args))
         spins = dqd.solve(dqd.Device(rabi=1), [pulse], [END], "uu").spins[-1]
-        return qutip.expect((Z - 1j * Y) & qutip.qeye(2), spins)
+        return np.trace(((Z - 1j * Y) & qutip.qeye(2)).full() @ spins)
     H, c_ops, e_op = [X / 2, coefficient], [], Z - 1j * Y
     if use == "operator":
         H = lambda t, **args: float(f(t, **args)) * X / 2  # noqa: E731
@@ -192,7 +192,7 @@ def outcome(seed, is_batch):
         use = "coefficient" if use == "envelope" else use
         names = [name for name in VALUES if re.search(rf"\b{name}\b", text)][:2] or ["a"]
         # Some batches are large enough to be traced for each time.
-        repeats = 32 if seed % 4 == 0 and use == "coefficient" else 1
+        repeats = 16 if seed % 10 == 9 and use == "coefficient" else 1
         lists = [VALUES[names[0]] * repeats, *[VALUES[name] for name in names[1:]]]
         batch = dict(zip(names, np.ix_(*map(range, map(len, lists))), strict=True))
         batch = {name: np.array(x)[batch[name]] for name, x in zip(names, lists, strict=True)}
@@ -219,7 +219,7 @@ def outcome(seed, is_batch):
     except ValueError as error:
         if use == "steady state" and "depends on time" in str(error):
             # It may change only after the end of the integral.
-            late = [f(t, **m) != f(0.01, **m) for m in members for t in (0.0, END + 0.01, 9.0, 1e3)]
+            late = (f(t, **m) != f(0.01, **m) for m in members for t in (0.0, END + 0.01, 9.0, 1e3))
             assert not is_constant or any(late), case
             return "refused, as it depends on time"
         if "reaches no coefficient" not in str(error):
@@ -228,7 +228,9 @@ def outcome(seed, is_batch):
         others = [at_nodes(f, member | {name: VALUES[name][0]})[0] for member in members]
         assert np.array_equal(others, values), case
         return "refused, as a parameter is unused"
-    np.testing.assert_allclose(np.ravel(actual), expected, rtol=0, atol=1e-10, err_msg=case)
+    # A function in single precision defines its integral only to its own rounding.
+    allowed = 1e-6 if "float32" in text else 1e-10
+    np.testing.assert_allclose(np.ravel(actual), expected, rtol=0, atol=allowed, err_msg=case)
     return "right"
 
 

@@ -35,6 +35,9 @@ from .signals import Signal
 _STATE_TOLERANCE = 1e-12
 #: The most times that a piece is fitted, each with the samples that the last fit has missed.
 _MAX_FITS = 16
+#: Beyond `limits.RADIANS`, only signals that are constant between their jumps can be solved. A fit
+#: then ends after so many panels, so that the refusal does not have to wait for it.
+_PANELS_IF_STIFF = 2**16
 #: A signal that is not proved constant must keep its value to this share.
 _CONSTANT_TOLERANCE = 1e-14
 #: After the run, a period need only be right to this share, and is checked over so many periods.
@@ -119,9 +122,12 @@ class _Piece:
         self._check_times = times[len(fitted_times) :] if stride == 1 else times
         self._witness_values = self._sample(self._witness_times)
 
+        rates, fastest = self._rates(equation)
         #: (columns,). The small number keeps the tolerance finite if a column multiplies nothing.
-        self._sensitivity = self._rates(equation) * self._duration + 1e-100
+        self._sensitivity = rates * self._duration + 1e-100
         self._tolerance = _STATE_TOLERANCE / self._sensitivity
+        #: The largest constant entry of the operators, times the time that is fitted.
+        self._radians = fastest * (self._times.fit_stop - hint.start)
 
     def _sample(self, times: Array) -> Array:
         """Return the values (times, columns). They are real if they can be."""
@@ -133,8 +139,11 @@ class _Piece:
         values = np.concatenate([part.reshape(len(times), -1) for part in parts], axis=1)
         return values.real if values.dtype == complex and not values.imag.any() else values
 
-    def _rates(self, equation: Equation) -> Array:
-        """Return the rate of change of the state (columns,) that a unit of each column brings."""
+    def _rates(self, equation: Equation) -> tuple[Array, float]:
+        """Return the rates of change of the state that a unit of each column brings (columns,).
+
+        Also return the largest constant entry of the Hamiltonian.
+        """
         # Each entry of the operators is multiplied by one number. Number 0 is the constant 1, and
         # the others are those of all the equation's signals in turn.
         entries, number_of_entry = equation.weighted
@@ -158,11 +167,22 @@ class _Piece:
         root_rate += self._duration**-0.5
         rates = np.zeros(len(peaks))
         np.maximum.at(rates, number_of_entry, 2 * sizes * np.where(is_collapse, root_rate, 1))
-        return rates[number_of_column]
+        fastest = sizes[(number_of_entry == 0) & ~is_collapse].max(initial=0.0)
+        return rates[number_of_column], float(fastest)
 
     def fit(self, max_panels: int) -> tuple[Array, dict[Signal, SignalFit]]:
         """Return what `fit_signals` does."""
-        fitted = self._fit_all_samples(max_panels)
+        is_stiff = self._radians > limits.RADIANS and max_panels > _PANELS_IF_STIFF
+        try:
+            fitted = self._fit_all_samples(_PANELS_IF_STIFF if is_stiff else max_panels)
+        except fit.TooRough:
+            if not is_stiff:
+                raise
+            raise ValueError(
+                f"The fastest rate times the {'period' if self._period else 'time'} is at least "
+                f"{self._radians:.2g}, over the limit of {limits.RADIANS:,} for operators that vary "
+                "as quickly as these. Give the shortest period, or use qutip.mesolve"
+            ) from None
 
         # Stage 3.
         in_panels = fitted.edges[:-1] + GOLDEN * (fitted.edges[1:] - fitted.edges[:-1])
