@@ -1,4 +1,7 @@
-"""The probability of one event, such as reading the left spin as ↓."""
+"""The probability of one event, such as reading the left spin as ↓.
+
+t_ESR is the time at which the last timed step ends. In shapes, ``...`` is the batch.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ from .._experiment.steps import Steps
 from .._solving.method import Method
 from .._solving.solver import choose
 from .._support import checks, messages, progress, resources
-from .._support.arrays import Array, Real, Tile, is_equal, plain
+from .._support.arrays import Array, Real, is_equal, plain
 from .._timeline.experiment import Experiment, prepare
 
 _ONE_SPIN = {"u": [1.0, 0], "d": [0.0, 1], "*": [1.0, 1]}
@@ -79,6 +82,7 @@ def probability(
     else:
         spelled = event.translate(basis.LETTERS) if isinstance(event, str) else event
         label = checks.choice("event, unless it is a ket,", spelled, [*_READINGS, *_BELL_STATES])
+        # A reading has a weight (2, 2) for each outcome, and a state has a projector (4, 4).
         operator = _READINGS[label] if label in _READINGS else basis.SPIN_PROJECTORS[label]
     experiment = prepare(
         device, steps, state, rwa=rwa, frame="rotating" if frame is None else frame
@@ -89,7 +93,7 @@ def probability(
     may_mislead = frame is None and label in ("singlet", "triplet") and is_unequal
 
     with progress.watched("probability", progress_bar):
-        chosen = choose(experiment, method, coherences=label not in _READINGS)
+        chosen = choose(experiment, method, coherences=label not in _READINGS)  # the solver
         if label in _READINGS:
             chosen.reading(out, operator)
         elif frame == "lab" or may_mislead:
@@ -111,18 +115,18 @@ def _is_list_of_numbers(event: Any) -> bool:
     return isinstance(event, list | tuple) and not any(isinstance(item, str) for item in event)
 
 
-def _in_both_frames(chosen: Method, operator: Array) -> tuple[Array, Array]:
-    """Return the mean of `operator` at t_ESR, in the rotating frame and in the lab frame."""
-    weights = pauli.from_matrix(operator) / 4
-    rotating, lab = np.empty(chosen.experiment.shape), np.empty(chosen.experiment.shape)
+def _in_both_frames(chosen: Method, operator: Array) -> Array:
+    """Return (2, ...): the mean of `operator` (4, 4) at t_ESR, rotating frame first, then lab."""
+    weights = pauli.from_matrix(operator) / 4  # tr(Aρ) = Σ weights[a, b] · ⟨σa ⊗ σb⟩
 
-    def write(members: Experiment, tile: Tile) -> None:
-        state = chosen._mean(chosen._final, members)
+    def means(members: Experiment, state: Array) -> Array:
+        """Return (..., 2), from the Pauli components (4, 4, ...) in the rotating frame."""
         left, right = (cast("Real", side.larmor) for side in members.sides)
-        # The difference is taken first, since the common angle may be too large to keep it.
-        common = np.remainder(-left * members.end, math.tau)
-        in_lab = pauli.rotate(state, common, common + (left - right) * members.end)
-        rotating[tile], lab[tile] = np.tensordot(weights, state), np.tensordot(weights, in_lab)
+        # The difference is taken first, since the left angle may be too large to keep it.
+        left_angle = np.remainder(-left * members.end, math.tau)
+        in_lab = pauli.rotate(state, left_angle, left_angle + (left - right) * members.end)
+        both = np.broadcast_arrays(np.tensordot(weights, state), np.tensordot(weights, in_lab))
+        return np.stack(both, axis=-1)
 
-    chosen._fill(lab, write, 64)
-    return rotating, lab
+    out = np.empty((*chosen.experiment.shape, 2))
+    return np.moveaxis(chosen.of_final_state(out, means), -1, 0)

@@ -108,7 +108,7 @@ def _under_noise(
     member = compiled.with_engine(member, shots * len(traces.slices), repeatable=True)
 
     def propagate(pieces: Pieces, state: Array) -> Array:
-        return chosen._propagate(member, pieces, state[:, :, 0, 0])[:, :, None, None]
+        return chosen.propagate(member, pieces, state[:, :, 0, 0])[:, :, None, None]
 
     # Each round reads on from where the last one stopped.
     return propagate, repeat(
@@ -171,7 +171,7 @@ def log_likelihoods(experiment: Experiment, results: Array, method: str | None) 
     """Return ln P (members, records) of the `results` (records, M), for a tile without noise."""
     members = replace(experiment, shape=(*experiment.shape[:2], 1))
     # Not on the kernel, which takes tones only to the 1e-7 that runs of noise need.
-    propagate = partial(choose(members, method, coherences=True)._propagate, members)
+    propagate = partial(choose(members, method, coherences=True).propagate, members)
     rounds = _rounds(members, len(results))
     state, scale = _follow(propagate, rounds, experiment, lambda number, *_: results[:, number])
     with np.errstate(divide="ignore"):
@@ -198,6 +198,6 @@ def draw(
         propagate, rounds = _under_noise(experiment, method, runs.traces)
     else:
         chosen = choose(runs.experiment, method, coherences=True)
-        propagate = partial(chosen._propagate, chosen.experiment)
+        propagate = partial(chosen.propagate, chosen.experiment)
         rounds = _rounds(runs.experiment, sharing=shape[1] // len(runs.weights))
     return results, _follow(propagate, rounds, experiment, select)[0]

@@ -27,7 +27,10 @@ RUNS = {
     "mesolve_rwa": ("mesolve", True),
     "mesolve_full": ("mesolve", False),
 }
+#: The fast path that each ``mesolve`` run checks.
 _FAST_TWIN = {"mesolve_rwa": "analytic", "mesolve_full": "floquet"}
+# A run that should take longer than this gets a progress bar.
+_BAR_SECONDS = 10
 
 
 def trace_distance(first: Array, second: Array) -> Array:
@@ -79,6 +82,7 @@ class Comparison(Stored):
         return _largest(list(self.solver_distances.values()))
 
     def _table(self) -> tuple[list[list[str]], str]:
+        """Return the rows of the printed table, and the notes below it."""
         rows = [["run", "RWA", "time (s)", "distance from fast path"]]
         for name, (_, rwa) in RUNS.items():
             seconds, distance = self.run_times.get(name), self.solver_distances.get(name)
@@ -135,49 +139,51 @@ def compare(
     if mesolve is not None:
         checks.flag("mesolve", mesolve)
     progress.Progress.check("progress_bar", progress_bar)
+    # Decide which runs to leave out, and which get a progress bar, before any is made.
     skipped, bars = {}, {}
-    for rwa, slow in ((False, "mesolve_full"), (True, "mesolve_rwa")):
+    for name in reversed(_FAST_TWIN):  # The run without the RWA has the stricter checks.
+        _, rwa = RUNS[name]
         experiment = prepare(device, steps, state, rwa=rwa).at(checks.times(tlist))
-        resources.require_memory("spins", (*experiment.shape, 4, 4), 16)
+        resources.require_memory("spins", (*experiment.shape, 4, 4), np.dtype(complex).itemsize)
         if obstacle := workload.obstacle(experiment):
-            skipped[_FAST_TWIN[slow]] = f"it cannot solve {obstacle}"
+            skipped[_FAST_TWIN[name]] = f"it cannot solve {obstacle}"
         if mesolve is not None and not mesolve:
-            skipped[slow] = "mesolve=False"
+            skipped[name] = "mesolve=False"
             continue
-        run = Mesolve(experiment, coherences=True)
-        bars[slow] = run.seconds > 10 if progress_bar is None else progress_bar
-        if refusal := run.refusal():
+        planned = Mesolve(experiment, coherences=True)
+        bars[name] = planned.seconds > _BAR_SECONDS if progress_bar is None else progress_bar
+        if refusal := planned.refusal():
             if mesolve:
                 raise ValueError(refusal)
-            skipped[slow] = refusal
-        elif mesolve is None and run.seconds > progress.PATIENCE:
-            work = f" for {run.cycles:.3g} carrier cycles" if run.cycles else ""
-            skipped[slow] = (
-                f"it would take about {progress.duration(run.seconds)}{work}; "
+            skipped[name] = refusal
+        elif mesolve is None and planned.seconds > progress.PATIENCE:
+            work = f" for {planned.cycles:.3g} carrier cycles" if planned.cycles else ""
+            skipped[name] = (
+                f"it would take about {progress.duration(planned.seconds)}{work}; "
                 "mesolve=True runs it anyway"
             )
 
-    results = {
-        name: solve(
-            device,
-            steps,
-            tlist,
-            state,
-            method=method,
-            rwa=rwa,
-            options={"progress_bar": bars.get(name)},
-        )
-        for name, (method, rwa) in RUNS.items()
-        if name not in skipped
+    results = {}
+    for name, (method, rwa) in RUNS.items():
+        if name not in skipped:
+            options = {"progress_bar": bars.get(name)}
+            results[name] = solve(
+                device, steps, tlist, state, method=method, rwa=rwa, options=options
+            )
+    return Comparison(results, skipped, _rwa_distance(results), _solver_distances(results))
+
+
+def _rwa_distance(results: dict[str, Result]) -> Array | None:
+    """Return the trace distance (..., T) of the spins with and without the RWA, if both ran."""
+    with_rwa = results.get("analytic") or results.get("mesolve_rwa")
+    without = results.get("floquet") or results.get("mesolve_full")
+    return trace_distance(with_rwa.spins, without.spins) if with_rwa and without else None
+
+
+def _solver_distances(results: dict[str, Result]) -> dict[str, Array]:
+    """Return each ``mesolve`` run's trace distance (..., T) from its fast path, over all places."""
+    return {
+        name: trace_distance(results[name].blocks, results[fast].blocks).sum(axis=-1)
+        for name, fast in _FAST_TWIN.items()
+        if name in results and fast in results
     }
-    best = [results.get(fast) or results.get(slow) for slow, fast in _FAST_TWIN.items()]
-    return Comparison(
-        results,
-        skipped,
-        trace_distance(best[0].spins, best[1].spins) if best[0] and best[1] else None,
-        {
-            slow: trace_distance(results[slow].blocks, results[fast].blocks).sum(axis=-1)
-            for slow, fast in _FAST_TWIN.items()
-            if slow in results and fast in results
-        },
-    )

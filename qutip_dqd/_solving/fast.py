@@ -1,8 +1,15 @@
-"""The analytic and Floquet paths, which differ only in whether the RWA is made."""
+"""The analytic and Floquet paths, which differ only in whether the RWA is made.
+
+`dots` solves the timed steps, which end at t_ESR, and `transport` all that follows, in closed form.
+A state is held as Pauli components, r[a, b] = ⟨σa ⊗ σb⟩. In shapes, ``...`` is the batch and T the
+output times. One index of the batch is a *member*, and a *tile* is a box of members. The pair has
+36 levels: four spin states in each of nine *places*, and a *block* is the matrix of one place.
+"""
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,36 +17,41 @@ from .._experiment import pauli
 from .._experiment.device import Device
 from .._experiment.steps import Step
 from .._pair import compiled, dots, transport, workload
-from .._support import progress, resources, tiling
+from .._support import progress, resources
 from .._support.arrays import Array, Shape, Tile, components_last, greatest
+from .._support.tiling import TILE, WORKING_NUMBERS, tiles
 from .._support.values import Stored
 from .._timeline.experiment import Experiment, prepare
 from .._timeline.pieces import Pieces
 from .method import Method, matrices, readout, write_clipped
 from .result import Blocks
 
-# The most numbers in a tile's output. It bounds the working memory to some tens of MB a thread.
-_NUMBERS = 2**20
-# So many exponentials take about a tenth of a second on the kernel.
-_LONG = 1e6
+# One spin's exponential takes about this share of the time for the pair's.
+_ONE_SPIN_COST = 1 / 3
+# A request of this many members and this many outputs is one tile, with no further planning.
+_FEW_MEMBERS, _FEW_OUTPUTS = 64, 2048
+# Work of more exponentials than this, a tenth of a second on the kernel, is shared among threads.
+# It is then cut into so many tiles, unless those would have fewer members than this.
+_THREADED_WORK, _THREADED_TILES, _MIN_TILE = 1e6, 8, 2048
+# A mean over a `Noise` holds at least this many numbers for each output.
+_SAMPLING_WIDTH = 32
 
 
 class FastPath(Method):
-    """Exact solutions, with no time stepping."""
+    """Exact solutions, by exponentials, Taylor series and closed forms."""
 
     AVERAGES_TRANSPORT = False
 
     def __init__(self, experiment: Experiment, coherences: bool, vectors: int = 1) -> None:
-        """Each member has so many `vectors`: 1 for a state, and 16 for a propagator."""
+        """Each member has so many `vectors`: 1 for a state, and up to 16 for a propagator."""
         super().__init__(experiment, coherences)
-        if self.sampling:
-            # It chooses the kernel itself, from the request alone.
+        if self.sampling:  # It plans its own work, once it knows its runs.
             return
         runs = self.average.runs if self.average else 1
-        work = self._work = workload.exponentials(experiment, vectors, runs)
-        # One spin's exponential is a few times cheaper than the pair's.
-        self.experiment = compiled.with_engine(experiment, work / (3 if self.spin_by_spin else 1))
-        if not self.average and workload.has_many_generators(experiment, work):
+        self._exponentials = workload.exponentials(experiment, vectors, runs)
+        cost = self._exponentials * (_ONE_SPIN_COST if self.spin_by_spin else 1)
+        self.experiment = compiled.with_engine(experiment, cost)  # NumPy or the compiled kernel
+        if not self.average and workload.has_many_generators(experiment, self._exponentials):
             self.spin_by_spin = self._independent()
 
     @property
@@ -52,48 +64,56 @@ class FastPath(Method):
             compiled.load()
 
     def _tiles(self, width: int) -> list[Tile]:
-        shape = self.experiment.shape
-        if math.prod(self.experiment.members) <= 64 and math.prod(shape) <= tiling.TILE // 8:
+        """Cut the batch into tiles of bounded memory, for `width` numbers of output a member.
+
+        The tiles never depend on the number of threads, so that the results do not either.
+        """
+        # `shape` has an axis for the output times, if there are any. In `members` its length is 1.
+        shape, members = self.experiment.shape, self.experiment.members
+        if math.prod(members) <= _FEW_MEMBERS and math.prod(shape) <= _FEW_OUTPUTS:
             return [(slice(None),) * len(shape)]
         if self.sampling:
-            # A member's runs serve all its times, so those stay together.
-            members = self.experiment.members
-            each = math.prod(shape) // math.prod(members) * max(width, 32)
-            return list(tiling.tiles(shape, [(members, _NUMBERS // each)]))
+            # A member's runs of noise serve all its times, so those stay together.
+            times = math.prod(shape) // math.prod(members)
+            max_members = WORKING_NUMBERS // (times * max(width, _SAMPLING_WIDTH))
+            return list(tiles(shape, [(members, max_members)]))
+
+        # Each limit is the shape of some array, and how many of its entries a tile may hold.
         limits = workload.tile_limits(self.experiment)
         if width:
-            limits.append((shape, _NUMBERS // width))
+            limits.append((shape, WORKING_NUMBERS // width))
         if self.average or self.spin_by_spin:
-            limits.append((shape, tiling.TILE))
-        elif self._work > _LONG:
-            # Enough tiles for the threads, though never more for more threads.
-            members = self.experiment.members
-            limits.append((members, max(math.prod(members) // 8, tiling.TILE // 8)))
-        return list(tiling.tiles(shape, limits))
+            limits.append((shape, TILE))
+        elif self._exponentials > _THREADED_WORK:
+            limits.append((members, max(math.prod(members) // _THREADED_TILES, _MIN_TILE)))
+        return list(tiles(shape, limits))
 
     def _final(self, experiment: Experiment) -> Array:
         return dots.final(experiment, self.coherences)
 
-    def _propagate(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+    def propagate(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
         return dots.propagate(experiment, pieces, state)
 
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
-        ndim = len(experiment.shape)
-        left, right = (
-            readout(side, *(transport.final_map(side) if experiment.released else (1.0, 1.0)), ndim)
-            for side in experiment.sides
-        )
+        """Return one tile's outcomes (2, 2, ...), in subtiles. The subtile () is all of it."""
+        maps = []  # for each spin, (2, 2, ...): from its (1, z) at t_ESR to its readings (↑, ↓)
+        for side in experiment.sides:
+            arrives, kept = transport.final_map(side) if experiment.released else (1.0, 1.0)
+            maps.append(readout(side, arrives, kept, len(experiment.shape)))
+        left, right = maps
         if self.average or self.sampling or self.spin_by_spin:
             return [((), pauli.per_spin(left, right, self._mean(self._final, experiment)))]
         return dots.readings(experiment, left, right)
 
     def _in_dots(self, experiment: Experiment) -> Array:
-        def evaluate(members: Experiment) -> Array:
-            return dots.history(members, self.coherences)
+        """Return the mean state (4, 4, ..., T) at each output time, before transport is applied.
 
+        Where only populations are wanted, it may be just their components, (2, 2, ..., T).
+        """
+        evaluate = partial(dots.history, coherences=self.coherences)
         if self.coherences or not self.average:
             return self._mean(evaluate, experiment)
-        # The populations that enter transport are the same for all times after t_ESR.
+        # The populations are the same for all times after t_ESR, so average them only once.
         assert experiment.time is not None
         capped = np.minimum(experiment.time, greatest(experiment.end))
         times, position = np.unique(capped, return_inverse=True)
@@ -101,6 +121,7 @@ class FastPath(Method):
         return self._mean(evaluate, fewer)[..., position]
 
     def history(self, frame: str) -> tuple[Array, Blocks]:
+        """Return the populations (..., T, 36), and the blocks, which are computed when wanted."""
         experiment = self.experiment
         out = np.empty((*experiment.shape, 36))
 
@@ -123,7 +144,7 @@ class FastPath(Method):
             out[tile] = matrices(members, components, frame).reshape(out[tile].shape)
 
         with progress.watched(f"Result.{name}"):
-            return self._fill(out, write, 2 * math.prod(tail))
+            return self._fill(out, write, 2 * math.prod(tail))  # two numbers for a complex one
 
 
 @dataclass(frozen=True, eq=False)

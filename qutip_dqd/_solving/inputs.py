@@ -1,4 +1,12 @@
-"""The initial states from whose fate the spin pair's whole propagator follows."""
+"""Process tomography: the inputs from whose final states the pair's whole propagator follows.
+
+The propagator is a Pauli transfer matrix (16, 16). Its row for a product σa ⊗ σb holds the Pauli
+components (4, 4) of what that product becomes. In general all 16 products are sent through.
+
+Exchange, offsets and decay single out no direction but z. So where nothing drives a spin, the
+experiment is *axial*: an input that is rotated about z comes out rotated alike. Six inputs then
+tell as much as 16. In shapes, ``...`` is the batch.
+"""
 
 import math
 from dataclasses import replace
@@ -11,19 +19,28 @@ from .._experiment.pauli import ONE, X, Y, Z
 from .._support.arrays import Array, padded
 from .._timeline.experiment import Experiment
 
+# The inputs of an axial experiment, each as a sum of products (left, right). Rotations about z tell
+# the two products of a sum apart, and make the products with Y from those with X.
+_AXIAL_INPUTS = [
+    [(ONE, ONE), (ONE, X)],
+    [(ONE, Z), (Z, X)],
+    [(Z, ONE), (X, ONE)],
+    [(Z, Z), (X, Z)],
+    [(X, X)],
+    [(X, Y)],
+]
+# Under a rotation by α, a product has parts exp(imα) with m from −2 to 2. Five angles part them.
+_ANGLES = 2 * math.pi / 5 * np.arange(5)
+
 
 class InputStates:
-    """Sums of Pauli products to send through an experiment. In general they are all 16 products.
-
-    Exchange, offsets and decay single out no direction but z. So where nothing drives a spin, an
-    input that is turned about z comes out turned alike, and six inputs tell as much as 16.
-    """
+    """The `count` sums of Pauli products to send through an experiment."""
 
     def __init__(self, experiment: Experiment) -> None:
         steps = experiment.schedule.distinct
         is_driven = any(part.driven for step in steps for part in step.parts)
-        is_tipped = any(step.instant and not step.instant.is_axial for step in steps)
-        self._is_axial = not (is_driven or is_tipped)
+        is_rotated = any(step.instant and not step.instant.is_axial for step in steps)
+        self._is_axial = not (is_driven or is_rotated)
         self._states = _axial_inputs() if self._is_axial else np.eye(16).reshape(4, 4, 16)
         self.count = self._states.shape[-1]
 
@@ -33,40 +50,34 @@ class InputStates:
         return replace(experiment, state=states, shape=(self.count, *experiment.shape))
 
     def propagators(self, final: Array) -> Array:
-        """Return (..., 16, 16) from the inputs' `final` states (4, 4, count, ...).
-
-        Each row holds what one Pauli product has become.
-        """
+        """Return the propagators (..., 16, 16), from the `final` states (4, 4, count, ...)."""
         batch = final.shape[3:]
         if self._is_axial:
-            return (final.reshape(16 * self.count, -1).T @ _completion()).reshape(*batch, 16, 16)
+            by_member = final.reshape(16 * self.count, -1).T  # (members, 16 · 6)
+            return (by_member @ _axial_reconstruction()).reshape(*batch, 16, 16)
         return np.moveaxis(final.reshape(16, 16, *batch), (1, 0), (-2, -1))
 
 
 def _axial_inputs() -> Array:
-    """Return (4, 4, 6). An input may join products that a turn about z tells apart."""
-    sums = [
-        [(ONE, ONE), (ONE, X)],
-        [(ONE, Z), (Z, X)],
-        [(Z, ONE), (X, ONE)],
-        [(Z, Z), (X, Z)],
-        [(X, X)],
-        [(X, Y)],
-    ]
-    inputs = np.zeros((4, 4, len(sums)))
-    for index, products in enumerate(sums):
+    """Return the Pauli components (4, 4, 6) of the axial inputs."""
+    inputs = np.zeros((4, 4, len(_AXIAL_INPUTS)))
+    for index, products in enumerate(_AXIAL_INPUTS):
         for left, right in products:
             inputs[left, right, index] = 1
     return inputs
 
 
 @cache
-def _completion() -> Array:
-    """Return the linear map (16 · 6, 16 · 16) from the axial inputs' fate to the propagator."""
-    # No product turns faster than twice the angle, so five angles tell them apart.
-    angles = 2 * math.pi / 5 * np.arange(5)[:, None]
-    turns = pauli.rotate(np.eye(16).reshape(4, 4, 1, 16), angles, angles).reshape(16, 5, 16)
-    turned_inputs = turns.reshape(80, 16) @ _axial_inputs().reshape(16, 6)
-    # Each product is a sum of turned inputs, and so becomes that sum of their turned fates.
-    shares = np.linalg.pinv(turned_inputs.reshape(16, 30)).reshape(5, 6, 16)
-    return np.einsum("api,jak->kpij", shares, turns).reshape(96, 256)
+def _axial_reconstruction() -> Array:
+    """Return the linear map (16 · 6, 16 · 16) from the six final states to the propagator.
+
+    Each product is a sum of rotated inputs, and so becomes the same sum of rotated final states.
+    """
+    angles = _ANGLES[:, None]
+    unit = np.eye(16).reshape(4, 4, 1, 16)
+    rotations = pauli.rotate(unit, angles, angles).reshape(16, 5, 16)  # (after, angle, before)
+    rotated_inputs = rotations @ _axial_inputs().reshape(16, 6)  # (component, angle, input)
+    # product[i] = Σ shares[angle, input, i] · rotated_inputs[:, angle, input]
+    shares = np.linalg.pinv(rotated_inputs.reshape(16, 5 * 6)).reshape(5, 6, 16)
+    # The axes: angle a, input p, product i, and the component before (k) and after (j) rotating.
+    return np.einsum("api,jak->kpij", shares, rotations).reshape(16 * 6, 16 * 16)

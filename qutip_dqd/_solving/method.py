@@ -1,4 +1,9 @@
-"""What every method does alike: go tile by tile, average over noise, and fill users' arrays."""
+"""What every method does alike: go tile by tile, average over noise, and fill users' arrays.
+
+A state is held as its Pauli components, r[a, b] = ⟨σa ⊗ σb⟩ in the order 1, z, y, x. In shapes,
+``...`` is the batch. One index of it is a *member*, and a *tile* is a box of members, given as
+slices. t_ESR is the time at which the last timed step ends.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -19,28 +24,39 @@ from .._timeline.pieces import Pieces
 from .inputs import InputStates
 from .result import Blocks
 
+# Numbers that one member needs at a time: for a complex 4 × 4 matrix, and while its 16 × 16
+# propagator is formed and compared with a gate.
+_STATE_WIDTH, _PROPAGATOR_WIDTH = 32, 2048
+
 
 def readout(side: Side, arrives: Real, kept: Real, ndim: int) -> Array:
-    """Return the map (2, 2, ...) from one spin's (1, z) to its readings (↑, ↓).
+    """Return the map (2, 2, ...) from one spin's (1, z) to the chances of reading (↑, ↓).
 
-    `arrives` and `kept` are what is left of its probability and its excess polarization when read.
+    The electron `arrives` at the detector with some probability. On the way it relaxes, and keeps
+    the share `kept` of its ⟨σz⟩ − polarization. The batch has `ndim` axes.
     """
     contrast = (1 - side.readout_error_up - side.readout_error_down) / 2
+    # What ↑ is read more often than half of the time, for a spin that started with z = 0.
     bias = arrives * (side.readout_error_down - side.readout_error_up) / 2
     bias = bias + contrast * side.polarization * (arrives - kept)
-    rows = [arrives / 2 + bias, contrast * kept, arrives / 2 - bias, -contrast * kept]
-    flat = stack(rows, ndim)
-    return flat.reshape(2, 2, *flat.shape[1:])
+    read_up = [arrives / 2 + bias, contrast * kept]
+    read_down = [arrives / 2 - bias, -contrast * kept]
+    entries = stack([*read_up, *read_down], ndim)  # (4, ...)
+    return entries.reshape(2, 2, *entries.shape[1:])
 
 
 def matrices(experiment: Experiment, components: Array, frame: str) -> Array:
-    """Return (..., places, 4, 4) in `frame`, from components (4, 4, ...) or (12, 12, ...)."""
-    batch = components.shape[2:]
+    """Return density matrices (..., places, 4, 4) in the "rotating" or the "lab" `frame`.
+
+    The Pauli `components` are (4, 4, ...) for one place. For all nine they are (12, 12, ...), in
+    which each side's index is 4 · position + component, for the positions dot, channel and exit.
+    """
     if len(components) == 4:
         places = components[:, :, None]
     else:
-        grid = components.reshape(3, 4, 3, 4, *batch)
-        places = np.moveaxis(grid[basis.POSITIONS[0], :, basis.POSITIONS[1]], 0, 2)
+        by_position = components.reshape(3, 4, 3, 4, *components.shape[2:])
+        left_position, right_position = basis.POSITIONS  # each (9,)
+        places = np.moveaxis(by_position[left_position, :, right_position], 0, 2)  # (4, 4, 9, ...)
     if frame == "lab":
         sides: Any = experiment.sides
         places = pauli.rotate(places, *[-side.larmor * experiment.time for side in sides])
@@ -53,7 +69,18 @@ def write_clipped(probabilities: Array, out: Array) -> None:
 
 
 class Method(ABC):
-    """A way to solve, planned for one request."""
+    """A way to solve, planned for one request.
+
+    Attributes
+    ----------
+    sampling
+        The mean over a `Noise`, by randomised quasi-Monte Carlo; None without one.
+    average
+        The quadrature over the static offsets of ``T2_star``; None if there are none, or if
+        `sampling` covers them.
+    spin_by_spin
+        Whether the spins are independent, and are solved one at a time.
+    """
 
     #: Whether what is averaged over noise includes transport.
     AVERAGES_TRANSPORT: ClassVar[bool]
@@ -83,12 +110,12 @@ class Method(ABC):
         """Return one tile's state (4, 4, ...) at t_ESR, without noise."""
 
     @abstractmethod
-    def _propagate(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
-        """Take `state` (4, 4, ...) through any `pieces`, on the experiment's device."""
+    def propagate(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+        """Take `state` (4, 4, ...) through a timeline's `pieces`, on the experiment's device."""
 
     @abstractmethod
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
-        """Return one tile's outcomes (2, 2, ...), in one or more parts."""
+        """Return one tile's outcomes (2, 2, ...), in subtiles that together cover it."""
 
     @abstractmethod
     def _tiles(self, width: int) -> list[Tile]:
@@ -111,26 +138,31 @@ class Method(ABC):
             )
 
     def _independent(self) -> bool:
+        """Return whether each spin evolves on its own, in all that is averaged over noise."""
         in_flight = self.AVERAGES_TRANSPORT and self.experiment.time is not None
         return self.experiment.are_spins_independent(in_flight)
 
     def _mean(self, evaluate: Evaluate, experiment: Experiment) -> Array:
         """Return `evaluate` of one tile, averaged over noise.
 
-        With a spectrum, that must be the state in the dots.
+        With a `Noise`, `evaluate` must give the state in the dots.
         """
         if self.sampling:
-            return self.sampling(self._propagate, evaluate, experiment)
+            return self.sampling(self.propagate, evaluate, experiment)
         mean = partial(static_mean, self.average, evaluate) if self.average else evaluate
         return spin_by_spin(mean, experiment) if self.spin_by_spin else mean(experiment)
 
     def _fill(self, out: Array, write: Callable[[Experiment, Tile], None], width: int) -> Array:
-        """Have `write` fill each tile of `out`, from the experiment cut to it."""
+        """Have `write` fill each tile of `out`, from the experiment cut to it, on threads.
+
+        `width` is how many numbers `write` holds for each member, or 0 for no more than a state.
+        """
         self._announce()
-        for _ in progress.in_parallel(
-            lambda t: write(self.experiment.cut(t), t), self._tiles(width)
-        ):
-            pass
+
+        def write_tile(tile: Tile) -> None:
+            write(self.experiment.cut(tile), tile)
+
+        list(progress.in_parallel(write_tile, self._tiles(width)))
         if self.sampling:
             self.sampling.warn_if_poor()
         return out
@@ -142,21 +174,30 @@ class Method(ABC):
         quality = self.sampling.quality
         return {"solver": self.name, "runs": quality.runs, "standard error": quality.error}
 
-    def spin_state(self, out: Array) -> Array:
-        """Fill `out` (..., 4, 4) with the density matrices at t_ESR."""
+    def of_final_state(self, out: Array, function: Callable[[Experiment, Array], Array]) -> Array:
+        """Fill `out` with `function` of each tile's experiment and final state (4, 4, ...)."""
 
         def write(members: Experiment, tile: Tile) -> None:
-            out[tile] = pauli.to_matrix(self._mean(self._final, members))
+            out[tile] = function(members, self._mean(self._final, members))
 
-        return self._fill(out, write, 32)
+        return self._fill(out, write, _STATE_WIDTH)
+
+    def spin_state(self, out: Array) -> Array:
+        """Fill `out` (..., 4, 4) with the density matrices at t_ESR."""
+        return self.of_final_state(out, lambda _, state: pauli.to_matrix(state))
+
+    def expectation(self, out: Array, operator: Array) -> Array:
+        """Fill `out` (...) with the mean at t_ESR of a Hermitian `operator` (4, 4) on the spins."""
+        weights = pauli.from_matrix(operator) / 4  # tr(Aρ) = Σ weights[a, b] · r[a, b]
+        return self.of_final_state(out, lambda _, state: np.tensordot(weights, state))
 
     def outcomes(self, out: Array) -> Array:
         """Fill `out` (..., 4) with the probabilities of the readings."""
         by_spin = out.reshape(*self.experiment.shape, 2, 2)
 
         def write(members: Experiment, tile: Tile) -> None:
-            for inner, readings in self._readings(members):
-                write_clipped(components_last(readings, 2), by_spin[tile][inner])
+            for subtile, readings in self._readings(members):
+                write_clipped(components_last(readings, 2), by_spin[tile][subtile])
 
         return self._fill(out, write, 0)
 
@@ -164,28 +205,22 @@ class Method(ABC):
         """Fill `out` (...) with the sum of the outcomes, each times one of the `weights` (2, 2)."""
 
         def write(members: Experiment, tile: Tile) -> None:
-            own = out[tile] if tile else out
-            for inner, readings in self._readings(members):
-                own[inner] = np.tensordot(weights, readings)
+            view = out[tile] if tile else out  # With no batch, indexing would give a copy.
+            for subtile, readings in self._readings(members):
+                view[subtile] = np.tensordot(weights, readings)
 
         return self._fill(out, write, 0)
-
-    def expectation(self, out: Array, operator: Array) -> Array:
-        """Fill `out` (...) with the mean at t_ESR of a Hermitian `operator` (4, 4) on the spins."""
-        weights = pauli.from_matrix(operator) / 4
-
-        def write(members: Experiment, tile: Tile) -> None:
-            out[tile] = np.tensordot(weights, self._mean(self._final, members))
-
-        return self._fill(out, write, 32)
 
     def of_propagators(
         self, out: Array, inputs: InputStates, write: Callable[[Array, Tile], None]
     ) -> Array:
-        """Have `write` fill `out` from each tile's propagators, as `inputs` gives them."""
+        """Have `write` fill each tile of `out` from its Pauli transfer matrices (..., 16, 16).
+
+        They follow from the final states of the `inputs`.
+        """
 
         def solve(members: Experiment, tile: Tile) -> None:
-            final = self._mean(self._final, inputs.sent_through(members))
+            final = self._mean(self._final, inputs.sent_through(members))  # (4, 4, inputs, ...)
             write(inputs.propagators(final), tile)
 
-        return self._fill(out, solve, 2048)
+        return self._fill(out, solve, _PROPAGATOR_WIDTH)

@@ -1,4 +1,9 @@
-"""Evaluate QuTiP's ``e_ops`` on a result, one small part of it at a time."""
+"""Evaluate QuTiP's ``e_ops`` on a result, one small part of it at a time.
+
+A result holds a batch of *members* at T times. Its 36 levels are four spin states in each of nine
+places, and a *block* is the 4 × 4 density matrix in one place. A *part* is a `Result` for one
+*tile*, a box of (members, T), which is small enough to hold its blocks.
+"""
 
 import math
 from collections.abc import Mapping
@@ -10,8 +15,10 @@ import qutip
 from .._experiment import basis
 from .._support import checks, progress, resources, units
 from .._support.arrays import Array, Tile
+from .._support.tiling import chunks
 from .result import Result, density_matrix
 
+# The dims that an operator may have: on all levels, or on the spins alone.
 _DIMS = (basis.DIMS, [36], [2, 2], [4])
 # A time-dependent operator is held for this many times at once.
 _TIMES = 128
@@ -46,18 +53,18 @@ def evaluate(operators: Mapping[Any, Any], result: Result) -> dict[Any, Array]:
         return {}
     flat = (math.prod(result.shape), len(result.times))
     resources.require_memory("the values of e_ops", (len(operators), *result.shape, flat[1]))
-    records = {
+    collectors = {
         key: _Expectations(operator, flat)
         if isinstance(operator, qutip.Qobj | qutip.QobjEvo)
         else _Calls(key, operator, flat)
         for key, operator in operators.items()
     }
-    traced = all(record.spins_alone for record in records.values())
+    traced = all(collector.spins_alone for collector in collectors.values())  # over the places
     with progress.watched("evaluating e_ops"):
         for tile, part in result._parts(traced):
-            for record in records.values():
-                record.add(tile, part)
-    values = {key: records.pop(key).finished() for key in operators}
+            for collector in collectors.values():
+                collector.add(tile, part)
+    values = {key: collectors.pop(key).finished() for key in operators}
     return {key: array.reshape(result.shape + array.shape[1:]) for key, array in values.items()}
 
 
@@ -70,12 +77,12 @@ class _Expectations:
         self.largest_entry = self.asymmetry = 0.0
 
     def add(self, tile: Tile, part: Result) -> None:
+        """Fill in the values of one tile."""
         if isinstance(self.operator, qutip.Qobj):
             values = self._traces(self.operator.full()[None], part, slice(None))
         else:
             pieces = []
-            for start in range(0, len(part.times), _TIMES):
-                columns = slice(start, start + _TIMES)
+            for columns in chunks(len(part.times), _TIMES):
                 matrices = np.array([self.operator(t).full() for t in part.times[columns]])
                 pieces.append(self._traces(matrices, part, columns))
             values = np.concatenate(pieces, axis=-1)
@@ -83,7 +90,7 @@ class _Expectations:
         self.values[tile] = values.reshape(self.values[tile].shape)
 
     def _traces(self, matrices: Array, part: Result, columns: slice) -> Array:
-        """Return Tr(Aρ) at the times `columns`, for one matrix A or for one at each time."""
+        """Return Tr(Aρ) at the times `columns`, for A = `matrices` (1 or times, n, n)."""
         asymmetry = np.abs(matrices - matrices.conj().swapaxes(1, 2)).max()
         largest_entry = np.abs(matrices).max()
         hermitian = asymmetry <= _ROUNDING * largest_entry
@@ -92,12 +99,13 @@ class _Expectations:
         diagonal = np.einsum("tii->ti", matrices)
         if np.count_nonzero(matrices) == np.count_nonzero(diagonal):
             # Populations are at hand, whereas coherences would have to be computed.
+            # An operator on the spins is the same in each place.
             weights = np.tile(diagonal.real if hermitian else diagonal, 36 // diagonal.shape[1])
             return np.einsum("...i,...i->...", weights, part.populations[..., columns, :])
         if self.spins_alone:
             values = np.einsum("...ij,...ji->...", matrices, part.spins[..., columns, :, :])
         else:
-            blocks = np.einsum("tpipj->tpij", matrices.reshape(-1, 9, 4, 9, 4))
+            blocks = np.einsum("tpipj->tpij", matrices.reshape(-1, 9, 4, 9, 4))  # A in each place p
             values = np.einsum("...pij,...pji->...", blocks, part.blocks[..., columns, :, :, :])
         return values.real if hermitian else values
 
@@ -115,6 +123,7 @@ class _Calls:
         self.key, self.function, self.values = key, function, np.empty(shape, object)
 
     def add(self, tile: Tile, part: Result) -> None:
+        """Fill in the values of one tile, by one call for each member and time."""
         values = self.values[tile]
         blocks = part.blocks.reshape(*values.shape, 9, 4, 4)
         try:

@@ -19,6 +19,8 @@ _NUMBERS = {
     "max_step": checks.Range(0.0, math.inf, "a number ≥ 0"),
 }
 _COUNTS = ("nsteps", "order", "max_order_ns", "max_order_s")
+# QuTiP holds such a count in a C int.
+_MAX_COUNT = 2**31 - 1
 # These suit whichever integrator is chosen for a piece.
 _COMMON = {*_NUMBERS, "nsteps"}
 
@@ -33,24 +35,24 @@ def integrator_options(options: Any) -> dict[str, Any]:
         return {}
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, as in QuTiP 5, got {checks.brief(options)}")
-    general, known = qutip.MESolver.solver_options, qutip.MESolver.avail_integrators()
-    given = {key: value for key, value in options.items() if value is not None}
-    names = [name for name in _INTEGRATORS if name in known]
-    method = checks.choice("options['method']", given.get("method", general["method"]), names)
-    allowed = sorted({*general, *known[method].integrator_options})
+    general, integrators = qutip.MESolver.solver_options, qutip.MESolver.avail_integrators()
+    stated = {key: value for key, value in options.items() if value is not None}
+    names = [name for name in _INTEGRATORS if name in integrators]
+    method = checks.choice("options['method']", stated.get("method", general["method"]), names)
+    allowed = sorted({*general, *integrators[method].integrator_options})
     for key in options:
         checks.choice(f"a key of options with the method {method!r}", key, allowed)
-    Progress.check("options['progress_bar']", given.get("progress_bar"))
-    checks.instance("options['progress_kwargs']", given.get("progress_kwargs", {}), dict)
+    Progress.check("options['progress_bar']", stated.get("progress_bar"))
+    checks.instance("options['progress_kwargs']", stated.get("progress_kwargs", {}), dict)
 
-    chosen = {key: value for key, value in given.items() if key not in general}
-    if "method" in given or chosen.keys() - _COMMON:
+    chosen = {key: value for key, value in stated.items() if key not in general}
+    if "method" in stated or chosen.keys() - _COMMON:
         # An option such as `order` belongs to QuTiP's default integrator, and so asks for it.
         chosen["method"] = method
     for key in chosen.keys() & _NUMBERS:
         chosen[key] = checks.scalar(f"options[{key!r}]", chosen[key], _NUMBERS[key])
     for key in chosen.keys() & _COUNTS:
-        chosen[key] = min(checks.count(f"options[{key!r}]", chosen[key]), 2**31 - 1)
+        chosen[key] = min(checks.count(f"options[{key!r}]", chosen[key]), _MAX_COUNT)
     if chosen.get("max_step") == math.inf:
         chosen["max_step"] = 0.0  # QuTiP's way to say that there is no limit
     return chosen

@@ -1,4 +1,9 @@
-"""The outcome of a run: the nine 4 × 4 blocks at each time, and the ways to look at them."""
+"""The outcome of a run: the nine 4 × 4 blocks at each time, and the ways to look at them.
+
+The pair has 36 levels: four spin states in each of nine *places*, which say whether each electron
+is in its dot, channel or exit. A *block* is the density matrix within one place. One index of the
+batch is a *member*.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -87,8 +92,9 @@ class Result(Stored, qutip.Result):
     options : dict
         The ``options`` that were given, and QuTiP's general ones as they hold here.
     stats : dict
-        The method and its ``"run time"`` in seconds. With a `Noise`, also the most ``"runs"`` that
-        a member took, and the largest ``"standard error"`` of a probability of the spins.
+        The method and its ``"run time"`` in seconds. With a `Noise`, also the largest number of
+        ``"runs"`` that a member took, and the largest ``"standard error"`` of a probability of the
+        spins.
 
     Examples
     --------
@@ -167,15 +173,19 @@ class Result(Stored, qutip.Result):
         return out.reshape(self.populations.shape[:-1])
 
     def _parts(self, traced: bool) -> Iterator[tuple[Tile, "Result"]]:
-        """Cover (flat members, T) with results whose `blocks` (`spins` if `traced`) are small."""
+        """Cut the result into parts whose `blocks`, or if `traced` whose `spins`, are small.
+
+        Each comes with its slices of (members, T), for the batch as one flat axis.
+        """
         shape = (math.prod(self.shape), len(self.times))
-        size = 16 * 4 * 4 * (1 if traced else 9)
-        most = int(resources.affordable(min(_PART_BYTES, math.prod(shape) * size)) // size)
-        if math.prod(shape) <= most:
+        state_bytes = np.dtype(complex).itemsize * 4 * 4 * (1 if traced else 9)
+        part_bytes = resources.affordable(min(_PART_BYTES, math.prod(shape) * state_bytes))
+        max_states = int(part_bytes // state_bytes)
+        if math.prod(shape) <= max_states:
             yield (slice(None), slice(None)), self
             return
         populations = self.populations.reshape(*shape, 36)
-        for rows, columns in progress.each(list(tiles(shape, [(shape, most)]))):
+        for rows, columns in progress.each(list(tiles(shape, [(shape, max_states)]))):
             members, blocks = np.arange(*rows.indices(shape[0])), self._blocks.during(columns)
             if len(members) < shape[0]:
                 blocks, kept = blocks.take(members), populations[rows, columns]
@@ -207,7 +217,7 @@ class Result(Stored, qutip.Result):
     def states(self) -> list[qutip.Qobj]:
         """The density matrix at each time, with dims ``[9, 2, 2]``. Built on first use."""
         self._require_single("states")
-        resources.require_memory("states", (len(self.times), 36, 36), 16)
+        resources.require_memory("states", (len(self.times), 36, 36), np.dtype(complex).itemsize)
         return [density_matrix(blocks) for blocks in self.blocks]
 
     @cached_property

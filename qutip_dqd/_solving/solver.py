@@ -35,10 +35,15 @@ def choose(
     vectors: int = 1,
     options: Mapping[str, Any] | None = None,
 ) -> Method:
-    """Return `method` if it can do what is asked, or for None the fastest that can."""
+    """Return `method` if it can do what is asked, or for None the fastest that can.
+
+    `coherences` says whether they are wanted, or only populations. Each member of the batch has so
+    many `vectors` to solve: 1 for a state, and more for a propagator.
+    """
     integrator = integrator_options(options)
     if method is None or checks.choice("method", method, METHODS) != "mesolve":
-        fast, obstacle = "analytic" if experiment.rwa else "floquet", workload.obstacle(experiment)
+        fast = "analytic" if experiment.rwa else "floquet"
+        obstacle = workload.obstacle(experiment)  # what the fast path cannot solve, in words
         if method and obstacle:
             raise ValueError(f"method={method!r} cannot solve {obstacle}; method='mesolve' can")
         if method and method != fast:
@@ -83,7 +88,7 @@ def solve(
     rwa
         Whether to drop the counter-rotating half of the drive. False needs ``device.larmor``.
     frame
-        ``"rotating"``, which turns each spin at its own ``larmor``, or ``"lab"``.
+        ``"rotating"``, which follows each spin at its own ``larmor``, or ``"lab"``.
     e_ops
         As in QuTiP 5. An operator on the two spins alone is accepted too. A function
         ``f(t, state)`` gets all 36 levels, of which the spins are ``state.ptrace([1, 2])``.

@@ -1,4 +1,10 @@
-"""The ``mesolve`` path: QuTiP's integrator, for one member at a time."""
+"""The ``mesolve`` path: QuTiP's integrator, for one member at a time.
+
+In shapes, ``...`` is the batch and T the output times. One index of the batch is a *member*. A
+state in the dots is held as Pauli components (4, 4), r[a, b] = ⟨σa ⊗ σb⟩. With all nine places it
+is (12, 12), where each side's index is 4 · position + component, for the dot, the channel and the
+exit. t_ESR is the time at which the last timed step ends.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -35,13 +41,14 @@ class Mesolve(Method):
         # A history keeps its states, and so needs their coherences.
         super().__init__(experiment, coherences or experiment.time is not None)
         self.options = options or {}
-        members = math.prod(experiment.members)
-        self.runs = members * (self.average.runs if self.average else 1)
-        self.runs *= 1 if self.spin_by_spin else vectors
+        #: How often the protocol is integrated: for each member, each vector and each noisy run.
+        self.runs = math.prod(experiment.members) * (1 if self.spin_by_spin else vectors)
+        if self.average:  # the quadrature over T2_star
+            self.runs *= self.average.runs
         latest = math.inf if experiment.time is None else greatest(experiment.time)
-        # The first tile stands for all: this is only a warning.
+        # The seconds and carrier cycles of one run. The first tile stands for all of the batch.
         seconds, self.cycles = cost.workload(experiment.cut(experiment.tiles()[0]), latest)
-        if self.sampling:
+        if self.sampling:  # A `Noise` is constant in each slice, which is one call of mesolve.
             runs, slices = self.sampling.work()
             self.runs *= runs
             seconds += cost.CALL_COST * slices
@@ -49,6 +56,7 @@ class Mesolve(Method):
         self.seconds = self.runs * seconds
 
     def _announce(self) -> None:
+        """Note a quicker way for any warning of slow work, and warn now if it will be slow."""
         super()._announce()
         experiment = self.experiment
         advice = f"method='{'analytic' if experiment.rwa else 'floquet'}' is exact and far faster"
@@ -74,60 +82,59 @@ class Mesolve(Method):
             return super()._fill(*arguments)
 
     def _run(self, experiment: Experiment) -> Array:
-        """Return the components in every place, (12, 12, ...)."""
+        """Return the components in every place, (12, 12, ...), with one run for each member."""
         times = 1 if experiment.time is None else len(experiment.time)
         out = np.empty((12, 12, math.prod(experiment.shape)))
-        for first in progress.each(range(0, out.shape[-1], times)):
-            member = experiment.take(np.array(first))
-            out[..., first : first + times] = integration.run(member, experiment.time, self.options)
+        for outputs in progress.each(tiling.chunks(out.shape[-1], times)):  # those of one member
+            member = experiment.take(np.array(outputs.start))
+            out[..., outputs] = integration.run(member, experiment.time, self.options)
         return out.reshape(12, 12, *experiment.shape)
 
     def _final(self, experiment: Experiment) -> Array:
         return self._run(experiment)[:4, :4]
 
-    def _propagate(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+    def propagate(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
+        """Take `state` (4, 4, ...) through `pieces`, whose batch has one device for all members."""
         shape = joint_shape(state.shape[2:], *map(pieces.batch_shape, arrays_in(pieces)))
-        out, experiment = (
-            np.array(np.broadcast_to(state, (4, 4, *shape))),
-            experiment.take(np.array(0)),
-        )
-        for index in progress.each(list(np.ndindex(shape))):
-            own = (..., *index)
-            out[own] = integration.propagate(
-                experiment, pieces.member(index), out[own], self.options
+        device = experiment.take(np.array(0))
+        out = np.array(np.broadcast_to(state, (4, 4, *shape)))
+        for member in progress.each(list(np.ndindex(shape))):
+            out[:, :, *member] = integration.propagate(
+                device, pieces.member(member), out[:, :, *member], self.options
             )
         return out
 
     def _in_dots(self, member: Experiment) -> Array:
-        """Return one member's state (4, 4, ...) at its times. After t_ESR it only precesses."""
+        """Return one member's state (4, 4, ..., T), before transport and its decay are applied."""
         assert member.time is not None
-        held = np.minimum(member.time, greatest(member.end))
-        state = self._run(replace(member, time=held))[:4, :4]
-        return pauli.rotate(state, *[side.offset * (held - member.time) for side in member.sides])
+        capped = np.minimum(member.time, greatest(member.end))
+        state = self._run(replace(member, time=capped))[:4, :4]
+        # After t_ESR it only precesses, at its offsets.
+        return pauli.rotate(state, *[side.offset * (capped - member.time) for side in member.sides])
 
     def _in_every_place(self, member: Experiment) -> Array:
-        """Return the components (12, 12, ...) at one member's times, averaged over noise."""
+        """Return the components (12, 12, ..., T) of one member, averaged over noise."""
         if not self.sampling:
             return self._mean(self._run, member)
+        # Transport is linear and feels no `Noise`, so it can act on the mean in the dots.
         assert member.time is not None
-        mean = self._mean(self._in_dots, member)
-        single = member.take(np.array(0))
-        images = integration.transport(
-            single, np.maximum(member.time - single.end, 0), self.options
-        )
-        return np.einsum("abkt,kt->abt", images, mean.reshape(16, -1)).reshape(
-            12, 12, *member.shape
-        )
+        in_dots = self._mean(self._in_dots, member).reshape(16, -1)  # (16, T)
+        unbatched = member.take(np.array(0))
+        since_end = np.maximum(member.time - unbatched.end, 0)
+        transport = integration.transport(unbatched, since_end, self.options)  # (12, 12, 16, T)
+        return np.einsum("abkt,kt->abt", transport, in_dots).reshape(12, 12, *member.shape)
 
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
         state = self._mean(self._final, experiment)
         if experiment.released:
             state = integration.exits(replace(experiment, state=state).take(np.array(0)))
             state = state.reshape(2, 2, *experiment.shape)
+        # The state is that at the detectors, so only their errors are left to apply.
         left, right = (readout(side, 1.0, 1.0, state.ndim - 2) for side in experiment.sides)
         return [((), pauli.per_spin(left, right, state))]
 
     def history(self, frame: str) -> tuple[Array, Blocks]:
+        """Return the populations (..., T, 36), and the density matrix in each of the 9 places."""
         shape = self.experiment.shape
         out = resources.allocate("blocks", (*shape, 9, 4, 4), complex)
 
@@ -136,5 +143,6 @@ class Mesolve(Method):
 
         self._fill(out, write, 0)
         populations = np.empty((*shape, 36))
-        write_clipped(np.einsum("...ii->...i", out).real.reshape(populations.shape), populations)
+        diagonals = np.einsum("...ii->...i", out).real  # (..., T, 9, 4)
+        write_clipped(diagonals.reshape(populations.shape), populations)
         return populations, KnownBlocks(out)
