@@ -15,6 +15,7 @@ from . import (
     footprint,
     gates,
     noise,
+    ordinary_systems,
     qutip_scripts,
     real_devices,
     rwa,
@@ -22,7 +23,7 @@ from . import (
     trains,
 )
 
-# In this order: the last two print under the table.
+# In this order: the last three print under the table.
 WORKLOADS = {
     function.__name__: function
     for function in (
@@ -44,11 +45,13 @@ WORKLOADS = {
         noise.decoupling,
         noise.long_trains,
         noise.scans,
+        ordinary_systems.ordinary_systems,
         any_system.any_system,
         qutip_scripts.qutip_scripts,
         features.shots,
         footprint.import_time,
         footprint.ten_million,
+        ordinary_systems.large_systems,
         batch_sizes.batch_sizes,
     )
 }

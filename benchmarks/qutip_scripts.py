@@ -70,13 +70,6 @@ def _once(workload, run, options, **target):
     )
 
 
-def one_pulse():
-    def run(solve, **keywords):
-        return transmon(solve, args={"amplitude": AMPLITUDE}, **keywords)
-
-    _once("A transmon's DRAG pulse, 200 times", run, TOLERANCES, at_most=1)
-
-
 def pulse_map():
     amplitudes, detunings = AMPLITUDE * np.linspace(0.5, 1.5, 50), np.linspace(-0.1, 0.1, 50)
     batch = {"amplitude": amplitudes[:, None], "detuning": detunings}
@@ -98,7 +91,7 @@ def pulse_map():
     for k, ((name, target, _), peer) in enumerate(zip(peers, theirs, strict=True)):
         seconds = peer.seconds * (1 if k else 2500 / SAMPLE)
         row(
-            "" if k else "The same over 50 × 50 amplitudes and detunings",
+            "" if k else "A transmon's DRAG pulse over 50 × 50 amplitudes and detunings",
             name,
             (seconds, error(peer.value[:, *chosen] if k else peer.value, reference)),
             (ours.seconds, error(ours.value[:, *chosen], reference)),
@@ -130,14 +123,10 @@ def _dynamiqs(amplitudes, detunings):
     return runs[np.argmin([timed.seconds for timed in race(*runs, rounds=1)])]
 
 
-def cavities():
+def driven_cavity():
     a = qutip.destroy(20)
     kerr, number, times = -0.02 * a.dag() ** 2 @ a**2, a.dag() @ a, np.linspace(0, 10, 200)
     close = TOLERANCES | {"atol": 1e-13, "rtol": 1e-12}
-
-    def pulsed(solve, **keywords):
-        H = [0.5 * number + kerr, [a + a.dag(), lambda t: np.exp(-((t - 4) ** 2) / 2)]]
-        return solve(H, qutip.basis(20), times, [0.3 * a], e_ops=[number], **keywords).expect
 
     def periodic(solve, **keywords):
         H = [2 * np.pi * number + kerr, [a + a.dag(), lambda t: 0.3 * np.cos(2 * np.pi * t)]]
@@ -146,8 +135,7 @@ def cavities():
             H, qutip.basis(20), times, [0.3 * a], e_ops=[number], **keywords, **hint
         ).expect
 
-    _once("A pulsed cavity of 20 levels", pulsed, close, at_most=1)
-    _once("The cavity driven for 10 periods, with `period`", periodic, close)
+    _once("A cavity of 20 levels driven for 10 periods, with `period`", periodic, close)
 
 
 def held_samples():
@@ -238,5 +226,5 @@ def current_map():
 
 def qutip_scripts():
     with dqd.limits(threads=1):
-        for workload in (one_pulse, pulse_map, cavities, held_samples, current_map):
+        for workload in (pulse_map, driven_cavity, held_samples, current_map):
             workload()
