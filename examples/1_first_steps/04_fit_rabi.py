@@ -19,13 +19,17 @@ import qutip_dqd as dqd
 
 plt.style.use("tableau-colorblind10")
 
-READOUT = {"readout_error_up": dqd.Pair(0.03, 0.06), "readout_error_down": dqd.Pair(0.1, 0.08)}
+KNOWN = {
+    "readout_error_up": dqd.Pair(0.03, 0.06),
+    "readout_error_down": dqd.Pair(0.1, 0.08),
+    "decoherence": "local",
+}
 SHOTS = 500
 
 
 def flipped(bursts, rabi, T2, crosstalk):
     """Return the probability of reading each spin as down, (sides, bursts)."""
-    device = dqd.Device(rabi=rabi, T2=T2, crosstalk=crosstalk, **READOUT)
+    device = dqd.Device(rabi=rabi, T2=T2, crosstalk=crosstalk, **KNOWN)
     steps = dqd.rabi("left", bursts)
     return np.array([dqd.probability(device, steps, event, "uu") for event in ("d*", "*d")])
 
@@ -52,7 +56,7 @@ def fit(bursts, measured, guess):
 
 bursts = np.linspace(0.05e-6, 3e-6, 60)  # s
 truth = {"rabi": 2 * np.pi * 2e6, "T2": 1.5e-6, "crosstalk": 0.15}
-record = dqd.sample(dqd.Device(**truth, **READOUT), dqd.rabi("left", bursts), SHOTS, "uu", seed=1)
+record = dqd.sample(dqd.Device(**truth, **KNOWN), dqd.rabi("left", bursts), SHOTS, "uu", seed=1)
 measured = record.spins.mean(axis=1).T
 guess = np.array([2 * np.pi * 1.9e6, 1e-6, 0.1])
 best, errors = fit(bursts, measured, guess)

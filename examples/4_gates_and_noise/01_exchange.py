@@ -19,8 +19,8 @@ tlist = np.linspace(0, 0.2, 600)
 
 fig, (top, bottom) = plt.subplots(2, sharex=True, figsize=(6.5, 5.4), layout="constrained")
 for gap, style in ((0, "-"), (8, "--"), (24, "k:")):
-    larmor = 2 * np.pi * 18_400
-    device = dqd.Device(rabi=1, larmor=dqd.Pair(larmor, larmor + 2 * np.pi * gap), T2=1)
+    larmor = 2 * np.pi * (18_400 + dqd.Pair(0, gap))
+    device = dqd.Device(rabi=1, larmor=larmor, T2=2, decoherence="local")
     result = dqd.solve(device, [dqd.Wait(0.2, exchange=J)], tlist, "↑↓")
     top.plot(1e3 * tlist, result.population("du"), style, label=f"{gap} MHz")
     bottom.plot(1e3 * tlist, dqd.concurrence(result.spins), style)

@@ -15,7 +15,8 @@ plt.style.use("tableau-colorblind10")
 
 MHz = 2 * np.pi  # with times in µs
 J, gap = 10 * MHz, 300 * MHz
-device = dqd.Device(rabi=1 * MHz, larmor=dqd.Pair(18_000 * MHz, 18_000 * MHz + gap))
+larmor = 18_000 * MHz + dqd.Pair(0, gap)
+device = dqd.Device(rabi=1 * MHz, larmor=larmor, residual_exchange=J, decoherence="local")
 
 # %%
 # The two lines
@@ -23,7 +24,7 @@ device = dqd.Device(rabi=1 * MHz, larmor=dqd.Pair(18_000 * MHz, 18_000 * MHz + g
 # They lie J/2 to either side of the bare resonance, and both are pushed up by about J²/(4 gap).
 
 detunings = np.linspace(-10, 10, 601) * MHz
-probe = dqd.Pulse("right", angle=np.pi, detuning=detunings, exchange=J)
+probe = dqd.Pulse("right", angle=np.pi, detuning=detunings)
 fig, ax = plt.subplots(figsize=(6.5, 3.4), layout="constrained")
 for state, style in (("↓↑", "-"), ("↑↑", "--")):
     flipped = dqd.probability(device, probe, "*↓", state)
@@ -40,13 +41,13 @@ ax.legend(frameon=False, loc="upper center")
 # the fastest of these is the best.
 
 line = J / 2 + (np.hypot(gap, J) - gap) / 2
-crot = dqd.Pulse("right", angle=np.pi, detuning=line, exchange=J)
+crot = dqd.Pulse("right", angle=np.pi, detuning=line)
 in_step = J / np.sqrt(4 * np.arange(1, 5) ** 2 - 1)
 rabi = np.union1d(np.geomspace(1.15, 7, 400) * MHz, in_step)
 
 fig, ax = plt.subplots(figsize=(6.5, 3.8), layout="constrained")
 for T2, name, style in ((None, "no decay", "-"), (50, "T2 = 50 µs", "--")):
-    scanned = device.replace(rabi=rabi, T2=T2, decoherence="local")
+    scanned = device.replace(rabi=rabi, T2=T2)
     errors = 1 - dqd.gate_fidelity(scanned, crot, "cnot", free_z=True)
     ax.semilogy(rabi / MHz, errors, style, label=name)
     print(f"{T2=}: the least error is {errors.min():.1e}, at {rabi[errors.argmin()] / MHz:.2f} MHz")

@@ -5,7 +5,7 @@ Dynamical decoupling and noise spectroscopy: T2 against the number of pulses
 A CPMG train of n pulses in the time t feels noise near the frequency n/2t. Under noise that falls
 as 1/f^α, more pulses therefore keep a spin coherent for longer, and T2 grows as n^(α/(1 + α)). Read
 the other way round, each T2 measures the spectrum at one frequency. Here the spectrum levels off
-into white noise, and so T2 levels off too.
+into white noise, and so T2 begins to level off too.
 """
 
 import matplotlib.pyplot as plt
@@ -25,7 +25,7 @@ T2 = dqd.coherence_time(device, pulses=pulses)
 
 # %%
 # A long train has the decay rate 2 S(f)/π² from its first harmonic alone. The higher harmonics add
-# 4% for this power law, and 23% for white noise, so the estimate lies a little high.
+# 3% for this power law, and 23% for white noise, so the estimate lies a little high.
 
 frequencies, densities = pulses / (2 * T2), np.pi**2 / (2 * T2)
 

@@ -16,7 +16,9 @@ import qutip_dqd as dqd
 plt.style.use("tableau-colorblind10")
 
 MHz = 2 * np.pi  # with times in µs
-device = dqd.Device(rabi=2 * MHz, larmor=dqd.Pair(12_000 * MHz, 12_012 * MHz), crosstalk=0.3)
+device = dqd.Device(
+    rabi=2 * MHz, larmor=dqd.Pair(12_000, 12_012) * MHz, crosstalk=0.3, decoherence="local"
+)
 gate = qutip.gates.rx(np.pi / 2) & qutip.qeye(2)
 
 

@@ -16,7 +16,7 @@ plt.style.use("tableau-colorblind10")
 
 MHz = 2 * np.pi  # with times in µs
 J = 10 * MHz
-quiet = dqd.Device(rabi=10 * MHz, larmor=dqd.Pair(12_000 * MHz, 12_100 * MHz))
+quiet = dqd.Device(rabi=10 * MHz, larmor=dqd.Pair(12_000, 12_100) * MHz, decoherence="local")
 noise = dqd.Noise(exchange=dqd.spectra.PowerLaw(2e-4, low=1e-6, high=0.3))
 
 
@@ -47,7 +47,7 @@ ax.set_ylabel("control")
 # The noise on the exchange does about a tenth of the harm. But the gate is ten times longer, so it
 # pays only on a device whose T2 is long.
 
-device = noisy.replace(T2=2000, decoherence="local")
+device = noisy.replace(T2=2000)
 plain = dqd.cz(device, J, envelope=dqd.cosine_edges(samples=16))
 gates = {"plain CZ": plain, "optimised": found.steps}
 budgets = {name: dqd.error_budget(device, own, "cz", free_z=True) for name, own in gates.items()}

@@ -16,7 +16,14 @@ import qutip_dqd as dqd
 plt.style.use("tableau-colorblind10")
 
 # Times are in µs. The spins start thermal, with a polarization of only 0.2.
-device = dqd.Device(rabi=1, T1=1e5, polarization=0.2, readout_error_up=0.04, readout_error_down=0.1)
+device = dqd.Device(
+    rabi=1,
+    T1=1e5,
+    polarization=0.2,
+    readout_error_up=0.04,
+    readout_error_down=0.1,
+    decoherence="local",
+)
 thermal = np.kron(*[np.diag([0.6, 0.4])] * 2)
 reading = dqd.Wait(100)
 feedback = [dqd.Measure("left", then=dqd.Rotation("left", np.pi)), reading]

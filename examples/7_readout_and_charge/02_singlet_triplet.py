@@ -6,7 +6,7 @@ At which detuning are exchange oscillations best? The charge model gives J(ε), 
 ``Wait``. The spins start in ↑↓, as a slow ramp from S(0,2) prepares them, and oscillate as the
 singlet and T₀ in that state drift apart. The ramp back takes only ↑↓ to S(0,2). Towards the
 anticrossing J grows, and so does its slope, through which noise in ε dephases the spins. Far from
-it, the difference of the two fields outweighs J, and the oscillations lose their depth.
+it, J falls to the difference of the two fields, and the oscillations lose half of their depth.
 """
 
 import matplotlib.pyplot as plt
@@ -16,7 +16,7 @@ import qutip_dqd as dqd
 
 MHz = 2 * np.pi  # with times in µs
 dot = dqd.charge.DoubleDot(tunnel_coupling=1000 * MHz)
-device = dqd.Device(rabi=1, larmor=dqd.Pair(5000 * MHz, 5008 * MHz))
+device = dqd.Device(rabi=1, larmor=dqd.Pair(5000, 5008) * MHz, decoherence="local")
 epsilon, times = np.linspace(-120e3, -20e3, 80) * MHz, np.linspace(0, 0.6, 200)
 
 # The charge noise is slow: a Gaussian spread of ε from run to run, of 1 GHz or about 4 µeV.
