@@ -235,9 +235,11 @@ def test_simultaneous_gates(example):
     together, retuned, in_turn = curves(example.axes[1])
     assert (together > np.maximum(retuned, in_turn)).all()
     assert together[-1] > 100 * max(retuned[-1], in_turn[-1])
-    # The shift is of second order in the crosstalk, and its error of fourth.
-    slope = np.polyfit(np.log(example.crosstalk[3:]), np.log(together[3:]), 1)[0]
-    assert slope == pytest.approx(4, abs=0.15)
+    # The idle right spin precesses at the shift, which follows the square of the envelope.
+    device, flip = example.preset, dqd.Pulse("left", angle=pi, envelope=example.shape)
+    shift = device.rabi**2 / (2 * example.gap) * np.mean(example.shape**2)
+    _, idle_angle = dqd.z_corrections(device, flip, np.kron([[0, 1], [1, 0]], np.eye(2)))
+    assert idle_angle == pytest.approx(shift * dqd.esr_time(device, flip), rel=0.01)
 
 
 def test_randomized_benchmarking(example):
