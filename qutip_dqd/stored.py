@@ -6,7 +6,7 @@ Nobody constructs these. They are here so that a pickle names public paths only.
 from ._experiment.device import DeviceSide
 from ._experiment.shapes import Chirp, CosineEdges, Drag, Gaussian
 from ._qutip.model import ModelSegment
-from ._qutip.operators import Wave
+from ._qutip.waves import Wave
 from ._solving.fast import DeferredBlocks
 from ._solving.result import KnownBlocks
 from ._support.public import publish

@@ -1,1 +1,1 @@
-"""Gradients of a gate's fidelity by the adjoint method (GRAPE), and the descent along them."""
+"""Gradients of a gate's fidelity by the samples of its pulses, and their optimisation (GRAPE)."""

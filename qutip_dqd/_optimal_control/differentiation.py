@@ -1,4 +1,16 @@
-"""Differentiate a figure of the mean propagator, tile by tile and over fixed runs of the noise."""
+"""Differentiate a figure of merit F(R̄) of the mean propagator, over fixed runs of the noise.
+
+R̄ = Σ_runs w R is a Pauli transfer matrix (16, 16). By the chain rule, the derivative by a sample
+is
+
+    Σ_runs w Σᵢⱼ (∂F/∂R̄ᵢⱼ) ∂Rᵢⱼ/∂sample
+
+So a forward pass through all runs gives F and ∂F/∂R̄, and a backward pass (the adjoint method)
+gives the rest. For independent spins R̄ = R̄_left ⊗ R̄_right, and each *factor* (4, 4) has its own
+passes.
+
+A *control* is the samples of one pulse or wait. ``...`` is the batch, and a *tile* a box of it.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,13 +30,18 @@ from .._timeline.experiment import Experiment
 from .._timeline.resolved_steps import piece_count
 from .derivatives import Control, Derivatives, with_samples
 
-#: From a tile's mean propagators (..., 16, 16): the figure, and its derivative by their entries.
+#: From a tile's mean propagators R̄ (..., 16, 16): F (...), and ∂F/∂R̄ (..., 16, 16).
 Figure: TypeAlias = Callable[[Array, Tile], tuple[Array, Array]]
 
-# Numbers in the propagators of all pieces of one walk. The way back takes about five times 16 MB.
-_NUMBERS = 2**21
-# The draws of so many tiles are kept between calls. Those of more are made again, with one result.
+# One pass keeps the propagators of all its pieces, up to this many numbers, which is 16 MB. The
+# backward pass holds about so many arrays of that size.
+_MAX_NUMBERS, _BACKWARD_COPIES = 2**21, 5
+# The runs of so many tiles are kept between calls. Those of more are drawn again, with one result.
 _TILES_KEPT = 32
+# The forward pass takes about this share of the time.
+_FORWARD_SHARE = 0.25
+# Runs that are planned for samples of a height 1 serve samples up to this height too.
+_HEADROOM = 1.2
 
 
 class Differentiator:
@@ -32,111 +49,131 @@ class Differentiator:
 
     def __init__(self, experiment: Experiment, samples: dict[Control, Array]) -> None:
         """Of the `samples`, only their number and their rough size count."""
-        planned = with_samples(experiment, {key: _flat(own) for key, own in samples.items()})
-        self.shape = experiment.shape
-        schedule = planned.schedule
+        planned = with_samples(experiment, {key: _flattened(samples[key]) for key in samples})
         if obstacle := workload.obstacle(planned):
             raise ValueError(f"a gradient needs the fast paths, which cannot solve {obstacle}")
-        # The turn into each step's frame, and that out of it, are kept like pieces.
-        pieces = sum(piece_count(schedule.distinct[number]) + 2 for number in schedule.order) or 1
-        resources.require_memory("the way back through each piece", (5 * pieces, 16, 16))
-        is_apart = not experiment.noise and experiment.are_spins_independent(in_flight=False)
-        most = max(_NUMBERS // (pieces * (32 if is_apart else 256)), 1)
+        # The rotations into and out of each step's frame are kept like two more pieces.
+        steps = [planned.schedule.distinct[number] for number in planned.schedule.order]
+        pieces = max(sum(piece_count(step) + 2 for step in steps), 1)
+        resources.require_memory(
+            "the way back through each piece", (_BACKWARD_COPIES * pieces, 16, 16)
+        )
 
-        static = None
+        is_factored = not experiment.noise and experiment.are_spins_independent(in_flight=False)
+        numbers_a_piece = 2 * 4**2 if is_factored else 16**2
+        max_runs = max(_MAX_NUMBERS // (pieces * numbers_a_piece), 1)  # of all members in one pass
+        quadrature = None  # over the static offsets of T2_star, unless a `Noise` covers them
         if is_noisy(experiment.sides) and not experiment.noise:
-            static = Quadrature.plan(planned, True, is_apart, driven_to_the_end=True)
-            if refusal := static.refusal():
+            quadrature = Quadrature.plan(planned, True, is_factored, driven_to_the_end=True)
+            if refusal := quadrature.refusal():
                 raise ValueError(refusal)
-        runs = most if experiment.noise else static.runs if static else 1
-        self._tiles = list(tiles(self.shape, [(self.shape, most // runs)]))
+        # Under a `Noise`, each member is a tile of its own.
+        max_members = 1 if experiment.noise else max_runs // (quadrature.runs if quadrature else 1)
+        self.shape = experiment.shape
+        self._tiles = list(tiles(self.shape, [(self.shape, max_members)]))
 
         @lru_cache(_TILES_KEPT)
-        def runs_of(index: int) -> list[list[Runs]]:
-            """Return a tile's runs: those of the pair, or those of each independent spin."""
-            members = planned.cut(self._tiles[index])
-            factors = [members.alone(0), members.alone(1)] if is_apart else [members]
-            return [list(weighted_runs(own, static, most)) for own in factors]
+        def runs_of(tile_index: int) -> list[list[Runs]]:
+            """Return a tile's runs for each factor, in groups that each fit in one pass."""
+            members = planned.cut(self._tiles[tile_index])
+            factors = [members.alone(0), members.alone(1)] if is_factored else [members]
+            return [list(weighted_runs(factor, quadrature, max_runs)) for factor in factors]
 
         self._runs_of = runs_of
 
     def __call__(self, figure: Figure, samples: dict[Control, Array]) -> tuple[Array, list[Array]]:
-        """Return the figure (...), and its gradient (..., samples) for each control."""
+        """Return F (...), and its gradient (..., samples) for each control."""
         values = resources.allocate("the fidelity", self.shape)
         gradients = {
-            control: resources.allocate("the gradient", (*self.shape, len(own)), complex)
-            for control, own in samples.items()
+            control: resources.allocate(
+                "the gradient", (*self.shape, len(samples[control])), complex
+            )
+            for control in samples
         }
 
-        def write(index: int) -> None:
-            tile = self._tiles[index]
-            with progress.portion(0.25):
-                means = [_Mean(runs, samples) for runs in progress.each(self._runs_of(index))]
-            values[tile], forms = _of_factors(figure, [mean.propagator for mean in means], tile)
-            found = [
-                mean.gradients(np.broadcast_to(form, values[tile].shape + form.shape[-2:]))
-                for mean, form in progress.each(list(zip(means, forms, strict=True)))
-            ]
+        def write(tile_index: int) -> None:
+            tile = self._tiles[tile_index]
+            with progress.portion(_FORWARD_SHARE):
+                factors = [
+                    _Mean(runs, samples) for runs in progress.each(self._runs_of(tile_index))
+                ]
+            propagators = [factor.propagator for factor in factors]
+            values[tile], derivatives = _figure_of_factors(figure, propagators, tile)
+
+            by_factor = []
+            for factor, derivative in progress.each(list(zip(factors, derivatives, strict=True))):
+                weights = np.broadcast_to(derivative, values[tile].shape + derivative.shape[-2:])
+                by_factor.append(factor.gradients(weights))
             for control, gradient in gradients.items():
-                gradient[tile] = sum(own[control] for own in found)
+                gradient[tile] = sum(share[control] for share in by_factor)
 
         with blas.one_thread():
-            for _ in progress.in_parallel(write, range(len(self._tiles))):
-                pass
+            list(progress.in_parallel(write, range(len(self._tiles))))
         return values, list(gradients.values())
 
 
-def _of_factors(figure: Figure, factors: list[Array], tile: Tile) -> tuple[Array, list[Array]]:
-    """Return the figure and its derivatives, from the pair's propagator or from each spin's."""
+def _figure_of_factors(
+    figure: Figure, factors: list[Array], tile: Tile
+) -> tuple[Array, list[Array]]:
+    """Return F and its derivative by each factor: the pair's R̄, or the two of independent spins."""
     if len(factors) == 1:
-        value, form = figure(factors[0], tile)
-        return value, [form]
-    left, right = factors
-    pair = np.einsum("...ac,...bd->...abcd", left, right)
-    value, form = figure(pair.reshape(*pair.shape[:-4], 16, 16), tile)
-    form = form.reshape(*form.shape[:-2], 4, 4, 4, 4)
-    by_left = np.einsum("...abcd,...bd->...ac", form, right)
-    return value, [by_left, np.einsum("...abcd,...ac->...bd", form, left)]
+        value, derivative = figure(factors[0], tile)
+        return value, [derivative]
+    left, right = factors  # each (..., 4, 4)
+    pair = np.einsum("...ac,...bd->...abcd", left, right)  # the Kronecker product
+    value, derivative = figure(pair.reshape(*pair.shape[:-4], 16, 16), tile)
+    derivative = derivative.reshape(*derivative.shape[:-2], 4, 4, 4, 4)
+    by_left = np.einsum("...abcd,...bd->...ac", derivative, right)
+    by_right = np.einsum("...abcd,...ac->...bd", derivative, left)
+    return value, [by_left, by_right]
 
 
 class _Mean:
-    """The mean propagator of some runs. Unless they fit in one walk, the way back walks again."""
+    """One factor's mean `propagator` (..., size, size) over groups of runs, and its gradients.
 
-    def __init__(self, runs: list[Runs], samples: dict[Control, Array]) -> None:
-        self._runs, self._samples = runs, samples
-        self._only = self._walk(runs[0]) if len(runs) == 1 else None
+    A single group's forward pass is kept. Several would not fit, and are repeated for the
+    gradients.
+    """
 
-        def weighted(own: Runs) -> Array:
-            return (_column(own) * (self._only or self._walk(own)).propagator).sum(axis=0)
+    def __init__(self, groups: list[Runs], samples: dict[Control, Array]) -> None:
+        self._groups, self._samples = groups, samples
+        self._kept: Derivatives | None = None
+        if len(groups) == 1:
+            self._kept = self._forward(groups[0])
 
-        self.propagator: Any = sum(progress.in_parallel(weighted, runs))
+        def share(runs: Runs) -> Array:
+            return (_run_weights(runs) * self._forward(runs).propagator).sum(axis=0)
 
-    def _walk(self, runs: Runs) -> Derivatives:
-        return Derivatives(
-            with_samples(runs.experiment, self._samples),
-            self._samples,
-            runs.traces.applied_to if runs.traces else None,
+        self.propagator: Any = sum(progress.in_parallel(share, groups))
+
+    def _forward(self, runs: Runs) -> Derivatives:
+        add_noise = runs.traces.applied_to if runs.traces else None
+        return self._kept or Derivatives(
+            with_samples(runs.experiment, self._samples), self._samples, add_noise
         )
 
-    def gradients(self, form: Array) -> dict[Control, Array]:
-        def weighted(own: Runs) -> dict[Control, Array]:
-            return (self._only or self._walk(own)).gradients(_column(own) * form)
+    def gradients(self, weights: Array) -> dict[Control, Array]:
+        """Differentiate Σᵢⱼ weightsᵢⱼ · propagatorᵢⱼ by each control's samples, (..., samples)."""
+
+        def share(runs: Runs) -> dict[Control, Array]:
+            return self._forward(runs).gradients(_run_weights(runs) * weights)
 
         total: dict[Control, Any] = dict.fromkeys(self._samples, 0.0)
-        for found in progress.in_parallel(weighted, self._runs):
-            total = {control: total[control] + found[control] for control in total}
+        for gradients in progress.in_parallel(share, self._groups):
+            total = {control: total[control] + gradients[control] for control in total}
         return total
 
 
-def _column(runs: Runs) -> Array:
+def _run_weights(runs: Runs) -> Array:
+    """Return the weights w as (runs, 1, …, 1), to multiply propagators (runs, ..., size, size)."""
     return runs.weights.reshape(-1, *padded((), len(runs.experiment.shape) + 1))
 
 
-def _flat(samples: Array) -> Array:
-    """Return samples of one height, at least about as large as these.
+def _flattened(samples: Array) -> Array:
+    """Return samples of one height, the power of 2 that is at least about as large as these.
 
     The slices and draws of a noise follow the samples that they are planned for. Planned for these,
     they are the same in every call, so that the gradient is that of the value which comes with it.
     """
-    doublings = math.ceil(math.log2(max(np.abs(samples).max() / 1.2, 1)))
+    doublings = math.ceil(math.log2(max(np.abs(samples).max() / _HEADROOM, 1)))
     return np.full(len(samples), 2.0**doublings)

@@ -1,4 +1,8 @@
-"""The gradient of a gate's fidelity by the samples of its steps."""
+"""The gradient of a gate's fidelity by the samples of its steps.
+
+A *control* is a pulse or a wait that has samples. Its place is the index of its step, and its index
+within a `Simultaneous`. In shapes, ``...`` is the batch, and a *tile* is a box of it.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from .._experiment.device import Device
 from .._experiment.steps import Pulse, Simultaneous, Step, Steps, Wait
-from .._gates.targets import Target, matrices_in
+from .._gates.targets import Target
 from .._support import checks, progress
 from .._support.arrays import Array, Real, Tile, padded, plain
 from .._timeline.experiment import prepare
@@ -32,7 +36,8 @@ class GateProblem:
         experiment = prepare(device, steps, rwa=rwa)
         self.steps, self._target = experiment.request.steps, target
         self.controls = _controls(self.steps)
-        self.samples = [np.asarray(own.envelope) for own in self.controls.values()]
+        self.samples = [np.asarray(part.envelope) for part in self.controls.values()]
+        # A batch of gates joins the experiment's batch.
         shape = checks.common_shape({"the experiment": experiment.shape, "gate": target.shape})
         state = experiment.state.reshape(4, 4, *padded((), len(shape)))
         experiment = replace(experiment, shape=shape, state=state)
@@ -44,13 +49,15 @@ class GateProblem:
     def __call__(self, samples: Sequence[Array]) -> tuple[Array, list[Array]]:
         """Return the fidelity (...), and its gradient (..., samples) for each control."""
 
-        def figure(images: Array, tile: Tile) -> tuple[Array, Array]:
-            own = self._target._replace(unitary=matrices_in(self._target.unitary, tile))
-            return own.fidelity_and_derivative(images)
+        def figure(transfer: Array, tile: Tile) -> tuple[Array, Array]:
+            """Return F and ∂F/∂R, for a tile's Pauli transfer matrices R (..., 16, 16)."""
+            return self._target.within(tile).fidelity_and_derivative(transfer)
 
         fidelity, gradients = self._differentiate(figure, self._by_place(samples))
-        pairs = zip(self.controls.values(), gradients, strict=True)
-        return fidelity.clip(0, 1), [g if isinstance(own, Pulse) else g.real for own, g in pairs]
+        return fidelity.clip(0, 1), [
+            gradient if isinstance(control, Pulse) else gradient.real
+            for control, gradient in zip(self.controls.values(), gradients, strict=True)
+        ]
 
     def steps_with(self, samples: Sequence[Array]) -> list[Step]:
         """Return the steps with other samples."""
@@ -66,6 +73,7 @@ class GateProblem:
 
 
 def _controls(steps: list[Step]) -> dict[Control, Pulse | Wait]:
+    """Return each pulse and wait that has samples, by its place."""
     controls: dict[Control, Pulse | Wait] = {}
     for index, step in enumerate(steps):
         for number, part in enumerate(step.steps if isinstance(step, Simultaneous) else [step]):
@@ -114,7 +122,7 @@ def gate_gradient(
 
     Examples
     --------
-    >>> pulse = dqd.Pulse("left", duration=1, envelope=[1, 1])  # too short for a quarter turn
+    >>> pulse = dqd.Pulse("left", duration=1, envelope=[1, 1])  # too short for a rotation by π/2
     >>> fidelity, (gradient,) = dqd.gate_gradient(dqd.Device(rabi=1), pulse, "x90", qubit="left")
     >>> round(fidelity, 4), gradient.real.round(4)
     (0.9472, array([0.0901, 0.0901]))

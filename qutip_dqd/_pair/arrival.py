@@ -1,8 +1,10 @@
-"""How long detection takes. Times here count from the release, and do not depend on the spins."""
+"""How long detection takes. Times here count from the release, and do not depend on the spins.
+
+Each electron has a position: 0 in its dot, 1 in its channel and 2 in its exit. It moves on at the
+``tunnel_rate``, and then at the ``exit_rate``, once the exit has opened after the ``travel_time``.
+"""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +16,8 @@ from .._support import checks
 from .._support.arrays import Array, Real
 from .._timeline.experiment import Experiment, prepare, require_rates
 from .transport import chain
+
+_EXIT = 2
 
 
 def _positions(side: Side, time: Real) -> Array:
@@ -39,42 +43,50 @@ def mean_detection_time(device: Device) -> Real:
 
 
 def _mean_time(experiment: Experiment) -> Real:
+    """Return the mean first-passage time of the pair's Markov chain to both exits."""
     sides = experiment.sides
-    stuck: bool | Array = False
+    is_stuck: bool | Array = False
     for side in sides:
-        stuck = stuck | (side.tunnel_rate == 0) | (side.exit_rate == 0)
-    left, right = ([np.where(stuck, 1.0, r) for r in (s.tunnel_rate, s.exit_rate)] for s in sides)
+        is_stuck = is_stuck | (side.tunnel_rate == 0) | (side.exit_rate == 0)
+    # Each side's rates out of the positions 0 and 1. A stuck member gets any that divide safely.
+    left, right = (
+        [np.where(is_stuck, 1.0, rate) for rate in (side.tunnel_rate, side.exit_rate)]
+        for side in sides
+    )
 
-    # Once both exits are open the rates are constant. The mean time still to go from a place is
-    # its dwell time plus the weighted means from the places that it leads to.
-    to_go: dict[tuple[int, int], Real] = {(2, 2): 0.0}
+    # Once both exits are open the rates are constant. The mean time still to go from the positions
+    # (i, j) is the dwell time there, plus the weighted means from those that they lead to.
+    to_go: dict[tuple[int, int], Real] = {(_EXIT, _EXIT): 0.0}
     for i, j in sorted(np.ndindex(3, 3), reverse=True)[1:]:
-        moves = [(left[i], to_go[i + 1, j])] if i < 2 else []
-        moves += [(right[j], to_go[i, j + 1])] if j < 2 else []
-        to_go[i, j] = (1 + sum(rate * rest for rate, rest in moves)) / sum(
-            rate for rate, _ in moves
-        )
-    opened = np.maximum(sides[0].travel_time, sides[1].travel_time)
-    first, second = (_positions(side, opened) for side in sides)
-    mean = opened + sum(first[i] * second[j] * rest for (i, j), rest in to_go.items())
-    return np.where(stuck, np.inf, mean)
+        moves = [(left[i], to_go[i + 1, j])] if i < _EXIT else []
+        moves += [(right[j], to_go[i, j + 1])] if j < _EXIT else []
+        total_rate = sum(rate for rate, _ in moves)
+        to_go[i, j] = (1 + sum(rate * rest for rate, rest in moves)) / total_rate
+
+    both_open = np.maximum(sides[0].travel_time, sides[1].travel_time)
+    p_left, p_right = (_positions(side, both_open) for side in sides)
+    mean = both_open + sum(p_left[i] * p_right[j] * rest for (i, j), rest in to_go.items())
+    return np.where(is_stuck, np.inf, mean)
 
 
-def _distribution(
-    name: str, device: Device, tlist: ArrayLike, target: str, pick: Callable[[Real, Real], Real]
-) -> Array:
+def _distribution(name: str, device: Device, tlist: ArrayLike, target: str, is_pdf: bool) -> Array:
+    """Return the pdf or the cdf (..., T) of the last arrival on the `target` sides.
+
+    The electrons are independent, so the cdf is the product of theirs, and the pdf follows by the
+    product rule. `name` is the public function, for errors.
+    """
     require_rates(device, name)
     awaited, times = TARGETS[checks.choice("target", target, TARGETS)], checks.times(tlist)
 
     def evaluate(members: Experiment) -> Real:
         assert members.time is not None
-        density: Real = 0.0
-        arrived: Real = 1.0
+        pdf: Real = 0.0
+        cdf: Real = 1.0
         for side in (members.sides[k] for k in awaited):
-            _, channel, detected = _positions(side, members.time)
-            flux = side.exit_rate * channel * (members.time >= side.travel_time)
-            density, arrived = density * detected + arrived * flux, arrived * detected
-        return pick(density, arrived)
+            _, in_channel, in_exit = _positions(side, members.time)
+            flux = side.exit_rate * in_channel * (members.time >= side.travel_time)
+            pdf, cdf = pdf * in_exit + cdf * flux, cdf * in_exit
+        return pdf if is_pdf else cdf
 
     return np.asarray(prepare(device, []).at(times).evaluate(name, evaluate))
 
@@ -102,7 +114,7 @@ def detection_time_pdf(device: Device, tlist: ArrayLike, target: str = "both") -
     >>> dqd.detection_time_pdf(device, [0, 1], "left").round(4)  # t exp(−t)
     array([0.    , 0.3679])
     """
-    return _distribution("detection_time_pdf", device, tlist, target, lambda pdf, _: pdf)
+    return _distribution("detection_time_pdf", device, tlist, target, is_pdf=True)
 
 
 def detection_time_cdf(device: Device, tlist: ArrayLike, target: str = "both") -> Array:
@@ -119,4 +131,4 @@ def detection_time_cdf(device: Device, tlist: ArrayLike, target: str = "both") -
     >>> dqd.detection_time_cdf(device, [0.5, 50]).round(12)
     array([0., 1.])
     """
-    return _distribution("detection_time_cdf", device, tlist, target, lambda _, cdf: cdf)
+    return _distribution("detection_time_cdf", device, tlist, target, is_pdf=False)

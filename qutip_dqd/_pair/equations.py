@@ -3,7 +3,7 @@
 It is written from the paper's equations, never from the collapse operators, so that agreement
 with ``mesolve`` is evidence. The order of the components is 1, z, y, x.
 
-These functions use nothing but arithmetic and tuples. So `generator` can run them on arrays to get
+These functions use nothing but arithmetic and tuples. So `terms` can run them on arrays to get
 matrices, and `kernel` can compile them. Each adds the rate of change of `r` to a sum `out`.
 """
 
@@ -18,7 +18,7 @@ Pair: TypeAlias = tuple[Spin, Spin, Spin, Spin]
 class SpinRates(NamedTuple):
     """What acts on one spin."""
 
-    #: The angular velocity at which it turns.
+    #: The angular velocity at which it rotates.
     x: Any
     y: Any
     z: Any
@@ -60,7 +60,7 @@ def beside_coherence(rates: SpinRates, zero: Any, half: Any) -> SpinRates:
     """Return the uniform model's rates for a spin whose partner is in a coherence.
 
     Every coherence decays at the one rate Γ, flips included. Where both spins are in one, each
-    brings half of that.
+    brings half of that. `zero` and `half` are those numbers, in the caller's numeric type.
     """
     return SpinRates(rates.x, rates.y, rates.z, zero, zero, half * rates.dephasing)
 
@@ -92,7 +92,11 @@ def first_spin(term: Term, rates: SpinRates, beside: SpinRates, r: Pair, out: Pa
 
 
 def exchange(half: Any, r: Pair, out: Pair) -> Pair:
-    """J σ_L·σ_R/4, with `half` = J/2. The spins' difference and cross product trade places."""
+    """The term of H = J σ_L·σ_R/4, with `half` = J/2. With c = ⟨σ_L × σ_R⟩ it gives
+
+    d⟨σ_R⟩/dt = −d⟨σ_L⟩/dt = (J/2) c,    d⟨σ_La σ_Rb⟩/dt = (J/2) Σ_k ε_abk ⟨σ_L − σ_R⟩_k
+    """
+    # The names are ⟨σ_L⟩ and ⟨σ_R⟩ by component, and `zy` for ⟨σz ⊗ σy⟩. `gap` is ⟨σ_L − σ_R⟩.
     (
         (_, right_z, right_y, right_x),
         (left_z, _, zy, zx),

@@ -1,4 +1,9 @@
-"""One experiment as plain QuTiP objects, for users' own scripts."""
+"""One experiment as plain QuTiP objects, for users' own scripts.
+
+The experiment is a row of *pieces*, the times between two switches. A piece has collapse operators,
+or *jumps*, and terms of H. A term is a unit operator, a `Product`, and its coefficient, a `Wave`.
+The 36 levels are nine places of the electrons times four spin states, with both in the dots first.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +23,15 @@ from .._experiment.steps import Steps
 from .._support import checks
 from .._timeline.experiment import Experiment, prepare
 from . import operators, timing
+from .jumps import Jump, OpenPiece, open_pieces
 from .model_options import solver_options
-from .operators import Jump, OpenPiece, Product, Wave
+from .operators import Product, Term
+from .waves import Wave, steady
 
 # QuTiP drops matrix entries below 1e-14, so a slower rate than this stays a separate coefficient.
 _SMALLEST_ENTRY = 1e-9
+# A state is pure if its second eigenvalue is below this, which is rounding.
+_IMPURITY = 1e-12
 _INSTANT = "a Rotation, Measure, Reset or Operation, which takes no time and so is no Hamiltonian"
 
 
@@ -192,36 +201,44 @@ def build(
         raise ValueError(
             "dots_only=True needs steps with no Release, after which the electrons leave the dots"
         )
-    space = _Space(dots_only)
-    shifts = _frames(experiment)
-    pieces = [space.restricted(piece) for piece in operators.open_pieces(experiment)]
+    return _model(experiment, frame, _Space(dots_only))
+
+
+def _model(experiment: Experiment, frame: str, space: _Space) -> Model:
+    """Return the model of a checked experiment, in the "rotating" or the "lab" `frame`."""
+    frames = _frames(experiment)
     offsets = experiment.sides[0].offset, experiment.sides[1].offset
-    zeeman = operators.zeeman_terms(offsets, shifts[frame])
-    terms = [operators.piece_terms(piece.terms, offsets, shifts[frame]) for piece in pieces]
+    pieces = [space.restricted(piece) for piece in open_pieces(experiment)]
     stops = [piece.start for piece in pieces[1:]] + [math.inf]
-    segments = [
-        ModelSegment(s.start, stop, None, None, *space.instant(s, shifts[frame]))
-        if s.is_instant
-        else ModelSegment(s.start, stop, space.hamiltonian(zeeman + own), space.collapses(s.jumps))
-        for s, own, stop in zip(pieces, terms, stops, strict=True)
-    ]
+    # H is the Zeeman terms, which always act, plus the terms of the current piece.
+    zeeman = operators.zeeman_terms(offsets, frames[frame])
+    terms = [operators.piece_terms(piece.terms, offsets, frames[frame]) for piece in pieces]
+
+    segments = []
+    for piece, piece_terms, stop in zip(pieces, terms, stops, strict=True):
+        if piece.is_instant:
+            unitary, kraus = space.instant(piece, frames[frame])
+            segments.append(ModelSegment(piece.start, stop, None, None, unitary, kraus))
+        else:
+            H, c_ops = space.hamiltonian(zeeman + piece_terms), space.collapses(piece.jumps)
+            segments.append(ModelSegment(piece.start, stop, H, c_ops))
     states, options = space.initial_states(experiment), solver_options(pieces, terms)
     if any(piece.is_instant for piece in pieces):
         reason = f"one step is {_INSTANT}: go through the model's segments"
         return Model(None, None, *states, *options, segments, reason)
 
-    def waves(number: int, name: str) -> list[Wave]:
-        own = terms[number]
-        if name != frame:
-            own = operators.piece_terms(pieces[number].terms, offsets, shifts[name])
-        return [wave for _, wave in own]
+    def waves(number: int, frame_name: str) -> list[Wave]:
+        """Return the coefficients of one piece in a frame."""
+        in_frame = operators.piece_terms(pieces[number].terms, offsets, frames[frame_name])
+        return [wave for _, wave in in_frame]
 
-    other = next((name for name in shifts if name != frame), None)
-    periods = timing.periods([pieces[0].start, *stops], frame, other, waves)
+    other_frame = next((name for name in frames if name != frame), None)
+    periods = timing.periods([pieces[0].start, *stops], frame, other_frame, waves)
+    # For the whole protocol, each piece's coefficients are zero outside its time.
     switched = [
         (product, replace(wave, stop=stop, gated=True))
-        for own, stop in zip(terms, stops, strict=True)
-        for product, wave in own
+        for piece_terms, stop in zip(terms, stops, strict=True)
+        for product, wave in piece_terms
     ]
     H = space.hamiltonian(zeeman + switched)
     c_ops = space.collapses(pieces[-1].jumps, release=float(experiment.end))
@@ -259,10 +276,11 @@ class _Space(NamedTuple):
     ) -> tuple[qutip.Qobj | None, list[qutip.Qobj]]:
         """Return an instant map's unitary, if it has one, and its Kraus operators."""
         kraus = operators.kraus(piece.terms, frame)
-        kraus = kraus if self.dots_only else [qutip.qeye(9) & own for own in kraus]
+        kraus = kraus if self.dots_only else [qutip.qeye(9) & K for K in kraus]
         return kraus[0] if len(kraus) == 1 else None, kraus
 
-    def hamiltonian(self, terms: Iterable[tuple[Product, Wave]]) -> qutip.Qobj | qutip.QobjEvo:
+    def hamiltonian(self, terms: Iterable[Term]) -> qutip.Qobj | qutip.QobjEvo:
+        """Return the sum of the terms, as a ``Qobj`` if it is constant."""
         constant, varying = qutip.qzero(self.dims, dtype="csr"), []
         for product, wave in terms:
             if wave.constant and wave.amplitude > _SMALLEST_ENTRY:
@@ -275,14 +293,14 @@ class _Space(NamedTuple):
         self, jumps: list[Jump], release: float | None = None
     ) -> list[qutip.Qobj | qutip.QobjEvo]:
         """Return collapse operators: always on, or switched on in their time after `release`."""
-        found = []
+        c_ops = []
         for jump in jumps:
-            wave, operator = operators.steady(math.sqrt(jump.rate)), self.operator(jump.operator)
+            wave, operator = steady(math.sqrt(jump.rate)), self.operator(jump.operator)
             if release is not None and jump.opens is not None and release + jump.opens > 0:
                 wave = replace(wave, start=release + jump.opens, gated=True)
-            plain = wave.constant and jump.rate > _SMALLEST_ENTRY
-            found.append(wave(0.0) * operator if plain else qutip.QobjEvo([[operator, wave]]))
-        return found
+            is_plain = wave.constant and jump.rate > _SMALLEST_ENTRY
+            c_ops.append(wave(0.0) * operator if is_plain else qutip.QobjEvo([[operator, wave]]))
+        return c_ops
 
     def initial_states(self, experiment: Experiment) -> tuple[qutip.Qobj, qutip.Qobj | None]:
         """Return the density matrix, and the same as a ket if it is pure."""
@@ -290,4 +308,4 @@ class _Space(NamedTuple):
         weights, vectors = np.linalg.eigh(rho)
         ket = qutip.Qobj(np.pad(vectors[:, -1], outside), dims=[self.dims, [1] * len(self.dims)])
         matrix = qutip.Qobj(np.pad(rho, outside), dims=[self.dims] * 2)
-        return matrix, ket if weights[-2] < 1e-12 else None
+        return matrix, ket if weights[-2] < _IMPURITY else None

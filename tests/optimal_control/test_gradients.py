@@ -75,6 +75,17 @@ def test_against_differences(make, samples, options):
     check(device(decoherence=model), make, samples, **options)
 
 
+def test_with_a_residual_exchange_and_offsets_of_steps():
+    def make(f, j):
+        pulse = Pulse("right", duration=0.8, envelope=f, offset=Pair(0.3, -0.6))
+        return [
+            Simultaneous(pulse, Wait(0.3, offset=0.5)),
+            Wait(0.7, exchange=1, envelope=j, offset=0.4),
+        ]
+
+    check(device(decoherence="local", residual_exchange=[0.4, -0.2]), make, [DRIVE[:3], RAMP])
+
+
 @pytest.mark.parametrize(("make", "second"), [(in_turn, RAMP), (independent, DRIVE[:2])])
 def test_under_t2_star(make, second):
     noisy = device(T2_star=Pair(3, 9), decoherence="local")

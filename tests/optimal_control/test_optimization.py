@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import qutip
+import scipy.optimize
 from common import assert_close
 
 import qutip_dqd as dqd
@@ -172,3 +173,15 @@ def test_free_z_rotations_serve_a_batch_on_one_qubit():
     with pytest.warns(UserWarning, match="stalled"):
         found = dqd.optimize(device, pulse, "x90", qubit="left", free_z=True)
     assert found.infidelity == pytest.approx(1 - start.mean(), abs=1e-9)
+
+
+def test_only_iterations_limit_a_descent(monkeypatch):
+    options, minimize = [], scipy.optimize.minimize
+    monkeypatch.setattr(
+        scipy.optimize,
+        "minimize",
+        lambda *a, **k: options.append(k["options"]) or minimize(*a, **k),
+    )
+    guess = dqd.Pulse("left", duration=4, envelope=[0.5, 0.5])
+    assert dqd.optimize(dqd.Device(rabi=1), guess, "x", qubit="left", iterations=10**5).converged
+    assert options[0]["maxfun"] > 100 * options[0]["maxiter"]
