@@ -1,8 +1,19 @@
-"""Which frequencies of a noise a protocol feels."""
+"""Filter functions: which frequencies of a noise a protocol feels.
+
+To first order, a noise η rotates the spins by the angles φₐ = ∫ η(t) Bₐ(t) dt, where B is their
+response in the toggling frame, or the control matrix. The filter function is
+
+    F(f) = Σₐ |∫ Bₐ(t) exp(2πift) dt|².
+
+The integral takes Filon's method. In a slice of time of length h, B is a Legendre series Σ bₙ Pₙ(x)
+for x from −1 to 1. The slice then adds h exp(2πif · its middle) Σ bₙ iⁿ jₙ(πfh), with the spherical
+Bessel functions jₙ, however high f is.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -18,14 +29,19 @@ from .._noise.terms import envelope_speed, total_speed
 from .._pair import compiled
 from .._support import checks, progress, resources
 from .._support.arrays import Array
+from .._support.tiling import chunks
 from .._timeline.experiment import Experiment, prepare
 
 # In a slice of so many radians, the response is the polynomial with its means over so many parts.
 # That leaves a relative error of about 1e-6.
 _RADIANS, _PARTS = 3.0, 8
-# From those means to the polynomial's Legendre series.
-_EDGES = legendre.legval(np.linspace(-1, 1, _PARTS + 1), legendre.legint(np.eye(_PARTS)))
-_TO_SERIES = np.linalg.inv(np.diff(_EDGES).T * _PARTS / 2)
+# The integrals of each Pₙ up to the parts' edges, and the map from the means to the series.
+_INTEGRALS = legendre.legval(np.linspace(-1, 1, _PARTS + 1), legendre.legint(np.eye(_PARTS)))
+_MEANS_TO_SERIES = np.linalg.inv(np.diff(_INTEGRALS).T * _PARTS / 2)
+# In places, an envelope changes by so many times its average speed more quickly than on average.
+_ENVELOPE_MARGIN = 3
+# Frequencies times slices that are summed at once: 8 MB.
+_MAX_ENTRIES = 2**16
 
 
 def filter_function(
@@ -68,60 +84,68 @@ def filter_function(
             "filter_function needs steps that only turn the spins, got a Measure, a Reset or an "
             "Operation that is not unitary. Give the steps between those, one part at a time"
         )
-    where = checks.real_array("frequencies", frequencies, checks.NON_NEGATIVE)
-    if where.ndim != 1:
-        raise ValueError(f"frequencies must be one-dimensional, got shape {where.shape}")
-    names = (
-        felt_offsets(experiment) if source is None else [checks.choice("source", source, SOURCES)]
-    )
-    out = resources.allocate("filter_function", (*experiment.shape, len(where)))
+    f = checks.real_array("frequencies", frequencies, checks.NON_NEGATIVE)
+    if f.ndim != 1:
+        raise ValueError(f"frequencies must be one-dimensional, got shape {f.shape}")
+    sources = _offsets(experiment) if source is None else [checks.choice("source", source, SOURCES)]
+    out = resources.allocate("filter_function", (*experiment.shape, len(f)))
     with progress.watched("filter_function"):
-        for index, row in progress.each(list(enumerate(out.reshape(-1, len(where))))):
+        for index, row in progress.each(list(enumerate(out.reshape(-1, len(f))))):
             member = experiment.take(np.full((1, 1, 1), index))
-            # Decay plays no part, so it does not tie the spins together.
-            apart = replace(member, uniform=False).are_spins_independent(in_flight=False)
-            each = [member.alone(side) for side in (0, 1)] if apart else [member]
-            row[:] = sum(_filter(own, names, where) for own in progress.each(each))
+            # Decay plays no part, so the uniform model's does not tie the spins together.
+            are_independent = replace(member, uniform=False).are_spins_independent(in_flight=False)
+            systems = [member.alone(side) for side in (0, 1)] if are_independent else [member]
+            row[:] = sum(_filter(system, sources, f) for system in progress.each(systems))
     return out
 
 
-def felt_offsets(experiment: Experiment) -> list[str]:
+def _offsets(experiment: Experiment) -> list[str]:
     """Return the sides that a step names or that exchange couples; both if there is none."""
     sides: set[int] = set()
     for step in experiment.schedule.distinct:
         sides.update(step.instant.sides if step.instant else ())
         for part in step.parts:
-            sides.update((0, 1) if np.any(part.exchange) else part.driven)
+            is_coupled = np.any(part.exchange) or np.any(experiment.residual_exchange)
+            sides.update((0, 1) if is_coupled else part.driven)
     return [OFFSETS[k] for k in sorted(sides or (0, 1))]
 
 
-def _filter(member: Experiment, names: list[str], frequencies: Array) -> Array:
-    """Return Σ |∫ B_a(t) exp(2πift) dt|² over the sources and the angles a.
-
-    In a slice of length h, B is Σ bₙ Pₙ(x) for x from −1 to 1. Its integral is
-    h exp(2πif · middle) Σ bₙ iⁿ jₙ(πfh), with the spherical Bessel functions jₙ.
-    """
-    names = [name for name in names if name not in OFFSETS or OFFSETS.index(name) in member.spins]
-    if not (names and len(pieces := NoiseSlices.of(member))):
+def _filter(member: Experiment, sources: list[str], frequencies: Array) -> Array:
+    """Return F of one pair or one lone spin, summed over those `sources` that act on it."""
+    sources = [
+        name for name in sources if name not in OFFSETS or OFFSETS.index(name) in member.spins
+    ]
+    pieces = NoiseSlices.of(member)  # One slice for each time between two switches of the controls.
+    if not (sources and len(pieces)):
         return np.zeros(len(frequencies))
-    # An envelope changes faster in some places than on average.
-    radians = (
-        pieces.column(lambda table: total_speed(table) + 3 * envelope_speed(table))
-        * pieces.durations
-    )
-    counts = np.ceil(np.maximum(radians[:, 0] * pieces.is_active / _RADIANS, 1))
+
+    # B changes only where a drive or an exchange is active.
+    speeds = pieces.column(total_speed) + _ENVELOPE_MARGIN * pieces.column(envelope_speed)
+    radians = (speeds * pieces.durations)[:, 0] * pieces.is_active
+    counts = np.ceil(np.maximum(radians / _RADIANS, 1))
     resources.require_memory("the slices of filter_function", (int(counts.sum()), 16))
+    # A part, in a batch of all, costs about a sixteenth of an exponential of the pair.
     member = compiled.with_engine(member, _PARTS * int(counts.sum()) / 16)
 
-    total, orders = 0j, np.arange(_PARTS)
-    for slices, means in responses(member, pieces.divided(counts.astype(int)), names, _PARTS):
-        series = _TO_SERIES @ means.reshape(len(slices), _PARTS, -1) * slices.durations[..., None]
-        lengths, position = np.unique(slices.durations[:, 0], return_inverse=True)
-        middles, more = (slices.starts + slices.durations / 2)[:, 0], []
-        for f in np.array_split(frequencies[:, None], 1 + len(frequencies) * len(slices) // 2**16):
-            bessel = 1j**orders * special.spherical_jn(orders, np.pi * (f * lengths)[..., None])
-            waves = np.exp(2j * np.pi * f * middles)[..., None] * bessel[:, position]
-            more.append(np.tensordot(waves, series))
-            progress.check()
-        total = total + np.concatenate(more)
-    return (np.abs(total) ** 2).sum(axis=1)
+    transform: Any = 0j  # (frequencies, sources · angles)
+    for slices, means in responses(member, pieces.divided(counts.astype(int)), sources, _PARTS):
+        series = _MEANS_TO_SERIES @ means.reshape(len(slices), _PARTS, -1)
+        transform += _fourier_integral(
+            series, slices.starts[:, 0], slices.durations[:, 0], frequencies
+        )
+    return (np.abs(transform) ** 2).sum(axis=1)
+
+
+def _fourier_integral(series: Array, starts: Array, lengths: Array, frequencies: Array) -> Array:
+    """Return ∫ B exp(2πift) dt, (frequencies, K), from its `series` (slices, orders, K)."""
+    orders, middles, integrals = np.arange(_PARTS), starts + lengths / 2, []
+    distinct_lengths, position = np.unique(lengths, return_inverse=True)
+    for rows in chunks(len(frequencies), _MAX_ENTRIES // len(series)):
+        f = frequencies[rows, None]
+        bessel = 1j**orders * special.spherical_jn(
+            orders, np.pi * (f * distinct_lengths)[..., None]
+        )
+        waves = lengths * np.exp(2j * np.pi * f * middles)  # (frequencies, slices)
+        integrals.append(np.tensordot(waves[..., None] * bessel[:, position], series))
+        progress.check()
+    return np.concatenate(integrals)

@@ -1,28 +1,43 @@
 """When a pair that idles in the dots stops being entangled.
 
-Two spins are entangled exactly when their partial transpose has a negative eigenvalue, and idling
-never creates entanglement, so that moment can be found by bisection. To tell a finite lifetime from
-a decay that only tends to zero, the test is made on a rescaled matrix: scaling rows and columns
-keeps the signs of the eigenvalues, and stops small elements from being rounded away.
+By the Peres–Horodecki criterion, two spins are entangled exactly when the partial transpose of
+their density matrix has a negative eigenvalue.
+
+Uncoupled spins have a closed form, and decay never entangles them, so that moment is found by
+bisection. To tell a finite lifetime from a decay that only tends to zero, the matrix is scaled to a
+unit diagonal. That keeps the signs of its eigenvalues, and stops small elements from being lost.
+
+A residual exchange can entangle the spins anew. The solver's states are then scanned on a grid.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
 from .._experiment import pauli
 from .._experiment.device import Device
-from .._experiment.noise import OFFSETS, Sources
-from .._experiment.sides import dot_decays
+from .._experiment.sides import dot_decays, is_noisy
 from .._experiment.states import StateLike
-from .._noise import dephasing
-from .._spectra.phases import Waits
+from .._noise.dephasing import spectra_of
+from .._solving.fast import FastPath
+from .._support import messages, progress
 from .._support.arrays import Array, Real
 from .._timeline.experiment import Experiment, prepare
+from .idling import idled
 
-# Elements of the initial state below this are rounding error, and eigenvalues below that are zero.
-_NOISE, _MARGIN = 1e-14, 1e-13
-_DOWNS = np.add.outer([0, 1], [0, 1])
+# Rounding error: in an element of the initial state, in an eigenvalue, and in one from the solver.
+_ZERO_ELEMENT, _ZERO_EIGENVALUE, _ZERO_SOLVED = 1e-14, 1e-13, 1e-12
+# A smaller population counts as this in the scaling, which then stays finite.
+_MIN_POPULATION = 1e-280
+# The bisection goes from 1e-20 to 1e60 of the shortest decay time, and ends at rounding error.
+_LOG_EARLIEST, _LOG_LATEST, _BISECTIONS = -46.0, 138.0, 58
+# A scan looks at so many times at once. Zooming in so often gives nine digits.
+_GRID, _ZOOMS = 64, 4
+# It ends after so many of the slowest decay time. With no runs to pay for, it also goes on for so
+# many radians of the spins' oscillation, beyond which rounding would matter.
+_MAX_DECAY_TIMES, _MAX_RADIANS = 40, 1e8
 
 
 def entanglement_lifetime(device: Device, state: StateLike = None) -> Real:
@@ -31,8 +46,10 @@ def entanglement_lifetime(device: Device, state: StateLike = None) -> Real:
     Parameters
     ----------
     device
-        ``T1``, ``T2``, ``T2_star``, ``polarization``, ``decoherence`` and the offsets of ``noise``
-        count. Noise in a narrow band can bring entanglement back; this is the first time it ends.
+        ``T1``, ``T2``, ``T2_star``, ``polarization``, ``decoherence``, ``noise`` and
+        ``residual_exchange`` count. The exchange, and noise in a narrow band, can bring
+        entanglement back. This is the first time that it ends for longer than about 1% of that
+        time. With both an exchange and a `Noise`, it is only as accurate as a mean over runs.
     state
         As for `solve`. Matrix elements below 1e-14 are taken as zero.
 
@@ -51,106 +68,114 @@ def entanglement_lifetime(device: Device, state: StateLike = None) -> Real:
 
 
 def _lifetime(experiment: Experiment) -> Array:
+    """Return the lifetime of each member of a batch."""
     rho = pauli.to_matrix(experiment.state)
-    filled = np.einsum("...ii->...i", rho).real > _NOISE
-    rho = rho * (filled[..., None] & filled[..., None, :] & (np.abs(rho) > _NOISE))
-    entangled = _lowest_of_partial_transpose(rho, rescaled=False) < -_MARGIN
+    is_filled = np.einsum("...ii->...i", rho).real > _ZERO_ELEMENT
+    rho = rho * (is_filled[..., None] & is_filled[..., None, :] & (np.abs(rho) > _ZERO_ELEMENT))
+    is_entangled = np.linalg.eigvalsh(_partial_transpose(rho))[..., 0] < -_ZERO_EIGENVALUE
+    lifetimes = np.where(is_entangled, _uncoupled_lifetime(experiment, rho), 0.0)
+    is_coupled = (lifetimes > 0) & (experiment.residual_exchange != 0)
+    for index in progress.each(np.flatnonzero(is_coupled).tolist()):
+        member = experiment.take(np.array(index))
+        lifetimes.flat[index] = _coupled_lifetime(member, lifetimes.item(index))
+    return lifetimes
 
-    sides = experiment.sides
-    rates = [*dot_decays(sides, experiment.uniform), *[side.spread for side in sides]]
-    fastest = np.broadcast_to(sum(rates), experiment.shape)
-    centre = -np.log(np.where(fastest > 0, fastest, 1.0))
 
-    spectra = list(dephasing.spectra_of(experiment)) if experiment.noise else []
-    # Noise with edges can bring entanglement back, within its slowest period.
-    periods = np.zeros(experiment.shape)
-    for members, sources in spectra:
-        edges = sources.offsets[0].plus(sources.offsets[1]).edges
-        periods.flat[members] = 1 / edges.min(initial=np.inf)
+def _partial_transpose(rho: Array) -> Array:
+    """Transpose the right spin's part of the matrices (..., 4, 4)."""
+    return rho.reshape(*rho.shape[:-2], 2, 2, 2, 2).swapaxes(-1, -3).reshape(rho.shape)
 
-    def separable(log_time: Array) -> Array:
-        time = np.exp(log_time)
-        idled = _idled(experiment, rho, time, _dephasing(spectra, time) if spectra else 0.0)
-        return _lowest_of_partial_transpose(idled, rescaled=True) > _MARGIN
+
+def _uncoupled_lifetime(experiment: Experiment, rho: Array) -> Array:
+    """Return when the entangled matrices `rho` become separable, if there is no exchange."""
+    spectra = list(spectra_of(experiment)) if experiment.noise else []
+    rates = [
+        *dot_decays(experiment.sides, experiment.uniform),
+        *[s.spread for s in experiment.sides],
+    ]
+    total_rate = np.broadcast_to(sum(rates), experiment.shape)
+    log_decay_time = -np.log(np.where(total_rate > 0, total_rate, 1.0))
+
+    def is_separable(log_time: Array) -> Array:
+        matrix = _partial_transpose(idled(experiment, spectra, rho, np.exp(log_time)))
+        scale = np.maximum(np.einsum("...ii->...i", matrix).real, _MIN_POPULATION) ** -0.5
+        matrix = matrix * scale[..., None] * scale[..., None, :]
+        # An element above 1 already makes an eigenvalue negative, so none needs to exceed 2.
+        off_diagonal = matrix / np.maximum(np.abs(matrix) / 2, 1) * (1 - np.eye(4))
+        return np.linalg.eigvalsh(off_diagonal + np.eye(4))[..., 0] > _ZERO_EIGENVALUE
 
     def bisect(high: Array) -> Array:
-        low = centre - 46.0
-        for _ in range(58):
+        low = log_decay_time + _LOG_EARLIEST
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            past = separable(middle)
-            low, high = np.where(past, low, middle), np.where(past, middle, high)
+            has_ended = is_separable(middle)
+            low, high = np.where(has_ended, low, middle), np.where(has_ended, middle, high)
         return high
 
-    # From 1e-20 to 1e60 of the shortest decay time, down to rounding error.
-    ends, found = separable(centre + 138.0), bisect(centre + 138.0)
-    if periods.any():
-        latest, first = np.where(ends, found, np.log(periods + (periods == 0))), found
-        for fraction in np.linspace(1, 0, 65)[1:-1]:
-            past = separable(latest + np.log(fraction))
-            first, ends = np.where(past, latest + np.log(fraction), first), ends | past
-        found = bisect(first) if np.any(first < found) else found
-    return np.where(entangled, np.where(ends, np.exp(found), np.inf), 0.0)
+    ends, log_end = is_separable(log_decay_time + _LOG_LATEST), bisect(log_decay_time + _LOG_LATEST)
 
-
-def _dephasing(spectra: list[tuple[Array, Sources]], time: Array) -> Array:
-    """Return what the offsets' noise takes from each element's logarithm, (..., 4, 4)."""
-    covariance = np.zeros((time.size, 2, 2))
+    # A spectrum with edges can bring entanglement back, within its slowest period. So look on a
+    # grid for an earlier end: before the one that is known, or else within that period.
+    periods = np.zeros(experiment.shape)
     for members, sources in spectra:
-        # T2_star is left to `_idled`.
-        noise = sources._replace(densities=dict(zip(OFFSETS, sources.offsets, strict=True)))
-        saturation = sources.offsets[0].plus(sources.offsets[1]).saturation_time
-        times = np.minimum(time.ravel()[members], saturation)
-        # One set of modes serves a decade of times.
-        decades = np.floor(np.log10(times))
-        for decade in np.unique(decades):
-            own, felt = decades == decade, noise.binned_above(100 / 10**decade)
-            found = dephasing.covariance(felt, Waits(times[None, own]), np.ones((2, 1, 1)))
-            covariance[members[own]] = found[:, 0]
-    return dephasing.exponents(covariance.reshape(*time.shape, 2, 2))
+        left, right = sources.offsets
+        periods.flat[members] = 1 / left.plus(right).edges.min(initial=np.inf)
+    if periods.any():
+        log_latest = np.where(ends, log_end, np.log(np.where(periods > 0, periods, 1)))
+        log_first = log_end
+        for point in range(_GRID - 1, 0, -1):
+            log_time = log_latest + math.log(point / _GRID)
+            has_ended = is_separable(log_time)
+            log_first, ends = np.where(has_ended, log_time, log_first), ends | has_ended
+        if np.any(log_first < log_end):
+            log_end = bisect(log_first)
+    return np.where(ends, np.exp(log_end), np.inf)
 
 
-def _idled(experiment: Experiment, rho: Array, time: Array, noise: Real) -> Array:
-    """Return the state after `time`, with each spin's ↓ divided by its chance of staying ↓.
+def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
+    """Return the lifetime of one member that has a residual exchange, and is entangled at first."""
+    if _keeps_an_empty_level(member):
+        return math.inf
 
-    `noise` (..., 4, 4) is what noise with a spectrum takes from each element's logarithm.
-    """
-    decays = dot_decays(experiment.sides, experiment.uniform)
-    flips, exponents = [], []
-    for side, decay in zip(experiment.sides, decays, strict=True):
-        up, down = (1 + side.polarization) / 2, (1 - side.polarization) / 2
-        elapsed = side.relaxation("D") * time
-        relaxed = -np.expm1(-elapsed)
-        with np.errstate(divide="ignore"):
-            log_stay = np.logaddexp(np.log(down), np.log(up) - elapsed)
-        rises = np.exp(np.minimum(-log_stay, 700)) * down * relaxed
-        rows = [1 - down * relaxed, up * relaxed, rises, np.ones_like(time)]
-        flips.append(np.stack(rows, axis=-1).reshape(*time.shape, 2, 2))
-        lost = (side.spread * time) ** 2 / 2 + (0.0 if experiment.uniform else decay * time)
-        exponent = -lost[..., None, None] * (_DOWNS == 1)
-        # In the local model the flip matrices scale ↓↓; in the uniform one they skip coherences.
-        scaled = _DOWNS if experiment.uniform else _DOWNS == 1
-        exponents.append(exponent - log_stay[..., None, None] / 2 * scaled)
+    def first_separable(start: float, stop: float) -> tuple[float, float] | None:
+        """Return the first interval of a grid at whose end the pair is separable, if any."""
+        times = np.linspace(start, stop, _GRID + 1)
+        states = FastPath(member.at(times[1:]), coherences=True).blocks("rotating", traced=True)
+        lowest = np.linalg.eigvalsh(_partial_transpose(states))[:, 0]
+        return next(((times[k], times[k + 1]) for k in np.flatnonzero(lowest > _ZERO_SOLVED)), None)
 
-    exponent = exponents[0][..., :, None, :, None] + exponents[1][..., None, :, None, :]
-    exponent = exponent.reshape(*time.shape, 4, 4) - noise
-    out = np.array(np.broadcast_to(rho, exponent.shape)).reshape(*time.shape, 2, 2, 2, 2)
-    if experiment.uniform:
-        exponent = (exponent - (decays[0] * time)[..., None, None]) * (1 - np.eye(4))
-        diagonal = np.einsum("...abab->...ab", out)
-        diagonal[...] = flips[0] @ diagonal @ flips[1].swapaxes(-1, -2)
-    else:
-        for flip, spin in zip(flips, ("...abad->...abd", "...abcb->...bac"), strict=True):
-            diagonal = np.einsum(spin, out)
-            diagonal[...] = np.einsum("...ij,...jkl->...ikl", flip, diagonal)
-    # A coherence never vanishes, and beside an empty level that alone keeps the pair entangled.
-    return out.reshape(exponent.shape) * np.exp(np.maximum(exponent, -200))
+    # The exchange J and the difference Δ of the splittings make the spins oscillate at √(J² + Δ²).
+    left, right = ((side.larmor or 0.0) + side.offset for side in member.sides)
+    speed = math.hypot(member.residual_exchange, left - right)
+    rates = [*dot_decays(member.sides, member.uniform), 1 / uncoupled_lifetime]
+    rates += [rate for side in member.sides for rate in (side.spread, side.relaxation("D"))]
+    latest = _MAX_DECAY_TIMES / min((rate for rate in rates if rate > 0), default=speed)
+    is_averaged = member.noise or is_noisy(member.sides)
+    latest = latest if is_averaged else max(latest, _MAX_RADIANS / speed)
+
+    # Scan windows that double in length, and then zoom in on the first end.
+    start, stop = 0.0, 1 / float(max(speed, *rates))
+    while not (interval := first_separable(start, stop)):
+        if stop > latest:
+            if is_averaged:
+                messages.warn(
+                    f"the pair is still entangled at the time {stop:.3g}, where the search over "
+                    "its noise ends, so its lifetime is given as inf. Use solve to look further",
+                    RuntimeWarning,
+                )
+            return math.inf
+        start, stop = stop, 2 * stop
+    for _ in range(1 if member.noise else _ZOOMS):
+        interval = first_separable(*interval) or interval
+    return interval[1]
 
 
-def _lowest_of_partial_transpose(rho: Array, rescaled: bool) -> Array:
-    matrix = rho.reshape(*rho.shape[:-2], 2, 2, 2, 2).swapaxes(-1, -3).reshape(rho.shape)
-    if rescaled:
-        scale = np.maximum(np.einsum("...ii->...i", matrix).real, 1e-280) ** -0.5
-        matrix = matrix * scale[..., None] * scale[..., None, :]
-        # An element above 1 already settles the sign.
-        matrix = matrix / np.maximum(np.abs(matrix) / 2, 1) * (1 - np.eye(4)) + np.eye(4)
-    return np.linalg.eigvalsh(matrix)[..., 0]
+def _keeps_an_empty_level(member: Experiment) -> bool:
+    """Return whether a level is empty for ever, beside which any coherence means entanglement."""
+    no_uu, no_ud, no_du, no_dd = pauli.to_matrix(member.state).diagonal().real <= _ZERO_ELEMENT
+    # Whether no spin in a dot ever flips out of ↑, and out of ↓. Exchange mixes only ↑↓ and ↓↑.
+    ups_stay, downs_stay = (
+        not any(s.flip_rate("D", spin) for s in member.sides) for spin in (0, 1)
+    )
+    is_antiparallel_empty = no_ud and no_du and ups_stay and downs_stay
+    return bool((no_dd and ups_stay) or (no_uu and downs_stay) or is_antiparallel_empty)

@@ -80,7 +80,7 @@ class Goal(NamedTuple):
 
     def _counted(self, values: Array, experiment: Experiment) -> Array:
         """Return those components of the pair's final state that count."""
-        size = 4 if self.coherences else 2
+        size = 1 if experiment.only_trace else 4 if self.coherences else 2
         if len(experiment.spins) == 2:
             return values[:size, :size]
         # A lone spin's result is its Pauli transfer matrix, which the initial state goes through.

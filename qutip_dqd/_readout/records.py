@@ -1,4 +1,10 @@
-"""The joint probabilities of the results of measurements."""
+"""The joint probabilities of the results of measurements.
+
+A *record* is the M results of a protocol's `Measure` steps. If each measurement keeps only the part
+of the state that gives its result, the trace at the end is the record's probability. Records then
+are further axes of the batch, and are averaged over noise like any other result. With no noise, K
+records of any length are followed one round at a time, by `rounds`.
+"""
 
 from __future__ import annotations
 
@@ -16,17 +22,21 @@ from .._solving.solver import choose
 from .._support import checks, messages, progress, resources
 from .._support.arrays import Array, Real, Shape, plain
 from .._timeline.experiment import Experiment, prepare
-from .._timeline.instants import Measurement, Preparation
+from .._timeline.instants import Measurement
 from .._timeline.schedule import PlainStep, Schedule
 from . import rounds
 
 # NumPy 1 allows an array 32 axes, and the solvers need some of them.
 _MAX_AXES = 26
+# The smallest probability that a double holds to full precision.
 _TINY = float(np.finfo(float).tiny)
 # A shorter record has a probability below that only if it is impossible, or as good as that.
-_LONG = 32
-# Up to this length, a record's probability is averaged over noise as any other is.
-_SHORT = 12
+_UNDERFLOW_LENGTH = 32
+# Up to this length, a record's probability needs no more than the absolute accuracy of any other.
+_SHORT_LENGTH = 12
+# For longer ones, the quadrature over T2_star is made to hold down to each of these probabilities
+# in turn. At the second fraction of one, or at a change below the third, it is right to 1e-6.
+_LEAST_TRACES, _COVERED, _CONVERGED = (1.0, 1e-7, 1e-28, 1e-112, 1e-280), 0.03, 1e-6
 _RESULT = checks.Range(0.0, 1.0, "0 or 1", unit="")
 
 
@@ -74,21 +84,21 @@ def records(
     rows = None if results is None else _checked_results(results, count)
     with progress.watched("records", progress_bar):
         if rows is None:
-            out = _table(experiment, count)
+            out = _room_for_all(experiment, count)
             _as_a_batch(experiment, np.indices((2,) * count, bool, sparse=True), method, out)
             return plain(_logarithm(out) if log else out)
 
-        flat = np.atleast_2d(rows)
-        out = resources.allocate("records", (*experiment.shape, len(flat)))
+        table = np.atleast_2d(rows)  # (K, M)
+        out = resources.allocate("records", (*experiment.shape, len(table)))
         if experiment.noise or is_noisy(experiment.sides):
-            _averaged_likelihoods(experiment, flat, method, out)
-            if count >= _LONG and (out < _TINY).any():
+            _averaged_likelihoods(experiment, table, method, out)
+            if count >= _UNDERFLOW_LENGTH and (out < _TINY).any():
                 _warn_of_underflow("Unless it is impossible, cut it into shorter records")
             out = _logarithm(out) if log else out
         else:
-            for tile, members in rounds.record_tiles(experiment, len(flat), method):
-                found = rounds.log_likelihoods(members, flat[tile[-1]], method)
-                out[tile] = np.minimum(found, 0).reshape(out[tile].shape)
+            for tile, members in rounds.record_tiles(experiment, len(table), method):
+                logarithms = rounds.log_likelihoods(members, table[tile[-1]], method)
+                out[tile] = np.minimum(logarithms, 0).reshape(out[tile].shape)
             if not log and (np.isfinite(out) & (out < np.log(_TINY))).any():
                 _warn_of_underflow("Use log=True")
             out = out if log else np.exp(out)
@@ -98,9 +108,8 @@ def records(
 def _checked_results(results: Any, count: int) -> Array:
     """Return `results` as booleans (K, M) or (M,)."""
     is_boolean = checks.as_array(results).dtype == bool
-    rows = checks.real_array(
-        "results", 1 * np.asanyarray(results) if is_boolean else results, _RESULT
-    )
+    numbers = np.asanyarray(results).astype(int) if is_boolean else results
+    rows = checks.real_array("results", numbers, _RESULT)
     if rows.ndim not in (1, 2) or rows.shape[-1] != count:
         raise ValueError(
             f"results must have the shape (K, {count}), with a column for each of the {count} "
@@ -111,8 +120,8 @@ def _checked_results(results: Any, count: int) -> Array:
     return rows == 1
 
 
-def _table(experiment: Experiment, count: int) -> Array:
-    """Return room for all records, if there is any."""
+def _room_for_all(experiment: Experiment, count: int) -> Array:
+    """Return an array (..., 2, …, 2) for all records of `count` measurements, or refuse."""
     shape: Shape = (*experiment.shape, *(2,) * count)
     if len(shape) <= _MAX_AXES:
         try:
@@ -142,50 +151,52 @@ def _up_to_last_measurement(experiment: Experiment) -> Experiment:
 def _averaged_likelihoods(
     experiment: Experiment, rows: Array, method: str | None, out: Array
 ) -> None:
-    """Fill `out` with the means over noise of records (K, M): if long, to a share of each."""
-    is_short = rows.shape[1] <= _SHORT
+    """Fill `out` (..., K) with the means over noise of the records `rows` (K, M).
+
+    A long record is unlikely, and needs a relative accuracy. ``least_trace`` asks for that.
+    """
+    is_short = rows.shape[1] <= _SHORT_LENGTH
     if experiment.noise or is_short:
-        _as_a_batch(
-            replace(experiment, least_trace=1.0 if is_short else _TINY), rows.T, method, out
-        )
+        least_trace = 1.0 if is_short else _TINY
+        _as_a_batch(replace(experiment, least_trace=least_trace), rows.T, method, out)
         return
     # An unlikely record may owe most to offsets that are far out, so go on until that is not so.
-    before = np.full_like(out, np.nan)
-    for least in (1.0, 1e-7, 1e-28, 1e-112, 1e-280):
-        _as_a_batch(replace(experiment, least_trace=least), rows.T, method, out)
-        if np.all((out > 0.03 * least) | (np.abs(out - before) <= 1e-6 * out)):
+    previous = np.full_like(out, np.nan)
+    for least_trace in _LEAST_TRACES:
+        _as_a_batch(replace(experiment, least_trace=least_trace), rows.T, method, out)
+        if np.all((out > _COVERED * least_trace) | (np.abs(out - previous) <= _CONVERGED * out)):
             return
-        before[...] = out
+        previous[...] = out
 
 
-def _as_a_batch(experiment: Experiment, read: Any, method: str | None, out: Array) -> None:
-    """Fill `out` from a batch in whose further axes measurement m keeps the result ``read[m]``.
+def _as_a_batch(experiment: Experiment, results: Any, method: str | None, out: Array) -> None:
+    """Fill `out` with the traces that are left if measurement m keeps only ``results[m]``.
 
-    The probability is then the trace, and is averaged over noise like any other mean.
+    Each of those is an array of booleans, along the axes of `out` that follow the batch.
     """
-    ones = (1,) * (out.ndim - len(experiment.shape))
+    record_axes = (1,) * (out.ndim - len(experiment.shape))
 
     def widened(array: Array) -> Array:
-        return array.reshape(array.shape + ones)
+        return array.reshape(array.shape + record_axes)
 
     experiment = experiment._map(widened, state=widened(experiment.state), shape=out.shape)
-    schedule, results = experiment.schedule, iter(read)
+
+    # Each use of a measurement becomes a distinct step. Other steps that recur stay one.
+    schedule, remaining_results = experiment.schedule, iter(results)
     distinct: list[PlainStep] = []
-    order, places = [], {}
+    order, new_numbers = [], {}
     for number in schedule.order:
         step = schedule.distinct[number]
         if isinstance(step.instant, Measurement):
-            is_one = 1.0 * next(results)
-            step = step._replace(instant=step.instant._replace(weights=(1 - is_one, is_one)))
-        if isinstance(step.instant, Measurement) or number not in places:
-            places[number] = len(distinct)
+            keeps_1 = 1.0 * next(remaining_results)
+            step = step._replace(instant=step.instant._replace(weights=(1 - keeps_1, keeps_1)))
+        if isinstance(step.instant, Measurement) or number not in new_numbers:
+            new_numbers[number] = len(distinct)
             distinct.append(step)
-        order.append(places[number])
-    # A reset leaves nothing but the trace, so that no runs of a noise are spent on anything else.
-    reset = PlainStep(instant=Preparation((0, 1), 0))
-    schedule = Schedule((*distinct, reset), [*order, len(distinct)], [*schedule.phases, 0.0])
-    selecting = replace(experiment, schedule=schedule)
-    choose(selecting, method, coherences=False).expectation(out, np.eye(4))
+        order.append(new_numbers[number])
+    schedule = Schedule(tuple(distinct), order, schedule.phases)
+    selective = replace(experiment, schedule=schedule, only_trace=True)
+    choose(selective, method, coherences=False).expectation(out, np.eye(4))
     out.clip(0.0, 1.0, out=out)
 
 

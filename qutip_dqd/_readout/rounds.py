@@ -1,10 +1,12 @@
 """Follow single records through the measurements, at a cost linear in their number.
 
-A round is the steps up to and with a `Measure`. It takes a state ρ to one for each result that may
-be read, whose trace is the chance of that result. Each record keeps one of the two, and goes on.
+This is the forward algorithm of a hidden Markov model, or a quantum trajectory. A *round* is the
+steps up to and with a `Measure`. It takes a state ρ to one *branch* for each result that may be
+read, whose trace is the probability of that result. Each record keeps one of the two, and goes on.
 
-The batch here is (1, members, records). The first axis is kept free for the Pauli products, whose
-fate gives a round's maps.
+A state is (4, 4, 1, members, records): the Pauli components, of which the first is the trace, and
+the batch. The axis of length 1 is kept free for the 16 unit vectors, from which a round's Pauli
+transfer matrices follow. M counts the measurements.
 """
 
 import math
@@ -12,7 +14,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise, repeat
+from itertools import chain, pairwise, repeat
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -31,128 +33,147 @@ from .._timeline.experiment import Experiment
 from .._timeline.instants import Measurement
 from .._timeline.pieces import Pieces
 
-#: Takes a measurement's number and the traces (members, records) of its two results, and returns
+#: Takes a measurement's number and the traces (members, records) of its two branches, and returns
 #: where 1 was read.
 Select: TypeAlias = Callable[[int, Array, Array], Array]
+#: Takes a state through pieces of the timeline.
 Propagate: TypeAlias = Callable[[Pieces, Array], Array]
 
-# The most records in a tile, and the most that have maps of their own: 17 MB for a round.
-_RECORDS, _MEMBERS = 2**15, 2**12
-# The most slices times runs of a noise that are drawn at once: 100 MB for each source.
-_SLICES = 2**20
-# The most rounds whose maps are kept at a time.
-_KEPT = 4
-_PRODUCTS = np.eye(16).reshape(4, 4, 16, 1, 1)
+# The most records in a tile, and the most that have matrices of their own: 17 MB for a round.
+_MAX_RECORDS, _MAX_MATRICES = 2**15, 2**12
+# The most slices times runs of a noise that are drawn at once, 100 MB for each source; but never so
+# few runs that setting them up takes most of the time.
+_MAX_SLICES, _MIN_RUNS = 2**20, 256
+# The most rounds whose matrices are kept at a time.
+_KEPT_ROUNDS = 4
+_UNIT_VECTORS = np.eye(16).reshape(4, 4, 16, 1, 1)
 
 
 class Round(NamedTuple):
     """Pieces, of which the last is a measurement unless the round ends the experiment."""
 
     pieces: Iterable[Pieces]
-    #: What all rounds with the same maps have in common, and how many vectors those maps serve.
-    name: Hashable = None
-    vectors: int = 1
+    #: Rounds with one key have the same matrices, and those serve so many states in all.
+    key: Hashable = None
+    uses: int = 1
 
 
 def record_tiles(
     experiment: Experiment, records: int, method: str | None
 ) -> Iterator[tuple[Tile, Experiment]]:
     """Yield tiles of the batch (..., records), each with its experiment (1, members, records)."""
-    shape = (*experiment.shape, records)
-    members = np.arange(math.prod(experiment.shape)).reshape(experiment.shape)
-    is_alone = experiment.noise or method == "mesolve" or workload.obstacle(experiment)
-    most = _MEMBERS if experiment.noise or is_noisy(experiment.sides) else _RECORDS
+    # Under noise each record has offsets, and so matrices, of its own.
+    max_records = _MAX_MATRICES if experiment.noise or is_noisy(experiment.sides) else _MAX_RECORDS
     if experiment.noise:
         _, slices = SpectralAverage(experiment, coherences=True).work()
-        most = min(max(_SLICES // (slices + len(experiment.schedule.order)), 256), most)
-    limits = [((*experiment.shape, 1), 1 if is_alone else _MEMBERS), (shape, most)]
+        max_runs = max(_MAX_SLICES // (slices + len(experiment.schedule.order)), _MIN_RUNS)
+        max_records = min(max_runs, max_records)
+    # A spectrum and QuTiP, which takes over where the fast paths meet an obstacle, need one member.
+    one_by_one = experiment.noise or method == "mesolve" or workload.obstacle(experiment)
+    max_members, shape = 1 if one_by_one else _MAX_MATRICES, (*experiment.shape, records)
+    limits = [((*experiment.shape, 1), max_members), (shape, max_records)]
+
+    flat_indices = np.arange(math.prod(experiment.shape)).reshape(experiment.shape)
     for tile in progress.each(list(tiles(shape, limits))):
-        indices, count = members[tile[:-1]].reshape(1, -1, 1), len(range(records)[tile[-1]])
-        own = experiment.take(indices if indices.size > 1 else indices.reshape(()))
-        state = own.state.reshape(4, 4, *indices.shape)
-        yield tile, replace(own, state=state, shape=(1, indices.size, count))
+        indices, count = flat_indices[tile[:-1]].reshape(1, -1, 1), len(range(records)[tile[-1]])
+        members = experiment.take(indices if indices.size > 1 else indices.reshape(()))
+        state = members.state.reshape(4, 4, *indices.shape)
+        yield tile, replace(members, state=state, shape=(1, indices.size, count))
 
 
-def _rounds(experiment: Experiment, sharing: int) -> Iterator[Round]:
-    """Yield the rounds of an experiment without noise, whose maps so many records are `sharing`."""
-    timeline = experiment.timeline
+def _plain_rounds(
+    experiment: Experiment, method: str | None, sharing: int
+) -> tuple[Propagate, Iterator[Round]]:
+    """Return a solver and the rounds of members without noise, each with `sharing` records."""
+    solver = choose(experiment, method, coherences=True)
+    timeline = solver.experiment.timeline
     edges = [0, *[index + 1 for index in experiment.schedule.measurements], len(timeline.steps)]
-    follows_clock = [step.follows_clock for step in timeline.distinct]
-    most = grouping.max_pieces(experiment, math.prod(experiment.shape) // sharing)
+    steps_of_rounds = [range(first, stop) for first, stop in pairwise(edges)]
+    max_pieces = grouping.max_pieces(solver.experiment, math.prod(experiment.shape))
+    depends_on_start = [step.follows_clock for step in timeline.distinct]
 
-    def name(first: int, stop: int) -> Hashable:
-        order = timeline.order[first:stop]
-        if any(follows_clock[number] for number in order):
-            return first
-        return *order, *timeline.phases[first:stop]
+    def key(steps: range) -> Hashable:
+        order = timeline.order[steps.start : steps.stop]
+        if any(depends_on_start[number] for number in order):
+            return steps.start
+        return *order, *timeline.phases[steps.start : steps.stop]
 
-    def pieces(first: int, stop: int, start: Real) -> Iterator[Pieces]:
-        for steps in range(first, stop)[:-1], range(first, stop)[-1:]:
-            yield from timeline.tables(steps, start, most) if steps else ()
+    def pieces(steps: range, start: Real) -> Iterator[Pieces]:
+        """Yield the pieces of `steps`, with the last step, which is the measurement, apart."""
+        for part in steps[:-1], steps[-1:]:
+            yield from timeline.tables(part, start, max_pieces) if part else ()
+            start = timeline.stop(part, start)
+
+    def rounds() -> Iterator[Round]:
+        keys = list(map(key, steps_of_rounds))
+        repeats = Counter(keys)
+        start: Real = 0.0
+        for steps, its_key in zip(steps_of_rounds, keys, strict=True):
+            yield Round(pieces(steps, start), its_key, repeats[its_key] * sharing)
             start = timeline.stop(steps, start)
 
-    names = [name(first, stop) for first, stop in pairwise(edges)]
-    uses = Counter(names)
-    start: Real = 0.0
-    for (first, stop), own in zip(pairwise(edges), names, strict=True):
-        yield Round(pieces(first, stop, start), own, uses[own] * sharing)
-        start = timeline.stop(range(first, stop), start)
+    return partial(solver.propagate, solver.experiment), rounds()
 
 
-def _under_noise(
+def _noisy_rounds(
     experiment: Experiment, method: str | None, traces: Traces
 ) -> tuple[Propagate, Iterator[Round]]:
-    """Return the rounds of one member's shots, each of which has one of the noise's `traces`."""
+    """Return a solver and the rounds of one member's shots, each with one of the `traces`."""
     member, shots = experiment.take(np.array(0)), experiment.shape[-1]
-    chosen = choose(member, method, coherences=True)
+    solver = choose(member, method, coherences=True)
     member = compiled.with_engine(member, shots * len(traces.slices), repeatable=True)
 
     def propagate(pieces: Pieces, state: Array) -> Array:
-        return chosen.propagate(member, pieces, state[:, :, 0, 0])[:, :, None, None]
+        # The traces have the one batch axis of the shots.
+        return solver.propagate(member, pieces, state[:, :, 0, 0])[:, :, None, None]
 
-    # Each round reads on from where the last one stopped.
-    return propagate, repeat(
-        Round(own for table in traces.tables() for own in _instants_apart(table))
-    )
+    # All rounds read from one iterator, each from where the last one stopped.
+    all_pieces = chain.from_iterable(map(_instants_apart, traces.tables()))
+    return propagate, repeat(Round(all_pieces))
 
 
-def _instants_apart(table: Pieces) -> Iterator[Pieces]:
-    """Yield a table's pieces, with each instant map on its own."""
-    order, bare = np.resize(table.order, table.length), table._replace(instants=(), order=-1)
-    places = np.flatnonzero(order >= 0)
-    for first, stop in pairwise(np.unique([0, *places, *places + 1, table.length]).tolist()):
-        own = bare.take(slice(first, stop))
+def _instants_apart(pieces: Pieces) -> Iterator[Pieces]:
+    """Yield `pieces` in order, with each instant step on its own."""
+    # Which of the instant steps each piece is, or −1 for none.
+    order, timed = np.resize(pieces.order, pieces.length), pieces._replace(instants=(), order=-1)
+    instant_rows = np.flatnonzero(order >= 0)
+    edges = np.unique([0, *instant_rows, *instant_rows + 1, pieces.length]).tolist()
+    for first, stop in pairwise(edges):
+        part = timed.take(slice(first, stop))
         if order[first] >= 0:
-            own = own._replace(instants=(table.instants[int(order[first])],), order=0)
-        yield own
+            part = part._replace(instants=(pieces.instants[int(order[first])],), order=0)
+        yield part
 
 
-def _branches(propagate: Propagate, pieces: Iterable[Pieces], state: Array) -> list[Array]:
+def _branches(propagate: Propagate, all_pieces: Iterable[Pieces], state: Array) -> list[Array]:
     """Return what a round makes of `state`, for each result: two, or one if nothing is measured."""
-    for own in pieces:
-        if own.length == 1 and isinstance(measurement := own.instant, Measurement):
-            kept = [measurement._replace(weights=weights) for weights in ((1.0, 0.0), (0.0, 1.0))]
-            return [propagate(own._replace(instants=(one,), order=0), state) for one in kept]
-        state = propagate(own, state)
+    for pieces in all_pieces:
+        if pieces.length == 1 and isinstance(measurement := pieces.instant, Measurement):
+            # A measurement's `weights` say how much of each result it keeps.
+            selective = [measurement._replace(weights=kept) for kept in ((1.0, 0.0), (0.0, 1.0))]
+            return [propagate(pieces._replace(instants=(x,), order=0), state) for x in selective]
+        state = propagate(pieces, state)
     return [state]
 
 
 def _follow(
     propagate: Propagate, rounds: Iterator[Round], experiment: Experiment, select: Select
 ) -> tuple[Array, Array]:
-    """Return each record's last state (4, 4, members, records), over a scale, and its logarithm."""
-    state, scale = experiment.state, np.zeros(experiment.shape[1:])
-    maps: dict[Hashable, list[Array]] = {}
+    """Return each record's last state (4, 4, members, records) over a scale, and ln of that."""
+    state, log_scale = experiment.state, np.zeros(experiment.shape[1:])
+    matrices: dict[Hashable, list[Array]] = {}  # (16, 16, members, records) for each branch
     for number in progress.each(range(len(experiment.schedule.measurements) + 1)):
-        pieces, name, vectors = next(rounds)
-        if vectors > 16:
-            if name not in maps:
-                maps = {} if len(maps) == _KEPT else maps
-                images = _branches(propagate, pieces, _PRODUCTS)
-                maps[name] = [own.reshape(16, *own.shape[2:]).swapaxes(0, 1) for own in images]
-            flat = state.reshape(1, 16, *state.shape[3:])
-            after = [product.apply(flat, matrix) for matrix in maps[name]]
-            branches = [own.reshape(4, 4, 1, *own.shape[2:]) for own in after]
+        pieces, key, uses = next(rounds)
+        # The matrices cost as much as 16 states.
+        if uses > 16:
+            if key not in matrices:
+                if len(matrices) == _KEPT_ROUNDS:
+                    matrices.clear()
+                columns = _branches(propagate, pieces, _UNIT_VECTORS)
+                matrices[key] = [x.reshape(16, *x.shape[2:]).swapaxes(0, 1) for x in columns]
+            row = state.reshape(1, 16, *state.shape[3:])
+            rows = [product.apply(row, matrix) for matrix in matrices[key]]
+            branches = [x.reshape(4, 4, 1, *x.shape[2:]) for x in rows]
         else:
             branches = _branches(propagate, pieces, state)
 
@@ -161,21 +182,19 @@ def _follow(
             zero, one = branches
             state = np.where(select(number, zero[ONE, ONE, 0], one[ONE, ONE, 0]), one, zero)
             # Without this, a long record would underflow. No component exceeds the trace.
-            size = np.abs(state).max(axis=(0, 1, 2))
-            size += size == 0
-            state, scale = state / size, scale + np.log(size)
-    return np.broadcast_to(state, (4, 4, *experiment.shape))[:, :, 0], scale
+            scale = np.abs(state).max(axis=(0, 1, 2))
+            scale[scale == 0] = 1
+            state, log_scale = state / scale, log_scale + np.log(scale)
+    return np.broadcast_to(state, (4, 4, *experiment.shape))[:, :, 0], log_scale
 
 
 def log_likelihoods(experiment: Experiment, results: Array, method: str | None) -> Array:
     """Return ln P (members, records) of the `results` (records, M), for a tile without noise."""
     members = replace(experiment, shape=(*experiment.shape[:2], 1))
-    # Not on the kernel, which takes tones only to the 1e-7 that runs of noise need.
-    propagate = partial(choose(members, method, coherences=True).propagate, members)
-    rounds = _rounds(members, len(results))
-    state, scale = _follow(propagate, rounds, experiment, lambda number, *_: results[:, number])
+    propagate, rounds = _plain_rounds(members, method, sharing=len(results))
+    state, log_scale = _follow(propagate, rounds, experiment, lambda number, *_: results[:, number])
     with np.errstate(divide="ignore"):
-        return scale + np.log(state[ONE, ONE].clip(0))
+        return log_scale + np.log(state[ONE, ONE].clip(0))
 
 
 def draw(
@@ -189,15 +208,14 @@ def draw(
     shape = experiment.shape[1:]
     results = np.empty((*shape, len(experiment.schedule.measurements)), np.int8)
 
-    def select(number: int, zero: Array, one: Array) -> Array:
-        results[..., number] = read = rng.random(shape) * (zero + one) >= zero
-        return read
+    def select(number: int, trace_0: Array, trace_1: Array) -> Array:
+        results[..., number] = reads_1 = rng.random(shape) * (trace_0 + trace_1) >= trace_0
+        return reads_1
 
     runs = shot_runs(experiment, rng)
     if runs.traces:
-        propagate, rounds = _under_noise(experiment, method, runs.traces)
+        propagate, rounds = _noisy_rounds(experiment, method, runs.traces)
     else:
-        chosen = choose(runs.experiment, method, coherences=True)
-        propagate = partial(chosen.propagate, chosen.experiment)
-        rounds = _rounds(runs.experiment, sharing=shape[1] // len(runs.weights))
+        shots_per_run = shape[1] // len(runs.weights)
+        propagate, rounds = _plain_rounds(runs.experiment, method, shots_per_run)
     return results, _follow(propagate, rounds, experiment, select)[0]

@@ -73,6 +73,8 @@ class Experiment:
     on_kernel: bool = False
     #: A mean over noise keeps its relative accuracy for a trace down to this, as a likelihood must.
     least_trace: float = 1.0
+    #: Whether such a mean must be accurate only in its trace, so that no runs go into the rest.
+    only_trace: bool = False
 
     @lazy
     def timeline(self) -> Timeline:

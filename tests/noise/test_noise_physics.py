@@ -264,6 +264,13 @@ def test_a_fit_of_the_correlation_may_start_from_zero(T2):
     np.testing.assert_allclose((found[1:] - found[0]) / correlation[1:], 0.5 / np.e, 0.15)
 
 
+def test_a_weak_correlation_keeps_its_sign_in_runs():
+    # A drive too weak to matter rules out the closed form.
+    correlation, step = np.array([-0.03, 0.03]), dqd.Pulse("both", duration=2, amplitude=1e-6)
+    device = noisy(offset=spectra.Static(0.5), correlation=correlation)
+    assert_close(dqd.probability(device, step, "singlet"), (1 + np.exp(correlation - 1)) / 2, 1e-3)
+
+
 @pytest.mark.parametrize("exchange", [False, True])
 def test_noise_faster_than_a_slice_does_not_shift_an_oscillation(exchange):
     # It ends on the steep part of a fringe. Slices of 0.12 radians alone are off by 4e-3 there.

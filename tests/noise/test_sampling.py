@@ -1,6 +1,7 @@
 """Sampled means are right for any spectrum, state their error, and share what runs they can."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -140,6 +141,15 @@ def test_the_durations_of_a_last_step_share_their_runs_and_are_as_alone(ensemble
     assert_close(found, own.population("du"), 2e-3)
 
 
+def test_a_long_pulse_with_a_negative_angle_keeps_its_sense():
+    angles, device = np.array([-9.3, 9.3]) * np.pi, noisy(offset=spectra.Static(0.05))
+    steps = [dqd.Rotation("left", np.pi / 2), dqd.Pulse("left", angle=angles)]
+    found = dqd.probability(device, steps, "d*", "uu")
+    expected = dqd.probability(dqd.Device(rabi=1, T2_star=np.sqrt(2) / 0.05), steps, "d*", "uu")
+    assert expected[0] - expected[1] > 0.5
+    assert_close(found, expected, 2e-3)
+
+
 def test_members_are_set_up_together_and_are_as_alone(ensembles):
     def solved(wait, exchange):
         steps = [dqd.Pulse("left", angle=2), dqd.Wait(wait, exchange=exchange)]
@@ -184,6 +194,27 @@ def test_long_beats_and_long_tables_take_bounded_memory():
     tracemalloc.stop()
     assert peak < 1.5e8
     assert measured == pytest.approx(smooth, abs=2e-3)
+
+
+@pytest.mark.parametrize("duration", [0, 1e-9])
+def test_a_smooth_envelope_costs_nothing_once_it_is_over(duration):
+    pulse, f = dqd.Pulse("right", duration=1), [0, 0.3]
+    brief = dqd.Wait(duration, exchange=1, envelope=dqd.gaussian(samples=None))
+    device, both = noisy(offset=PINK, runs=256), [dqd.Simultaneous(brief, pulse), pulse]
+    assert_close(*[dqd.filter_function(device, x, f, source="right") for x in both], 1e-6)
+    assert_close(*[dqd.outcomes(device, x, "uu") for x in both], 2e-3)
+
+
+@pytest.mark.parametrize("source", ["exchange", "drive"])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_relative_noise_warns_in_no_unit(source, unit):
+    def outcomes(unit):
+        device = noisy(2 / unit, **{source: spectra.PowerLaw(1e-4, low=1e-6 / unit)})
+        steps = [dqd.Pulse("left", angle=2), dqd.Wait(3 * unit, exchange=2 / unit)]
+        with warnings.catch_warnings(action="error"):
+            return dqd.outcomes(device, steps, "ud")
+
+    assert_close(outcomes(unit), outcomes(1), 1e-6)
 
 
 def test_the_filter_function_refuses_what_is_no_turn():
