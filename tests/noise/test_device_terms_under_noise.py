@@ -107,7 +107,7 @@ def test_an_echo_with_an_exchange_falls_at_its_coherence_time():
     fields = {"T2": dqd.Pair(30, 4), "decoherence": "local", "larmor": dqd.Pair(20, 22)}
     device = dqd.Device(rabi=1, residual_exchange=[0, 0.7], **fields)
     uncoupled, time = dqd.coherence_time(device, pulses=1)
-    steps = dqd.hahn_echo("left", time, ideal=True)[:-1]
+    steps = dqd.cpmg("left", time, 1, ideal=True)[:-1]
     rho = dqd.spin_state(device, steps, "uu", method="mesolve")[1]
     assert (uncoupled, time < 25) == (pytest.approx(30), True)
     assert 2 * abs(rho[0, 2] + rho[1, 3]) == pytest.approx(1 / np.e, abs=1e-7)

@@ -43,6 +43,7 @@ def test_mesolve_runs_the_same_draws(seed, rwa):
     assert abs(fast.blocks - quiet.blocks).max() > 1e-3
 
 
+@pytest.mark.slow
 @few_runs
 @pytest.mark.parametrize("rwa", [True, False])
 def test_tones_on_the_kernel_agree_with_floquet(rwa, monkeypatch):
@@ -52,7 +53,7 @@ def test_tones_on_the_kernel_agree_with_floquet(rwa, monkeypatch):
     steps = [dqd.Wait(0.3), dqd.Simultaneous(dqd.Pulse("left", duration=1.5), second)]
     expected = dqd.solve(device, steps, [0.9, 1.8], rwa=rwa).spins
     monkeypatch.setattr("qutip_dqd._kernel.choice.LOAD_FROM_SECONDS", 0)
-    assert_close(dqd.solve(device, steps, [0.9, 1.8], rwa=rwa).spins, expected, 1e-7)
+    assert_close(dqd.solve(device, steps, [0.9, 1.8], rwa=rwa).spins, expected, 1e-10)
 
 
 @few_runs
@@ -217,6 +218,7 @@ def test_equal_spins_do_not_share_their_draws():
     assert dqd.probability(device, [dqd.Pulse("both", angle=3)], "singlet") < 0.999
 
 
+@pytest.mark.slow
 def test_a_small_request_loads_no_numba():
     script = """
 import sys, qutip_dqd as dqd
