@@ -1,6 +1,6 @@
 """A SIMD vector type for Numba: one number that holds `WIDTH` floats, each in a *lane*.
 
-Code that is written for one member of a batch, with +, − and *, then serves `WIDTH` members at
+Code that is written for one member of a batch, with +, −, * and /, then serves `WIDTH` members at
 once. LLVM cuts each operation into the widest instructions that the machine has. The same code
 also compiles for plain floats, which count as numbers with a single lane.
 
@@ -17,7 +17,7 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from .._support.arrays import Array, Shape
+from .._support.arrays import Array
 from .policy import allocating, inlined
 
 
@@ -111,6 +111,7 @@ _define_operator(operator.add, "fadd")
 _define_operator(operator.iadd, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
 
 
 @_intrinsic
@@ -182,13 +183,11 @@ def put(array: Array, index: int, value: Any) -> None:
 
 
 @allocating
-def empty(shape: Shape, like: Any) -> tuple[Array, Array]:
-    """Return an array of numbers of the type of `like`, and its floats as (*shape, lanes)."""
-    count = lane_count(like)
-    for length in shape:
-        count *= length
+def empty(count: int, like: Any) -> tuple[Array, Array]:
+    """Return room for `count` numbers of the type of `like`, and its floats as (count, lanes)."""
+    lanes = lane_count(like)
     # SIMD loads need an address that is a multiple of 64 bytes, which is 8 floats.
-    memory = np.empty(count + 8)
+    memory = np.empty(count * lanes + 8)
     skipped = -(memory.ctypes.data // 8) & 7
-    floats = memory[skipped : skipped + count]
-    return _view(floats, like).reshape(shape), floats.reshape(shape + (lane_count(like),))  # noqa: RUF005
+    floats = memory[skipped : skipped + count * lanes]
+    return _view(floats, like), floats.reshape(count, lanes)

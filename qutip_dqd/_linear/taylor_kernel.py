@@ -22,52 +22,53 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from .._kernel.lanes import WIDTH, broadcast, empty, lane, lane_count
+from .._kernel.lanes import WIDTH, broadcast, empty, get, lane, lane_count
 from .._kernel.policy import allocating, entry_point, inlined, inner
 from .._support.arrays import Array
 from .taylor import Outputs, Slices, SparseRows
 
 #: The number of trajectories that `march` solves at once, if it is told to use lanes.
 LANES = WIDTH
-# Squared norms below this may have underflowed.
+# This is added to squared norms. A vector so small that they underflow then never ends its series
+# early.
 _TINY = 1e-300
 
 
 @inlined
-def _row_of(array: Array, trajectory: int, trajectories: int) -> int:
-    """Return a trajectory's row of `array`. Each row serves equally many neighbours."""
-    return trajectory * len(array) // trajectories
+def _multiply(
+    matrix: SparseRows, values: Array, vector: Array, factor: float, zero: Any, out: Array
+) -> Any:
+    """Write `factor` · `matrix` @ `vector` into `out`, and return the squared norm of that.
 
-
-@inlined
-def _multiply(matrix: SparseRows, values: Array, vector: Array, zero: Any, out: Array) -> Any:
-    """Write `matrix` @ `vector` into `out`, with these `values`. Return its squared norm."""
-    squared_norm = zero
+    `values` (entries,) take the place of the matrix's own.
+    """
+    row_starts, columns, squared_norm = matrix.row_starts, matrix.columns, zero
     for row in range(len(out)):
         total = zero
         # Unsigned indices spare Numba's test for negative ones.
-        for entry in range(
-            np.uint64(matrix.row_starts[row]), np.uint64(matrix.row_starts[row + 1])
-        ):
-            total += values[entry] * vector[matrix.columns[entry]]
-        out[row] = total
+        for entry in range(np.uint64(row_starts[row]), np.uint64(row_starts[row + 1])):
+            total += values[entry] * vector[columns[entry]]
+        out[row] = total = total * factor
         squared_norm += total * total
     return squared_norm
 
 
 @inlined
-def _convolve(polynomials: Array, degrees: Array, terms: Array, m: int, out: Array) -> None:
-    """Write Σⱼ g_fj vₘ₋ⱼ / (m + 1) into `out` (functions · size,), one function after another."""
-    size, factor = terms.shape[1], 1 / (m + 1)
-    for f in range(len(polynomials)):
-        sums = out[f * size : (f + 1) * size]
-        coefficient, term = polynomials[f, 0] * factor, terms[m]
-        for i in range(size):
-            sums[i] = coefficient * term[i]
-        for j in range(1, min(degrees[f], m) + 1):
-            coefficient, term = polynomials[f, j] * factor, terms[m - j]
-            for i in range(size):
-                sums[i] += coefficient * term[i]
+def _convolve(factors: Array, degree: int, terms: Array, m: int, zero: Any, out: Array) -> None:
+    """Write Σⱼ factors[j] · terms[m − j], for j from 0 to `degree`, into `out`."""
+    a, term_a = factors[0], terms[m]
+    for i in range(len(out)):
+        out[i] = a * term_a[i]
+    # Four summands at a time take a quarter of the passes. Those beyond `degree` are zero.
+    for j in range(1, degree + 1, 4):
+        a = get(factors, j)
+        b = get(factors, j + 1) if j + 1 <= degree else zero
+        c = get(factors, j + 2) if j + 2 <= degree else zero
+        d = get(factors, j + 3) if j + 3 <= degree else zero
+        term_a, term_b = terms[m - j], terms[max(m - j - 1, 0)]
+        term_c, term_d = terms[max(m - j - 2, 0)], terms[max(m - j - 3, 0)]
+        for i in range(len(out)):
+            out[i] += (a * term_a[i] + b * term_b[i]) + (c * term_c[i] + d * term_d[i])
 
 
 @inlined
@@ -75,10 +76,12 @@ def _is_tail_below(tolerance: float, norm_bounds: Array, term_norms: Array, last
     """Return whether the bound on the tail after the term `last` is below `tolerance`."""
     dividend, divisor, recent_norms = 0.0, last + 1.0, 0.0
     for j in range(len(norm_bounds)):
-        recent_norms += term_norms[last - j] if j <= last else 0.0
+        recent_norms += get(term_norms, last - j) if j <= last else 0.0
         dividend += norm_bounds[j] * recent_norms
         divisor -= norm_bounds[j]
-    return dividend < tolerance * divisor
+        if not dividend < tolerance * divisor:
+            return False
+    return True
 
 
 @inner
@@ -93,57 +96,121 @@ def _expand(
     sums: Array,
     term_norms: Array,
 ) -> int:
-    """Fill in the `terms` of slice `index` from the first one, and return the last order needed.
+    """Fill in the `terms` (m, size) of slice `index` from v₀, and return the last order needed.
 
-    `sums` and `term_norms` are working space.
+    `values` are the generator's, and `polynomials` (functions, j) the slice's, for the trajectory.
+    `sums` (functions · size,) and `term_norms` (m,) are working space.
     """
-    start_squared = zero + _TINY
-    for component in terms[0]:
-        start_squared += component * component
+    size, start_squared = terms.shape[1], zero + _TINY
+    for i in range(size):
+        start_squared += terms[0, i] * terms[0, i]
+    # If that overflowed, this makes it NaN, so that the series does not end early.
+    start_squared += start_squared * 0.0
     term_norms[0] = 1.0
+
     for m in range(slices.max_order):
-        _convolve(polynomials, slices.degrees[index], terms, m, sums)
-        term_squared = _multiply(generator, values, sums, zero, terms[m + 1]) + _TINY
-        # Norms are relative to ‖v₀‖, and the lane in which they are largest decides.
-        ratio = 0.0
+        for f in range(len(polynomials)):
+            degree = min(slices.degrees[index, f], m)
+            _convolve(polynomials[f], degree, terms, m, zero, sums[f * size : (f + 1) * size])
+        term_squared = _multiply(generator, values, sums, 1 / (m + 1), zero, terms[m + 1])
+
+        # Norms are relative to ‖v₀‖. Their sum over the lanes bounds that of each lane.
+        ratios, ratio_sum = (term_squared + _TINY) / start_squared, 0.0
         for k in range(lane_count(zero)):
-            ratio = max(ratio, lane(term_squared, k) / lane(start_squared, k))
-        term_norms[m + 1] = math.sqrt(ratio)
+            ratio_sum += lane(ratios, k)
+        term_norms[m + 1] = math.sqrt(ratio_sum)
         if _is_tail_below(slices.tolerance, slices.norm_bounds[index], term_norms, m + 1):
             return m + 1
     return slices.max_order
 
 
 @inner
-def _sum_series(terms: Array, last: int, x: Any, zero: Any, out: Array) -> None:
-    """Write v(x) − v(0) = Σ vₘ xᵐ, for m from 1 to `last`, into `out`, by Horner's rule."""
-    for i in range(len(out)):
-        out[i] = zero
-    for m in range(last, 0, -1):
-        term = terms[m]
-        for i in range(len(out)):
-            out[i] = (out[i] + term[i]) * x
+def _sum_series(terms: Array, lowest: int, last: int, x: Any, powers: Array, out: Array) -> None:
+    """Write Σ vₘ xᵐ, for m from `lowest` to `last`, into `out`. `powers` is working space."""
+    zero = x * 0.0
+    power = zero + 1.0
+    # In falling order, so that the small terms are added first.
+    for m in range(last + 1):
+        powers[last - m] = power
+        power = power * x
+    _convolve(powers, last - lowest, terms, last, zero, out)
+
+
+# The functions up to `_march` move floats in and out of the lanes. `group` is the range of the
+# trajectories in the lanes, out of so many `trajectories` in all.
+
+
+@inlined
+def _row_of(array: Array, trajectory: int, trajectories: int) -> int:
+    """Return which row of `array` a trajectory has. Each row serves equally many neighbours."""
+    return trajectory * len(array) // trajectories if len(array) > 1 else 0
 
 
 @inner
-def _next_outputs(
+def _load(rows: Array, start: int, group: range, trajectories: int, out_lanes: Array) -> None:
+    """Fill `out_lanes` (n, lanes) with n floats of each trajectory's row, from `start` on.
+
+    Lanes that are left over repeat the last trajectory.
+    """
+    for k in range(out_lanes.shape[1]):
+        row = rows[_row_of(rows, min(group.start + k, group.stop - 1), trajectories)]
+        for i in range(len(out_lanes)):
+            out_lanes[i, k] = get(row, start + i)
+
+
+@inner
+def _add_to(rows: Array, group: range, source_lanes: Array) -> None:
+    """Add each lane of `source_lanes` (size, lanes) to its row of `rows` (trajectories, size)."""
+    for k, trajectory in enumerate(group):
+        for i in range(len(source_lanes)):
+            rows[trajectory, i] += source_lanes[i, k]
+
+
+@inner
+def _skip_outputs(outputs: Outputs, edges: Array, group: range, cursors: Array) -> None:
+    """Set each lane's cursor to its first output time that comes after the first of its `edges`."""
+    for k, trajectory in enumerate(group):
+        times = outputs.times[_row_of(outputs.times, trajectory, len(outputs.path))]
+        start, cursor = edges[_row_of(edges, trajectory, len(outputs.path))][0], 0
+        while cursor < len(times) and times[cursor] <= start:
+            cursor += 1
+        cursors[k] = cursor
+
+
+@inner
+def _find_outputs(
     outputs: Outputs, edges: Array, index: int, group: range, cursors: Array, x_lanes: Array
 ) -> bool:
-    """Find each lane's next output in slice `index`, and return whether there is any.
+    """Return whether the output at any lane's cursor lies in the slice `index`.
 
-    `group` holds the lanes' trajectories, and `cursors` the outputs that each has written.
-    `x_lanes` gets the output's position x in the slice, or −1 for none.
+    `x_lanes` (lanes,) gets each one's position x in the slice, or −1 if it does not lie there.
     """
-    trajectories, is_any = len(outputs.path), False
+    is_any = False
     for k, trajectory in enumerate(group):
-        edge_row = _row_of(edges, trajectory, trajectories)
-        low, high = edges[edge_row, index], edges[edge_row, index + 1]
-        times = outputs.times[_row_of(outputs.times, trajectory, trajectories)]
+        times = outputs.times[_row_of(outputs.times, trajectory, len(outputs.path))]
+        row_edges = edges[_row_of(edges, trajectory, len(outputs.path))]
+        low, high = row_edges[index], row_edges[index + 1]
         x_lanes[k] = -1.0
         if cursors[k] < len(times) and times[cursors[k]] <= high:
             x_lanes[k] = (times[cursors[k]] - low) / (high - low)
             is_any = True
     return is_any
+
+
+@inner
+def _store_outputs(
+    outputs: Outputs, group: range, cursors: Array, x_lanes: Array, reading_lanes: Array
+) -> None:
+    """Store `reading_lanes` (readings, lanes) for the outputs found, and advance their cursors."""
+    for k, trajectory in enumerate(group):
+        if x_lanes[k] >= 0:
+            place = outputs.places[_row_of(outputs.places, trajectory, len(outputs.path))][
+                cursors[k]
+            ]
+            out = outputs.path[trajectory, place]
+            for i in range(len(out)):
+                out[i] = reading_lanes[i, k]
+            cursors[k] += 1
 
 
 @allocating
@@ -159,88 +226,57 @@ def _march(
 ) -> None:
     """Do as `march` does, with numbers of the type of `zero`."""
     (trajectories, size), readings = states.shape, outputs.path.shape[2]
+    rows, slice_count, functions, powers = slices.polynomials.shape
+    polynomial_rows = slices.polynomials.reshape(rows, slice_count * functions * powers)
     readout, orders = outputs.readout, slices.max_order + 1
     has_readout = len(readout.row_starts) > 1
 
-    values, values_lanes = empty((len(generator.columns),), zero)
-    polynomials, polynomials_lanes = empty(slices.polynomials.shape[2:], zero)
-    terms, terms_lanes = empty((orders, size), zero)
-    sums, _ = empty((len(polynomials) * size,), zero)
-    change, change_lanes = empty((size,), zero)
-    read_terms, read_terms_lanes = (
-        empty((orders, readings), zero) if has_readout else (terms, terms_lanes)
+    values, values_lanes = empty(len(generator.columns), zero)
+    flat_polynomials, polynomials_lanes = empty(functions * powers, zero)
+    flat_terms, terms_lanes = empty(orders * size, zero)
+    polynomials, terms = (
+        flat_polynomials.reshape(functions, powers),
+        flat_terms.reshape(orders, size),
     )
-    read_change, read_change_lanes = empty((readings,), zero)
-    x, x_lanes = empty((1,), zero)
+    read_terms = (
+        empty(orders * readings, zero)[0].reshape(orders, readings) if has_readout else terms
+    )
+    sums, x_powers = empty(functions * size, zero)[0], empty(orders, zero)[0]
+    change, change_lanes = empty(size, zero)
+    reading, reading_lanes = empty(readings, zero)
+    x, x_lanes = empty(1, zero)
+    x[0] = zero
     term_norms, cursors = np.empty(orders), np.empty(lane_count(zero), np.int64)
-    x_lanes[...] = 0.0
 
     for begin in range(first, stop, lane_count(zero)):
-        # Load a group of trajectories. Lanes that are left over repeat the last one.
         group = range(begin, min(begin + lane_count(zero), stop))
-        for k in range(lane_count(zero)):
-            trajectory = min(begin + k, stop - 1)
-            _copy(
-                generator.values[_row_of(generator.values, trajectory, trajectories)],
-                values_lanes[:, k],
-            )
-            _copy(states[trajectory], terms_lanes[0, :, k])
-            times = outputs.times[_row_of(outputs.times, trajectory, trajectories)]
-            start_time = slices.edges[_row_of(slices.edges, trajectory, trajectories), 0]
-            cursors[k] = _count_up_to(times, start_time)
+        _load(generator.values, 0, group, trajectories, values_lanes)
+        _skip_outputs(outputs, slices.edges, group, cursors)
 
-        for index in range(slices.edges.shape[1] - 1):
+        for index in range(slice_count):
             # Expand the solution in the slice.
-            for k in range(lane_count(zero)):
-                row = _row_of(slices.polynomials, min(begin + k, stop - 1), trajectories)
-                for f in range(len(polynomials)):
-                    _copy(slices.polynomials[row, index, f], polynomials_lanes[f, :, k])
+            _load(states, 0, group, trajectories, terms_lanes[:size])
+            _load(
+                polynomial_rows, index * functions * powers, group, trajectories, polynomials_lanes
+            )
             last = _expand(
                 generator, values, slices, index, polynomials, zero, terms, sums, term_norms
             )
 
             # Write the outputs in it. The readout is linear, so it can act on the terms.
             are_terms_read = not has_readout
-            while _next_outputs(outputs, slices.edges, index, group, cursors, x_lanes[0]):
+            while _find_outputs(outputs, slices.edges, index, group, cursors, x_lanes[0]):
                 if not are_terms_read:
                     for m in range(last + 1):
-                        _multiply(readout, readout.values[0], terms[m], zero, read_terms[m])
+                        _multiply(readout, readout.values[0], terms[m], 1.0, zero, read_terms[m])
                     are_terms_read = True
-                _sum_series(read_terms, last, x[0], zero, read_change)
-                for k, trajectory in enumerate(group):
-                    if x_lanes[0, k] >= 0:
-                        row = _row_of(outputs.places, trajectory, trajectories)
-                        out = outputs.path[trajectory, outputs.places[row, cursors[k]]]
-                        for i in range(readings):
-                            out[i] = read_terms_lanes[0, i, k] + read_change_lanes[i, k]
-                        cursors[k] += 1
+                _sum_series(read_terms, 0, last, x[0], x_powers, reading)
+                _store_outputs(outputs, group, cursors, x_lanes[0], reading_lanes)
 
             # Move on to its end.
-            _sum_series(terms, last, zero + 1.0, zero, change)
-            for i in range(size):
-                terms[0, i] += change[i]
-            for k, trajectory in enumerate(group):
-                for i in range(size):
-                    changes[trajectory, i] += change_lanes[i, k]
-
-        for k, trajectory in enumerate(group):
-            _copy(terms_lanes[0, :, k], states[trajectory])
-
-
-@inlined
-def _copy(source: Array, out: Array) -> None:
-    """Do ``out[:] = source`` for vectors, which Numba takes seconds to compile."""
-    for i in range(len(out)):
-        out[i] = source[i]
-
-
-@inlined
-def _count_up_to(rising: Array, limit: float) -> int:
-    """Return how many of the `rising` numbers are at most `limit`."""
-    count = 0
-    while count < len(rising) and rising[count] <= limit:
-        count += 1
-    return count
+            _sum_series(terms, 1, last, zero + 1.0, x_powers, change)
+            _add_to(states, group, change_lanes)
+            _add_to(changes, group, change_lanes)
 
 
 _f8, _i8, _u4 = types.float64, types.int64, types.uint32

@@ -182,24 +182,22 @@ def _solve(window: Window, begins: Array, stops: Array, starts: Array) -> Array:
         by_propagator = stepper.seconds(size) + exponential.power_seconds(
             windows - 1, members, size
         )
-        by_propagator += stepper.seconds(count) if windows > 1 else 0
+        by_propagator += stepper.seconds(stops[0].size * count) if size > _MAX_SIZE_FOR_PATHS else 0
     _announce(min(by_marching, by_propagator))
     if by_marching <= by_propagator:
         return _march_windows(stepper, starts, periods, fractions)
 
-    unit = np.eye(size)[None, None]
     if begins.any():
-        with progress.portion(1 / 3):
-            up_to_begin = stepper.march(unit, begins[:, None]).path[:, 0]  # U(b)
+        with progress.portion(1 / 2):
+            up_to_begin = stepper.march(np.eye(size)[None, None], begins[:, None]).path[
+                :, 0
+            ]  # U(b)
         starts = starts @ np.linalg.inv(up_to_begin)
-    # From here on, each output is a group of its own: (members, groups · times, ...).
+    # Groups and times become one axis of outputs.
     periods, fractions = periods.reshape(len(stops), -1), fractions.reshape(len(stops), -1)
     starts = np.repeat(starts, stops.shape[2], axis=1) if groups > 1 else starts
-    if windows > 1:
-        with progress.portion(1 / 2):
-            period_change = stepper.march(unit, np.empty((1, 1, 0))).change[:, 0]  # U(1) − 1
-            starts = exponential.apply_powers(period_change, periods, starts)
-    return _within_window(stepper, starts, fractions).reshape(members, groups, -1, count, size)
+    out = _by_propagator(stepper, starts, periods, fractions)
+    return out.reshape(members, groups, -1, count, size)
 
 
 def _march_windows(stepper: Stepper, starts: Array, periods: Array, fractions: Array) -> Array:
@@ -212,19 +210,27 @@ def _march_windows(stepper: Stepper, starts: Array, periods: Array, fractions: A
     return out
 
 
-def _within_window(stepper: Stepper, starts: Array, fractions: Array) -> Array:
-    """Return `starts` (members, outputs or 1, vectors, size) times U(x) for each output.
+def _by_propagator(stepper: Stepper, starts: Array, periods: Array, fractions: Array) -> Array:
+    """Return `starts` (members, outputs or 1, vectors, size) · U(1)ⁿ · U(x) for each output.
 
-    The `fractions` x are (members or 1, outputs).
+    The `periods` n and the `fractions` x are (members or 1, outputs).
     """
     (members, _, count, size), outputs = starts.shape, fractions.shape[1]
-    starts = np.broadcast_to(starts, (members, outputs, count, size))
-    if outputs * count <= size or size > _MAX_SIZE_FOR_PATHS:
-        return stepper.march(starts, fractions[..., None]).path[:, :, 0]
-    out = np.empty(starts.shape, np.result_type(starts, stepper.window.terms.dtype))
-    for chunk in progress.each(
-        tiling.chunks(outputs, 2 * tiling.WORKING_NUMBERS // (members * size**2))
-    ):
-        propagators = stepper.march(np.eye(size)[None, None], fractions[:, None, chunk]).path[:, 0]
-        out[:, chunk] = starts[:, chunk] @ propagators
+    shape, unit = (members, outputs, count, size), np.eye(size)[None, None]
+    if size > _MAX_SIZE_FOR_PATHS:
+        # Each output's vectors are marched through their last window.
+        with progress.portion(1 / 2):
+            period_change = stepper.march(unit, np.empty((1, 1, 0))).change[:, 0]  # U(1) − 1
+            starts = exponential.apply_powers(period_change, periods, starts)
+        return stepper.march(np.broadcast_to(starts, shape), fractions[..., None]).path[:, :, 0]
+
+    out = np.empty(shape, np.result_type(starts, stepper.window.terms.dtype))
+    max_outputs = 2 * tiling.WORKING_NUMBERS // (members * size**2)
+    for chunk in progress.each(tiling.chunks(outputs, max_outputs)):
+        propagators, _, period_change = stepper.march(unit, fractions[:, None, chunk])
+        chunk_starts = starts[:, chunk] if starts.shape[1] > 1 else starts
+        after_periods = exponential.apply_powers(
+            period_change[:, 0], periods[:, chunk], chunk_starts
+        )
+        out[:, chunk] = after_periods @ propagators[:, 0]
     return out

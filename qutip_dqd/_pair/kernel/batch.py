@@ -56,11 +56,11 @@ def propagate(
     """
     components, (map_entries, map_members) = len(state) // members, maps.shape
     flat_maps, zero = maps.reshape(map_entries * map_members), broadcast(0.0)
-    inputs, inputs_lanes = empty((len(layout),), zero)
-    vectors, vectors_lanes = empty((components,), zero)
-    matrices, matrices_lanes = empty((map_entries,), zero)
-    change, _ = empty((max(components, _MATRIX_ENTRIES),), zero)
-    spare, _ = empty((max(components, _MATRIX_ENTRIES),), zero)
+    inputs, inputs_lanes = empty(len(layout), zero)
+    vectors, vectors_lanes = empty(components, zero)
+    matrices, matrices_lanes = empty(map_entries, zero)
+    change, _ = empty(max(components, _MATRIX_ENTRIES), zero)
+    spare, _ = empty(max(components, _MATRIX_ENTRIES), zero)
 
     for first in range(0, members, WIDTH):
         # Load a group of members. Maps that all share are loaded only for the first group.
