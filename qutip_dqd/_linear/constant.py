@@ -1,99 +1,78 @@
-"""Cross one piece whose weights are constant: v → v · exp(duration · Σₖ wₖ Mₖ).
+"""Propagate through one piece whose weights are constant: v → v · exp(duration · Σₖ wₖ Mₖ).
 
-A generator is exponentiated once, however many durations and states of the batch share it.
+The sum is the *generator*. It is exponentiated once, however many durations and states of the batch
+share it. The vectors are (count, size, ...), where ``...`` is the batch.
 """
-
-import math
 
 import numpy as np
 
 from .._support import progress, tiling
-from .._support.arrays import Array, Shape, greatest, joint_shape, padded, shape_of, stack
-from .._support.tiling import tiles
-from . import exponential, plan, product
-from .folding import Folding, flatten_columns
+from .._support.arrays import Array, Shape, joint_shape, padded, shape_of, stack
+from . import exponential
+from .folding import Folding
 from .table import Table
+
+# From this size and this many times on, evenly spaced times are worth a routine of their own. It is
+# twice as quick for 1,000 times at size 118.
+_EVEN_FROM_SIZE, _EVEN_FROM_TIMES = 20, 8
 
 
 def propagate(piece: Table, vectors: Array) -> Array:
     """Return `vectors` (count, size, ...) after the piece's duration."""
     terms, duration = piece.terms, piece.duration
-    own = joint_shape(shape_of(*piece.weights, piece.norm), terms.shape)
-    has_own_times = math.prod(joint_shape(own, shape_of(duration))) > math.prod(own)
-    if own and terms.size <= plan.SMALL_SIZE and not (has_own_times or terms.shape):
-        return _small(piece, vectors)
-    if own or (isinstance(duration, np.ndarray) and vectors.size > terms.size):
-        return _folded(piece, own, vectors)
+    generator_shape = joint_shape(shape_of(*piece.weights, piece.norm), terms.shape)
+    if generator_shape or (isinstance(duration, np.ndarray) and vectors.size > terms.size):
+        return _propagate_batch(piece, generator_shape, vectors)
 
-    # One generator, with one state or one duration: the overhead is all that counts.
+    # There is one generator, with one duration or one vector. Python's time is all that counts.
     size, norm = terms.size, float(piece.norm)
-    generator = np.array(piece.weights).dot(terms.matrices.reshape(len(piece.weights), -1))
-    generator = generator.reshape(size, size)
-    if isinstance(duration, np.ndarray):
-        times, path = duration.ravel(), None
-        if size >= plan.EVEN_SIZE and len(times) >= plan.EVEN_TIMES:
-            path = exponential.even_orbit(generator, norm, times, vectors.ravel())
-        if path is None:
-            path = exponential.orbit(generator, norm, times, vectors.reshape(1, size))[:, 0]
-        return path.T.reshape(1, size, *padded(duration.shape, vectors.ndim - 2))
-    if vectors.size == size:
-        after = exponential.propagate(generator, norm, duration, vectors.ravel())
-        return after.reshape(vectors.shape)
-    change = exponential.expm1(generator * duration, norm * duration)
-    return vectors + (change.T @ vectors.reshape(len(vectors), size, -1)).reshape(vectors.shape)
+    flat_terms = terms.matrices.reshape(len(piece.weights), size * size)
+    generator = np.array(piece.weights).dot(flat_terms).reshape(size, size)
+    if not isinstance(duration, np.ndarray):
+        change = exponential.expm1(generator * duration, norm * duration)
+        return vectors + (change.T @ vectors.reshape(len(vectors), size, -1)).reshape(vectors.shape)
+    times, path = duration.ravel(), None  # The path will be (times, size).
+    if size >= _EVEN_FROM_SIZE and len(times) >= _EVEN_FROM_TIMES:
+        path = exponential.even_orbit(generator, norm, times, vectors.ravel())
+    if path is None:
+        path = exponential.orbit(generator, norm, times, vectors.reshape(1, size))[:, 0]
+    return path.T.reshape(1, size, *padded(duration.shape, vectors.ndim - 2))
 
 
-def _small(piece: Table, vectors: Array) -> Array:
-    """The same for small matrices, one for each member, which can stay in the batch's layout."""
-    size, matrices = piece.terms.size, piece.terms.matrices
-    angles = stack(piece.weights, vectors.ndim - 2) * piece.duration
-    exponents = angles.reshape(len(angles), -1).T @ matrices.reshape(len(angles), -1)
-    change = exponential.expm1(
-        exponents.reshape(-1, size, size), greatest(piece.norm * piece.duration)
-    )
-    change = change.transpose(1, 2, 0).reshape(size, size, *angles.shape[1:])
-    return vectors + product.apply(vectors, change)
+def _propagate_batch(piece: Table, generator_shape: Shape, vectors: Array) -> Array:
+    """Do the same for any batch.
 
-
-def _folded(piece: Table, own: Shape, vectors: Array) -> Array:
-    """The same for any batch, of which the generator has the axes `own`."""
-    terms, size = piece.terms, piece.terms.size
-    folding = Folding(own, shape_of(piece.duration), vectors.shape[2:])
-    generators, shared, time_count, _ = folding.sizes
-    weights = folding.fold(stack(piece.weights, len(folding.shape)), 1, Folding.OPERATOR)
-    norms = folding.fold(piece.norm, 0, Folding.OPERATOR)
-    times = folding.fold(piece.duration, 0, Folding.OPERATOR, Folding.SHARED, Folding.TIME)
-    rows = flatten_columns(
-        folding.fold(vectors, 2, Folding.OPERATOR, Folding.SHARED, Folding.STATE)
-    )
-    matrices = terms.folded(folding)
-    # With one time and many vectors, the propagator itself is cheapest.
-    by_propagator = time_count == 1 and rows.shape[2] >= size
-
-    out = np.empty((*times.shape, *rows.shape[2:]), np.result_type(matrices, rows))
-    each = max(size**2, rows[0, 0].size * (1 if by_propagator else 16))
-    outer = generators, shared
-    for members, both in progress.each(
-        list(tiles(outer, [(outer, tiling.CACHED_NUMBERS // each)]))
-    ):
-        generator = sum_of_terms(weights[members], matrices, members)[:, None]
-        norm, time, start = norms[members, None], times[members, both], rows[members, both]
-        if by_propagator:
-            change = exponential.expm1(generator * time[..., None], (norm * time[..., 0]).max())
-            out[members, both, 0] = start + exponential.product(start, change)
-        else:
-            out[members, both] = exponential.orbit(generator, norm, time, start)
-    return folding.unfold(out, vectors.shape[:2])
-
-
-def sum_of_terms(weights: Array, matrices: Array, members: slice | Array) -> Array:
-    """Return (members, ..., size, size) from their `weights` (members, ..., terms).
-
-    `matrices` is what `Terms.folded` gives.
+    It is folded into four axes: *members*, each with a generator; *groups*, each with both times
+    and vectors of its own; *times*; and *vectors*.
     """
-    flat = matrices.reshape(*matrices.shape[:2], -1)
-    if len(flat) > 1:
-        total = weights.reshape(len(weights), -1, weights.shape[-1]) @ flat[members]
-    else:
-        total = weights.reshape(-1, weights.shape[-1]) @ flat[0]
-    return total.reshape(*weights.shape[:-1], *matrices.shape[2:])
+    size = piece.terms.size
+    folding = Folding(generator_shape, shape_of(piece.duration), vectors.shape[2:])
+    weights = folding.by_member(stack(piece.weights, len(folding.shape)), 1)  # (members, terms)
+    norms = folding.by_member(piece.norm)
+    times = folding.times(piece.duration)  # (members, groups, times)
+    starts = folding.vectors(vectors)  # (members, groups, vectors, size)
+    matrices = piece.terms.matrices
+    matrices = folding.by_member(matrices, 3) if piece.terms.shape else matrices
+    flat_terms = matrices.reshape(*matrices.shape[:-2], size * size)  # ([members,] terms, size²)
+
+    # With one time and many vectors, the propagator itself is cheapest. Otherwise each vector has
+    # the terms of a Taylor series, about half of which are in use at once.
+    by_propagator = times.shape[2] == 1 and starts.shape[2] >= size
+    numbers = max(size**2, starts[0, 0].size * (1 if by_propagator else exponential.TERMS // 2))
+    limit = times.shape[:2], tiling.CACHED_NUMBERS // numbers
+
+    out = np.empty((*times.shape, *starts.shape[2:]), np.result_type(matrices, starts))
+    for tile in progress.each(list(tiling.tiles(times.shape[:2], [limit]))):
+        members = tile[0]
+        if piece.terms.shape:
+            generators = weights[members, None] @ flat_terms[members]
+        else:
+            generators = weights[members] @ flat_terms
+        generators = generators.reshape(-1, 1, size, size)
+        norm, time, start = norms[members, None], times[tile], starts[tile]
+        if by_propagator:
+            change = exponential.expm1(generators * time[..., None], (norm * time[..., 0]).max())
+            out[*tile, 0] = start + exponential.product(start, change)
+        else:
+            out[tile] = exponential.orbit(generators, norm, time, start)
+    return folding.unfold(out, vectors.shape[:2])

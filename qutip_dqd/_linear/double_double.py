@@ -1,8 +1,11 @@
-"""Arithmetic with twice the digits, for a rate times a time far above 1.
+"""Double-double arithmetic for matrix exponentials, where a rate times a time is far above 1.
 
 A double rounds the sum of a rate of 1e9 and one of 1 by 1e-7, and that error is all there by t = 1.
-So a number is held as a high and a low double. Factors are cut into parts so short that their
-products are exact (Dekker), which lets ordinary matrix products do the work (Ozaki).
+So a number is held as the sum of a high and a low double, which has 32 digits. Sums use Knuth's
+two-sum. Factors are split into parts so short that their products are exact (Dekker), which lets
+ordinary matrix products do the work (Ozaki).
+
+A propagator U is held as its *change*, U − 1. Matrices are (members, n, n), and act on rows.
 """
 
 import math
@@ -16,6 +19,14 @@ from .._support.arrays import Array
 from . import exponential
 from .exponential import product
 
+# The bits that a sum may fill and stay exact: a double's 53, less a margin.
+_EXACT_BITS = 50
+# A sum that is below this fraction of its summands has cancelled to all of its digits.
+_ROUNDING = 1e-29
+# The Taylor series is summed for a time that is halved this many times. Five terms then give 32
+# digits, and only the first two need more than doubles.
+_HALVINGS = 18
+
 
 class DoubleDouble(NamedTuple):
     """The sum of two arrays, of which `low` is below the rounding of `high`."""
@@ -25,6 +36,7 @@ class DoubleDouble(NamedTuple):
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
+    """Return two numbers of 26 bits each that add up to `x`, by Dekker's splitting."""
     spread = x * (2.0**27 + 1)
     high = spread - (spread - x)
     return high, x - high
@@ -34,11 +46,12 @@ def products(a: Array, b: Array, exact: bool) -> Array:
     """Return summands (summands, n) that add up to a·b: a rounded one, or `exact` ones."""
     if not exact:
         return (a * b)[None]
-    parts = [b.real, 1j * b.imag] if np.iscomplexobj(b) else [b]
-    return np.array([x * y for x in _halves(a) for part in parts for y in _halves(part)])
+    b_parts = [b.real, 1j * b.imag] if np.iscomplexobj(b) else [b]
+    return np.array([x * y for x in _halves(a) for part in b_parts for y in _halves(part)])
 
 
 def totals(places: Array, values: Array, size: int) -> Array:
+    """Return (size,): the sum of the real or complex `values` in each place, in plain doubles."""
     if not np.iscomplexobj(values):
         return np.bincount(places, values, size).astype(float, copy=False)
     out = np.empty(size, complex)
@@ -48,36 +61,44 @@ def totals(places: Array, values: Array, size: int) -> Array:
 
 
 def add_up(places: Array, summands: Array, size: int, exact: bool) -> list[Array]:
-    """Add `summands` (summands, n) into their `places` (n): [rounded], or `exact` [high, low]."""
+    """Add `summands` (summands, n) into their `places` (n,), of which there are `size`.
+
+    Returns [rounded sums], or if `exact` [high, low].
+    """
     if not exact:
         return [totals(places, summands.sum(axis=0), size)]
+    # Each place gets a grid on which its summands add up exactly. What rounding to that grid
+    # leaves over is so small that its sum may be rounded.
     magnitudes = np.bincount(places, np.abs(summands).sum(axis=0), size)
-    coarse = _rounded(summands, np.ldexp(1.0, np.frexp(magnitudes)[1] - 50)[places])
+    grids = np.ldexp(1.0, np.frexp(magnitudes)[1] - _EXACT_BITS)
+    coarse = _rounded(summands, grids[places])
     parts = [totals(places, part.sum(axis=0), size) for part in (coarse, summands - coarse)]
     high, low = _add(*parts)
-    # What cancels to all those digits is zero, and no rate that is merely slow.
-    is_left = np.abs(high) > 1e-29 * magnitudes
-    return [high * is_left, low * is_left]
+    # What has cancelled is set to zero, or it would be taken for a slow rate.
+    remains = np.abs(high) > _ROUNDING * magnitudes
+    return [high * remains, low * remains]
 
 
 def _rounded(x: Array, grid: Array | float) -> Array:
-    """Round to multiples of `grid`, a power of two. Sums of such numbers are exact."""
+    """Round to multiples of `grid`, a power of two, by adding a number whose last bit is that."""
     shift = grid * (1.5 * 2.0**52) * (1 + 1j if np.iscomplexobj(x) else 1)
     return (x + shift) - shift
 
 
-def _add(*terms: Array) -> DoubleDouble:
-    high, low = terms[0], np.zeros(())
-    for term in terms[1:]:
-        total = high + term
-        taken = total - high
-        high, low = total, low + ((high - (total - taken)) + (term - taken))
+def _add(*summands: Array) -> DoubleDouble:
+    """Return a sum. The rounding error of each addition is found by two-sum, and kept in `low`."""
+    high, low = summands[0], np.zeros(())
+    for summand in summands[1:]:
+        total = high + summand
+        added = total - high
+        rounding_error = (high - (total - added)) + (summand - added)
+        high, low = total, low + rounding_error
     total = high + low
     return DoubleDouble(total, low - (total - high))
 
 
 def _thirds(x: DoubleDouble, bits: int) -> tuple[Array, Array, Array]:
-    """Return parts that add up to `x`. The first two have only so many `bits`, on one grid."""
+    """Return ever smaller parts that add up to `x`. The first two have only so many `bits`."""
     grid = 2.0 ** (math.frexp(np.abs(x.high).max())[1] - bits)
     first = _rounded(x.high, grid)
     rest = x.high - first
@@ -85,65 +106,59 @@ def _thirds(x: DoubleDouble, bits: int) -> tuple[Array, Array, Array]:
     return first, second, (rest - second) + x.low
 
 
-def _product(x: DoubleDouble, y: DoubleDouble) -> list[Array]:
-    """Return matrices that add up to x @ y, to 1e-28 of the largest entries."""
-    bits = (50 - x.high.shape[-1].bit_length()) // 2
+def _square(x: DoubleDouble) -> tuple[Array, Array, Array]:
+    """Return ever smaller matrices that add up to x @ x, to 1e-28 of the largest entries."""
+    # A sum of n products of two numbers with so many bits is exact.
+    bits = (_EXACT_BITS - x.high.shape[-1].bit_length()) // 2
     x1, x2, x3 = _thirds(x, bits)
-    y1, y2, y3 = (x1, x2, x3) if y is x else _thirds(y, bits)
-    return [
-        product(x1, y1),
-        product(x1, y2) + product(x2, y1),
-        product(x1, y3) + product(x2, y2 + y3) + product(x3, y.high),
-    ]
-
-
-def residual(vectors: Array, matrix: DoubleDouble, target: Array) -> Array:
-    """Return `target` − `vectors` @ `matrix`, with no digit lost where the two nearly cancel."""
-    return -_add(-target, *_product(DoubleDouble(vectors, np.zeros(())), matrix)).high
-
-
-#: The Taylor series is summed for a time that is halved this many times.
-_HALVINGS = 18
+    return (
+        product(x1, x1),
+        product(x1, x2) + product(x2, x1),
+        product(x1, x3) + product(x2, x2 + x3) + product(x3, x.high),
+    )
 
 
 def _first_change(exponent: DoubleDouble) -> DoubleDouble:
-    """Return exp(2⁻¹⁸ · exponent) − 1. The norm must be at most 1."""
+    """Return exp(x) − 1 for x = `exponent` / 2^_HALVINGS. The exponent's norm must be at most 1."""
     x = DoubleDouble(exponent.high * 0.5**_HALVINGS, exponent.low * 0.5**_HALVINGS)
-    square = _add(*_product(x, x))
+    square = _add(*_square(x))
+    # x³/3! + x⁴/4! + x⁵/5!
     tail = product(square.high, x.high / 6 + product(square.high, x.high) / 120 + square.high / 24)
     return _add(*x, square.high / 2, square.low / 2 + tail)
 
 
 def _doubled(change: DoubleDouble) -> DoubleDouble:
-    """Return U² − 1 from U − 1."""
-    first, second, third = _product(change, change)
+    """Return the change over twice the time: (1 + C)² − 1 = 2C + C²."""
+    first, second, third = _square(change)
     return _add(2 * change.high, first, second, third + 2 * change.low)
 
 
 def orbit(generator: DoubleDouble, norm: float, times: Array, vectors: Array) -> Array:
-    """Return `vectors` (members, V, n) at each of `times` (T,), as (members, T, V, n).
+    """Return `vectors` (members, count, n) at each of `times`, as (members, times, count, n).
 
-    Each square of a propagator doubles the error made before it, so all have twice the digits.
+    Each time is a whole number of units, taken by binary exponentiation, and a short remainder.
+    A squaring doubles the error made before it, so only the squarings need the extra digits.
+    `norm` bounds the generator's 2-norm.
     """
     # With a power of two as the unit of time, neither the matrix nor the times are rounded.
     unit = 0.5 ** math.frexp(norm)[1]
-    counts, rests = np.divmod(times, unit)
+    units, remainders = np.divmod(times, unit)
     with progress.untimed():
-        path = exponential.orbit(generator.high, norm, rests, vectors)
+        path = exponential.orbit(generator.high, norm, remainders, vectors)
         change = _first_change(DoubleDouble(generator.high * unit, generator.low * unit))
-    for power in progress.each(range(1 - _HALVINGS, math.frexp(counts.max())[1])):
-        change = _doubled(change)
-        if power >= 0:
-            counts, odd = np.divmod(counts, 2)
-            if odd.any():
-                path[:, odd == 1] += exponential.times_matrix(path[:, odd == 1], change.high)
+    for digit in progress.each(range(1 - _HALVINGS, math.frexp(units.max())[1])):
+        change = _doubled(change)  # over 2^digit units
+        if digit >= 0:
+            units, bits = np.divmod(units, 2)
+            if bits.any():
+                path[:, bits == 1] += exponential.times_matrix(path[:, bits == 1], change.high)
     return path
 
 
 def long_means(exponent: DoubleDouble) -> Iterator[Array]:
     """Yield ever longer means over time of exp(t · exponent) − 1, whose norm must be at most 1.
 
-    Mean k spans a time of about 3ᵏ. Each is (U² + U⁴)/2 of the one before, which removes what
+    Mean k spans a time of about 3ᵏ. From the mean U, the next is (U² + U⁴)/2, which removes what
     oscillates as well as what decays.
     """
     change = _first_change(exponent)
@@ -151,8 +166,8 @@ def long_means(exponent: DoubleDouble) -> Iterator[Array]:
         change = _doubled(change)
     while True:
         yield change.high
+        # With C = U² − 1, the next mean's change is 3C/2 + C²/2.
         change = _doubled(change)
-        first, second, third = _product(change, change)
-        change = _add(
-            change.high, change.high / 2, first / 2, second / 2, third / 2 + 1.5 * change.low
-        )
+        first, second, third = _square(change)
+        smallest = third / 2 + 1.5 * change.low
+        change = _add(change.high, change.high / 2, first / 2, second / 2, smallest)

@@ -1,76 +1,94 @@
-"""Fold a broadcast batch into the plain stacks that the one-member algorithms take."""
+"""Fold a broadcast batch into the plain stacks of matrices and vectors that NumPy multiplies.
+
+Before folding, an array has its *component* axes first and the batch, ``...``, last. After it, the
+batch comes first, in a few flat axes, and the components come last.
+"""
 
 import numpy as np
 
 from .._support.arrays import Array, Number, Shape, joint_shape, padded
 
+_MEMBERS, _GROUPS, _TIMES, _STATES = range(4)
+
 
 class Folding:
-    """Sort the batch axes of an operator, a time and a state into four flat axes.
+    """Sorts the batch axes of an operator, a time and a state into four flat axes:
 
-    They are, in order: axes of the operator; other axes of both the time and the state; of the
-    time alone; and of the state alone. On these, a broadcast product is a stack of plain matrix
-    products, and nothing is computed on an axis that it does not depend on.
+    *members*  the axes on which the operator depends
+    *groups*   the other axes on which both the time and the state depend
+    *times*    those of the time alone
+    *states*   those of the state alone
+
+    On these, a broadcast product is a stack of plain matrix products, and nothing is computed
+    along an axis that it does not depend on.
     """
 
-    OPERATOR, SHARED, TIME, STATE = range(4)
-
     def __init__(self, operator: Shape, time: Shape, state: Shape) -> None:
-        self.shape = joint_shape(operator, time, state)
-        self.operator_shape, self.sizes = operator, [1, 1, 1, 1]
+        self.operator_shape, self.shape = operator, joint_shape(operator, time, state)
         ndim = len(self.shape)
-        if not ndim:
-            return
-        shapes = (padded(shape, ndim) for shape in (operator, time, state))
-        self._groups = list(map(self._group, *shapes))
-        self._order = sorted(range(ndim), key=self._groups.__getitem__)
-        for group, n in zip(self._groups, self.shape, strict=True):
-            self.sizes[group] *= n
+        # The flat axis of each batch axis, the batch axes in that order, and the flat lengths.
+        self._flat_axes = list(map(_flat_axis, *(padded(x, ndim) for x in (operator, time, state))))
+        self._order = sorted(range(ndim), key=self._flat_axes.__getitem__)
+        self._lengths = [1, 1, 1, 1]
+        for flat_axis, length in zip(self._flat_axes, self.shape, strict=True):
+            self._lengths[flat_axis] *= length
 
-    def _group(self, operator: int, time: int, state: int) -> int:
-        if operator > 1:
-            return self.OPERATOR
-        if time == 1:
-            return self.STATE
-        return self.SHARED if state > 1 else self.TIME
+    def by_member(self, value: Number, components: int = 0) -> Array:
+        """Return something that depends only on the operator's axes as (members, *components)."""
+        return self._fold(value, components, _MEMBERS)
 
-    def fold(self, value: Number, components: int, *groups: int) -> Array:
-        """Return `value` with one axis for each of `groups`, and then its `components` axes."""
+    def by_group(self, value: Number) -> Array:
+        """Return a number as (members, groups)."""
+        return self._fold(value, 0, _MEMBERS, _GROUPS)
+
+    def times(self, value: Number) -> Array:
+        """Return a time as (members, groups, times)."""
+        return self._fold(value, 0, _MEMBERS, _GROUPS, _TIMES)
+
+    def vectors(self, vectors: Array) -> Array:
+        """Return `vectors` (count, size, ...) as (members, groups, states · count, size)."""
+        folded = self._fold(vectors, 2, _MEMBERS, _GROUPS, _STATES)
+        return folded.reshape(*folded.shape[:2], -1, folded.shape[-1])
+
+    def _fold(self, value: Number, components: int, *flat_axes: int) -> Array:
+        """Return `value` with these `flat_axes`, and then its first `components` axes."""
         array = np.asarray(value)
-        lead, ndim = array.shape[:components], len(self.shape)
-        if not ndim:
-            return array.reshape((1,) * len(groups) + lead)
-        batch = tuple(
-            n if g in groups else 1 for g, n in zip(self._groups, self.shape, strict=True)
-        )
-        array = array.reshape(lead + padded(array.shape[components:], ndim))
-        if array.shape != lead + batch:
-            array = np.broadcast_to(array, lead + batch)
-        array = array.transpose(*[components + axis for axis in self._order], *range(components))
-        return array.reshape(*[self.sizes[group] for group in groups], *lead)
+        component_shape, ndim = array.shape[:components], len(self.shape)
+        if ndim:
+            pairs = zip(self._flat_axes, self.shape, strict=True)
+            batch = tuple([length if axis in flat_axes else 1 for axis, length in pairs])
+            array = array.reshape(component_shape + padded(array.shape[components:], ndim))
+            if array.shape != component_shape + batch:
+                array = np.broadcast_to(array, component_shape + batch)
+            array = array.transpose(*[components + k for k in self._order], *range(components))
+        return array.reshape(*[self._lengths[axis] for axis in flat_axes], *component_shape)
 
-    def unfold(self, array: Array, lead: Shape) -> Array:
-        """Undo `fold` for an array that spans all four axes and has components of shape `lead`."""
+    def unfold(self, array: Array, component_shape: Shape) -> Array:
+        """Return (members, groups, times, states, *components) as (*components, ...)."""
         ndim = len(self.shape)
-        if not ndim:
-            return array.reshape(lead)
-        array = array.reshape(*[self.shape[axis] for axis in self._order], *lead)
+        array = array.reshape(*[self.shape[axis] for axis in self._order], *component_shape)
         return array.transpose(*range(ndim, array.ndim), *map(self._order.index, range(ndim)))
 
 
-def flatten_columns(vectors: Array) -> Array:
-    """Return folded `vectors` (..., states, count, size) as (..., states · count, size)."""
-    return vectors.reshape(*vectors.shape[:-3], -1, vectors.shape[-1])
+def _flat_axis(operator_length: int, time_length: int, state_length: int) -> int:
+    if operator_length > 1:
+        return _MEMBERS
+    if time_length == 1:
+        return _STATES
+    return _GROUPS if state_length > 1 else _TIMES
 
 
 def contract(vectors: Array, matrix: Array) -> Array:
     """Return `vectors` (count, n, ...) · `matrix` (n, m, ...), as few, large matrix products."""
-    count, (size, columns) = len(vectors), matrix.shape[:2]
-    # With the state in the time's place, a map whose later step varies fastest needs no transpose.
+    count, (n, m) = len(vectors), matrix.shape[:2]
+    # The vectors take the time's place and the matrices the state's. The matrices' axes then come
+    # last, so a map of two steps, of which the later one varies fastest, needs no transpose.
     folding = Folding((), vectors.shape[2:], matrix.shape[2:])
-    shared, states, matrices = folding.sizes[1:]
-    rows = folding.fold(vectors, 2, Folding.SHARED, Folding.TIME).reshape(shared, -1, size)
-    right = folding.fold(matrix.swapaxes(0, 1), 2, Folding.SHARED, Folding.STATE)
-    right = np.ascontiguousarray(right.reshape(shared, -1, size)).swapaxes(1, 2)
-    product = (np.ascontiguousarray(rows) @ right).reshape(shared, states, count, matrices, columns)
-    return folding.unfold(product.swapaxes(2, 3), (count, columns))
+    _, groups, vector_sets, matrices = folding._lengths
+    left = folding._fold(vectors, 2, _GROUPS, _TIMES).reshape(groups, vector_sets * count, n)
+    right = folding._fold(matrix.swapaxes(0, 1), 2, _GROUPS, _STATES).reshape(
+        groups, matrices * m, n
+    )
+    product = np.ascontiguousarray(left) @ np.ascontiguousarray(right).swapaxes(1, 2)
+    product = product.reshape(groups, vector_sets, count, matrices, m)
+    return folding.unfold(product.swapaxes(2, 3), (count, m))

@@ -1,46 +1,38 @@
-"""A function as piecewise polynomials, with a new one at each kink or jump."""
+"""A function as piecewise polynomials: a Chebyshev series Σₖ cₖ Tₖ on each of some *panels*."""
 
 import numpy as np
 
 from .._support.arrays import Array, Shape
 
 
-def chebyshev_basis(fractions: Array, count: int) -> Array:
-    """Return the first Chebyshev polynomials on [0, 1], along a new last axis.
-
-    They are cos kθ, the real parts of the powers of exp(iθ). That is four times quicker than cos.
-    """
-    x = np.minimum(np.maximum(fractions, 0), 1)
-    powers = np.empty((*x.shape, count), complex)
-    powers[..., 0], powers[..., 1:] = 1, (2 * x - 1 + 2j * np.sqrt(x * (1 - x)))[..., None]
-    return np.ascontiguousarray(powers.cumprod(axis=-1).real)
-
-
 class Polynomials:
-    """A Chebyshev series on each of some intervals.
+    """A function of x, or a batch of them. ``...`` is the batch.
 
     Attributes
     ----------
     edges : ndarray
-        (intervals + 1,), rising.
+        (panels + 1,), rising.
     series : ndarray
-        (intervals, degree + 1, ...), real or complex. Negligible coefficients must be exactly
-        zero, since the last ones set how finely it is sliced.
+        (panels, degree + 1, ...), real or complex. Negligible coefficients must be exactly zero,
+        since the last ones set how finely a solver slices the panel.
+    peaks : ndarray
+        (panels,): a bound on the magnitude.
+    radians, frequencies : ndarray
+        (panels,): the phase by which a sinusoid that varies as quickly advances in the panel, and
+        its angular frequency.
     """
 
     def __init__(self, edges: Array, series: Array) -> None:
         self.edges, self.series = edges, series
-        sizes = np.abs(series).reshape(*series.shape[:2], -1).max(axis=-1)
-        #: For each interval, a bound on the magnitude.
-        self.peaks = sizes.sum(axis=1)
-        # A sinusoid that turns by r in an interval has the coefficients 2 (r/4)ᵏ / k! at most.
-        orders = np.arange(1, series.shape[1])
-        relative = sizes[:, 1:] / (2 * self.peaks[:, None] + 1e-300) * np.cumprod(orders * 1.0)
-        #: For each interval, the angle of a sinusoid that varies as quickly.
-        self.radians = 4 * (relative ** (1 / orders)).max(axis=1, initial=0.0)
-        #: For each interval, the angular frequency of a sinusoid that varies as quickly.
-        self.frequencies = self.radians / (edges[1:] - edges[:-1])
         self.degree: int = series.shape[1] - 1
+        magnitudes = np.abs(series).reshape(*series.shape[:2], -1).max(axis=-1)  # (panels, k)
+        self.peaks = magnitudes.sum(axis=1)
+        # A sinusoid of height 1 that advances by r has |cₖ| ≤ 2 (r/4)ᵏ / k!. Solve that for r.
+        k = np.arange(1, series.shape[1])
+        factorials = np.cumprod(k, dtype=float)
+        powers = magnitudes[:, 1:] / (2 * self.peaks[:, None] + 1e-300) * factorials  # (r/4)ᵏ
+        self.radians = 4 * (powers ** (1 / k)).max(axis=1, initial=0.0)
+        self.frequencies = self.radians / (edges[1:] - edges[:-1])
 
     @property
     def shape(self) -> Shape:
@@ -48,15 +40,21 @@ class Polynomials:
         return self.series.shape[2:]
 
     def locate(self, x: Array) -> Array:
-        """Return the interval of each x. The first and the last one reach further out."""
+        """Return the panel of each x. The first and the last one reach further out."""
         return self.edges[1:-1].searchsorted(x, "right")
 
-    def basis(self, intervals: Array, x: Array) -> Array:
-        """Return the Chebyshev polynomials of some `intervals` at `x`, along a new last axis."""
-        low, high = self.edges[intervals], self.edges[intervals + 1]
-        return chebyshev_basis((x - low) / (high - low), self.series.shape[1])
+    def basis(self, panels: Array, x: Array) -> Array:
+        """Return each Tₖ of some `panels` at `x`, along a new last axis."""
+        low, high = self.edges[panels], self.edges[panels + 1]
+        fraction = np.minimum(np.maximum((x - low) / (high - low), 0), 1)
+        # With cos θ = 2 · fraction − 1, Tₖ = cos kθ is the real part of exp(iθ)ᵏ. Multiplying is
+        # four times quicker than taking cosines.
+        phasor = 2 * fraction - 1 + 2j * np.sqrt(fraction * (1 - fraction))
+        factors = np.empty((*fraction.shape, self.degree + 1), complex)
+        factors[..., 0], factors[..., 1:] = 1, phasor[..., None]
+        return np.ascontiguousarray(factors.cumprod(axis=-1).real)
 
     def at(self, x: Array) -> Array:
         """Return the values (points, ...) at `x` (points,)."""
-        intervals = self.locate(x)
-        return np.einsum("pk,pk...->p...", self.basis(intervals, x), self.series[intervals])
+        panels = self.locate(x)
+        return np.einsum("pk,pk...->p...", self.basis(panels, x), self.series[panels])

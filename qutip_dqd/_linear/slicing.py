@@ -87,8 +87,10 @@ class Slicing:
 
         # A polynomial of a low degree needs fewer nodes.
         nodes = [
-            _NODES if signal.envelope is None or signal.angle.any() else signal.envelope.degree + 1
-            for signal in window.signals
+            _NODES
+            if waveform.envelope is None or waveform.angle.any()
+            else waveform.envelope.degree + 1
+            for waveform in window.waveforms
         ]
         self.nodes = min(max(nodes, default=1), _NODES)
 

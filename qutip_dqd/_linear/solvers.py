@@ -1,4 +1,9 @@
-"""Hand the pieces of a table to the solver that they call for: constant, varying or product."""
+"""Hand the pieces of a table to their solver, or multiply the propagators of many small ones.
+
+In each *piece* of a table, row vectors (count, size, ...) obey dv/dt = v · Σₖ wₖ(t) Mₖ, where
+``...`` is the batch. A piece may begin with an instant *map*, and has a rotating frame of its own.
+Its weights wₖ vary in time if it has *waveforms*.
+"""
 
 import math
 from functools import reduce
@@ -7,23 +12,26 @@ import numpy as np
 
 from .._support import progress, tiling
 from .._support.arrays import Array, arrays_in, components_last, nonzero, padded
-from . import constant, plan, product, varying
+from . import constant, product, varying
 from .table import Angles, Table, of_pieces
+
+#: The propagators of many pieces are formed together while members × size² is at most this. A piece
+#: on its own takes 60 µs of Python, which is as long as 8 exponentials of size 16 take.
+MAX_NUMBERS_AT_ONCE = 8 * 16**2
 
 
 def propagate(table: Table, vectors: Array, rotations: Angles = ()) -> Array:
     """Take `vectors` (count, size, ...) from the frame of the first piece to that of the last.
 
-    `rotations` are the turns after each piece, into the frame of the next.
+    `rotations` are the angles after each piece, into the frame of the next.
     """
     if table.waveforms:
-        acting = [own for own in table.waveforms if any(map(nonzero, own.amplitudes))]
+        acting = [wave for wave in table.waveforms if any(map(nonzero, wave.amplitudes))]
         table = table._replace(waveforms=tuple(acting))
-    is_stepped = bool(table.weights) and (
-        bool(table.waveforms) or table.terms.is_stepped(table, vectors)
-    )
+    is_stepped = varying.is_stepped(table, vectors)
     if not is_stepped and (out := table.terms.shortcut(table, rotations, vectors)) is not None:
         return out
+
     if table.length == 1:
         if table.maps and table.order >= 0:
             vectors = product.apply(vectors, table.maps[table.order])
@@ -31,15 +39,14 @@ def propagate(table: Table, vectors: Array, rotations: Angles = ()) -> Array:
             vectors = (varying if is_stepped else constant).propagate(table, vectors)
         return table.terms.rotate(vectors, rotations) if rotations else vectors
 
-    most = pieces_at_once(table)
-    for first in progress.each(range(0, table.length, most)):
-        rows = slice(first, first + most) if first + 1 < table.length and most > 1 else first
-        part = table.take(rows)
-        own_turns = tuple([of_pieces(angle, rows, table.ndim) for angle in rotations])
+    for chunk in progress.each(tiling.chunks(table.length, pieces_at_once(table))):
+        part = table.take(chunk)
+        rows = chunk if part.length > 1 else chunk.start
+        angles = tuple([of_pieces(angle, rows, table.ndim) for angle in rotations])
         if part.length == 1:
-            vectors = propagate(part, vectors, own_turns)
+            vectors = propagate(part, vectors, angles)
         else:
-            matrix = product.whole(propagators(part, own_turns))
+            matrix = product.whole(propagators(part, angles))  # (..., size, size)
             vectors = product.apply(vectors, np.moveaxis(matrix, (-2, -1), (0, 1)))
     return vectors
 
@@ -47,24 +54,25 @@ def propagate(table: Table, vectors: Array, rotations: Angles = ()) -> Array:
 def pieces_at_once(table: Table) -> int:
     """Return for how many pieces to form all `propagators` together. With 1, none are formed."""
     numbers = math.prod(table.shape) * table.terms.size**2
-    return 2 * tiling.CACHED_NUMBERS // numbers if numbers <= plan.PIECES_AT_ONCE else 1
+    return 2 * tiling.CACHED_NUMBERS // numbers if numbers <= MAX_NUMBERS_AT_ONCE else 1
 
 
 def propagators(table: Table, rotations: Angles = ()) -> Array:
-    """Return each piece's propagator, with its map and its turn, as (pieces, ..., size, size)."""
-    terms, ones = table.terms, padded((), table.ndim)
-    unit = np.eye(terms.size).reshape(terms.size, terms.size, *ones)
+    """Return (pieces, ..., size, size): each piece's map, then its evolution, then its rotation."""
+    terms, single_member = table.terms, padded((), table.ndim)
+    unit = np.eye(terms.size).reshape(terms.size, terms.size, *single_member)
     factors = []
     if table.maps:
-        used, order = np.unique(
-            np.broadcast_to(table.order, (table.length, *ones)), return_inverse=True
-        )
+        # The table's `order` is the index of each piece's map, or −1 for none.
+        map_indices = np.broadcast_to(table.order, (table.length, *single_member))
+        used, position = np.unique(map_indices, return_inverse=True)
         maps = np.broadcast_arrays(*[table.maps[k] if k >= 0 else unit for k in used.tolist()])
-        factors.append(np.ascontiguousarray(components_last(np.stack(maps, 2), 2))[order.ravel()])
+        stacked = components_last(np.stack(maps, 2), 2)  # (used maps, ..., size, size)
+        factors.append(np.ascontiguousarray(stacked)[position.ravel()])
     if table.weights:
         # The pieces become one more batch axis, of a single piece.
-        together = table._replace(length=1, ndim=table.ndim + 1, maps=(), order=-1)
-        factors.append(np.moveaxis(propagate(together, unit[:, :, None]), (0, 1), (-2, -1)))
+        as_batch = table._replace(length=1, ndim=table.ndim + 1, maps=(), order=-1)
+        factors.append(components_last(propagate(as_batch, unit[:, :, None]), 2))
     if any(map(nonzero, rotations)):
         factors.append(terms.rotation_matrices(rotations))
     matrices = reduce(np.matmul, factors)
@@ -72,8 +80,11 @@ def propagators(table: Table, rotations: Angles = ()) -> Array:
 
 
 def rotations_between(table: Table) -> Angles:
-    """Return the turn after each piece into the frame of the next; none after the last."""
-    if table.length == 1 or all(a.ndim <= table.ndim for a in arrays_in(table.frame)):
+    """Return the rotation after each piece into the frame of the next; none after the last."""
+    has_one_frame = table.length == 1 or all(a.ndim <= table.ndim for a in arrays_in(table.frame))
+    if has_one_frame:
         return ()
-    following, start = table.frames(np.minimum(np.arange(table.length) + 1, table.length - 1))
-    return following.angles_from(table.frame, start)
+    next_frames, next_starts = table.frames(
+        np.minimum(np.arange(table.length) + 1, table.length - 1)
+    )
+    return next_frames.angles_from(table.frame, next_starts)

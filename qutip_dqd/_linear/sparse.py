@@ -29,12 +29,15 @@ from .._support.arrays import (
 )
 from .._support.lazy import lazy
 from . import double_double, stepper
-from .folding import Folding, flatten_columns
+from .folding import Folding
 from .table import Angles, Table
 from .terms import Nonzeros, Terms
 
 #: Above so many radians, doubles could be off by 1e-11, so double-double arithmetic is used.
 STIFF_FROM = 3e4
+# Steps take its place only where it would take longer than this, and only up to so many radians,
+# at which their rounding may reach 1e-10.
+_BRIEF_SECONDS, _MAX_STEPPED_RADIANS = 1.0, 1e6
 # Up to this size, the entries are sorted more quickly by way of dense matrices than by SciPy.
 _MAX_SIZE_SORTED_DENSELY = 48
 
@@ -68,6 +71,11 @@ class SparseTerms(Terms):
     @property
     def dtype(self) -> Any:
         return self.value.dtype
+
+    @property
+    def _cost_factor(self) -> int:
+        """A complex product takes about three times as long as a real one."""
+        return 3 if self.dtype == complex else 1
 
     @lazy
     def matrices(self) -> Array:
@@ -120,7 +128,7 @@ class SparseTerms(Terms):
             norms[chunk] = np.sqrt(largest).prod(axis=1)
         return plain(norms.reshape(shape))
 
-    def exactly(self, weights: Array, equation: Array) -> double_double.DoubleDouble:
+    def _exact_generators(self, weights: Array, equation: Array) -> double_double.DoubleDouble:
         """Return Σₖ wₖ Mₖ in double-double arithmetic, as (members, size, size).
 
         Each member has its `weights` (members, terms) and the number of its `equation`.
@@ -137,15 +145,17 @@ class SparseTerms(Terms):
     def is_stepped(self, piece: Table, vectors: Array) -> bool:
         if not self.may_be_dense:
             return True
-        radians = _radians(piece)
-        if self.shape or radians > STIFF_FROM:
+        radians, dense = _radians(piece), self._exponential_seconds(piece, vectors)
+        needs_digits = radians > STIFF_FROM and (
+            dense < _BRIEF_SECONDS or radians > _MAX_STEPPED_RADIANS
+        )
+        if self.shape or needs_digits:
             return False
         trajectories = len(vectors) * math.prod(
             joint_shape(shape_of(*piece.weights), vectors.shape[2:])
         )
         # Beside the sparse product, an order makes two passes over the vector.
-        operations = (len(self.value) + 2 * self.size) * (3 if self.dtype == complex else 1)
-        dense = self._exponential_seconds(piece, vectors)
+        operations = (len(self.value) + 2 * self.size) * self._cost_factor
         if dense < stepper.kernel_seconds(radians, trajectories, operations):
             return False
         # Steps are quicker on the kernel, but that may not be worth loading.
@@ -164,7 +174,7 @@ class SparseTerms(Terms):
         else:
             products = (8 + squarings) * (size + outputs / 4)
         # Python takes 0.1 ms. BLAS reaches 30 GFlop/s, but only well above a size of 50.
-        flops = members * products * size * (2 * size + 100) * (3 if self.dtype == complex else 1)
+        flops = members * products * size * (2 * size + 100) * self._cost_factor
         return 1e-4 + flops / 3e10
 
     def shortcut(self, table: Table, rotations: Angles, vectors: Array) -> Array | None:
@@ -172,9 +182,8 @@ class SparseTerms(Terms):
             return None
         if (seconds := self._exponential_seconds(table, vectors)) > progress.PATIENCE:
             progress.warn(
-                f"This will take about {progress.duration(seconds)}, for {self.size:,} coupled "
-                "elements. qutip.mesolve may be quicker. Ctrl-C stops it, and the option "
-                "progress_bar shows how far it is"
+                f"This will take about {progress.duration(seconds)}, for the matrix exponentials "
+                f"of {self.size:,} coupled elements"
             )
         return self._propagate_stiff(table, vectors) if _radians(table) > STIFF_FROM else None
 
@@ -185,10 +194,10 @@ class SparseTerms(Terms):
         """
         members = joint_shape(shape_of(*piece.weights), self.shape)
         folding = Folding(members, shape_of(piece.duration), vectors.shape[2:])
-        weights = folding.fold(stack(piece.weights, len(folding.shape)), 1, Folding.OPERATOR)
-        equations = folding.fold(np.arange(self.equations).reshape(self.shape), 0, Folding.OPERATOR)
-        norms = folding.fold(piece.norm, 0, Folding.OPERATOR)
-        starts = flatten_columns(folding.fold(vectors, 2, Folding.OPERATOR, Folding.STATE))
+        weights = folding.by_member(stack(piece.weights, len(folding.shape)), 1)
+        equations = folding.by_member(np.arange(self.equations).reshape(self.shape))
+        norms = folding.by_member(piece.norm)
+        starts = folding.vectors(vectors)[:, 0]  # (members, vectors, size)
         times = np.ravel(piece.duration)
 
         shape = len(starts), len(times), *starts.shape[1:]  # (members, times, vectors, size)
@@ -196,7 +205,7 @@ class SparseTerms(Terms):
         for chunk in progress.each(
             tiling.chunks(len(starts), tiling.CACHED_NUMBERS // self.size**2)
         ):
-            generator = self.exactly(weights[chunk], equations[chunk])
+            generator = self._exact_generators(weights[chunk], equations[chunk])
             out[chunk] = double_double.orbit(generator, norms[chunk].max(), times, starts[chunk])
         return folding.unfold(out, vectors.shape[:2])
 

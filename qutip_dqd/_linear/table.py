@@ -1,7 +1,9 @@
 """The one form of every problem: a table of pieces, in each of which dv/dt = v · Σₖ wₖ(t) Mₖ.
 
-The state is some row vectors, (count, size, ...). Here and below, ``...`` is the batch. It comes
-last, so that plain numbers and arrays of parameters broadcast against it.
+A *piece* is the time between two switches. The fixed matrices Mₖ are the *terms*, and the real
+numbers wₖ are their *weights*. The state is some row vectors, (count, size, ...). In a shape,
+``...`` is the batch. It comes last, so that plain numbers and arrays of parameters broadcast
+against it.
 """
 
 from itertools import zip_longest
@@ -23,7 +25,7 @@ from .._support.arrays import (
 from .polynomials import Polynomials
 from .terms import Terms
 
-#: The angles of a frame, one for each of the turns that the `Terms` know. () is no turn at all.
+#: One angle for each rotation that the `Terms` know, such as one for each spin. () is no rotation.
 Angles: TypeAlias = tuple[Real, ...]
 
 
@@ -42,23 +44,23 @@ class Waveform(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """A frame that is turned by the angles speeds · t − phase."""
+    """A frame that is rotated by the angles speeds · t − phase."""
 
     speeds: tuple[Real, ...]
     phase: Real = 0.0
 
     def angles_from(self, other: "Frame", time: Real) -> Angles:
-        """Return the turn from `other` to this frame at `time`.
+        """Return the rotation from `other` to this frame at `time`.
 
-        Equal speeds cancel exactly, and the turn then does not take on the batch axes of `time`.
+        Equal speeds cancel exactly, and the angle then does not take on the batch axes of `time`.
         """
         lag = 0.0 if self.phase is other.phase else other.phase - self.phase
         pairs = zip_longest(self.speeds, other.speeds, fillvalue=0.0)
-        gaps = [0.0 if new is old else new - old for new, old in pairs]
-        return tuple([plus(gap * time, lag) if nonzero(gap) else lag for gap in gaps])
+        relative_speeds = [0.0 if new is old else new - old for new, old in pairs]
+        return tuple([plus(s * time, lag) if nonzero(s) else lag for s in relative_speeds])
 
 
-#: The frame that is not turned, in which results are given.
+#: The frame that is not rotated, in which results are given.
 AT_REST = Frame(())
 
 
@@ -68,8 +70,8 @@ class Table(NamedTuple):
     Every number broadcasts against the batch, which has `ndim` axes. With several pieces, a number
     that differs between them has one more axis in front.
 
-    A piece is entered by turning into its `frame`. Then comes its instant map, if it has one, and
-    then its equation holds for its `duration`.
+    At a piece's start the state is rotated into its `frame`. Then comes its instant map, if it has
+    one, and then its equation holds for its `duration`.
     """
 
     terms: Terms
@@ -77,7 +79,7 @@ class Table(NamedTuple):
     ndim: int
     start: Real
     duration: Real
-    #: The constant part of each term's weight, which is real. With none, only the `maps` act.
+    #: The constant part of each term's weight. With none, only the `maps` act.
     weights: tuple[Real, ...] = ()
     #: A bound on the 2-norm of Σₖ weights[k] Mₖ, such as ``terms.norm(weights)``.
     norm: Real = 0.0
@@ -90,7 +92,7 @@ class Table(NamedTuple):
     frame: Frame = AT_REST
     #: Instant maps v → v · map, each (size, size, ...).
     maps: tuple[Array, ...] = ()
-    #: Which of them each piece begins with, or −1 for none. So a map that recurs is held once.
+    #: The index of the map that each piece begins with, or −1 for none.
     order: int | Array = -1
 
     @property
@@ -105,10 +107,11 @@ class Table(NamedTuple):
     @property
     def shape(self) -> Shape:
         """The batch axes that the pieces' propagator depends on, in their frame."""
-        own = self.weights, self.duration, self.waveforms, self.clock, self.period, self.frame.phase
-        between = (self.frame, self.start) if self.length > 1 else ()
-        maps = [matrix.shape[2:] for matrix in self.maps]
-        return joint_shape(self.batch_shape(own, between), self.terms.shape, *maps)
+        equation = self.weights, self.duration, self.waveforms, self.clock, self.period
+        # The rotations between pieces depend on their frames and on when they start.
+        rotations = (self.frame, self.start) if self.length > 1 else self.frame.phase
+        map_shapes = [matrix.shape[2:] for matrix in self.maps]
+        return joint_shape(self.batch_shape(equation, rotations), self.terms.shape, *map_shapes)
 
     def take(self, rows: int | slice | Array) -> Self:
         """Return one of the pieces, or those that a slice or an array of indices picks."""
@@ -127,7 +130,7 @@ class Table(NamedTuple):
 
 
 def of_pieces(value: Any, rows: Any, ndim: int) -> Any:
-    """Return a table's number for some of its pieces. For one piece and member, it is plain."""
+    """Return a table's number for the pieces `rows`. For one piece and member, it is a float."""
     if not isinstance(value, np.ndarray) or value.ndim <= ndim:
         return value
     taken = value[rows]

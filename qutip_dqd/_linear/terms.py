@@ -11,7 +11,6 @@ import numpy as np
 from .._kernel import choice
 from .._support.arrays import Array, Real, Shape, magnitude, nonzero
 from .._support.lazy import lazy
-from .folding import Folding
 
 if TYPE_CHECKING:
     from .table import Angles, Table
@@ -91,12 +90,6 @@ class Terms:
         """Return a bound on the 2-norm of Σₖ cₖ Mₖ, for any |cₖ| ≤ |weights[k]|."""
         pairs = zip(weights, self.norms.tolist(), strict=True)
         return sum((magnitude(weight) * norm for weight, norm in pairs if nonzero(weight)), 0.0)
-
-    def folded(self, folding: Folding) -> Array:
-        """Return the matrices as (members, terms, size, size), with 1 member if all share them."""
-        if not self.shape:
-            return self.matrices[None]
-        return folding.fold(self.matrices, 3, Folding.OPERATOR)
 
     def is_kernel_worthwhile(self, numpy_seconds: float) -> bool:
         """Return whether steps that would take NumPy so long should run on the compiled kernel."""

@@ -20,7 +20,7 @@ import numpy as np
 from .._support import progress, tiling
 from .._support.arrays import Array, Real, Shape, greatest, joint_shape, padded, shape_of
 from . import exponential
-from .folding import Folding, flatten_columns
+from .folding import Folding
 from .stepper import Stepper
 from .table import Table
 from .window import Window
@@ -46,6 +46,11 @@ class _Problem(NamedTuple):
     starts: Array
 
 
+def is_stepped(piece: Table, vectors: Array) -> bool:
+    """Return whether a piece is for this module: its weights vary, or its terms ask for steps."""
+    return bool(piece.weights) and (bool(piece.waveforms) or piece.terms.is_stepped(piece, vectors))
+
+
 def propagate(piece: Table, vectors: Array) -> Array:
     """Return `vectors` (count, size, ...) after the piece's duration."""
     folding, window, begins, stops, starts = _folded(piece, vectors)
@@ -61,9 +66,7 @@ def can_read(piece: Table, vectors: Array) -> bool:
     """Return whether `read` serves a piece: it is stepped in one pass, in the frame at rest."""
     is_plain = piece.period is None and not (piece.maps or piece.frame.speeds)
     has_one_clock = not shape_of(piece.start, piece.duration)
-    if not (is_plain and has_one_clock and piece.weights):
-        return False
-    return bool(piece.waveforms) or piece.terms.is_stepped(piece, vectors)
+    return is_plain and has_one_clock and is_stepped(piece, vectors)
 
 
 def read(piece: Table, vectors: Array, readout: Any) -> tuple[Array, Array]:
@@ -78,7 +81,7 @@ def read(piece: Table, vectors: Array, readout: Any) -> tuple[Array, Array]:
     end = np.empty(starts.shape, dtype)
     for tile in progress.each(_tiles(window, starts[0].size)):
         stepper = Stepper(window.take(tile))
-        _announce(stepper.seconds(starts[0, ..., 0].size))
+        _announce(stepper.seconds(starts[0, ..., 0].size), window.terms.size)
         path[tile], end[tile], _ = stepper.march(starts[tile], stops[:1], readout)
     end_folding = Folding(folding.operator_shape, (), vectors.shape[2:])
     return folding.unfold(path, (len(vectors), readings)), end_folding.unfold(
@@ -105,9 +108,9 @@ def _folded(piece: Table, vectors: Array) -> _Problem:
     return _Problem(
         folding,
         Window.of(piece, folding, clock, length),
-        folding.fold(begin, 0, Folding.OPERATOR, Folding.SHARED),
-        folding.fold(stop, 0, Folding.OPERATOR, Folding.SHARED, Folding.TIME),
-        flatten_columns(folding.fold(vectors, 2, Folding.OPERATOR, Folding.SHARED, Folding.STATE)),
+        folding.by_group(begin),
+        folding.times(stop),
+        folding.vectors(vectors),
     )
 
 
@@ -140,8 +143,10 @@ def _tiles(window: Window, numbers: int) -> list[Array]:
     """
     if window.members == 1:
         return [np.arange(1)]
-    # In radians of the generator. A radian of a signal's phase costs about a quarter of one.
-    work = window.norm + sum(signal.norm + np.abs(signal.angle) / 4 for signal in window.signals)
+    # In radians of the generator. A radian of a waveform's phase costs about a quarter of one.
+    work = window.norm + sum(
+        waveform.norm + np.abs(waveform.angle) / 4 for waveform in window.waveforms
+    )
     # Up to 2 rad, all need one slice.
     classes = np.floor(np.log(np.maximum(work / max(work.min(), 2), 1)))
     max_members = tiling.WORKING_NUMBERS // 8 // max(numbers, len(window.terms.nonzeros.term))
@@ -153,13 +158,13 @@ def _tiles(window: Window, numbers: int) -> list[Array]:
     ]
 
 
-def _announce(seconds: float) -> None:
+def _announce(seconds: float, size: int) -> None:
     """Warn at once of a long wait, and refuse one that would never end."""
     if seconds > progress.PATIENCE:
         message = (
-            "a drive that varies in time, beside rates that are far faster, will take about "
-            f"{progress.duration(min(seconds, 1e20))} to solve. "
-            "Are all numbers in one unit of time?"
+            f"This will take about {progress.duration(min(seconds, 1e20))}, since {size:,} coupled "
+            "elements must be followed at their fastest rate. If that is a surprise, check that "
+            "all numbers are in one unit of time"
         )
         if seconds > _MAX_SECONDS:
             raise ValueError(message)
@@ -183,7 +188,7 @@ def _solve(window: Window, begins: Array, stops: Array, starts: Array) -> Array:
             windows - 1, members, size
         )
         by_propagator += stepper.seconds(stops[0].size * count) if size > _MAX_SIZE_FOR_PATHS else 0
-    _announce(min(by_marching, by_propagator))
+    _announce(min(by_marching, by_propagator), size)
     if by_marching <= by_propagator:
         return _march_windows(stepper, starts, periods, fractions)
 

@@ -1,4 +1,10 @@
-"""The one walk: carry a state through tables, from frame to frame, and write down the outputs."""
+"""The one walk: take a state through tables, from frame to frame, and write down the outputs.
+
+A *table* is a row of *pieces* of time. In each, the state's row vectors (count, size, ...) obey a
+linear equation in that piece's rotating frame. ``...`` is the batch, and a *member* is one entry of
+it. An *output* is the state at one of the times that were asked for. Those times lie along the
+batch's last axis, where everything else has length 1.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,7 +14,7 @@ import numpy as np
 
 from .._support import progress, tiling
 from .._support.arrays import Array, Real, Shape, joint_shape, map_arrays, padded
-from . import plan, product, solvers, varying
+from . import product, solvers, varying
 from .folding import contract
 from .table import AT_REST, Frame, Table
 
@@ -17,193 +23,205 @@ from .table import AT_REST, Frame, Table
 #: reached. A time at which two pieces meet is written by both, and the later one holds.
 Write: TypeAlias = Callable[[slice, Array, Real], None]
 
+# The outputs of many pieces are solved together if each piece has at most this many on average.
+# That takes 5 µs for an output, against 150 µs for a piece on its own.
+_MAX_OUTPUTS_A_PIECE = 24
+# A propagator is formed for members to share only if the state has more numbers than this, since
+# applying it costs 40 µs of Python.
+_SHARED_FROM = 256
+_NO_TIMES = np.empty(0)
+
 
 class Walk:
     """Some `vectors` (count, size, ...) on their way through tables that follow each other.
 
-    They stay in the frame of their last piece until another one is needed.
+    They stay in the `frame` of their last piece until another one is needed.
     """
 
     def __init__(
         self,
         vectors: Array,
         times: Array | None = None,
-        write: Write | None = None,
+        write: Write = lambda *_: None,
         *,
         frame: Frame = AT_REST,
         any_frame: bool = False,
         readout: Any = None,
     ) -> None:
-        """Start in `frame`.
+        """Start in `frame`, and hand the outputs at the rising `times` to `write`.
 
-        The rising output `times` lie along the last batch axis, where all else has length 1. They
-        are written in the frame at rest, unless `any_frame` will do.
+        They are in the frame at rest, unless `any_frame` will do. With a `readout` matrix
+        (readings, size), dense or sparse, that times each vector is written in its place.
         """
         self.vectors, self.frame = vectors, frame
-        self._times, self._write, self._any_frame = times, write, any_frame
-        self._readout = readout
-        self._last: Table | None = None
+        self._times, self._write = _NO_TIMES if times is None else times, write
+        self._any_frame, self._readout = any_frame, readout
+        self._last_table: Table | None = None
 
     def propagate(self, table: Table) -> None:
         """Take the state through a table."""
-        holding = self._holding(table)
-        if not holding:
-            self._pass(table)
-        elif self._are_outputs_spread(table, holding):
-            most = solvers.pieces_at_once(table)
-            for first in progress.each(range(0, table.length, most)):
-                self._write_pieces(table.take(slice(first, first + most)))
+        with_outputs = self._pieces_with_outputs(table)
+        if not with_outputs:
+            self._propagate_without_outputs(table)
+        elif self._are_outputs_spread(table, len(with_outputs)):
+            for chunk in progress.each(tiling.chunks(table.length, solvers.pieces_at_once(table))):
+                self._write_pieces(table.take(chunk))
         else:
             done = 0
-            for index in progress.each(holding):
+            for index in progress.each(with_outputs):
                 if done < index:
-                    self._pass(table.take(slice(done, index)))
+                    self._propagate_without_outputs(table.take(slice(done, index)))
                 self._write_piece(table.take(index))
                 done = index + 1
             if done < table.length:
-                self._pass(table.take(slice(done, None)))
+                self._propagate_without_outputs(table.take(slice(done, None)))
 
     def at_rest(self) -> Array:
         """Return the state after the last table, in the frame at rest."""
-        if self._last is not None:
-            last = self._last.take(self._last.length - 1)
-            self._turn(last, AT_REST, last.stop)
+        if self._last_table is not None:
+            last_piece = self._last_table.take(self._last_table.length - 1)
+            self._rotate(last_piece, AT_REST, last_piece.stop)
         return self.vectors
 
     def shared_propagator(self, table: Table, others: Shape = ()) -> Array | None:
         """Return a table's propagator (size, size, ...) if enough vectors share it, or else None.
 
-        The state is left ready to be multiplied by it. `others` is the shape of whatever else the
-        propagator is going to be multiplied by.
+        The state is left ready to be multiplied by it. `others` is the batch shape of whatever else
+        the propagator is going to be multiplied by.
         """
         count, size, *batch = self.vectors.shape
-        if self.vectors.size <= plan.SHARED_FROM:
+        if self.vectors.size <= _SHARED_FROM:
             return None
-        own = joint_shape(table.shape, others)
-        if count * math.prod(joint_shape(own, tuple(batch))) <= size * math.prod(own):
+        # A propagator costs as much as `size` vectors do.
+        propagator_shape = joint_shape(table.shape, others)
+        vector_count = count * math.prod(joint_shape(propagator_shape, tuple(batch)))
+        if vector_count <= size * math.prod(propagator_shape):
             return None
-        # The turn by the phase is part of the propagator, since it has few members.
+        # The rotation by the frame's phase is left to the propagator, which has fewer members.
         frame, start = table.frames(0)
-        self._turn(table, frame._replace(phase=0.0), start)
-        inner = Walk(np.eye(size).reshape(size, size, *padded((), len(batch))), frame=self.frame)
-        inner._through(table)
-        self.frame, self._last = inner.frame, table
-        return inner.vectors
+        self._rotate(table, frame._replace(phase=0.0), start)
+        unit = Walk(np.eye(size).reshape(size, size, *padded((), len(batch))), frame=self.frame)
+        unit._propagate_vectors(table)
+        self.frame, self._last_table = unit.frame, table
+        return unit.vectors
 
-    def _turn(self, table: Table, frame: Frame, time: Real) -> None:
+    def _rotate(self, table: Table, frame: Frame, time: Real) -> None:
+        """Move the state into `frame`, at `time`."""
         if angles := frame.angles_from(self.frame, time):
             self.vectors = table.terms.rotate(self.vectors, angles)
         self.frame = frame
 
-    def _pass(self, table: Table) -> None:
-        """Cross pieces that hold no output."""
-        matrix = self.shared_propagator(table)
-        if matrix is None:
-            self._through(table)
+    def _propagate_without_outputs(self, table: Table) -> None:
+        propagator = self.shared_propagator(table)
+        if propagator is None:
+            self._propagate_vectors(table)
         else:
-            self.vectors = contract(self.vectors, matrix)
+            self.vectors = contract(self.vectors, propagator)
 
-    def _through(self, table: Table) -> None:
-        self._turn(table, *table.frames(0))
+    def _propagate_vectors(self, table: Table) -> None:
+        self._rotate(table, *table.frames(0))
         self.vectors = solvers.propagate(table, self.vectors, solvers.rotations_between(table))
-        self.frame, self._last = table.frames(-1)[0], table
+        self.frame, self._last_table = table.frames(-1)[0], table
 
-    def _outputs_in(self, table: Table) -> tuple[Array, Array]:
+    def _output_ranges(self, table: Table) -> tuple[Array, Array]:
         """Return for each piece the first output that any member has in it, and the one beyond."""
-        assert self._times is not None
+        # Both are (pieces or 1, members).
         starts, stops = (
-            np.reshape(x, (len(x) if np.ndim(x) > table.ndim else 1, -1))
-            for x in (np.asarray(table.start), np.asarray(table.stop))
+            np.reshape(time, (len(time) if time.ndim > table.ndim else 1, -1))
+            for time in (np.asarray(table.start), np.asarray(table.stop))
         )
-        latest = stops.max(axis=1)
+        earliest, latest = starts.min(axis=1), stops.max(axis=1)
         # A piece's stop and the next one's start are rounded differently. This covers the gap.
-        latest = latest + 1e-15 * np.maximum(np.abs(latest), np.abs(starts).max(axis=1))
-        first = self._times.searchsorted(starts.min(axis=1))
-        return first, self._times.searchsorted(latest, "right")
+        rounding = 1e-15 * np.maximum(np.abs(latest), np.abs(starts).max(axis=1))
+        return self._times.searchsorted(earliest), self._times.searchsorted(
+            latest + rounding, "right"
+        )
 
-    def _holding(self, table: Table) -> list[int]:
-        """Return the pieces that hold an output."""
-        if self._times is None:
+    def _pieces_with_outputs(self, table: Table) -> list[int]:
+        if not len(self._times):
             return []
-        first, stop = self._outputs_in(table)
-        return np.flatnonzero(np.broadcast_to(stop > first, table.length)).tolist()
+        first, beyond = self._output_ranges(table)
+        return np.flatnonzero(np.broadcast_to(beyond > first, table.length)).tolist()
 
-    def _are_outputs_spread(self, table: Table, holding: list[int]) -> bool:
-        """Return whether many pieces of few members hold a few outputs each."""
-        if len(holding) < 3 or table.maps or solvers.pieces_at_once(table) == 1:
+    def _are_outputs_spread(self, table: Table, pieces_with_outputs: int) -> bool:
+        """Return whether several pieces of few members have a few outputs each."""
+        if pieces_with_outputs < 3 or table.maps or solvers.pieces_at_once(table) == 1:
             return False
-        first, stop = self._outputs_in(table)
-        is_one_clock = np.size(table.start) == table.length == len(first)
-        are_few = stop[-1] - first[0] <= plan.OUTPUTS_AT_ONCE * len(holding)
-        return is_one_clock and are_few and self.vectors.size <= plan.PIECES_AT_ONCE
+        first, beyond = self._output_ranges(table)
+        members_share_starts = np.size(table.start) == table.length == len(first)
+        are_few = beyond[-1] - first[0] <= _MAX_OUTPUTS_A_PIECE * pieces_with_outputs
+        return members_share_starts and are_few and self.vectors.size <= solvers.MAX_NUMBERS_AT_ONCE
 
     def _write_piece(self, piece: Table) -> None:
-        """Cross one piece. The times since its start take the place of its duration."""
-        assert self._times is not None
-        self._turn(piece, piece.frame, piece.start)
-        self._last, began = piece, piece.start
-        first, stop = (int(bound[0]) for bound in self._outputs_in(piece))
-        members = math.prod(joint_shape(piece.shape, self.vectors.shape[2:]))
-        count, size = self.vectors.shape[:2]
-        reads_terms = self._readout is not None and varying.can_read(piece, self.vectors)
-        numbers = members * count * (self._readout.shape[0] if reads_terms else size)
-        most = max(4 * tiling.WORKING_NUMBERS // max(numbers, 1), 1)
-        for column in progress.each(range(first, stop, most)):
-            columns = slice(column, min(column + most, stop))
-            # The piece's end rides along with the last outputs, as one more time.
-            is_last = columns.stop == stop
-            times = np.append(self._times[columns], [np.inf] if is_last else [])
+        """Go through one piece. The output times since its start take the place of its duration."""
+        self._rotate(piece, piece.frame, piece.start)
+        self._last_table, start = piece, piece.start
+        first, beyond = (int(bound[0]) for bound in self._output_ranges(piece))
+
+        # The stepper can apply the readout itself, and then forms no states for the outputs.
+        stepper_reads = self._readout is not None and varying.can_read(piece, self.vectors)
+        count, size, *batch = self.vectors.shape
+        members = math.prod(joint_shape(piece.shape, tuple(batch)))
+        numbers_an_output = members * count * (self._readout.shape[0] if stepper_reads else size)
+        max_outputs = 4 * tiling.WORKING_NUMBERS // max(numbers_an_output, 1)
+
+        for chunk in progress.each(tiling.chunks(beyond - first, max_outputs)):
+            outputs = slice(first + chunk.start, first + chunk.stop)
+            # The piece's end is solved with the last outputs, as one more time.
+            is_last = outputs.stop == beyond
+            times = np.append(self._times[outputs], [np.inf] if is_last else [])
             elapsed = np.maximum(np.minimum(times - piece.start, piece.duration), 0)
             timed = piece._replace(duration=elapsed)
-            if reads_terms:
-                assert self._write is not None
+            if stepper_reads:
                 path, end = varying.read(timed, self.vectors, self._readout)
-                self._write(columns, path[..., : columns.stop - column], began)
+                self._write(outputs, path[..., : chunk.stop - chunk.start], start)
             else:
                 path = solvers.propagate(timed, self.vectors)
-                self._put(piece, columns, path[..., : columns.stop - column], began)
                 end = path[..., -1:]
+                self._write_states(piece, outputs, path[..., : chunk.stop - chunk.start], start)
+
+            # Go on from the last of these times. A periodic piece reaches any time as quickly from
+            # its start, and with less rounding.
             if is_last or piece.period is None:
                 self.vectors, passed = end, elapsed[..., -1:]
-                later = {"start": piece.start + passed, "clock": piece.clock + passed}
-                piece = piece._replace(duration=piece.duration - passed, order=-1, **later)
+                piece = piece._replace(start=piece.start + passed, clock=piece.clock + passed)
+                piece = piece._replace(duration=piece.duration - passed, order=-1)
 
     def _write_pieces(self, table: Table) -> None:
-        """Cross many pieces at once, and then solve each output from the start of its piece."""
-        assert self._times is not None
+        """Go through many pieces at once, then solve each output from the start of its piece."""
         if table.length == 1:
             self.propagate(table)
             return
-        self._turn(table, *table.frames(0))
-        so_far = product.running(solvers.propagators(table, solvers.rotations_between(table)))
-        after = np.einsum("ci...,p...ij->pcj...", self.vectors, so_far)
+        # The states after and before each piece, (pieces, count, size, ...).
+        self._rotate(table, *table.frames(0))
+        cumulative = product.running(solvers.propagators(table, solvers.rotations_between(table)))
+        after = np.einsum("ci...,p...ij->pcj...", self.vectors, cumulative)
         before = np.concatenate([np.broadcast_to(self.vectors, after[:1].shape), after[:-1]])
-        self.vectors, self.frame, self._last = after[-1], table.frames(-1)[0], table
+        self.vectors, self.frame, self._last_table = after[-1], table.frames(-1)[0], table
 
-        begins, ends = self._outputs_in(table)
-        columns = slice(int(begins[0]), int(ends[-1]))
-        if len(times := self._times[columns]):
-            owners = np.ravel(table.start).searchsorted(times, "right") - 1
+        first, beyond = self._output_ranges(table)
+        outputs = slice(int(first[0]), int(beyond[-1]))
+        if not len(times := self._times[outputs]):
+            return
+        piece_of_output = np.ravel(table.start).searchsorted(times, "right") - 1
 
-            def along_times(array: Array) -> Array:
-                return array[owners].swapaxes(0, -1)[0] if array.ndim > table.ndim else array
+        def by_output(array: Array) -> Array:
+            """Turn the axis of the pieces, if there is one, into the last axis of the batch."""
+            return array[piece_of_output].swapaxes(0, -1)[0] if array.ndim > table.ndim else array
 
-            each = map_arrays(along_times, table)._replace(length=1)
-            each = each._replace(duration=np.minimum(times - each.start, each.duration))
-            self._put(
-                each,
-                columns,
-                solvers.propagate(each, along_times(before)),
-                float(np.min(table.start)),
-            )
+        # One piece, whose numbers differ from output to output.
+        piece = map_arrays(by_output, table)._replace(length=1)
+        piece = piece._replace(duration=np.minimum(times - piece.start, piece.duration))
+        states = solvers.propagate(piece, by_output(before))
+        self._write_states(piece, outputs, states, float(np.min(table.start)))
 
-    def _put(self, piece: Table, columns: slice, values: Array, since: Real) -> None:
-        assert self._times is not None
-        assert self._write is not None
-        angles = () if self._any_frame else AT_REST.angles_from(piece.frame, self._times[columns])
-        values = piece.terms.rotate(values, angles) if angles else values
+    def _write_states(self, piece: Table, outputs: slice, states: Array, start: Real) -> None:
+        """Write `states` (count, size, ..., outputs or 1), which are in the piece's frame."""
+        times = self._times[outputs]
+        if not self._any_frame and (angles := AT_REST.angles_from(piece.frame, times)):
+            states = piece.terms.rotate(states, angles)
         if self._readout is not None:
-            read = self._readout @ values.swapaxes(0, 1).reshape(values.shape[1], -1)
-            values = read.reshape(len(read), len(values), *values.shape[2:]).swapaxes(0, 1)
-        count = columns.stop - columns.start
-        self._write(columns, np.broadcast_to(values, (*values.shape[:-1], count)), since)
+            count, size, *batch = states.shape
+            readings = self._readout @ states.swapaxes(0, 1).reshape(size, -1)
+            states = readings.reshape(len(readings), count, *batch).swapaxes(0, 1)
+        self._write(outputs, np.broadcast_to(states, (*states.shape[:-1], len(times))), start)

@@ -5,7 +5,7 @@ Time is the fraction x of the window, and the equation is
     dv/dx = v · Σ_f g_f(x) G_f,   G_f = Σₖ weights[f, k] Mₖ.
 
 The *functions* g_f are real. The first is g₀ = 1, and the others are the real and imaginary parts
-of the piece's waveforms, here called *signals*. An array has the members along its first axis,
+of the piece's waveforms (see `ScaledWaveform`). An array has the members along its first axis,
 which has length 1 if they all share it.
 """
 
@@ -25,13 +25,13 @@ from .terms import Terms
 _TINY = 1e-200
 
 
-class Signal(NamedTuple):
+class ScaledWaveform(NamedTuple):
     """The function exp(i · angle · x) · envelope(offset + scale · x). Arrays are (members,)."""
 
     angle: Array
     #: A bound on the norm of the matrix that it multiplies.
     norm: Array
-    #: A real signal makes one of the functions g_f, and a complex one makes two.
+    #: A real waveform makes one of the functions g_f, and a complex one makes two.
     is_real: bool
     #: None is the constant 1.
     envelope: Polynomials | None
@@ -82,20 +82,20 @@ class Window(NamedTuple):
     weights: Array
     #: (members,), never shared: a bound on the norm of G₀.
     norm: Array
-    signals: tuple[Signal, ...]
+    waveforms: tuple[ScaledWaveform, ...]
 
     @classmethod
     def of(cls, piece: Table, folding: Folding, clock: Real, length: Real) -> Self:
         """Return the window of this `length` that begins when the waveforms' time is `clock`.
 
-        Its members are those along the operator's axis of the `folding`.
+        Its members are those of the `folding`.
         """
 
         def by_member(value: Number) -> Array:
             is_batch = isinstance(value, np.ndarray)
-            return folding.fold(value, 0, Folding.OPERATOR) if is_batch else np.array([value])
+            return folding.by_member(value) if is_batch else np.array([value])
 
-        terms, weights, signals = piece.terms, list(piece.weights), []
+        terms, weights, waveforms = piece.terms, list(piece.weights), []
         for amplitudes, frequency, envelope, begin, span in piece.waveforms:
             # Re(a f) = Re a · Re f − Im a · Im f, with the tone's phase at `clock` as part of a.
             phase = np.exp(1j * frequency * clock) if nonzero(frequency) else 1.0
@@ -111,15 +111,17 @@ class Window(NamedTuple):
                 placement = (clock - begin) / span, length / span, indices if envelope.shape else 0
             angle = _with_exact_cycles(by_member(frequency * length))
             norm = by_member(terms.norm(amplitudes) * length)
-            signals.append(Signal(angle, norm, is_real, envelope, *map(by_member, placement)))
+            waveforms.append(
+                ScaledWaveform(angle, norm, is_real, envelope, *map(by_member, placement))
+            )
 
-        stacked = folding.fold(stack(weights, len(folding.shape)), 1, Folding.OPERATOR)
+        stacked = folding.by_member(stack(weights, len(folding.shape)), 1)
         stacked = stacked * by_member(length)[:, None]  # (members, functions · terms)
         stacked = stacked.reshape(len(stacked), -1, len(piece.weights))
         values = terms.nonzeros.value
-        values = folding.fold(values, 1, Folding.OPERATOR) if terms.shape else values[None]
-        constant_norm = folding.fold(piece.norm * length, 0, Folding.OPERATOR)
-        return cls(terms, values, stacked, constant_norm, tuple(signals))
+        values = folding.by_member(values, 1) if terms.shape else values[None]
+        constant_norm = folding.by_member(piece.norm * length)
+        return cls(terms, values, stacked, constant_norm, tuple(waveforms))
 
     @property
     def members(self) -> int:
@@ -145,14 +147,14 @@ class Window(NamedTuple):
             term_values=taken(self.term_values),
             weights=self.weights[members],
             norm=self.norm[members],
-            signals=tuple(Signal(*map(taken, signal)) for signal in self.signals),
+            waveforms=tuple(ScaledWaveform(*map(taken, waveform)) for waveform in self.waveforms),
         )
 
     def function_norms(self) -> Array:
         """Return (functions,): a bound on the norm of each G_f, for all members."""
         norms = [self.norm.max()]
-        for signal in self.signals:
-            norms += [signal.norm.max()] * (1 if signal.is_real else 2)
+        for waveform in self.waveforms:
+            norms += [waveform.norm.max()] * (1 if waveform.is_real else 2)
         return np.array(norms)
 
     def generator(self) -> SparseRows:
@@ -176,9 +178,9 @@ class Window(NamedTuple):
         starts = edges[:, :-1, None]
         widths = edges[:, 1:, None] - starts
         functions = [widths]
-        for signal in self.signals:
-            values = signal.at(starts, widths * nodes) * widths
-            functions += [values] if signal.is_real else [values.real, values.imag]
+        for waveform in self.waveforms:
+            values = waveform.at(starts, widths * nodes) * widths
+            functions += [values] if waveform.is_real else [values.real, values.imag]
         out = np.empty((max(map(len, functions)), starts.shape[1], len(functions), len(nodes)))
         for f, values in enumerate(functions):
             out[:, :, f] = values
@@ -190,11 +192,11 @@ class Window(NamedTuple):
         widths = edges[:, 1:] - edges[:, :-1]  # (members, intervals), as is all that follows
         middles = edges[:, 1:] - widths / 2
         constant, varying, radians = self.norm[:, None] * widths, 0 * widths, 0 * widths
-        for signal in self.signals:
-            norm, frequency = signal.norm[:, None] * widths, np.abs(signal.angle)[:, None]
-            if (envelope := signal.envelope) is not None:
-                scale = signal.scale[:, None]
-                panels = envelope.locate(signal.offset[:, None] + scale * middles)
+        for waveform in self.waveforms:
+            norm, frequency = waveform.norm[:, None] * widths, np.abs(waveform.angle)[:, None]
+            if (envelope := waveform.envelope) is not None:
+                scale = waveform.scale[:, None]
+                panels = envelope.locate(waveform.offset[:, None] + scale * middles)
                 norm = norm * envelope.peaks[panels]
                 frequency = frequency + scale * envelope.frequencies[panels]
             constant = constant + norm * (frequency == 0)
@@ -205,10 +207,10 @@ class Window(NamedTuple):
     def _panel_edges(self) -> Array:
         """Return (members, edges): 0, 1, and each x at which an envelope changes panels."""
         parts = [np.array([[0.0, 1.0]])]
-        for signal in self.signals:
-            if signal.envelope is not None and len(signal.envelope.edges) > 2:
-                shifted = signal.envelope.edges[1:-1] - signal.offset[:, None]
-                parts.append((shifted / np.maximum(signal.scale, _TINY)[:, None]).clip(0, 1))
+        for waveform in self.waveforms:
+            if waveform.envelope is not None and len(waveform.envelope.edges) > 2:
+                shifted = waveform.envelope.edges[1:-1] - waveform.offset[:, None]
+                parts.append((shifted / np.maximum(waveform.scale, _TINY)[:, None]).clip(0, 1))
         if len(parts) == 1:
             return parts[0]
         members = max(map(len, parts))
@@ -219,7 +221,7 @@ class Window(NamedTuple):
 
 
 def _with_exact_cycles(angle: Array) -> Array:
-    """Make whole cycles exact, so that members with other periods can share a signal."""
+    """Make whole cycles exact, so that members with other periods can share a waveform."""
     if not nonzero(angle):
         return angle
     whole_cycles = math.tau * (angle / math.tau).round()

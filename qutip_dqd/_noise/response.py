@@ -69,7 +69,7 @@ def responses(
         counts = np.where(chunk.is_active, parts, 1)
         quiet, local_means = _local_responses(lossless, chunk.divided(counts), sources)
 
-        after = so_far @ product.running(quiet, np.matmul)  # (all parts, M, size, size)
+        after = so_far @ product.running(quiet)  # (all parts, M, size, size)
         before, so_far = np.vstack([so_far[None], after[:-1]]), after[-1]
         # Component 0 of a state is its trace. The rest of P rotates the angles as it does a state.
         means = local_means @ before[..., 1:, 1:].swapaxes(-1, -2)

@@ -12,11 +12,12 @@ import numpy as np
 from ..._experiment.pauli import X, Y
 from ..._kernel.lanes import WIDTH, broadcast, get, lane, nonzero, put, with_lane
 from ..._kernel.policy import inlined, inner
-from ..._linear.exponential import MATRIX_REACH, REACH, TERMS
+from ..._linear.exponential import REACH, TERMS
 from ..._support.arrays import Array
 from .. import equations
 from ..equations import Pair, Spin, SpinRates
 
+MATRIX_REACH = 0.5
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)])
 # The rows of the input. Each spin's rates follow, in the order of `SpinRates`.
 FIRST_ROTATION, SECOND_ROTATION, MAP_INDEX, _NORM, _TIME, _EXCHANGE, _RATES = range(7)
