@@ -25,6 +25,8 @@ from .window import Window
 
 # A series has about this many orders, and this many more for each radian in its slice.
 _ORDERS_A_SLICE, _ORDERS_A_RADIAN = 12, 4
+# Starting the loops of one order takes as long as this many operations.
+_OVERHEAD_OPERATIONS = 100
 # The time of an operation: on the kernel for one trajectory, and in its SIMD lanes for several.
 _OPERATION_SECONDS, _LANE_OPERATION_SECONDS = 8e-10, 2.5e-10
 # Python's time to set up one march, and for each order in `taylor`.
@@ -44,12 +46,12 @@ def kernel_seconds(radians: float, trajectories: int, nonzeros: float) -> float:
 
     `radians` is the matrix's norm times the duration.
     """
-    return _kernel_seconds(_constant_orders(radians), trajectories, nonzeros)
+    return _kernel_seconds(_constant_orders(radians), trajectories, nonzeros + _OVERHEAD_OPERATIONS)
 
 
 def numpy_seconds(radians: float, trajectories: int, nonzeros: float) -> float:
     """Return the same for NumPy."""
-    return _numpy_seconds(_constant_orders(radians), trajectories, nonzeros)
+    return _numpy_seconds(_constant_orders(radians), trajectories, nonzeros + _OVERHEAD_OPERATIONS)
 
 
 def _constant_orders(radians: float) -> float:
@@ -92,7 +94,7 @@ class Stepper:
         # An order takes the sparse product, and for each function a sum over earlier terms.
         functions = window.weights.shape[1]
         sums = window.real_size * (2 + (functions - 1) * self._slicing.nodes / 2)
-        self._operations_an_order = len(self._generator.columns) + sums
+        self._operations_an_order = len(self._generator.columns) + sums + _OVERHEAD_OPERATIONS
         self._kept_parts: list[tuple[float, Slices | ConstantInterval]] = []
 
     def seconds(self, vectors: int) -> float:
