@@ -53,7 +53,9 @@ class Collector:
         self._expectations = np.zeros((len(operators), *shape), dtype)
         self._returned = {key: np.empty(shape, object) for key in callables}
         #: (signals, times): the coefficients of those operators that depend on time.
-        self._coefficients = [s.sample(times, Batch({}, ()))[:, 0] for s in self._readout.signals]
+        self._coefficients = [
+            s.verified_sample(times, Batch({}, ()))[:, 0] for s in self._readout.signals
+        ]
 
     @property
     def _needs_states(self) -> bool:

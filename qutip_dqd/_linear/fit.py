@@ -264,7 +264,7 @@ class _Fitter:
             new_lows, new_highs = self._round(lows[:at_once], highs[:at_once], accepted)
             tried += min(at_once, len(lows))
             lows, highs = np.append(lows[at_once:], new_lows), np.append(highs[at_once:], new_highs)
-        if not accepted:
+        if not any(len(panels.lows) for panels in accepted):
             raise TooRough
         return _Panels.joined(accepted)
 
@@ -314,9 +314,8 @@ class _Fitter:
         if passes.any():
             candidates = _Panels(lows[passes], highs[passes], trimmed(series[passes]))
             missed[passes] = self._missed_witnesses(candidates, allowed_error[passes])
+            accepted.append(_Panels(*[field[np.isnan(missed[passes])] for field in candidates]))
             passes &= np.isnan(missed)
-        if passes.any():
-            accepted.append(_Panels(lows[passes], highs[passes], trimmed(series[passes])))
         if passes.all():
             return None
         fields = lows, highs, points, values, sizes, negligible, has_converged, misses_end[:, 0]
@@ -363,10 +362,11 @@ class _Fitter:
         for points, values in self._witnesses:
             panel = order[panels.lows[order].searchsorted(points) - 1]  # (points,)
             is_inside = (inner_lows[panel] < points) & (points < inner_highs[panel])
-            panel, points = panel[is_inside], points[is_inside]
-            errors = np.abs(chebyshev.evaluate(*panels, panel, points) - values[is_inside])
-            is_missed = (errors > allowed_error[panel]).any(axis=1)
-            missed[panel[is_missed]] = points[is_missed]
+            inside = np.flatnonzero(is_inside)
+            panel, points, values = panel[inside], points[inside], values.take(inside, axis=0)
+            errors = np.abs(chebyshev.evaluate(*panels, panel, points) - values)
+            rows, _ = np.nonzero(errors > allowed_error.take(panel, axis=0))
+            missed[panel[rows]] = points[rows]
         return missed
 
     def _splits(self, failed: _Trials) -> Array:

@@ -43,7 +43,7 @@ def trace(function: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]) 
     Returns None if the function raises an exception, or does anything that is not elementwise.
     """
     tape = Tape()
-    tracers = {name: Tracer(_Node(tape, value, name=name)) for name, value in arguments.items()}
+    tracers = {name: Tracer(_Node(tape, x, _kind(x), name=name)) for name, x in arguments.items()}
     try:
         with np.errstate(all="ignore"):
             tape.result = tape.use(function(tracers))
@@ -66,39 +66,26 @@ class _Untraceable(BaseException):
 
 @dataclass(slots=True, eq=False)
 class _Node:
-    """An argument, which has a `name`, or an `operation` on nodes and plain numbers."""
+    """An argument, which has a `name`, or an `operation` on nodes and plain numbers.
+
+    `single` is its value in the recorded call, and `kind` is that value's, as in `_KINDS`.
+    """
 
     tape: "Tape"
     single: Any
+    kind: str | None
     operation: Any = None
     operands: tuple[Any, ...] = ()
     name: str = ""
     #: The last operation that needs it. After that its array is freed, unless it is the result.
     last_user: "_Node | None" = None
 
-    def on_arrays(
-        self, values: dict["_Node", Array], arrays: dict[str, Array]
-    ) -> tuple[Array, Any]:
-        """Return its array, from the `values` of earlier nodes and the `arrays` of the arguments.
-
-        Also return a mask of the elements that equal single calls, or None if all must.
-        """
-        operands = [values[x] if type(x) is _Node else x for x in self.operands]
-        array = arrays[self.name] if self.name else self.operation(*operands)
-        for operand in self.operands:
-            if type(operand) is _Node and operand.last_user is self:
-                values.pop(operand, None)
-        if _kind(self.single) == "i":
-            array = array + 0.0  # This also turns −0.0, which no integer is, into 0.0.
-            return array, (np.abs(array) < _MAX_EXACT_INTEGER) & (array == np.rint(array))
-        may_raise = self.operation in _PARTIAL_OPERATORS and type(self.single) in (float, complex)
-        return array, np.isfinite(array) if may_raise else None
-
 
 def _kind(value: Any) -> str | None:
     """Return the kind of a number or an array of no axes, as in `_KINDS`, or else None."""
-    is_boxed = type(value) is np.ndarray and not value.ndim
-    return _KINDS.get(value.dtype.type if is_boxed else type(value))
+    if type(value) is np.ndarray and not value.ndim:
+        return _KINDS.get(value.dtype.type)
+    return _KINDS.get(type(value))
 
 
 class Tape:
@@ -122,19 +109,37 @@ class Tape:
 
         They are NaN where only a single call can tell. None means that arrays do not work at all.
         """
-        values: dict[_Node, Array] = {}
-        is_exact = np.True_
         try:
             with np.errstate(all="ignore"):
-                for node in [*self.arguments.values(), *self._operations]:
-                    values[node], holds = node.on_arrays(values, arrays)
-                    is_exact = is_exact if holds is None else is_exact & holds
-            result = np.asarray(values[self.result] if type(self.result) is _Node else self.result)
+                result, is_exact = self._replay(arrays)
             dtype = complex if result.dtype.kind == "c" else float
             result = result.astype(dtype, casting="safe", copy=False)
         except Exception:
             return None
-        return result if is_exact.all() else np.where(is_exact, result, np.nan)
+        return result if is_exact is True else np.where(is_exact, result, np.nan)
+
+    def _replay(self, arrays: dict[str, Array]) -> tuple[Array, Any]:
+        """Return the result, and True or a mask of its elements that equal single calls."""
+        values: dict[_Node, Array] = {}
+        is_exact: Any = True
+        for node in [*self.arguments.values(), *self._operations]:
+            operands = [values[x] if type(x) is _Node else x for x in node.operands]
+            array = arrays[node.name] if node.name else node.operation(*operands)
+            for operand in node.operands:
+                if type(operand) is _Node and operand.last_user is node:
+                    values.pop(operand, None)
+
+            holds = None
+            if node.kind == "i":
+                array = array + 0.0  # This also turns −0.0, which no integer is, into 0.0.
+                holds = (np.abs(array) < _MAX_EXACT_INTEGER) & (array == np.rint(array))
+            elif type(node.single) in (float, complex) and node.operation in _PARTIAL_OPERATORS:
+                holds = np.isfinite(array)
+            if holds is not None and not holds.all():
+                is_exact = is_exact & holds
+            values[node] = array
+        result = values[self.result] if type(self.result) is _Node else self.result
+        return np.asarray(result), is_exact
 
     def refuse(self) -> NoReturn:
         """Note a use that is not allowed, and end the function."""
@@ -171,18 +176,18 @@ class Tape:
             single = operation(*singles)
         except Exception:
             self.refuse()
-        if not _kind(single):
+        if not (kind := _kind(single)):
             self.refuse()
-        if "b" in kinds and _kind(single) != "b" and operation is not _as_float:
+        if "b" in kinds and kind != "b" and operation is not _as_float:
             # The single call has counted booleans as 0 and 1, which arrays might not.
             operands = tuple([self._counted(operand) for operand in operands])
-        node = _Node(self, single, operation)
+        node = _Node(self, single, kind, operation)
         node.operands = tuple([self.use(operand, node) for operand in operands])
         self._operations.append(node)
         return Tracer(node)
 
     def _counted(self, value: Any) -> Any:
-        is_boolean = self.owns(value) and _kind(self.single_of(value)) == "b"
+        is_boolean = self.owns(value) and _node_of(value).kind == "b"
         return self.apply(_as_float, value) if is_boolean else value
 
 

@@ -30,7 +30,7 @@ from .qutip_forms import Function
 #: The name of the time in a trace. No argument can have it.
 _TIME = "the time"
 #: A trace costs about as much as this many single calls.
-_CALLS_IN_A_TRACE = 64
+_CALLS_IN_A_TRACE = 24
 #: Between so many single calls, the clock is read and Ctrl-C is looked for.
 _CALLS_AT_ONCE = 1024
 #: Single calls that are expected to take longer than this many seconds bring a warning.
@@ -102,7 +102,7 @@ class Formula:
     breakpoints : ndarray
         The numbers that it holds, as candidates for the times of its kinks and pulses.
     is_quick : bool
-        Whether route 1 works.
+        Whether all members are evaluated at once, by route 1 or 3.
     """
 
     def __init__(
@@ -124,9 +124,12 @@ class Formula:
         # A valid tape has no branch on a value, so the one of the first member serves all.
         first_member = {key: batch.arrays[key].item(0) for key in self.names}
         self._tape = self._trace({_TIME: any_time} | first_member, {})
-        self.is_quick = self._tape is not None
         if self._tape:
             self.names = [key for key in self.names if key in self._tape.arguments]
+        is_batch = math.prod(batch.only(self.names).shape) >= _CALLS_IN_A_TRACE
+        self.is_quick = bool(
+            self._tape or (is_batch and self._trace(first_member, {_TIME: any_time}))
+        )
 
     def is_constant(self, batch: Batch) -> bool:
         """Return whether it is proved not to depend on time."""

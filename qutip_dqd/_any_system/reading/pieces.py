@@ -142,7 +142,9 @@ def nested(shape: Shape, outer: Tile, inner: Tile) -> Tile:
 
 def frozen_at(equation: Equation, batch: Batch, time: float) -> FittedPiece:
     """Return a piece of no length, with the operators as they are at one time."""
-    values = {signal: signal.sample(np.array([time]), batch) for signal in equation.signals}
+    values = {
+        signal: signal.verified_sample(np.array([time]), batch) for signal in equation.signals
+    }
     return constant(equation, values, Hint(time, time, None))
 
 

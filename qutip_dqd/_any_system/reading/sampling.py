@@ -75,11 +75,11 @@ def constant_values(signal: Signal, batch: Batch) -> Array:
     if (values := signal.steady(batch)) is not None:
         return values
     times = endless_times([signal])
-    values = signal.sample(times[:1], batch)
+    values = signal.verified_sample(times[:1], batch)
     # Few times are taken at once, so that a change is refused before a late time can overflow.
     at_once = min(tiling.WORKING_NUMBERS // values.size, max(len(times) // 64, 8))
     for chunk in tiling.chunks(len(times), at_once):
-        later = signal.sample(times[chunk], batch)
+        later = signal.verified_sample(times[chunk], batch)
         is_same_width = later.shape[1:] == values.shape[1:]
         if not (is_same_width and np.allclose(later, values, rtol=_CONSTANT_TOLERANCE, atol=0)):
             raise ValueError(
@@ -120,7 +120,8 @@ class _Piece:
         stride = len(fitted_times) // room + 1
         self._witness_times = fitted_times[::stride]
         self._check_times = times[len(fitted_times) :] if stride == 1 else times
-        self._witness_values = self._sample(self._witness_times)
+        # (times, columns). With each column contiguous, a few columns reduce far more quickly.
+        self._witness_values = np.asfortranarray(self._sample(self._witness_times))
 
         rates, fastest = self._rates(equation)
         #: (columns,). The small number keeps the tolerance finite if a column multiplies nothing.
@@ -180,8 +181,8 @@ class _Piece:
                 raise
             raise ValueError(
                 f"The fastest rate times the {'period' if self._period else 'time'} is at least "
-                f"{self._radians:.2g}, over the limit of {limits.RADIANS:,} for operators that vary "
-                "as quickly as these. Give the shortest period, or use qutip.mesolve"
+                f"{self._radians:.2g}, over the limit of {limits.RADIANS:,} for operators that "
+                "vary as quickly as these. Give the shortest period, or use qutip.mesolve"
             ) from None
 
         # Stage 3.

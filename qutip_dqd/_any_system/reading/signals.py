@@ -67,7 +67,7 @@ class Signal:
     has_user_function : bool
         Whether it holds a function of the user's, which may do anything between two samples.
     is_quick : bool
-        Whether it is sampled for all times and members at once.
+        Whether it is sampled for all members at once, and not by single calls.
     """
 
     width = 1
@@ -92,6 +92,10 @@ class Signal:
         """Return whether a trace proves that it does not depend on time."""
         raise NotImplementedError
 
+    def _give_up_shortcuts(self) -> None:
+        """Take only single calls from now on."""
+        raise NotImplementedError
+
     def verify(self, times: Array, batch: Batch) -> None:
         """Raise `ShortcutFailed` if a shortcut differs from single calls at `times`."""
 
@@ -112,19 +116,31 @@ class Signal:
             raise ValueError(f"{self.name} must be finite, got NaN or inf at t = {time:.12g}")
         return values
 
+    def verified_sample(self, times: Array, batch: Batch) -> Array:
+        """Return what `sample` does, for values that no fit will compare with single calls."""
+        with contextlib.suppress(ShortcutFailed):
+            self.verify(times, batch)
+        return self.sample(times, batch)
+
     def steady(self, batch: Batch) -> Array | None:
         """Return the values (1, width, ...) if they are known to be constant, and else None."""
         if not self._is_constant(batch):
             return None
         values = self.sample(self._times[:1], batch)
-        return values if self._agrees(values, self._times, batch) else None
+        if self._agrees(values, self._times, batch):
+            return values
+        self._give_up_shortcuts()
+        return None
 
     def _agrees(self, values: Array, times: Array, batch: Batch) -> bool:
         """Return whether single calls of a few members give `values` (times or 1, width, ...)."""
         last_member = math.prod(batch.shape) - 1
         for number in {round(fraction * last_member) for fraction in _COMPARED_MEMBERS}:
-            with np.errstate(all="ignore"):
-                expected = self._single_calls(times, batch.member(number))  # (times, width)
+            try:
+                with np.errstate(all="ignore"):
+                    expected = self._single_calls(times, batch.member(number))  # (times, width)
+            except ZeroDivisionError:
+                return False
             # An axis of length 1 serves every member.
             index: Any = map(operator.mod, np.unravel_index(number, batch.shape), values.shape[2:])
             actual = values[:, :, *index]
@@ -152,7 +168,9 @@ class Factor(Signal):
         try:
             form = qutip_forms.form_of(coefficient)
             self._use(self._sampler(coefficient, form))
-            self._verify_parts(span)
+            # A formula on its own is compared wherever its values are used.
+            if not isinstance(form, Function | None) or self._waves:
+                self._verify_parts(span)
         except Exception:
             # If the error is the function's own, single calls will raise it again.
             self._give_up_shortcuts()
@@ -285,6 +303,9 @@ class Matrix(Signal):
         if self._function is None:
             return False
         return formulas.ignores_time(self._function, batch.only(self.names), self._any_time)
+
+    def _give_up_shortcuts(self) -> None:
+        self._function = None
 
     def _single_calls(self, times: Array, member: dict[str, Any]) -> Array:
         return self._entries(times, [member])
