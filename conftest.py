@@ -1,7 +1,6 @@
 """What the tests and the docstring examples share."""
 
 from collections import Counter
-from itertools import groupby
 
 import numpy as np
 import pytest
@@ -14,19 +13,6 @@ from qutip_dqd._pair import compiled
 from qutip_dqd._support import progress
 
 pyplot.switch_backend("agg")
-
-
-def pytest_addoption(parser):
-    parser.addoption(
-        "--few-cases", action="store_true", help="only each test's first and last case"
-    )
-
-
-def pytest_collection_modifyitems(config, items):
-    if config.getoption("--few-cases"):
-        by_test = groupby(items, lambda item: item.nodeid.split("[")[0])
-        cases = [list(own) for _, own in by_test]
-        items[:] = [item for own in cases for item in dict.fromkeys((own[0], own[-1]))]
 
 
 @pytest.fixture(autouse=True)

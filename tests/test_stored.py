@@ -66,6 +66,21 @@ def added_in_format_3():
     }
 
 
+def added_in_format_4():
+    device = dqd.Device(rabi=1, larmor=dqd.Pair(9, 11), residual_exchange=[0.1, 0.3])
+    steps = [
+        dqd.Pulse("left", angle=1, offset=dqd.Pair([0.2, 0.4], -0.1)),
+        dqd.Wait(1, offset=0.5),
+        dqd.Measure("left", bit=2),
+    ]
+    flipped = [dqd.Reset("right", "d"), dqd.Measure("right", bit=1)]
+    return {
+        "device terms": [device, *steps],
+        "coupled result": dqd.solve(device, steps, [1.5, 4]),
+        "named shots": dqd.sample(device, flipped, 3),
+    }
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_saved_objects_open(version):
     saved, fresh = pickle.loads((STORED / f"format{version}.pickle").read_bytes()), sample()
@@ -89,6 +104,7 @@ def test_format_1_gets_the_defaults_of_later_fields():
     saved = pickle.loads((STORED / "format1.pickle").read_bytes())
     device, _, wait, *_ = saved["values"]
     assert (device.noise, wait.envelope) == (None, None)
+    assert (device.residual_exchange, wait.offset) == (0, 0)
     assert list(saved["result"].e_ops) == ["xx"]
     assert device.replace(T2=5).left.T2 == 5
     assert pickle.loads(pickle.dumps(saved["values"])) == saved["values"]
@@ -118,10 +134,25 @@ def test_what_format_3_added_opens(version):
     assert saved["optimized"].history.tolist() == [0.3, 0.01]
     assert repr(saved["optimized"]) == repr(fresh["optimized"])
     assert saved["measured shots"].records.tolist() == [[1]] * 3
+    assert saved["measured shots"].get_counts() == {"1": 3}
+    assert saved["readout"][3].bit is None
+
+
+@pytest.mark.parametrize("version", range(4, FORMAT + 1))
+def test_what_format_4_added_opens(version):
+    saved = pickle.loads((STORED / f"format{version}.pickle").read_bytes())
+    fresh = added_in_format_4()
+    assert saved["device terms"] == fresh["device terms"]
+    assert_close(saved["coupled result"].spins, fresh["coupled result"].spins, 1e-12)
+    assert saved["named shots"].get_counts() == [{"10": 3}] * 2
+
+
+def everything():
+    return sample() | added_in_format_2() | added_in_format_3() | added_in_format_4()
 
 
 def test_new_pickles_name_public_paths_only():
-    things = sample() | added_in_format_2() | added_in_format_3()
+    things = everything()
     device, steps = dqd.Device(rabi=1, larmor=9), things["values"][-2:]
     modules = set()
 
@@ -142,4 +173,4 @@ def test_a_newer_format_is_refused():
 
 if __name__ == "__main__":
     with open(STORED / f"format{FORMAT}.pickle", "xb") as file:
-        pickle.dump(sample() | added_in_format_2() | added_in_format_3(), file, protocol=4)
+        pickle.dump(everything(), file, protocol=4)
