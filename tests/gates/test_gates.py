@@ -222,7 +222,7 @@ def test_events(how, released):
     p, rho = (read(device, steps, state, rwa=how["rwa"]) for read in (dqd.outcomes, dqd.spin_state))
     sums = {"ud": [1], "↓↑": [2], "d*": [2, 3], "*↓": [1, 3], "even": [0, 3], "odd": [1, 2]}
     expected = {event: p[:, among].sum(axis=-1) for event, among in sums.items()} | {"**": 1}
-    for event, code in {"phi+": "00", "phi-": "01", "triplet": "10", "psi-": "11"}.items():
+    for event, code in {"phi+": "00", "phi-": "01", "psi+": "10", "psi-": "11"}.items():
         expected[event] = qutip.expect(qutip.bell_state(code).proj(), dqd.as_qobj(rho))
     for event, value in expected.items():
         assert_close(dqd.probability(device, steps, event, state, **how), value, 1e-8)

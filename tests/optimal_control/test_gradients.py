@@ -107,7 +107,7 @@ def test_batches_in_tiles_and_runs_in_parts(make, monkeypatch):
 
     walks, walk = [], differentiation.Derivatives
     monkeypatch.setattr(differentiation, "Derivatives", lambda *a: walks.append(1) or walk(*a))
-    monkeypatch.setattr(differentiation, "_NUMBERS", 1)
+    monkeypatch.setattr(differentiation, "_MAX_NUMBERS", 1)
     assert_close(
         np.dstack(dqd.gate_gradient(batch, make(*samples), gates)[1]), np.dstack(whole), 1e-13
     )
@@ -124,7 +124,7 @@ NOISE = dqd.Noise(
 
 @pytest.mark.parametrize("rwa", [True, False])
 def test_with_fixed_draws_it_is_the_derivative_of_its_own_value(rwa, monkeypatch):
-    monkeypatch.setattr(differentiation, "_NUMBERS", 2**16)
+    monkeypatch.setattr(differentiation, "_MAX_NUMBERS", 2**16)
     noisy = device(
         noise=NOISE.replace(runs=5, seed=[0, 1]) if rwa else NOISE.replace(runs=1), T2_star=5
     )
