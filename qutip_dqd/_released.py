@@ -41,15 +41,17 @@ class _Finder:
         package, _, inner = name.partition(".")
         if package != __package__ or inner not in MOVED:
             return None
+        # A path with no new modules, such as "engines", is only the package of others.
         loader: Any = self
         return ModuleSpec(name, loader, is_package=not MOVED[inner])
 
     def create_module(self, spec: ModuleSpec) -> None:
-        return None
+        """Leave it to Python to make an empty module."""
 
     def exec_module(self, module: ModuleType) -> None:
-        for home in MOVED[module.__name__.partition(".")[2]]:
-            names = vars(importlib.import_module(f"{__package__}.{home}"))
+        """Fill the module with the names of those to which its contents have moved."""
+        for new_path in MOVED[module.__name__.partition(".")[2]]:
+            names = vars(importlib.import_module(f"{__package__}.{new_path}"))
             vars(module).update({k: v for k, v in names.items() if not k.startswith("__")})
 
 

@@ -1,4 +1,9 @@
-"""The 36 levels: their order, labels, basis states and projectors."""
+"""The 36 levels: their order, labels, basis states and projectors.
+
+Each electron has a *position*, its dot (D), its channel (C) or its exit (X), and a spin. A *place*
+is the two positions. The level with the index 4 · place + 2 · left spin + right spin, where ↑ is 0,
+has a label such as "X↑C↓". Users may write u and d for the arrows, and number the levels from 1.
+"""
 
 from typing import Any
 
@@ -12,12 +17,13 @@ PLACES = ("DD", "CD", "DC", "CC", "XD", "DX", "XC", "CX", "XX")
 #: The (left, right) spins, in the order of `outcomes` and of a 4 × 4 matrix.
 SPINS = ("↑↑", "↑↓", "↓↑", "↓↓")
 #: The 36 states. Index n − 1 is the paper's state n.
-LABELS = tuple(p[0] + s[0] + p[1] + s[1] for p in PLACES for s in SPINS)
+LABELS = tuple(place[0] + spins[0] + place[1] + spins[1] for place in PLACES for spins in SPINS)
 #: QuTiP's dims: place ⊗ left spin ⊗ right spin.
 DIMS = [9, 2, 2]
 #: Each place as the left and the right electron's position along "DCX", shape (2, 9).
 POSITIONS = np.array([["DCX".index(place[side]) for place in PLACES] for side in (0, 1)])
 
+#: Tables for str.translate, to arrows and to letters.
 ARROWS, LETTERS = str.maketrans("ud", "↑↓"), str.maketrans("↑↓", "ud")
 
 #: The spin pair's named states, as unnormalised amplitudes of `SPINS`.

@@ -1,4 +1,9 @@
-"""Read a spin pair's state in any of its spellings."""
+"""Read a spin pair's state in any of its spellings.
+
+A state is a label such as "ud" or "singlet", a ket, or density matrices (..., 4, 4), as an array or
+a ``Qobj``. The basis is ↑↑, ↑↓, ↓↑, ↓↓. The full model has 36 levels, with the dims [9, 2, 2]: the
+electrons' *place*, and the two spins. `name` is the argument's name, for errors.
+"""
 
 from typing import Any, TypeAlias
 
@@ -26,8 +31,8 @@ _FROM_36_LEVELS = (
 def _has_places(state: Any) -> bool:
     """Return whether `state` is a ket or density matrix of 36 levels, or a list of them."""
     if isinstance(state, list | tuple):
-        numbers = len(state) == 36 and np.isscalar(state[0])
-        return numbers or (len(state) > 0 and _has_places(state[0]))
+        is_ket = len(state) == 36 and np.isscalar(state[0])
+        return is_ket or (len(state) > 0 and _has_places(state[0]))
     shape = getattr(state, "shape", ())
     return shape == (36,) or shape[-2:] in ((36, 1), (36, 36))
 
@@ -47,12 +52,12 @@ def _matrices(name: str, state: Any) -> Array:
                 f"{state.type} with dims {state.dims}"
             )
         state = state.full()
-    state = checks.bare(name, state, checks.NUMBER)
+    state = checks.bare(name, state, checks.NUMBER)  # without a unit
     try:
         array = np.asarray(state)
     except (TypeError, ValueError):
         array = np.asarray(None)
-    if array.dtype.kind not in "iufc":
+    if array.dtype.kind not in "iufc":  # integer, unsigned, float or complex
         raise TypeError(f"{name} must be a label, or {_FORMS}, got {checks.brief(state)}")
     if array.shape in ((4,), (4, 1)):
         array = np.outer(array, array.conj())
@@ -62,6 +67,7 @@ def _matrices(name: str, state: Any) -> Array:
 
 
 def _hermitian(name: str, array: Array) -> Array:
+    """Return the Hermitian part of matrices (..., n, n), as complex, if the rest is negligible."""
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, got NaN or inf in it")
     adjoint = array.conj().swapaxes(-1, -2)
@@ -71,7 +77,7 @@ def _hermitian(name: str, array: Array) -> Array:
 
 
 def _require_unit_trace(name: str, rho: Array) -> None:
-    """Refuse matrices (..., 4, 4) whose trace is not 1."""
+    """Refuse matrices (..., n, n) whose trace is not 1."""
     traces = np.einsum("...ii", rho).real.reshape(-1)
     worst = traces[np.abs(traces - 1).argmax()]
     if abs(worst - 1) > TOLERANCE:
@@ -94,7 +100,8 @@ def event_operator(event: Any) -> Array:
     operator = _hermitian("event", _matrices("event", event))
     if operator.ndim > 2:
         raise ValueError(f"event must be one ket or projector, got shape {operator.shape}")
-    if np.prod(event.shape if isinstance(event, qutip.Qobj) else np.shape(event)) == 4:
+    shape = event.shape if isinstance(event, qutip.Qobj) else np.shape(event)
+    if np.prod(shape) == 4:  # a ket, which must be normalised
         _require_unit_trace("event", operator)
     lowest, *_, highest = np.linalg.eigvalsh(operator)
     if lowest < -TOLERANCE or highest > 1 + TOLERANCE:

@@ -12,12 +12,14 @@ from functools import cache
 from threadpoolctl import ThreadpoolController
 
 _controller = cache(ThreadpoolController)
-_lock, _limit, _holders = threading.Lock(), ExitStack(), 0
+_lock = threading.Lock()
+#: The limit while it is in force, and the number of blocks that are inside `one_thread`.
+_limit, _holders = ExitStack(), 0
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The setting belongs to the whole process, so the last thread to leave restores it."""
+    """Limit BLAS in a block. The setting is the whole process's, so the last to leave undoes it."""
     global _holders
     with _lock:
         if not _holders:

@@ -1,4 +1,8 @@
-"""Turn users' arguments into checked, immutable numbers."""
+"""Turn users' arguments into checked, immutable numbers.
+
+`name` is always the argument's name, for the error. An array is *frozen* if its memory is a
+``bytes`` object, which nobody can write to. `brief` gives a short repr of a value.
+"""
 
 import difflib
 import importlib
@@ -43,6 +47,7 @@ ANGLE = FINITE._replace(unit="rad")
 
 def freeze(array: Array) -> Array:
     """Return `array` in double precision and so that nobody can change it."""
+    # Follow views back to what owns the memory. A frozen array needs no copy.
     owner: object = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
@@ -76,11 +81,12 @@ def real_array(name: str, value: Any, allowed: Range) -> Array:
         raise ValueError(
             f"{name} must be {allowed.words} (or a rectangular array), got {brief(value)}"
         ) from None
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "iuf":  # integers, unsigned ones and floats
         raise TypeError(f"{name} must be {allowed.words} (or an array of such), got {brief(value)}")
     if array.size == 0:
         raise ValueError(f"{name} is empty; it needs at least one value, {allowed.words}")
     array = freeze(array)
+    # A NaN becomes both extremes, and fails the comparison.
     for extreme in (array.min(), array.max()):
         if not allowed.low <= extreme <= allowed.high:
             raise ValueError(f"{name} must be {allowed.words}, got {extreme}")
@@ -90,6 +96,7 @@ def real_array(name: str, value: Any, allowed: Range) -> Array:
 def real(name: str, value: Any, allowed: Range) -> Real:
     """Return a batchable number: a float, or a frozen array."""
     if isinstance(value, float) or type(value) is int:
+        # The common case needs no array. A number out of range gets its error below.
         if allowed.low <= value <= allowed.high:
             return float(value)
     elif isinstance(value, tuple) and len(value) == 2:
@@ -171,7 +178,7 @@ def common_shape(shapes: Mapping[str, Shape]) -> Shape:
 def unbatched(
     user: str, shape: Shape, remedy: str = "give single numbers in the device and the steps"
 ) -> None:
-    """Refuse a batch."""
+    """Refuse a batch `shape` other than (). `user` names the function that needs one experiment."""
     if shape:
         raise ValueError(f"{user} needs one experiment, got a batch of shape {shape}: {remedy}")
 

@@ -1,4 +1,8 @@
-"""How much memory the operating system lets this process have."""
+"""How much memory the operating system lets this process have.
+
+Three things limit it: the machine's memory; Linux's control groups (cgroups), by which containers
+and batch systems confine a job; and the shell's ``ulimit``. All sizes are in bytes.
+"""
 
 import os
 import sys
@@ -9,6 +13,8 @@ from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
 _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+#: The memory that is assumed where the system does not say, as on Windows.
+_ASSUMED_MEMORY = 16e9
 
 
 def total_memory() -> float:
@@ -27,10 +33,11 @@ def _physical_memory() -> float:
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
-        return 16e9
+        return _ASSUMED_MEMORY
 
 
 def _lines(path: Path) -> list[str]:
+    """Return a file's lines, or none if it cannot be read."""
     with suppress(OSError):
         return path.read_text(encoding="utf-8", errors="replace").splitlines()
     return []
@@ -45,6 +52,7 @@ def _cgroup_limits_during(second: int) -> list[int]:
 def _cgroup_limits() -> Iterator[int]:
     """Yield the limit of this process's cgroup, and of each above it: SLURM sets it on the job."""
     for line in _lines(_PROCESS / "cgroup"):
+        # A line reads "number:controllers:path".
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers:
             root, name = _CGROUPS, "memory.max"  # version 2
@@ -55,6 +63,7 @@ def _cgroup_limits() -> Iterator[int]:
         # In a container the path may not exist, and the limit is then found at the root.
         group = PurePosixPath(path.lstrip("/"))
         for folder in (group, *group.parents):
+            # A group with no limit holds the word "max".
             yield from (int(text) for text in _lines(root / folder / name) if text.isdigit())
 
 
@@ -70,7 +79,8 @@ def _ulimits() -> Iterator[tuple[str, int]]:
 
 
 def _in_use(counter: str) -> int:
+    """Return the bytes that a `counter` in the process's status file shows, or 0 with no file."""
     for line in _lines(_PROCESS / "status"):
         if line.startswith(f"{counter}:"):
-            return 1024 * int(line.split()[1])
+            return 1024 * int(line.split()[1])  # as in "VmSize: 1234 kB"
     return 0

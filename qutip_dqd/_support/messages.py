@@ -1,4 +1,4 @@
-"""How the package speaks to its user: brief values, warnings, and text that any terminal takes."""
+"""Text for users: brief values, warnings, and symbols that any terminal can print."""
 
 import inspect
 import reprlib
@@ -8,7 +8,9 @@ from typing import TextIO
 
 import numpy as np
 
-# The package, and those that stand between its own frames, as in Device.replace.
+#: An array with more entries is shown by its shape, and a longer repr is cut.
+MAX_SHOWN_ENTRIES, _MAX_CHARACTERS = 6, 80
+#: This package, and those whose frames can lie between two of its frames, as in Device.replace.
 _NOT_THE_USER = ("qutip_dqd", "qutip", "contextlib", "dataclasses", "functools")
 _SPELLED_OUT = {
     "↑": "u",
@@ -33,12 +35,12 @@ _SPELLED_OUT = {
 
 def brief(value: object) -> str:
     """Return a one-line, bounded repr."""
-    if isinstance(value, np.ndarray) and value.size > 6:
+    if isinstance(value, np.ndarray) and value.size > MAX_SHOWN_ENTRIES:
         return f"<array of shape {value.shape}>"
     if type(value) is np.ndarray:
         value = value.tolist()
     shortener = reprlib.Repr()
-    shortener.maxother = shortener.maxstring = 80
+    shortener.maxother = shortener.maxstring = _MAX_CHARACTERS
     return " ".join(shortener.repr(value).split())
 
 
@@ -50,6 +52,7 @@ def printable(text: str, stream: TextIO | None = None) -> str:
         for symbol, letters in _SPELLED_OUT.items()
         if not symbol.encode(encoding, "ignore")
     }
+    # Any other symbol that it cannot take becomes an escape such as \u2026.
     return text.translate(spelled).encode(encoding, "backslashreplace").decode(encoding)
 
 
@@ -58,7 +61,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back:
         # Code run by exec() may have no module name.
-        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _NOT_THE_USER:
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        if package not in _NOT_THE_USER:
             break
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message, sys.stderr), category, stacklevel=level)

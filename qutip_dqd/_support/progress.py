@@ -1,8 +1,9 @@
 """Watch long work: share it among threads, show its progress, warn of its length, and stop it.
 
-An entry point runs inside `watched`. Its loops go through `each` or `in_parallel`, which split the
-current share of the work among their items, so nested loops add up to one fraction done. The end
-of every item is a moment at which the work can stop.
+An entry point runs inside `watched`, which starts a *job*. Running code holds a *share* of it: the
+fraction of the job that it has still to report as done. Loops go through `each` or `in_parallel`,
+which split the current share among their items, so nested loops add up to one fraction done. Each
+report is also a moment at which the work can stop.
 """
 
 import contextvars
@@ -30,9 +31,13 @@ Bar: TypeAlias = bool | str | None
 PATIENCE = 60.0
 #: The expectation comes from timing the first seconds of the work.
 TRIAL = 1.5
+#: While threads work, the caller's thread draws the bar and notices Ctrl-C this often, in seconds.
+_POLL_SECONDS = 0.1
+#: Items that are submitted ahead for each thread. More would hold their answers in memory.
+_ITEMS_PER_THREAD = 3
 
-# Once glibc has freed a block this large, it keeps the memory of working arrays for the next ones
-# and does not fault it in again. That is up to half the time of a call.
+# Once glibc has freed a block of 16 MB, it keeps the memory of working arrays for the next ones
+# and does not ask the system for it again. That asking takes up to half the time of a call.
 np.empty(2**21)
 
 
@@ -43,6 +48,7 @@ class CostWarning(UserWarning):
 class Progress:
     """One of QuTiP's progress bars, moved by fractions of the whole run."""
 
+    #: A bar moves in whole percent.
     STEPS = 100
 
     def __init__(
@@ -50,7 +56,9 @@ class Progress:
     ) -> None:
         """Nothing is drawn for a run that ends within `delay` seconds."""
         self._bar = progress_bars[kind](self.STEPS, **(keywords or {})) if kind else None
-        self.done, self._drawn, self._quiet_until = 0.0, 0, time.monotonic() + delay
+        #: The fraction that is done, and the steps of the bar that show it.
+        self.done, self._steps_drawn = 0.0, 0
+        self._quiet_until = time.monotonic() + delay
 
     @staticmethod
     def check(name: str, kind: Any) -> None:
@@ -63,14 +71,14 @@ class Progress:
         self.done += fraction
         if not self._bar or time.monotonic() < self._quiet_until:
             return
-        while self._drawn < min(self.done, 1.0) * self.STEPS - 0.5:
-            self._drawn += 1
+        while self._steps_drawn < round(min(self.done, 1.0) * self.STEPS):
+            self._steps_drawn += 1
             self._bar.update()
 
     def finish(self) -> None:
         """Fill and close the bar."""
         self.advance(1.0)
-        if self._bar and self._drawn:
+        if self._bar and self._steps_drawn:
             self._bar.finished()
 
 
@@ -79,32 +87,41 @@ class _Job:
 
     def __init__(self, name: str, bar: Progress) -> None:
         self.name, self.bar = name, bar
-        self.advice, self.warned, self.cancelled = "", False, False
-        self.began, self._thread = time.monotonic(), threading.get_ident()
+        #: A sentence on how to make the call quicker, for the warning.
+        self.advice = ""
+        self.warned, self.cancelled = False, False
+        self.began, self._callers_thread = time.monotonic(), threading.get_ident()
+        #: Fractions that were reported, and are not yet on the bar.
         self._reports = deque[float]()
-        #: When each cost that is left out of the estimate began, as long as it lasts.
+        #: When each block that is left out of the estimate began, as long as it lasts.
         self.pauses: list[float] = []
-        #: The time that had passed at the first progress, and the fraction done.
-        self._first: tuple[float, float] | None = None
+        #: At the first progress: the seconds that had passed, and the fraction done.
+        self._first_progress: tuple[float, float] | None = None
 
     def report(self, fraction: float) -> None:
+        """Count a further `fraction` of the job as done, or raise if the job is to stop."""
         stop = _stop.get()
         if self.cancelled or (stop and stop.is_set()):
             raise CancelledError
         self._reports.append(fraction)
-        if threading.get_ident() != self._thread:
-            return
-        while self._reports:
-            self.bar.advance(self._reports.popleft())
+        if threading.get_ident() == self._callers_thread:
+            while self._reports:
+                self.bar.advance(self._reports.popleft())
+            if self.bar.done and not self.pauses:
+                self._warn_if_long()
+
+    def _warn_if_long(self) -> None:
+        """Extrapolate the job's length from its rate of progress, and warn if that is too long."""
         elapsed, done = time.monotonic() - self.began, self.bar.done
-        if self.pauses or not done:
+        # The time up to the first progress may be mostly preparation, so the rate leaves it out.
+        self._first_progress = self._first_progress or (elapsed, done)
+        first_elapsed, first_done = self._first_progress
+        timed_seconds, timed_fraction = elapsed - first_elapsed, done - first_done
+        is_reliable = elapsed > TRIAL and timed_seconds > TRIAL / 3 and timed_fraction > 0
+        # Past the half, a warning would come too late to be of use.
+        if not is_reliable or done >= 0.5:
             return
-        # The time up to the first report may be mostly preparation, which says nothing of the rest.
-        self._first = self._first or (elapsed, done)
-        spent, gained = elapsed - self._first[0], done - self._first[1]
-        if not (elapsed > TRIAL and spent > TRIAL / 3 and gained > 0 and done < 0.5):
-            return
-        seconds = elapsed + (1 - done) * spent / gained
+        seconds = elapsed + (1 - done) * timed_seconds / timed_fraction
         if seconds > PATIENCE:
             self.warn(
                 f"{self.name} will take about {duration(seconds)}, judging by its start. "
@@ -122,11 +139,12 @@ class _Share:
     """The fraction of a job that the running code has still to report."""
 
     job: _Job
-    left: float
+    remaining: float
 
     def split(self, fraction: float) -> "_Share":
-        fraction = min(fraction, self.left)
-        self.left -= fraction
+        """Move a `fraction` of the job from this share to a new one."""
+        fraction = min(fraction, self.remaining)
+        self.remaining -= fraction
         return _Share(self.job, fraction)
 
 
@@ -144,7 +162,10 @@ def duration(seconds: float) -> str:
 
 @contextmanager
 def watched(name: str, bar: Bar = None, keywords: dict[str, Any] | None = None) -> Iterator[None]:
-    """Watch the call `name`. Inside another call, and with no `bar` of its own, it joins that."""
+    """Watch the call `name`. With no `bar`, a call inside another one is part of that one's job.
+
+    `bar` and its `keywords` are QuTiP's ``progress_bar`` and ``progress_kwargs``.
+    """
     Progress.check("progress_bar", bar)
     share = _share.get()
     job = None
@@ -205,18 +226,19 @@ def check() -> None:
 
 
 def weighted(items: Iterable[tuple[float, Item]]) -> Iterator[Item]:
-    """Yield items that come with their fractions of the current share of the work."""
+    """Yield the item of each (fraction, item). The loop's body gets that fraction of the share."""
     parent = _share.get()
     if parent is None:
         yield from (item for _, item in items)
         return
-    whole = parent.left
+    whole = parent.remaining
     for fraction, item in items:
         share = parent.split(whole * fraction)
         _share.set(share)
         yield item
         _share.set(parent)
-        parent.job.report(share.left)
+        # Whatever the loop's body has not reported itself is done now.
+        parent.job.report(share.remaining)
 
 
 @contextmanager
@@ -244,31 +266,34 @@ def in_parallel(function: Callable[[Item], Answer], items: Sequence[Item]) -> It
 def _on_threads(
     function: Callable[[Item], Answer], items: Sequence[Item], threads: int
 ) -> Iterator[Answer]:
+    """Yield `function` of each item in order, from a pool of so many `threads`."""
     parent = _share.get() or _Share(_Job("this call", Progress()), 1.0)
-    job, fraction = parent.job, parent.left / len(items)
+    job, fraction = parent.job, parent.remaining / len(items)
 
     def work(item: Item, share: _Share) -> Answer:
         _share.set(share)
         with resources.limits(threads=1):
             answer = function(item)
-        job.report(share.left)
+        job.report(share.remaining)
         return answer
 
-    waiting, rest = deque[Future[Answer]](), iter(items)
+    futures, unsubmitted = deque[Future[Answer]](), iter(items)
     with ThreadPoolExecutor(threads) as pool:
         try:
             while True:
-                # Only a few answers wait at a time, which bounds their memory.
-                for item in islice(rest, 3 * threads - len(waiting)):
+                for item in islice(unsubmitted, _ITEMS_PER_THREAD * threads - len(futures)):
+                    # A copy of the context carries the caller's limits into the thread.
                     context = contextvars.copy_context()
-                    waiting.append(pool.submit(context.run, work, item, parent.split(fraction)))
-                if not waiting:
+                    futures.append(pool.submit(context.run, work, item, parent.split(fraction)))
+                if not futures:
                     return
-                while wait([waiting[0]], timeout=0.1).not_done:
+                # A report of 0 from this thread puts the other threads' reports on the bar.
+                while wait([futures[0]], timeout=_POLL_SECONDS).not_done:
                     job.report(0.0)
                 job.report(0.0)
-                yield waiting.popleft().result()
+                yield futures.popleft().result()
         except BaseException:
+            # Running items stop at their next report. A caller that catches the error may go on.
             job.cancelled = True
             pool.shutdown(cancel_futures=True)
             job.cancelled = False

@@ -11,6 +11,7 @@ class _PublicPath(str):
     up in ``sys.modules``, and need the file that holds the class. Both read this one attribute.
     """
 
+    #: The module that holds the class's source. As a key of a dict, the string stands for that.
     defining: str
 
     def __hash__(self) -> int:
@@ -26,16 +27,19 @@ class _PublicPath(str):
         return str, (str(self),)
 
 
-def publish(face: dict[str, Any]) -> None:
-    """Make a public module, given by its ``globals()``, the home of all that it exports."""
-    for name in face["__all__"]:
-        value = face.get(name)
+def publish(namespace: dict[str, Any]) -> None:
+    """Set the ``__module__`` of all that a public module exports. `namespace` is its globals()."""
+    for name in namespace["__all__"]:
+        value = namespace.get(name)
         if isinstance(value, FunctionType):
-            value.__module__ = face["__name__"]
+            value.__module__ = namespace["__name__"]
         elif isinstance(value, type):
-            path, line = _PublicPath(face["__name__"]), vars(value).get("__firstlineno__")
+            path, line = _PublicPath(namespace["__name__"]), vars(value).get("__firstlineno__")
+            # A class that another module has published already knows where it was defined.
             path.defining = getattr(value.__module__, "defining", value.__module__)
             value.__module__ = path
             # From Python 3.13 on, setting the module forgets where the class begins.
             value.__firstlineno__ = line  # type: ignore[attr-defined]
-    face["__dir__"] = lambda: [*face["__all__"], *[key for key in face if key.startswith("__")]]
+    # dir() and tab completion then show only the exported names, and Python's special ones.
+    exported = namespace["__all__"]
+    namespace["__dir__"] = lambda: [*exported, *[key for key in namespace if key.startswith("__")]]

@@ -1,4 +1,8 @@
-"""How many threads and how much memory a call may use."""
+"""How many threads and how much memory a call may use.
+
+Each limit comes from the innermost `limits` block, or else from the environment, or else from the
+machine. Sizes are in bytes.
+"""
 
 import contextvars
 import math
@@ -15,8 +19,12 @@ from . import checks, machine
 from .arrays import Array, Shape
 
 _BYTES = checks.POSITIVE._replace(unit="byte")
-# Any process has room for this many bytes, and asking the system would slow small calls down.
+#: Any process has room for this many bytes, and asking the system would slow small calls down.
 _SURELY_FREE = 1e6
+#: By default a call takes no more threads, so that it does not fill a large shared machine.
+_MAX_DEFAULT_THREADS = 8
+#: Each is a thousand times the one before.
+_BYTE_UNITS = ("B", "kB", "MB", "GB", "TB", "PB")
 
 _threads = contextvars.ContextVar[int | None]("threads", default=None)
 _memory = contextvars.ContextVar[float | None]("memory", default=None)
@@ -57,6 +65,7 @@ def limits(*, threads: int | None = None, memory: float | None = None) -> Iterat
 
 
 def _from_environment(name: str) -> int | None:
+    """Return the whole number in the environment variable `name`, or None if it is not set."""
     text = os.environ.get(name)
     if not text:
         return None
@@ -71,13 +80,12 @@ def thread_count() -> int:
     chosen = _threads.get() or _from_environment("QUTIP_DQD_THREADS")
     if chosen:
         return chosen
-    if (
-        multiprocessing.parent_process()
-        or threading.current_thread() is not threading.main_thread()
-    ):
+    # In a worker process or thread, the pool that it belongs to fills the cores already.
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if multiprocessing.parent_process() or not is_main_thread:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8)
+    return min(cores or 1, _MAX_DEFAULT_THREADS)
 
 
 def _chosen_memory() -> float | None:
@@ -86,14 +94,16 @@ def _chosen_memory() -> float | None:
 
 def memory_limit() -> float:
     """Return the size in bytes of the largest result that is attempted."""
-    return _chosen_memory() or max(
-        min(machine.total_memory() / 2, machine.address_space_left()), _SURELY_FREE
-    )
+    if chosen := _chosen_memory():
+        return chosen
+    return max(min(machine.total_memory() / 2, machine.address_space_left()), _SURELY_FREE)
 
 
 def affordable(size: float) -> float:
     """Return `size` in bytes, or the limit if that is less."""
-    return min(size, memory_limit() if size > _SURELY_FREE else _chosen_memory() or size)
+    if size <= _SURELY_FREE and not _chosen_memory():
+        return size
+    return min(size, memory_limit())
 
 
 def limits_for_workers() -> dict[str, Any]:
@@ -104,12 +114,12 @@ def limits_for_workers() -> dict[str, Any]:
 
 def format_bytes(size: float) -> str:
     """Return a size with a decimal prefix."""
-    power = min(max(int(math.log10(size) // 3), 0), 5)
-    return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+    power = min(max(int(math.log10(size) // 3), 0), len(_BYTE_UNITS) - 1)
+    return f"{size / 1000**power:.3g} {_BYTE_UNITS[power]}"
 
 
 def require_memory(what: str, shape: Shape, itemsize: int = 8) -> None:
-    """Refuse a result that is larger than the limit."""
+    """Refuse an array with entries of `itemsize` bytes if it is over the limit. `what` names it."""
     size = math.prod(shape) * itemsize
     limit = affordable(size)
     if size > limit:

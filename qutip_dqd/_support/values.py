@@ -1,4 +1,7 @@
-"""What all immutable, picklable descriptions have in common."""
+"""The base classes of what users save: `Stored` is pickled by name, and `Value` is also immutable.
+
+Devices, steps and pairs are values.
+"""
 
 import dataclasses
 import html
@@ -8,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from . import checks, units
+from .messages import MAX_SHOWN_ENTRIES
 
 #: The version of what is pickled. A change of layout raises it and migrates the older ones.
 FORMAT = 4
@@ -41,7 +45,7 @@ class Stored:
 
 def short(value: object) -> str:
     """Return a field's value for display, with numbers to six digits."""
-    if type(value) is np.ndarray and value.ndim > 0 and value.size <= 6:
+    if type(value) is np.ndarray and value.ndim > 0 and value.size <= MAX_SHOWN_ENTRIES:
         return f"[{', '.join(map(short, value))}]"
     if isinstance(value, float | complex):
         return f"{value:.6g}"
@@ -78,17 +82,18 @@ class Value(Stored):
     _ELSEWHERE: ClassVar[dict[str, str]] = {}
 
     def __new__(cls, *values: Any, **named: Any) -> Self:
-        # Python's own errors for a wrong call do not say what is allowed.
+        """Refuse a wrong call, since Python's errors for one do not say what is allowed."""
         fields = cls.__dataclass_fields__
         for name in named.keys() - fields.keys():
             if name in cls._ELSEWHERE:
                 raise TypeError(f"{cls.__name__} takes no {name}: {cls._ELSEWHERE[name]}")
             checks.choice(f"an argument of {cls.__name__}", name, fields, TypeError)
+        # A dataclass lists its positional fields in __match_args__.
         if len(values) > len(cls.__match_args__):
-            spare = values[len(cls.__match_args__)]
+            surplus = values[len(cls.__match_args__)]
             keywords = [f"{name}=" for name, field in fields.items() if field.kw_only]
             raise TypeError(
-                f"{cls.__name__} got {checks.brief(spare)} without a name; its keyword arguments "
+                f"{cls.__name__} got {checks.brief(surplus)} without a name; its keyword arguments "
                 f"are: {', '.join(keywords) or 'none'}"
             )
         return super().__new__(cls)
