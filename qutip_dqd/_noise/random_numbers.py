@@ -22,7 +22,7 @@ from .._support.tiling import CACHED_NUMBERS, chunks
 
 #: Enough replicas to know an error to 20%, and few enough to leave each a long sequence.
 REPLICAS = 16
-#: The dimensions of the Sobol sequence. More gain nothing with the few thousand points of a mean.
+#: The dimensions of the Sobol sequence. A replica's few hundred points cannot fill many more.
 SOBOL_DIMENSIONS = 24
 # After so many points a replica starts the sequence again, with a new shift.
 _SOBOL_POINTS = 2**14

@@ -29,7 +29,7 @@ from .slices import members_of
 #: Gives the estimate (…, S, M, T): at the end of the steps, or from shared runs at some times.
 Sample: TypeAlias = Callable[[Experiment, Array | None], Estimate]
 
-# Below four revolutions a step has so few slices that sharing them gains nothing.
+# Four revolutions. A shorter step is cheap, and converges sooner with runs of its own.
 _BASE_ANGLE = 8 * math.pi
 # The fraction of a rung over which two results are blended. Members in it cost twice.
 _BLEND = 0.15

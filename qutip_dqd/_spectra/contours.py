@@ -117,6 +117,6 @@ def on_arc(
 def _refinement(steepness: float, log_width: float) -> float:
     """Return how much finer a steep band's steps must be, since its phase changes along the arc.
 
-    The numbers are empirical: they keep 12 digits for any exponent, however wide the band is.
+    The numbers are empirical: they keep ten digits for exponents from −10 to 10.
     """
     return max(1, 0.8 + (steepness - 1) * min(log_width, 1.5) / 7)

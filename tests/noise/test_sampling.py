@@ -209,7 +209,7 @@ def test_a_smooth_envelope_costs_nothing_once_it_is_over(duration):
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_relative_noise_warns_in_no_unit(source, unit):
     def outcomes(unit):
-        device = noisy(2 / unit, **{source: spectra.PowerLaw(1e-4, low=1e-6 / unit)})
+        device = noisy(2 / unit, **{source: spectra.Lorentzian(0.1, 2 * unit)})
         steps = [dqd.Pulse("left", angle=2), dqd.Wait(3 * unit, exchange=2 / unit)]
         with warnings.catch_warnings(action="error"):
             return dqd.outcomes(device, steps, "ud")
