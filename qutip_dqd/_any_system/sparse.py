@@ -105,18 +105,13 @@ def contains(known: Array, wanted: Array) -> Array:
 
 
 def distinct(indices: Array) -> tuple[Array, Array]:
-    """Return ``np.unique(indices, return_inverse=True)``, by counting where that is quicker."""
-    max_counters = 16 * len(indices) + 4096  # Sorting one index costs about 16 counters.
-    if not len(indices) or indices.max() > max_counters:
-        return np.unique(indices, return_inverse=True)
-    (unique,) = np.bincount(indices).nonzero()
-    positions = np.empty(unique[-1] + 1, int)
-    positions[unique] = np.arange(len(unique))
-    return unique, positions[indices]
+    """Return the distinct `indices` in order, and the position of each index among them."""
+    return np.unique(indices, return_inverse=True)
 
 
 def union(*sets: Array) -> Array:
     """Return the distinct indices of all `sets`, in order."""
+    # Without the positions, NumPy 2.3 and later take a hash table, which is slow for large sets.
     return distinct(np.concatenate(sets))[0]
 
 

@@ -4,15 +4,11 @@ A piece of time is cut into *panels*, on each of which its real functions f₀ =
 Chebyshev series. A *series* has the shape (panels, degree + 1, ...), where ``...`` is the batch,
 or (1, 1, ...) if it does not depend on time. With F functions, the weight fₐ f_b has the *label*
 a·F + b.
-
-A weight that varies is factorised as constant + Σ amplitude · envelope(t), with envelopes that all
-members of the batch share if there are such. The stepper then evaluates each envelope only once.
 """
 
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,11 +18,9 @@ from ..._linear.table import Table, Waveform
 from ..._support.arrays import Array, Real, Tile
 from ..._support.tiling import in_tile
 from .. import limits
-from ..reading.real_functions import FittedPiece, spanning, varies
+from ..reading.real_functions import FittedPiece, varies
 from .blocks import Block
 
-#: Members share up to this many envelopes. Beyond that, a series for each member is quicker.
-MAX_ENVELOPES = 3
 #: A panel in which nothing varies gets a constant table above this product of rate and time, since
 #: an exponential copes with any stiffness.
 LONG_AND_FLAT = 1e3
@@ -34,16 +28,6 @@ LONG_AND_FLAT = 1e3
 _PERIOD_ROUNDING, _DOUBLE_DOUBLE_ROUNDING = 2e-17, 1e-29
 #: A Chebyshev coefficient below this share of the largest one is mere rounding.
 _NEGLIGIBLE = 1e-16
-
-
-class _Weight(NamedTuple):
-    """One weight as a `series`, and the same as `constant` + Σ amplitude · envelope."""
-
-    series: Array
-    #: (...).
-    constant: Array
-    #: Pairs of an amplitude (...) and an envelope, which is a series.
-    parts: list[tuple[Array, Array]]
 
 
 def _product(first: Array, second: Array) -> Array:
@@ -59,34 +43,6 @@ def _product(first: Array, second: Array) -> Array:
         np.add.at(total.swapaxes(0, 1), np.abs(i - j), halves.swapaxes(0, 1))
     total[np.abs(total) < _NEGLIGIBLE * np.abs(total).max(axis=1, keepdims=True)] = 0
     return fit.trimmed(total)
-
-
-def _factorised(series: Array, tolerance: float) -> _Weight:
-    """Write a `series` with as few envelopes as reproduce all members to the `tolerance`."""
-    if not varies(series):
-        return _Weight(series, series[0, 0], [])
-    batch = series.shape[2:]
-    ones = np.ones((1,) * len(batch))
-    # First try amplitude · envelope(t). Then take out each member's first coefficient, which leaves
-    # one envelope of offset + amplitude · f(t).
-    trials = [(0 * ones, 1), (series[0, 0], MAX_ENVELOPES)] if math.prod(batch) > 1 else []
-    for constant, max_envelopes in trials:
-        varying = series.copy()
-        varying[:, 0] -= constant
-        columns = varying.reshape(-1, math.prod(batch))  # (coefficients, members)
-        # All columns are combinations of the chosen ones, with the amplitudes (chosen, members).
-        chosen, amplitudes = spanning(columns, tolerance, max_envelopes)
-        if len(chosen) <= max_envelopes:
-            envelopes = columns.T[chosen].reshape(-1, *series.shape[:2], *ones.shape)
-            parts = map(_of_unit_height, amplitudes.reshape(-1, *batch), envelopes)
-            return _Weight(series, constant, list(parts))
-    return _Weight(series, 0 * ones, [_of_unit_height(ones, series)])
-
-
-def _of_unit_height(amplitude: Array, envelope: Array) -> tuple[Array, Array]:
-    """Move an envelope's size to its amplitude, by which the solver sorts the members."""
-    heights = np.ldexp(1.0, np.frexp(np.abs(envelope).max(axis=(0, 1)))[1])  # powers of two
-    return amplitude * heights, envelope / heights
 
 
 def _in_table(array: Array, tile: Tile) -> Real:
@@ -120,12 +76,12 @@ class Weights:
         #: A time at which a period begins.
         self._period_start = -piece.start if backward else piece.start
         self.piece = piece = _reflected(piece) if backward else piece
-        self._by_label = dict[int, _Weight]()
+        #: The series of each weight, by its label.
+        self._series = dict[int, Array]()
         for label in {0}.union(*[block.labels for block in blocks]):
             a, b = divmod(label, len(piece.functions))
-            tolerance = piece.tolerances[a] * piece.peaks[b] + piece.tolerances[b] * piece.peaks[a]
             series = _product(piece.functions[a], piece.functions[b])
-            self._by_label[label] = _factorised(-series if backward else series, tolerance)
+            self._series[label] = -series if backward else series
 
         #: (panels,): whether nothing varies in the panel.
         self._is_flat = np.ones(len(piece.edges) - 1, bool)
@@ -142,7 +98,7 @@ class Weights:
         """Refuse smooth changes that would take too long, and warn if rounding adds up."""
         piece, peaks = self.piece, []
         for label in block.labels:
-            bounds = np.abs(self._by_label[label].series).sum(axis=1)  # (panels, ...)
+            bounds = np.abs(self._series[label]).sum(axis=1)  # (panels, ...)
             peaks.append(bounds.reshape(len(bounds), -1).max(axis=1))
         norms = block.terms.norm(peaks)  # (panels,): bounds on the generator, in all members
         if self.vary(block):
@@ -167,23 +123,26 @@ class Weights:
 
     def vary(self, block: Block) -> bool:
         """Return whether any of a block's weights depends on time."""
-        return any(self._by_label[label].parts for label in block.labels)
+        return any(varies(self._series[label]) for label in block.labels)
 
     def constants(self, block: Block, tile: Tile) -> list[Array]:
         """Return a tile's weights (...) for a block in which none depends on time."""
-        return [in_tile(self._by_label[label].constant, tile) for label in block.labels]
+        return [in_tile(self._series[label][0, 0], tile) for label in block.labels]
 
     def tables(self, block: Block, tile: Tile, start: float, stop: float) -> Iterator[Table]:
         """Yield the tables of a block for a `tile` of the batch, from `start` to `stop`."""
-        piece, weights = self.piece, [self._by_label[label] for label in block.labels]
-        terms = block.terms
+        piece, weights = self.piece, [self._series[label] for label in block.labels]
         ndim = len(tile) + 2  # A table's batch is (equations, members..., times).
 
         def table(begin: float, end: float, constants: list[Array]) -> Table:
+            """Return a table of one piece, with constant weights."""
             numbers = tuple([_in_table(constant, tile) for constant in constants])
-            return Table(terms, 1, ndim, begin, end - begin, numbers, terms.norm(numbers))
+            return Table(
+                block.terms, 1, ndim, begin, end - begin, numbers, block.terms.norm(numbers)
+            )
 
-        constants = [weight.constant for weight in weights]
+        # A weight that varies lies wholly in its waveform.
+        constants = [np.zeros(()) if varies(series) else series[0, 0] for series in weights]
         if not self.vary(block):
             yield table(start, stop, constants)
         elif piece.period:
@@ -201,7 +160,7 @@ class Weights:
             for low, high in pairwise(self._cuts[first : last + 2].tolist()):
                 begin, end = max(start, piece.edges[low]), min(stop, piece.edges[high])
                 if high == low + 1 and self._is_flat[low]:
-                    values = [w.series[low if varies(w.series) else 0, 0] for w in weights]
+                    values = [series[low if varies(series) else 0, 0] for series in weights]
                     yield table(begin, end, values)
                 else:
                     edges = piece.edges[low : high + 1] - begin
@@ -210,22 +169,29 @@ class Weights:
 
 
 def _waveforms(
-    weights: list[_Weight], tile: Tile, edges: Array, panels: Array
+    weights: list[Array], tile: Tile, edges: Array, panels: Array
 ) -> tuple[Waveform, ...]:
-    """Return the varying parts of the `weights` in some `panels`, which lie between `edges`."""
+    """Return those `weights` that vary, in some `panels`, which lie between `edges`.
+
+    A waveform adds amplitudes[k] times its envelope to the weight of term k.
+    """
     # Counted from another time, the narrowest panels may have no width left.
     has_width = edges[1:] > edges[:-1]
     panels, edges = panels[has_width], edges[np.append(True, has_width)]
     waveforms = []
-    for term, weight in enumerate(weights):
-        for amplitude, envelope in weight.parts:
-            series = fit.trimmed(in_tile(envelope, tile)[panels])
-            if not series.any():
-                continue
-            # A shared envelope has no batch axes. Any other gains the table's axis of times.
-            is_shared = series[0, 0].size == 1
-            series = series.reshape(series.shape[:2]) if is_shared else series[..., None]
-            amplitudes: list[Real] = [0.0] * len(weights)
-            amplitudes[term] = _in_table(amplitude, tile)
-            waveforms.append(Waveform(tuple(amplitudes), envelope=Polynomials(edges, series)))
+    for term, whole_series in enumerate(weights):
+        if not varies(whole_series):
+            continue
+        series = fit.trimmed(in_tile(whole_series, tile)[panels])
+        if not series.any():
+            continue
+        # Each member's size goes into its amplitude, by which the stepper sorts the members. As a
+        # power of two it rounds nothing.
+        heights = np.ldexp(1.0, np.frexp(np.abs(series).max(axis=(0, 1)))[1])  # (...)
+        # An envelope that all members share has no batch axes. Any other gains the axis of times.
+        is_shared = heights.size == 1
+        envelope = (series / heights).reshape(series.shape[:2] if is_shared else (*series.shape, 1))
+        amplitudes: list[Real] = [0.0] * len(weights)
+        amplitudes[term] = heights.item() if is_shared else heights[..., None]
+        waveforms.append(Waveform(tuple(amplitudes), envelope=Polynomials(edges, envelope)))
     return tuple(waveforms)

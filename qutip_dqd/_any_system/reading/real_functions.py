@@ -37,9 +37,8 @@ class FittedPiece(NamedTuple):
     stop: float
     #: Their entries are labelled by the operator, and multiplied by one of the `functions`.
     operators: Weighted
-    #: Real series. Function 0 is the constant 1. Each may be off by its tolerance.
+    #: Real series. Function 0 is the constant 1.
     functions: list[Array]
-    tolerances: list[float]
     #: A bound on each function, and the largest rate or frequency among the entries.
     peaks: Array
     rate: float
@@ -65,8 +64,7 @@ def fitted_piece(
     Each fit holds a series (panels, degree + 1, width, ...) and its tolerances (width,).
     """
     operators = equation.weighted
-    one = np.ones(padded((), 2 + len(equation.batch.shape)))
-    functions, tolerances = [one], [0.0]
+    functions = [np.ones(padded((), 2 + len(equation.batch.shape)))]
     if equation.signals:
         # The entries are multiplied by *numbers*: number 0 is 1, and those of the signals follow.
         numbers_of, count = {}, 1
@@ -78,13 +76,12 @@ def fitted_piece(
         for group in _groups(equation.signals, fits):
             series = np.concatenate([fits[signal].series for signal in group], axis=2)
             tolerance = np.concatenate([fits[signal].tolerance for signal in group])
-            chosen, errors, constants, combinations = _real_functions(series, tolerance)
+            chosen, constants, combinations = _real_functions(series, tolerance)
             numbers = [number for signal in group for number in numbers_of[signal]]
             amplitudes[0][0, numbers] = constants
             amplitudes.append(np.zeros((len(chosen), count), complex))
             amplitudes[-1][:, numbers] = combinations
             functions += chosen
-            tolerances += errors
         operators = operators.rewritten(np.concatenate(amplitudes))
 
     peaks = np.array([np.abs(series).sum(axis=1).max() for series in functions])
@@ -93,9 +90,7 @@ def fitted_piece(
     rates = np.where(equation.roles[operators.entries.label] == JUMP, sizes**2, sizes)
     rate = float(rates.max(initial=0.0))
     period = hint.period if any(map(varies, functions)) else None
-    return FittedPiece(
-        hint.start, hint.stop, operators, functions, tolerances, peaks, rate, edges, period
-    )
+    return FittedPiece(hint.start, hint.stop, operators, functions, peaks, rate, edges, period)
 
 
 def _groups(signals: list[Signal], fits: dict[Signal, SignalFit]) -> list[list[Signal]]:
@@ -113,12 +108,10 @@ def _groups(signals: list[Signal], fits: dict[Signal, SignalFit]) -> list[list[S
     return list(groups.values())
 
 
-def _real_functions(
-    series: Array, tolerance: Array
-) -> tuple[list[Array], list[float], Array, Array]:
+def _real_functions(series: Array, tolerance: Array) -> tuple[list[Array], Array, Array]:
     """Write complex `series` (panels, degree + 1, width, ...) in as few real ones as can be.
 
-    Returns those functions, their tolerances, and each number's complex amplitudes: (width,) of the
+    Returns those functions, and each number's complex amplitudes: (width,) of the
     constant 1, and (functions, width) of the functions.
     """
     # Stage 1: the real and the imaginary part of each number are two columns.
@@ -139,10 +132,10 @@ def _real_functions(
     constants = (columns[0] * is_constant).view(complex)
 
     # Stage 3: the others are combinations of a few of them.
-    chosen, combinations = spanning(columns * ~is_constant, allowed)
+    chosen, combinations = _spanning(columns * ~is_constant, allowed)
     functions = [_shortest(parts[..., k]) for k in chosen]
     amplitudes = np.ascontiguousarray(combinations).view(complex)
-    return functions, allowed[chosen].tolist(), constants, amplitudes
+    return functions, constants, amplitudes
 
 
 def _shortest(series: Array) -> Array:
@@ -151,18 +144,15 @@ def _shortest(series: Array) -> Array:
     return series[:1] if series.shape[1] == 1 and (series == series[0]).all() else series
 
 
-def spanning(
-    columns: Array, allowed: Array | float, max_count: float = math.inf
-) -> tuple[list[int], Array]:
+def _spanning(columns: Array, allowed: Array) -> tuple[list[int], Array]:
     """Choose some `columns` of which all are combinations, to within what is `allowed` for each.
 
-    Returns their indices, and the combinations (chosen, columns). It gives up as soon as it has
-    chosen more than `max_count`.
+    Returns their indices, and the combinations (chosen, columns).
     """
     # Gauss's elimination with complete pivoting, until all that is left is allowed.
     remainder = columns / (allowed + 1e-300)
     chosen, pivot_rows = list[int](), list[int]()
-    while remainder.size and len(chosen) <= max_count:
+    while remainder.size:
         row, column = divmod(int(np.abs(remainder).argmax()), remainder.shape[1])
         pivot = remainder[row, column]
         if abs(pivot) <= 1:
