@@ -57,8 +57,8 @@ def mesolve(
         no effect.
     batch
         Names and arrays, which broadcast to the shape (...). Each member's numbers reach the
-        coefficients as `args` do. A function that is written with NumPy is called with arrays, and
-        any other one member by member.
+        coefficients as `args` do. A function that is written with NumPy is evaluated on arrays,
+        and any other one by single calls.
     switches
         A hint: times at which the operators change. They cut time into pieces, each of which has
         its own subsets.

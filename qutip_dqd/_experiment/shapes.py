@@ -1,4 +1,9 @@
-"""Ready-made envelopes."""
+"""Ready-made envelopes: functions of the fraction of a pulse that has passed, or their samples.
+
+Samples are held, each for an equal share of the pulse. A shape's *steepness* s is the root mean
+square of its slope, over that of its height. Holding n samples leaves it wrong by s / (n √12), as a
+share of that root mean square. That sets how many samples a shape needs.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +20,16 @@ from .envelopes import RESOLUTION, Function
 
 Samples: TypeAlias = int | Literal["auto"] | None
 
-# Held samples should be within 2% of their shape, which loses 0.04% of its power. The usual number
-# serves up to three times that, and at six times there is a warning.
-_FINE = 0.02
-# A sample takes about this much memory while it is solved.
+#: Held samples should be within 2% of their shape, which loses 0.04% of its power.
+_HOLDING_ERROR = 0.02
+#: The usual count of samples serves up to the first multiple of that. The second brings a warning.
+_USUAL_UP_TO, _WARNING_FROM = 3, 6
+#: The usual count of samples, and that for a chirp, whose phase must be followed too.
+_USUAL_SAMPLES, _CHIRP_SAMPLES = 64, 1024
+#: A sample takes about this much memory while it is solved.
 _BYTES_A_SAMPLE = 100
 
+#: The allowed ranges. A narrower Gaussian would fall between the points at which it is measured.
 _SIGMA = checks.Range(1 / RESOLUTION, checks.FINITE.high, "a finite number ≥ 0.005", unit="")
 _EDGE = checks.Range(checks.POSITIVE.low, 0.5, "a number > 0 and ≤ 0.5", unit="")
 
@@ -53,10 +62,11 @@ class Drag(Value):
     sigma: float
 
     def __call__(self, fraction: float) -> complex:
-        # In terms of the fall from the peak, which keeps its digits when sigma is large.
-        fall, at_ends = (-math.expm1(-((x / self.sigma) ** 2) / 2) for x in (fraction - 0.5, 0.5))
-        slope = (0.5 - fraction) / self.sigma**2 * (1 - fall)
-        return complex(at_ends - fall, -self.beta * slope) / at_ends
+        # The Gaussian is 1 − drop. Written by its drop, it keeps its digits when sigma is large.
+        drop = -math.expm1(-(((fraction - 0.5) / self.sigma) ** 2) / 2)
+        drop_at_ends = -math.expm1(-((0.5 / self.sigma) ** 2) / 2)
+        slope = (0.5 - fraction) / self.sigma**2 * (1 - drop)
+        return complex(drop_at_ends - drop, -self.beta * slope) / drop_at_ends
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,36 +82,34 @@ class Chirp(Value):
         return height * complex(math.cos(phase), math.sin(phase))
 
 
-def _held(shape: Function, samples: Samples, usual: int, rate: float) -> Array | Function:
-    """Return a shape as `samples` asks.
-
-    `rate` is the root mean square of its slope, over that of its height. Holding n samples then
-    leaves it wrong by rate / (n √12) in the same measure.
-    """
+def _held(shape: Function, samples: Samples, usual: int, steepness: float) -> Array | Function:
+    """Return a shape as `samples` asks. ``"auto"`` is the `usual` count, if that is enough."""
     if samples is None:
         return shape
-    needed = math.ceil(rate / math.sqrt(12) / _FINE)
+    needed = math.ceil(steepness / math.sqrt(12) / _HOLDING_ERROR)
     if isinstance(samples, str):
         checks.choice("samples, unless it is a whole number or None,", samples, ["auto"])
-        samples = usual if needed <= 3 * usual else needed
+        samples = usual if needed <= _USUAL_UP_TO * usual else needed
     count = checks.count("samples", samples)
     resources.require_memory("samples", (count,), _BYTES_A_SAMPLE)
-    if needed > 6 * count:
+    if needed > _WARNING_FROM * count:
+        error = min(_HOLDING_ERROR * needed / count, 1)
         messages.warn(
             f"samples={count} is too coarse for this shape: held, they differ from it by about "
-            f"{min(_FINE * needed / count, 1):.0%}. Give samples={needed}, or None for the "
-            "smooth shape"
+            f"{error:.0%}. Give samples={needed}, or None for the smooth shape"
         )
     return np.array([shape((i + 0.5) / count) for i in range(count)])
 
 
-def _edge_rate(edge: float) -> float:
-    """Return the `rate` of cosine edges. Beside 64 samples, very short ones hardly count."""
-    return (
-        min(math.pi / math.sqrt(4 * edge * (1 - 1.25 * edge)), 200 * math.sqrt(edge))
-        if edge
-        else 0.0
-    )
+def _edge_steepness(edge: float) -> float:
+    """Return the steepness of cosine edges, each of which takes the fraction `edge`."""
+    if not edge:
+        return 0.0
+    # The mean square of the slope is π² / (4 · edge), and that of the height is 1 − 1.25 · edge.
+    exact = math.pi / math.sqrt(4 * edge * (1 - 1.25 * edge))
+    # An edge far shorter than a sample is simply left out, which costs an error of about √edge.
+    # The usual 64 samples turn that into a steepness of 64 √12 √edge, or about 200 √edge.
+    return min(exact, 200 * math.sqrt(edge))
 
 
 def gaussian(sigma: float = 1 / 6, *, samples: Samples = "auto") -> Array | Function:
@@ -123,7 +131,7 @@ def gaussian(sigma: float = 1 / 6, *, samples: Samples = "auto") -> Array | Func
     array([0., 0., 1., 0.])
     """
     sigma = checks.scalar("sigma", sigma, _SIGMA)
-    return _held(Gaussian(sigma), samples, 64, 1 / (math.sqrt(2) * sigma))
+    return _held(Gaussian(sigma), samples, _USUAL_SAMPLES, 1 / (math.sqrt(2) * sigma))
 
 
 def cosine_edges(edge: float = 0.25, *, samples: Samples = "auto") -> Array | Function:
@@ -142,7 +150,7 @@ def cosine_edges(edge: float = 0.25, *, samples: Samples = "auto") -> Array | Fu
     array([0.1 , 0.65, 1.  , 1.  , 1.  , 1.  , 1.  , 1.  , 0.65, 0.1 ])
     """
     edge = checks.scalar("edge", edge, _EDGE)
-    return _held(CosineEdges(edge), samples, 64, _edge_rate(edge))
+    return _held(CosineEdges(edge), samples, _USUAL_SAMPLES, _edge_steepness(edge))
 
 
 def drag(beta: float, sigma: float = 1 / 6, *, samples: Samples = "auto") -> Array | Function:
@@ -168,9 +176,11 @@ def drag(beta: float, sigma: float = 1 / 6, *, samples: Samples = "auto") -> Arr
     0.0232
     0.0000
     """
-    wide = _SIGMA._replace(high=1e6, words="a number from 0.005 to 1e6")
-    shape = Drag(checks.scalar("beta", beta, checks.NUMBER), checks.scalar("sigma", sigma, wide))
-    return _held(shape, samples, 64, max(1 / shape.sigma, math.pi))
+    beta = checks.scalar("beta", beta, checks.NUMBER)
+    allowed = _SIGMA._replace(high=1e6, words="a number from 0.005 to 1e6")
+    shape = Drag(beta, checks.scalar("sigma", sigma, allowed))
+    # A wide one tends to a parabola, whose steepness is about π.
+    return _held(shape, samples, _USUAL_SAMPLES, max(1 / shape.sigma, math.pi))
 
 
 def chirp(sweep: float, *, edge: float = 0.0, samples: Samples = "auto") -> Array | Function:
@@ -199,6 +209,6 @@ def chirp(sweep: float, *, edge: float = 0.0, samples: Samples = "auto") -> Arra
     edge = checks.scalar("edge", edge, _EDGE._replace(low=0.0, words="a number from 0 to 0.5"))
     if not isinstance(samples, str | None):
         checks.count(f"samples, for a sweep of {sweep:g} rad,", samples, math.ceil(abs(sweep) / 2))
-    return _held(
-        Chirp(sweep, edge), samples, 1024, math.hypot(sweep / math.sqrt(12), _edge_rate(edge))
-    )
+    # The phase's slope runs evenly from sweep/2 to −sweep/2, so its root mean square is sweep/√12.
+    steepness = math.hypot(sweep / math.sqrt(12), _edge_steepness(edge))
+    return _held(Chirp(sweep, edge), samples, _CHIRP_SAMPLES, steepness)

@@ -36,8 +36,9 @@ _CUBIC_RULE = chebyshev.Rule(terms=8, tail=4)
 _FEW_PANELS = 8
 #: A panel with several kinks is split at all its breakpoints, if they are at most so many.
 _MAX_BREAKPOINTS = 32
-#: Once so many panels wait, every so-manieth is finished first, to tell if all can be. The stride
-#: is a prime, so that it does not keep step with a pattern in the panels.
+#: Once 2,048 panels wait, every 61st is finished first. This pilot sample shows quickly if the
+#: whole is too rough. The stride is a prime, so that it does not keep step with a pattern in the
+#: panels.
 _PILOT_PANELS, _PILOT_STRIDE = 2048, 61
 #: The most numbers that are sampled, which bounds the memory.
 _MAX_NUMBERS = 2**26
@@ -242,14 +243,14 @@ class _Fitter:
 
     def refine(self, lows: Array, highs: Array, max_panels: float) -> _Panels:
         """Split panels until each is accepted. Raise `TooRough` after trying `max_panels`."""
-        numbers = RULE.terms * len(self._scale)  # in one panel
+        numbers = RULE.terms * len(self._scale)  # in one panel; a trial holds four such arrays
         max_panels = min(max_panels, _MAX_NUMBERS / numbers)
         at_once = max(tiling.WORKING_NUMBERS // 4 // numbers, 1)
         half_length = (highs.max() - lows.min()) / 2
         accepted: list[_Panels] = []
         tried, needs_pilot = 0, True
         while len(lows):
-            progress.check()
+            progress.check()  # for Ctrl-C
             # A panel of a few ticks cannot be resolved, and is left out.
             is_wide = highs - lows > np.minimum(4 * self._ticks(lows, highs), half_length)
             lows, highs = lows[is_wide], highs[is_wide]
@@ -261,21 +262,23 @@ class _Fitter:
                 accepted.append(self.refine(lows[is_pilot], highs[is_pilot], share))
                 lows, highs, needs_pilot = lows[~is_pilot], highs[~is_pilot], False
 
-            new_lows, new_highs = self._round(lows[:at_once], highs[:at_once], accepted)
+            new_lows, new_highs = self._try_and_split(lows[:at_once], highs[:at_once], accepted)
             tried += min(at_once, len(lows))
             lows, highs = np.append(lows[at_once:], new_lows), np.append(highs[at_once:], new_highs)
         if not any(len(panels.lows) for panels in accepted):
             raise TooRough
         return _Panels.joined(accepted)
 
-    def _round(self, lows: Array, highs: Array, accepted: list[_Panels]) -> tuple[Array, Array]:
+    def _try_and_split(
+        self, lows: Array, highs: Array, accepted: list[_Panels]
+    ) -> tuple[Array, Array]:
         """Try panels, and add some to `accepted`. Return the ends of the others' parts."""
         if len(lows) > _FEW_PANELS:
-            is_bounded = self.is_known(np.array([lows, highs])).all(axis=0)
-            if is_bounded.sum() > _FEW_PANELS:
-                failed = self._try(_CUBIC_RULE, lows[is_bounded], highs[is_bounded], accepted)
-                lows = np.append(lows[~is_bounded], failed.lows if failed else [])
-                highs = np.append(highs[~is_bounded], failed.highs if failed else [])
+            is_between = self.is_known(np.array([lows, highs])).all(axis=0)
+            if is_between.sum() > _FEW_PANELS:
+                failed = self._try(_CUBIC_RULE, lows[is_between], highs[is_between], accepted)
+                lows = np.append(lows[~is_between], failed.lows if failed else [])
+                highs = np.append(highs[~is_between], failed.highs if failed else [])
         if not len(lows) or not (failed := self._try(RULE, lows, highs, accepted)):
             return lows[:0], highs[:0]
         # The panels do not overlap, so the sorted ends of their parts pair up.
@@ -286,8 +289,8 @@ class _Fitter:
         self, rule: chebyshev.Rule, lows: Array, highs: Array, accepted: list[_Panels]
     ) -> _Trials | None:
         """Sample panels, and add those that pass to `accepted`. Return the others, if any."""
-        ticks = self._ticks(lows, highs)
-        inset = np.minimum(ticks, (highs - lows) / 2)
+        # The ends are sampled a tick inside, so that a jump at an edge belongs to neither panel.
+        inset = np.minimum(self._ticks(lows, highs), (highs - lows) / 2)
         points = _points(lows, highs, rule.nodes_and_ends)
         points = np.minimum(np.maximum(points, (lows + inset)[:, None]), (highs - inset)[:, None])
         values = self._sample(points.ravel()).reshape(*points.shape, -1)
@@ -348,6 +351,7 @@ class _Fitter:
             # Single precision may keep one value throughout so short a span. Its digits show it.
             values = at_nodes[may_be_noisy]
             is_single = (values == values.astype(np.complex64)).all(axis=1)
+            # Its mean rounding is a quarter of its last place, 2⁻²⁴.
             noise = np.maximum(noise, is_single * 2.0**-26 * np.abs(values).max(axis=1))
             rounding[may_be_noisy] += 2 * np.minimum(noise, MAX_ROUNDING * self._scale)
         return rounding
@@ -365,7 +369,7 @@ class _Fitter:
             inside = np.flatnonzero(is_inside)
             panel, points, values = panel[inside], points[inside], values.take(inside, axis=0)
             errors = np.abs(chebyshev.evaluate(*panels, panel, points) - values)
-            rows, _ = np.nonzero(errors > allowed_error.take(panel, axis=0))
+            rows = np.flatnonzero(errors > allowed_error.take(panel, axis=0)) // errors.shape[1]
             missed[panel[rows]] = points[rows]
         return missed
 
@@ -374,46 +378,50 @@ class _Fitter:
         lows, highs, missed = failed.lows, failed.highs, failed.missed_witness
         ticks, has_missed = self._ticks(lows, highs), ~np.isnan(missed)
         is_local, beside = _local_feature(failed)
-        rows = np.arange(len(lows))[:, None]
-        bracket = failed.points[rows, beside]  # (panels, 2)
-
-        # Breakpoints count within a window: around the feature or the missed witness, in all of a
-        # panel with several kinks, and else in its middle half.
         has_kinks = _has_kinks(failed) & ~is_local & ~has_missed
+        rows = np.arange(len(lows))[:, None]
+        bracket = failed.points[rows, beside]  # (panels, 2): both sides of a local feature
+
+        # Find the breakpoints in a window: around the local feature or the missed witness, in all
+        # of a panel with several kinks, and else in its middle half. None may be at an end.
         window = np.where(is_local[:, None], bracket, _points(lows, highs, [0.25, 0.75]))
         window[has_kinks] = _points(lows, highs, [0, 1])[has_kinks]
-        window[has_missed] = (missed[:, None] + np.outer(highs - lows, [-1e-3, 1e-3]))[has_missed]
+        around_missed = missed[:, None] + np.outer(highs - lows, [-1e-3, 1e-3])
+        window[has_missed] = around_missed[has_missed]
         first = self._breakpoints.searchsorted(np.maximum(window[:, 0], lows + 8 * ticks))
         stop = self._breakpoints.searchsorted(np.minimum(window[:, 1], highs - 8 * ticks))
         has_breakpoint = stop > first
-        takes_all = has_kinks & has_breakpoint & (stop - first <= _MAX_BREAKPOINTS)
-        all_breakpoints = map(
-            self._breakpoints.__getitem__, map(slice, first[takes_all], stop[takes_all])
-        )
 
-        split = np.where(has_missed, missed, (lows + highs) / 2)  # (panels,)
-        split[has_breakpoint] = self._breakpoints[(first + stop)[has_breakpoint] // 2]
-        pairs = np.array([split, split]).T  # Equal points make an empty part, which is left out.
+        # Choose two points (panels, 2). If they are equal, the empty part between is left out.
+        point = np.where(has_missed, missed, (lows + highs) / 2)
+        point[has_breakpoint] = self._breakpoints[(first + stop)[has_breakpoint] // 2]
+        pairs = np.array([point, point]).T
         if (is_searched := is_local & ~has_breakpoint).any():
-            values = failed.values[rows, beside]  # (panels, 2, columns)
-            fields = bracket, values, failed.negligible, ticks
-            pairs[is_searched] = self._bisected(*[field[is_searched] for field in fields])
-        # A point at an end is that end, but each part must be narrower than its panel.
-        pairs = np.clip(pairs, (lows + ticks)[:, None], (highs - ticks)[:, None])
-        pairs = np.clip(pairs, lows[:, None], highs[:, None])
-        return np.concatenate([pairs.ravel(), *all_breakpoints])
+            inputs = bracket, failed.values[rows, beside], failed.negligible, ticks
+            pairs[is_searched] = self._bisected(*[array[is_searched] for array in inputs])
+
+        # A bracket that reaches an end stops there. But no part may be the whole panel again.
+        lower, upper = pairs.T
+        lower = np.where(lower <= lows + ticks, lows, np.minimum(lower, highs - ticks))
+        upper = np.where(upper >= highs - ticks, highs, np.maximum(upper, lows + ticks))
+        takes_all = np.flatnonzero(has_kinks & (stop - first <= _MAX_BREAKPOINTS))
+        further = [self._breakpoints[first[k] : stop[k]] for k in takes_all]
+        return np.concatenate([lower, upper, *further])
 
     def _bisected(self, brackets: Array, values: Array, negligible: Array, ticks: Array) -> Array:
         """Return `brackets` (panels, 2), with both ends at the jump in each that holds one.
 
-        `values` (panels, 2, columns) are those at their ends. Bisection keeps the half with the
+        `values` (panels, 2, columns) are those at their ends, and a change counts in units of
+        `negligible` (panels, columns). Bisection keeps the half with the
         larger change. At a jump that change stays, and elsewhere it falls with the width.
         """
 
         def change(lower: Array, upper: Array) -> Array:
             return (np.abs(upper - lower) / negligible).max(axis=1)
 
-        (lows, highs), (at_lows, at_highs) = brackets.T, values.swapaxes(0, 1)
+        lows, highs = brackets.T
+        at_lows, at_highs = values[:, 0], values[:, 1]  # (panels, columns)
+        # Once the change has fallen to a quarter, there is no jump.
         least_change = change(at_lows, at_highs) / 4
         is_jump = least_change > 0
         while (is_open := is_jump & (highs - lows > ticks)).any():

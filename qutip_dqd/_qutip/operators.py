@@ -104,7 +104,7 @@ def _wave(piece: Any, tones: list[tuple[float, float, float]], smooth: Smooth | 
     if smooth is None:
         return wave
     shape, span = smooth.envelope, (float(smooth.start), float(smooth.duration))
-    wave = replace(wave, envelope=shape.function, span=span, marks=shape.marks)
+    wave = replace(wave, envelope=shape.function, span=span, marks=shape.spot_checks)
     return replace(wave, peak=shape.peak or 1.0, jitter=shape.jitter)
 
 

@@ -42,7 +42,7 @@ np.empty(2**21)
 
 
 class CostWarning(UserWarning):
-    """A request is valid, but is expected to take more than about a minute."""
+    """A request is valid, but will take over a minute, or far longer than another spelling."""
 
 
 class Progress:

@@ -270,17 +270,18 @@ def _operator(operation: Callable[..., Any], is_reflected: bool = False) -> Call
 
 
 def _in_place(operation: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the method for ``+=`` or the like, which changes an array but replaces a number."""
+    """Return the method for ``+=`` or the like, which replaces a number but changes an array."""
 
     def method(self: Tracer, other: Any) -> Any:
-        tape, single = _node_of(self).tape, _node_of(self).single
-        result = tape.apply(operation, self, other)
-        if type(single) is not np.ndarray or not tape.is_recording:
-            return result
-        if _kind(tape.single_of(result)) != _kind(single):
-            tape.refuse()
-        self.node = _node_of(tape.apply(np.asarray, result))
-        return self
+        before = _node_of(self)
+        result = before.tape.apply(operation, self, other)
+        if type(before.single) is np.ndarray and before.tape.is_recording:
+            # Every name for this array of no axes sees the change, and its type stays.
+            if _node_of(result).kind != before.kind:
+                before.tape.refuse()
+            self.node = _node_of(before.tape.apply(np.asarray, result))
+            return self
+        return result
 
     return method
 

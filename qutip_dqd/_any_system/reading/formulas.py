@@ -9,13 +9,15 @@ once, or returns None where it cannot prove them equal. The routes are tried in 
 3. A trace over the members for each time, as ``amplitude * math.cos(t)`` needs.
 4. Single calls, which also fill in each value that a trace has left as NaN.
 
+A `Batch` holds named `arrays` that broadcast to its `shape`. A *member* is one element of that
+shape, as a dict of plain numbers. ``batch.only(names)`` keeps some arrays, and their axes.
 Below, ``...`` stands for the axes of the batch. Those that a function does not depend on have
 length 1.
 """
 
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
@@ -55,15 +57,15 @@ class Stopwatch:
         self._name, self._advice = name, advice
         self._seconds, self._has_warned = 0.0, False
 
-    def timed(self, groups: Iterable[Any], count: int) -> Iterable[Any]:
-        """Yield `count` `groups` of calls, and judge by those so far how long all will take."""
+    def timed(self, chunks: list[slice]) -> Iterator[slice]:
+        """Yield `chunks` of the calls, and judge by those so far how long all will take."""
         began = time.process_time()
-        for done, group in enumerate(groups, 1):
-            yield group
-            progress.check()
+        for done, chunk in enumerate(chunks, 1):
+            yield chunk
+            progress.check()  # for Ctrl-C
             spent = time.process_time() - began
             # A very short time says little, as it may hold an import or a garbage collection.
-            expected = self._seconds + spent * (count / done if spent > PATIENCE / 20 else 1)
+            expected = self._seconds + spent * (len(chunks) / done if spent > PATIENCE / 20 else 1)
             if expected > PATIENCE and not self._has_warned:
                 self._has_warned = True
                 progress.warn(
@@ -114,6 +116,7 @@ class Formula:
         """
         self._coefficient, self._any_time = coefficient, any_time
         self._stopwatch = Stopwatch(name, _ADVICE)
+        # All the objects that the function refers to, with its code.
         held = breakpoints.held_by((function.source, function.args) if function else coefficient)
         self.breakpoints = breakpoints.numbers_among(held)
         self.names = [key for key in batch.arrays if not function or key in function.names]
@@ -192,12 +195,11 @@ class Formula:
     def _filled(self, values: Array, times: Array, batch: Batch) -> Array:
         """Return `values` (times, members), with single calls in place of those not finite."""
         values = values.astype(complex)
-        is_missing = ~np.isfinite(values)
-        chunks = tiling.chunks(len(times), _CALLS_AT_ONCE)
-        groups = ((*member, chunk) for member in enumerate(batch.members()) for chunk in chunks)
-        for column, member, chunk in self._stopwatch.timed(groups, values.shape[1] * len(chunks)):
-            rows = chunk.start + is_missing[chunk, column].nonzero()[0]
-            values[rows, column] = single_calls(self._coefficient, times[rows], member)
+        columns, rows = np.nonzero(~np.isfinite(values.T))
+        bound = [self._coefficient.replace_arguments(member) for member in batch.members()]
+        for chunk in self._stopwatch.timed(tiling.chunks(len(rows), _CALLS_AT_ONCE)):
+            calls = zip(columns[chunk].tolist(), times[rows[chunk]].tolist(), strict=True)
+            values[rows[chunk], columns[chunk]] = [complex(bound[k](now)) for k, now in calls]
         return values
 
 
@@ -208,9 +210,3 @@ def _run(tape: tracing.Tape | None, arrays: dict[str, Array], shape: Shape) -> A
     if values is None or values.ndim not in (0, len(shape)):
         return None
     return values if values.shape == shape else np.broadcast_to(values, shape)
-
-
-def single_calls(coefficient: Any, times: Array, member: dict[str, Any]) -> Array:
-    """Return a coefficient's values (times,) for one member, through QuTiP's public interface."""
-    bound = coefficient.replace_arguments(member) if member else coefficient
-    return np.fromiter(map(bound, times.tolist()), complex, len(times))

@@ -69,7 +69,7 @@ def endless_times(signals: list[Signal]) -> Array:
     held = [times for signal in signals for times in (*signal.knots, *signal.breakpoints)]
     points = np.unique(np.concatenate([_DECADES, *held]))
     points = points[(points > 0) & (points <= _DECADES[-1])]
-    closest = 8 * np.spacing(points)
+    closest = 8 * np.spacing(points)  # clear of the rounding of each point
     between = (points[1:] + points[:-1]) / 2
     return np.sort(np.concatenate([[0.0], points - closest, points + closest, between]))
 
@@ -103,6 +103,7 @@ class SampleTimes:
         self.latest = stop - min(16 * math.ulp(stop), self._duration / 2)
 
         self.knots = self._inside(np.array(switches), *[k for s in signals for k in s.knots])
+        # The values of the batch that the signals depend on are breakpoints too.
         parameters = [batch.arrays[name] for signal in signals for name in signal.names]
         held = [numbers for signal in signals for numbers in signal.breakpoints]
         numbers = np.concatenate([numbers_among(parameters), *held])
@@ -152,6 +153,7 @@ class SampleTimes:
             distances, between = distances[-1:], (points[1:] + points[:-1]) / 2
         elif len(points) > _MANY_BREAKPOINTS and not all(s.is_quick for s in self._signals):
             distances = distances[[0, 1, 2, 3, -1]]
+        # Within eight roundings of a breakpoint, a time may fall on either side of it.
         closest = 8 * np.maximum(np.spacing(np.abs(points)), self.tick)
         distances = np.maximum(distances, closest[:, None])  # (points, distances)
         return np.concatenate(

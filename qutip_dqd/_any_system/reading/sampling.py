@@ -33,6 +33,8 @@ from .signals import Signal
 
 #: The change in the state that the fit's error may cause.
 _STATE_TOLERANCE = 1e-12
+#: The witnesses hold at most so many numbers (32 MB), but have at least so many times.
+_MAX_WITNESS_NUMBERS, _MIN_WITNESSES = 4 * tiling.WORKING_NUMBERS, 64
 #: The most times that a piece is fitted, each with the samples that the last fit has missed.
 _MAX_FITS = 16
 #: Beyond `limits.RADIANS`, only signals that are constant between their jumps can be solved. A fit
@@ -73,10 +75,11 @@ def fit_signals(
 def constant_values(signal: Signal, batch: Batch) -> Array:
     """Return a signal's values (1, width, ...) for a steady state. Refuse it if they change."""
     if (values := signal.steady(batch)) is not None:
-        return values
+        return values  # A trace has proved it constant.
     times = endless_times([signal])
     values = signal.verified_sample(times[:1], batch)
-    # Few times are taken at once, so that a change is refused before a late time can overflow.
+    # A 64th of the times are taken at once, so that a change is refused before a late time can
+    # overflow.
     at_once = min(tiling.WORKING_NUMBERS // values.size, max(len(times) // 64, 8))
     for chunk in tiling.chunks(len(times), at_once):
         later = signal.verified_sample(times[chunk], batch)
@@ -116,12 +119,14 @@ class _Piece:
         # Stage 1. With no room for all as witnesses, they are thinned, and all are checked later.
         times = self._times.usual()
         fitted_times = times[: times.searchsorted(self._times.fit_stop)]
-        room = max(4 * tiling.WORKING_NUMBERS // self._columns, 64)
+        room = max(_MAX_WITNESS_NUMBERS // self._columns, _MIN_WITNESSES)
         stride = len(fitted_times) // room + 1
         self._witness_times = fitted_times[::stride]
         self._check_times = times[len(fitted_times) :] if stride == 1 else times
-        # (times, columns). With each column contiguous, a few columns reduce far more quickly.
-        self._witness_values = np.asfortranarray(self._sample(self._witness_times))
+        self._witness_values = self._sample(self._witness_times)  # (times, columns)
+        if self._columns < 8:
+            # NumPy reduces a few columns many times more quickly if each is contiguous.
+            self._witness_values = np.asfortranarray(self._witness_values)
 
         rates, fastest = self._rates(equation)
         #: (columns,). The small number keeps the tolerance finite if a column multiplies nothing.
@@ -204,6 +209,7 @@ class _Piece:
         low, high = (0.0, self._period) if self._period else (self._start, self._stop)
         times, values = self._witness_times, self._witness_values
         cuts = self._times.knots - origin
+        # How often a witness differs from the one before. With never, the signals are constant.
         changes = np.count_nonzero((values[1:] != values[:-1]).any(axis=1))
         if not (changes or len(cuts) or any(map(len, self._checks()))):
             return Polynomials(np.array([low, high]), values[None, :1])
@@ -230,6 +236,7 @@ class _Piece:
             missed = np.concatenate([[], *[self._missed(fitted, t) for t in self._checks()]])
             if not len(missed):
                 return self._averaged(fitted, self._period, noise) if self._period else fitted
+            # Keep as many of them as fit into a working array.
             missed = missed[:: len(missed) * self._columns // tiling.WORKING_NUMBERS + 1]
             times, values = np.append(times, missed), np.vstack([values, self._sample(missed)])
         raise fit.TooRough
@@ -267,11 +274,12 @@ class _Piece:
         lows, highs = fitted.edges[:-1], fitted.edges[1:]
         errors = np.abs(chebyshev.evaluate(lows, highs, fitted.series, panel, x) - values)
 
-        # The fit's own error: a few tolerances, and the rounding of the sum of its terms.
+        # The error of the fit itself: a few tolerances, and the rounding of the sum of its terms.
         sizes = np.abs(fitted.series)  # (panels, terms, columns)
         fit_error = 4 * self._tolerance + 3e-13 * sizes.max(axis=1)  # (panels, columns)
 
         # The error of the time, times the slope. By Markov's inequality, |Tₖ′| ≤ k².
+        # A time is off by up to eight roundings, and after the run by the period's error too.
         time_error = 8 * (np.spacing(np.abs(times)) + self._times.tick)
         time_error += _PERIOD_TOLERANCE * times * (times > self._stop)
         slopes = np.arange(sizes.shape[1]) ** 2 @ sizes * (2 / (highs - lows))[:, None]
@@ -329,6 +337,7 @@ class _Piece:
             series = fit.RULE.series(residuals.reshape(count, *nodes.shape, -1).mean(axis=0))
             series[:, : fitted.series.shape[1]] += fitted.series
             fitted = Polynomials(fitted.edges, series)
+        # This warns if the error is still large.
         limits.doubt(
             state_error / math.sqrt(count),
             f"the coefficients are rounded near t = {self._start:.6g}, and that error recurs in "

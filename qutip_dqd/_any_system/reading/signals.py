@@ -7,12 +7,15 @@ gets them in another way: by tracing a function (`formulas`), or from the parts 
 
 Values have the axes (times, width, ...). The width is the count of a signal's numbers, and ``...``
 are the axes of the batch, with length 1 where the signal does not depend on them.
+
+A `Batch` holds named `arrays` that broadcast to its `shape`. A *member* is one element of that
+shape, as a dict of plain numbers. ``batch.only(names)`` keeps some arrays, and their axes.
 """
 
 import contextlib
 import math
-import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -77,6 +80,7 @@ class Signal:
         self.name, self.names = name, set[str]()
         self.knots, self.breakpoints = list[Array](), list[Array]()
         self.has_user_function, self.is_quick = True, False
+        #: The times of the first comparison, and one of them for tracing.
         self._times = compared_times(span)
         self._any_time = self._times.item(1)
 
@@ -141,8 +145,8 @@ class Signal:
                     expected = self._single_calls(times, batch.member(number))  # (times, width)
             except ZeroDivisionError:
                 return False
-            # An axis of length 1 serves every member.
-            index: Any = map(operator.mod, np.unravel_index(number, batch.shape), values.shape[2:])
+            # The member's index along each axis. An axis of length 1 serves every member.
+            index = np.mod(np.unravel_index(number, batch.shape), values.shape[2:]).tolist()
             actual = values[:, :, *index]
             if actual.shape[1] != expected.shape[1]:
                 return False
@@ -191,7 +195,10 @@ class Factor(Signal):
         self._use(self._sampler(self._coefficient, None))
 
     def _sampler(self, coefficient: Any, form: Any) -> _Sampler:
-        """Return the sampler of a coefficient with this `form`, and note its parts and knots."""
+        """Return the sampler of a coefficient, and note its parts and knots.
+
+        `form` is what `qutip_forms.form_of` has read from it. None stands for single calls.
+        """
         if isinstance(form, Spline):
             self.knots.append(np.asarray(form.knots, float).ravel())
             return lambda times, batch: as_column(form.at(times), batch)
@@ -203,7 +210,7 @@ class Factor(Signal):
             parts = [self._sampler(term, inner) for term, inner in terms if not _is_wave(inner)]
             if waves := [inner for _, inner in terms if _is_wave(inner)]:
                 parts.append(self._sum_of_waves(waves))
-            return lambda times, batch: sum(part(times, batch) for part in parts)  # type: ignore[return-value]
+            return lambda times, batch: reduce(np.add, (part(times, batch) for part in parts))
         if _is_wave(form):
             return self._sum_of_waves([form])
         self._formulas.append(Formula(self.name, coefficient, form, self._batch, self._any_time))
@@ -234,6 +241,7 @@ class Factor(Signal):
             between = knots[:-1] + np.diff(knots) * _COMPARED_TIMES[1]
             calls = len(between) * (len(self._waves) + 1)
             times = np.append(times, between[:: calls // _MAX_COMPARED_CALLS + 1])
+        # The batch, cut to length 1 along each axis.
         first_member = self._batch.within((slice(1),) * len(self._batch.shape))
         if not self._agrees(self.sample(times, first_member), times, first_member):
             raise ShortcutFailed
@@ -250,7 +258,8 @@ class Factor(Signal):
         return self._sample(times, batch)[:, None]
 
     def _single_calls(self, times: Array, member: dict[str, Any]) -> Array:
-        return formulas.single_calls(self._coefficient, times, member)[:, None]
+        bound = self._coefficient.replace_arguments(member)
+        return np.fromiter(map(bound, times.tolist()), complex, len(times))[:, None]
 
     def _is_constant(self, batch: Batch) -> bool:
         return not self.knots and all(formula.is_constant(batch) for formula in self._formulas)
@@ -322,9 +331,8 @@ class Matrix(Signal):
         operators = (evolving(time) for evolving in bound for time in times.tolist())
         calls = len(members) * len(times)
         at_once = min(tiling.WORKING_NUMBERS // self.levels**2, _MAX_OPERATORS)
-        chunks = tiling.chunks(calls, at_once)
         parts = []
-        for chunk in self._stopwatch.timed(chunks, len(chunks)):
+        for chunk in self._stopwatch.timed(tiling.chunks(calls, at_once)):
             # An entry's label is the position of its operator in the list.
             entries = sparse.entries_of([next(operators) for _ in range(calls)[chunk]])
             places = entries.row * self.levels + entries.column
