@@ -170,7 +170,7 @@ from benchmarks.ordinary_systems import ising
 def peak():
     return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 
-system = ising({spins}, {damped})
+system = ising({spins}, {damped})._replace(tlist=numpy.linspace(0, 2, 21))
 before, began = peak(), time.perf_counter()
 values = system.evolve({module})
 print(time.perf_counter() - began, before, peak(), *values)
@@ -190,7 +190,7 @@ def large_systems():
             runs.append([float(word) for word in done.stdout.split()])
         (seconds, before, peak, *values), (their_seconds, _, their_peak, *their_values) = runs
         print(
-            f"\n{name}, 262,144 elements: {duration(seconds)} and a peak of {peak / 1e6:,.0f} MB, "
+            f"\n{name}, 262,144 elements, to t = 2: {duration(seconds)} and a peak of {peak / 1e6:,.0f} MB, "
             f"of which Python and the operators take {before / 1e6:,.0f} MB. `mesolve` takes "
             f"{duration(their_seconds)} and {their_peak / 1e6:,.0f} MB, and differs by "
             f"{error(values, their_values):.0e}."
