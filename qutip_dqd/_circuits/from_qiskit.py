@@ -33,6 +33,10 @@ def import_qiskit(module: str) -> ModuleType:
 def instructions(circuit: Any) -> list[Instruction]:
     """Return the instructions of a ``QuantumCircuit``, with its branches written as conditions."""
     import_qiskit("qiskit")
+    if "for_loop" in circuit.count_ops():  # Some versions would call its variable a parameter.
+        raise ValueError(
+            "source must have no loop, got a for_loop. Qiskit's UnrollForLoops writes one out"
+        )
     if circuit.parameters:
         names = ", ".join(parameter.name for parameter in circuit.parameters)
         raise ValueError(
@@ -108,8 +112,7 @@ def _block(
         else:
             raise ValueError(
                 f"{label} cannot be made. A circuit may hold gates, measure, reset, barrier, a "
-                "delay of fixed length, and an if on one bit or register. Write a loop out, as "
-                "Qiskit's UnrollForLoops does"
+                "delay of fixed length, and an if on one bit or register"
             )
 
 

@@ -122,6 +122,7 @@ def _in_both_frames(chosen: Method, operator: Array) -> Array:
     def means(members: Experiment, state: Array) -> Array:
         """Return (..., 2), from the Pauli components (4, 4, ...) in the rotating frame."""
         left, right = (cast("Real", side.larmor) for side in members.sides)
+        # In the lab frame each spin is rotated about z by −larmor · t_ESR, which is `members.end`.
         # The difference is taken first, since the left angle may be too large to keep it.
         left_angle = np.remainder(-left * members.end, math.tau)
         in_lab = pauli.rotate(state, left_angle, left_angle + (left - right) * members.end)
