@@ -190,8 +190,8 @@ def large_systems():
             runs.append([float(word) for word in done.stdout.split()])
         (seconds, before, peak, *values), (their_seconds, _, their_peak, *their_values) = runs
         print(
-            f"\n{name}, 262,144 elements, to t = 2: {duration(seconds)} and a peak of {peak / 1e6:,.0f} MB, "
-            f"of which Python and the operators take {before / 1e6:,.0f} MB. `mesolve` takes "
-            f"{duration(their_seconds)} and {their_peak / 1e6:,.0f} MB, and differs by "
-            f"{error(values, their_values):.0e}."
+            f"\n{name}, 262,144 elements, to t = 2: {duration(seconds)} and a peak of "
+            f"{peak / 1e6:,.0f} MB, of which Python and the operators take {before / 1e6:,.0f} MB. "
+            f"`mesolve` takes {duration(their_seconds)} and {their_peak / 1e6:,.0f} MB, and "
+            f"differs by {error(values, their_values):.0e}."
         )

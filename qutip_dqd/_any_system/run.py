@@ -23,9 +23,8 @@ from .reading.sample_times import Coverage, Hint
 
 #: What a `CostWarning` suggests.
 _ADVICE = (
-    "The time grows with the fastest rate times the length of the run, and with the number of "
-    "levels. Go to a rotating frame, leave out the fastest levels or decays, give the period of a "
-    "drive, or use steadystate for the state after a long time"
+    "To be quicker, go to a rotating frame, leave out the fastest levels or decays, give the "
+    "period of a drive, or use steadystate for the state after a long time"
 )
 
 

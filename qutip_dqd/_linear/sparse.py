@@ -183,7 +183,8 @@ class SparseTerms(Terms):
         if (seconds := self._exponential_seconds(table, vectors)) > progress.PATIENCE:
             progress.warn(
                 f"This will take about {progress.duration(seconds)}, for the matrix exponentials "
-                f"of {self.size:,} coupled elements"
+                f"of {self.size:,} coupled elements",
+                with_advice=True,
             )
         return self._propagate_stiff(table, vectors) if _radians(table) > STIFF_FROM else None
 

@@ -168,7 +168,7 @@ def _announce(seconds: float, size: int) -> None:
         )
         if seconds > _MAX_SECONDS:
             raise ValueError(message)
-        progress.warn(message)
+        progress.warn(message, with_advice=True)
 
 
 def _solve(window: Window, begins: Array, stops: Array, starts: Array) -> Array:

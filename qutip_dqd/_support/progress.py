@@ -211,10 +211,11 @@ def advise(advice: str) -> None:
         share.job.advice = f"{advice}. "
 
 
-def warn(message: str) -> None:
-    """Say at once that this call will be long. It is said only once."""
+def warn(message: str, with_advice: bool = False) -> None:
+    """Say at once, and only once, that this call will be long; `with_advice` of `advise`."""
     if share := _share.get():
-        share.job.warn(message)
+        advice = share.job.advice if with_advice else ""
+        share.job.warn(f"{message}. {advice}".rstrip(". "))
     else:
         messages.warn(message, CostWarning)
 

@@ -236,6 +236,7 @@ def test_bad_input(changes, error, words):
         mesolve(**{"H": H, "rho0": RHO, "tlist": TIMES, **changes})
 
 
+@pytest.mark.slow
 def test_a_cavity_of_many_levels():
     a, times = qutip.destroy(60), np.linspace(0, 1, 5)
     result = mesolve(a.dag() @ a + 2 * (a + a.dag()), qutip.basis(60), times, [a], e_ops=a)
@@ -268,12 +269,15 @@ def test_what_does_not_fit_is_refused_before_it_is_built():
         mesolve(H, RHO, TIMES)
 
 
-def test_a_long_call_warns_before_it_starts(monkeypatch):
-    monkeypatch.setattr("qutip_dqd._linear.sparse.SparseTerms._exponential_seconds", lambda *_: 1e3)
-    with pytest.warns(dqd.CostWarning, match="36 coupled elements"):
-        mesolve(H, RHO, [0, 1e6], [B])
+@pytest.mark.parametrize(("duration", "rate"), [(1e5, 1), (10, 1e5), (1e12, 1)])
+def test_a_large_system_that_is_long_or_stiff_warns_before_it_starts(duration, rate):
+    a = qutip.destroy(60)
+    # The tests turn warnings into errors, so the work never begins.
+    with pytest.raises(dqd.CostWarning, match=r"3,600 coupled elements.*rotating frame"):
+        mesolve(a + a.dag(), qutip.basis(60), [0, duration], [rate**0.5 * a], e_ops=a.dag() @ a)
 
 
+@pytest.mark.slow
 def test_numba_is_not_loaded():
     script = """
 import sys, qutip, qutip_dqd as dqd

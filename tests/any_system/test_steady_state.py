@@ -160,6 +160,7 @@ def test_the_mean_over_a_period():
     np.testing.assert_allclose(steadystate(H, [0.3 * LOWER], **keywords)[..., 0, 0], upper)
 
 
+@pytest.mark.slow
 def test_the_mean_under_a_switched_rate_is_that_of_a_long_run():
     c_ops, times = [[B, lambda t: t % 2 < 0.5], 0.2 * C], 200 + (np.arange(4000) + 0.5) / 2000
     late = dqd.analytic.mesolve(
