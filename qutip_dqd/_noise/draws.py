@@ -7,7 +7,7 @@ all others it takes pseudo-random numbers r:
 
 Three standard methods reduce the variance of a mean further:
 
-- Antithetic pairs. Each z is followed by −z, which cancels what is odd in the noise.
+- Antithetic pairs. Each z is followed by −z, which cancels what is odd in weak noise.
 - Importance sampling. u = σx for a standard normal x and a width σ ≥ 1, with the weight
   exp((1 − σ²) x² / 2). The integrand then fades at both ends of the unit interval, and the error of
   evenly spread points falls far faster.
@@ -23,6 +23,7 @@ import numpy as np
 
 from .._support.arrays import Array
 from .directions import leading_directions
+from .goal import smoothstep
 from .random_numbers import SOBOL_DIMENSIONS, normals, sobol_normals, streams
 
 #: Fewer runs take neither importance sampling nor control variates, which would bias their mean.
@@ -78,6 +79,9 @@ class Draws:
         penalties = strength**_STRONG_POWER + _NEGLIGIBLE_SHARES / joint_shares
         #: (M, G): the ridge penalty of each control variate, in units of the runs' total weight.
         self.ridge = np.insert(penalties, 0, 0, axis=1)
+        is_strong = smoothstep(variance, low=_STRONG_VARIANCE, high=2 * _STRONG_VARIANCE)
+        #: (M,): the second run's share in a pair. Under strong noise it cancels little, and is 0.
+        self.antithetic_weights = (1 - is_strong) / 2
 
     def pairs(self, indices: range, members: Any = slice(None)) -> Pairs:
         """Return the pairs with these `indices`, for some `members`."""

@@ -2,7 +2,7 @@
 
 Each entry of the result stops on its own, so that it does not depend on the others. Near the
 target, the means before and after a doubling are blended, so that a change in the number of runs
-makes no jump. Runs come in antithetic pairs, with opposite noise.
+makes no jump. Runs are counted in antithetic pairs, with opposite noise.
 
 The axes are (4, 4) for Pauli components; S for the sharers of one member's runs, such as initial
 states; and C for the *columns*, which are members, or else the outputs of one.
@@ -21,7 +21,7 @@ from .._support.tiling import chunks
 from .closed_form import Propagate
 from .draws import MIN_RUNS, Draws
 from .ensemble import Ensemble
-from .goal import Goal, replaced_share, smoothstep
+from .goal import Goal, replaced_share
 from .tally import Tally
 
 #: With ``runs=None``, the runs double up to this.
@@ -55,7 +55,6 @@ def estimate(propagate: Propagate, ensemble: Ensemble, goal: Goal) -> Estimate:
     draws, shape = ensemble.draws(runs), (ensemble.experiment.shape[0], ensemble.times.size)
     total = Estimate(np.zeros((4, 4, *shape)), np.zeros((4, *shape)))
     pending = np.ones(shape)  # (S, C): the share of each result that awaits more runs
-    antithetic_weights = np.full(shape, 0.5)  # of the second run in a pair
     tally: Any = None
     last_error: Any = 0.0
     pairs_done = 0
@@ -63,8 +62,7 @@ def estimate(propagate: Propagate, ensemble: Ensemble, goal: Goal) -> Estimate:
         # 1. Solve more pairs, for the columns that need them.
         columns, pairs = np.flatnonzero(pending.any(axis=0)), range(pairs_done, (runs + 1) // 2)
         with progress.portion(1.0 if np.all(runs >= max_runs) else 0.5):
-            weights = antithetic_weights[:, columns]
-            for more in _tallies(propagate, ensemble, draws, columns, weights, runs, pairs):
+            for more in _tallies(propagate, ensemble, draws, columns, runs, pairs):
                 tally = tally or Tally(*map(np.zeros_like, more))
                 for sums, further_sums in zip(tally, more, strict=True):
                     sums[..., columns, :] += further_sums
@@ -77,15 +75,7 @@ def estimate(propagate: Propagate, ensemble: Ensemble, goal: Goal) -> Estimate:
             error = error + UNKNOWN_ERROR
         shortfall = goal.shortfall(np.maximum(error, last_error / _MAX_FALL), relative_error)
 
-        # 3. Antithetic pairs cancel the part of the result that is odd in the noise. Where that
-        # part will end below a quarter of the target anyway, the second runs are wasted.
-        if not pairs_done:
-            odd_part = tally.odd_part / tally.total_weight
-            odd_errors = goal.errors(mean, odd_part, mean_square, ensemble.experiment)
-            final_odd_error = goal.shortfall(*odd_errors) / np.sqrt(1 + shortfall)
-            antithetic_weights *= smoothstep(final_odd_error, low=0.25, high=0.5)
-
-        # 4. Keep the share of this mean that is good enough.
+        # 3. Keep the share of this mean that is good enough.
         replaced = replaced_share(shortfall) * (runs < max_runs)
         kept, pending = pending * (1 - replaced), pending * replaced
         total.mean[...] += kept * mean
@@ -111,13 +101,12 @@ def _tallies(
     ensemble: Ensemble,
     draws: Draws,
     columns: Array,
-    antithetic_weights: Array,
     runs: int,
     pairs: range,
 ) -> Iterator[Tally]:
     """Solve `pairs` in chunks on all threads, and yield the sums of each. See `Tally.of`."""
-    members, sharers = min(len(columns), len(ensemble.times)), len(antithetic_weights)
+    members, sharers = min(len(columns), len(ensemble.times)), ensemble.experiment.shape[0]
     entries_per_pair = members * (len(ensemble.slices) + _SLICES_PER_STATE * sharers)
     length = 2 ** int(math.log2(np.clip(_CHUNK_ENTRIES / entries_per_pair, *_CHUNK_PAIRS)))
-    solve = partial(Tally.of, propagate, ensemble, draws, columns, antithetic_weights, runs)
+    solve = partial(Tally.of, propagate, ensemble, draws, columns, runs)
     return progress.in_parallel(solve, [pairs[chunk] for chunk in chunks(len(pairs), length)])

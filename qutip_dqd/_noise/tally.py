@@ -40,8 +40,6 @@ class Tally(NamedTuple):
     results: Array
     #: The same sums with g in place of f: (G, C, R + G).
     controls: Array
-    #: Σ w · (second run − first run)/2, the part that is odd in z: (4, 4, S, C, R).
-    odd_part: Array
     #: Σ w |f|² of the first runs, summed over components and sharers: (C, 1).
     squares: Array
 
@@ -52,18 +50,17 @@ class Tally(NamedTuple):
         ensemble: Ensemble,
         draws: Draws,
         columns: Array,
-        antithetic_weights: Array,
         runs: int,
         indices: range,
     ) -> Self:
         """Solve the pairs with these `indices`, for some `columns`, and return their sums.
 
-        `antithetic_weights` is (S, columns). If the number of all `runs` is odd, the last pair has
-        only its first run.
+        If the number of all `runs` is odd, the last pair has only its first run.
         """
         only_one = np.zeros(1, int)
         members, outputs = (columns, only_one) if len(ensemble.times) > 1 else (only_one, columns)
         normals, weights, controls = draws.pairs(indices, members)
+        antithetic_weights = draws.antithetic_weights[members, None]  # (members, 1)
         if antithetic_weights.any():
             normals = np.dstack([normals, -normals])
         is_complete = 2 * np.array(indices) + 1 < runs  # (pairs,)
@@ -76,25 +73,18 @@ class Tally(NamedTuple):
         is_pair = len(ensemble.experiment.spins) == 2
         initial = ensemble.experiment.state[:, :, :, members] if is_pair else _UNIT_VECTORS
         propagation = Propagation(propagate, ensemble, members, normals)
-        sharers, done, parts = len(antithetic_weights), 0, []
+        sharers, results, squares = ensemble.experiment.shape[0], [], []
         for states, undrawn in propagation.states(initial, outputs):
-            # A lone spin's runs have no axis S. They get one only if its sharers' weights differ.
-            moved_by = antithetic_weights[:, done : done + len(undrawn), None]
-            moved_by = moved_by[:1] if (moved_by == moved_by[0]).all() else moved_by
-            done += len(undrawn)
-
+            # A lone spin's runs serve all sharers, and their axis S has the length 1.
             shape = (*states.shape[:3], len(undrawn), len(indices))
             first = np.broadcast_to(states[..., : len(indices)], shape)
-            difference = states[..., -len(indices) :] - first
-            f = first + difference * (moved_by * is_complete)
-            results = _weighted_sums(f, factors, undrawn, sharers)
-            odd_part = _weighted_sums(difference, factors[..., :REPLICAS], undrawn, sharers) / 2
-            squares = np.einsum("abscp,abscp->cp", first, first) * (sharers / shape[2])
-            parts.append((results, odd_part, (squares * weights).sum(axis=1, keepdims=True)))
-
-        results, odd_part, squares = (np.concatenate(x, axis=-2) for x in zip(*parts, strict=True))
+            second = states[..., -len(indices) :]
+            f = first + (second - first) * (antithetic_weights * is_complete)
+            results.append(_weighted_sums(f, factors, undrawn, sharers))
+            square = np.einsum("abscp,abscp->cp", first, first) * (sharers / shape[2])
+            squares.append((square * weights).sum(axis=1, keepdims=True))
         control_sums = np.repeat(controls @ factors, len(outputs), axis=0).swapaxes(0, 1)
-        return cls(results, control_sums, odd_part, squares)
+        return cls(np.concatenate(results, axis=-2), control_sums, np.concatenate(squares))
 
     @property
     def total_weight(self) -> Array:

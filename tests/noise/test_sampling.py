@@ -172,6 +172,7 @@ def test_records_share_their_runs_and_add_up(ensembles):
     assert found[:, 1].sum() == pytest.approx(dqd.probability(device, steps, "*d", "uu"), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_filter_function_of_a_fast_chirp():
     chirp = dqd.Pulse("left", duration=20, envelope=dqd.chirp(4000, samples=None))
     found = dqd.filter_function(dqd.Device(rabi=4 * np.pi), chirp, [0, 15], source="left")
