@@ -182,6 +182,7 @@ def test_compare_with_mesolve(example):
     assert comparison.rwa_distance[-1] < 0.1 * comparison.rwa_error
 
 
+@pytest.mark.slow
 def test_bloch_siegert(example):
     b = example.b
     series = np.cumsum([b**2, b**4 / 4, -35 * b**6 / 32], axis=0)
@@ -207,7 +208,8 @@ def test_shaped_pulses(example):
     assert square > 100 * edges
     assert square > 1000 * gaussian
     with_tails = dqd.Pulse("left", angle=pi, envelope=dqd.gaussian(0.1, samples=200))
-    assert dqd.probability(example.device, with_tails, "*d", "uu")[far].max() < gaussian / 100
+    device = example.device.replace(larmor=1000 + dqd.Pair(0, example.gap[far][::5]))
+    assert dqd.probability(device, with_tails, "*d", "uu").max() < gaussian / 100
 
 
 def test_cz_calibration(example):
@@ -248,6 +250,7 @@ def test_randomized_benchmarking(example):
     assert example.measured == pytest.approx(example.expected, abs=2 * example.uncertainty)
 
 
+@pytest.mark.slow
 def test_dynamical_decoupling(example):
     slopes = np.diff(np.log2(example.T2))
     # The white noise already takes a little from α/(1 + α).
@@ -263,6 +266,7 @@ def test_dynamical_decoupling(example):
     assert_allclose(peaks[1:], example.frequencies[[3, 6]], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_charge_noise(example):
     # A Gaussian spread of 2% in J, at both heights of J.
     for ax, megahertz in zip(example.axes, (4, 8), strict=True):
@@ -280,6 +284,7 @@ def test_correlated_noise(example):
     assert np.interp(20, example.tlist, phi[2]) == pytest.approx(np.exp(-2), rel=0.01)
 
 
+@pytest.mark.slow
 def test_chsh_under_noise(example):
     assert rises(example.independent)
     assert (example.shared > example.independent).all()

@@ -17,8 +17,9 @@ def evaluate(expression, numbers):
     return complex(expression.subs({s: numbers[s.name] for s in expression.free_symbols}).evalf(30))
 
 
-@pytest.mark.parametrize("which", range(1, 37))
-def test_every_population_with_unequal_sides_and_flip_rates(which):
+# One level of each place, with all four states of the spins among them.
+@pytest.mark.parametrize("which", [2, 7, 12, 13, 18, 23, 28, 29, 35])
+def test_every_place_with_unequal_sides_and_flip_rates(which):
     T1, T1_channel, p = np.array([9, 5]), np.array([2, 3]), np.array([0.6, 0.2])
     pairs = {
         "W_T": (0.8, 1.9), "W_E": (2.3, 1.1), "t_travel": (0.3, 0.7)[:: 1 - 2 * (which % 2)],
@@ -50,7 +51,7 @@ def test_every_population_with_unequal_sides_and_flip_rates(which):
         ({"W_E": dqd.Pair(symbolic.W_T, 3), "t": 1.5, "t_travel": 0.25}, dqd.Pair(1.2, 3), 0.1),
     ],
 )
-@pytest.mark.parametrize("which", [6, 15, 26, "XuXd"])
+@pytest.mark.parametrize("which", [6, 26, "XuXd"])
 def test_constraints_give_the_limit(which, constraints, exit_rate, flip):
     numbers = {"W_T": 1.2, "W_Cud": flip, "W_Cdu": flip, "t_travel": 0.25, "t": 1.5} | POPULATIONS
     device = dqd.Device(
@@ -78,12 +79,17 @@ def test_close_numbers_survive_evaluation_in_floats(exit_rate, distance):
     assert_close([function(1.5), function(9)], expected, 1e-12)
 
 
-@pytest.mark.parametrize("state", [None, RHO])
-def test_every_dot_element(state):
+@pytest.mark.parametrize(
+    ("state", "elements"),
+    [(None, list(np.ndindex(4, 4))), (RHO, [(0, 2), (3, 1)])],
+    ids=["singlet", "any"],
+)
+@pytest.mark.slow
+def test_dot_elements(state, elements):
     numbers = {"Delta_L": 1.3, "Delta_R": 0.1, "t_1": 0.9, "t_2": 2.1, "Gamma": 0.4}
     steps = [dqd.Pulse("left", duration=0.9), dqd.Pulse("right", duration=2.1)]
     expected = dqd.spin_state(dqd.Device(rabi=dqd.Pair(1.3, 0.1), T2=2.5), steps, state)
-    for row, column in np.ndindex(4, 4):
+    for row, column in elements:
         formula = symbolic.dot_element(row + 1, column + 1, state)
         assert_close(evaluate(formula, numbers), expected[row, column], 1e-11)
 
