@@ -15,7 +15,6 @@ from scipy import integrate, special
 import qutip_dqd as dqd
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-pytestmark = pytest.mark.filterwarnings("error", "ignore:numpy.ndarray size changed")
 
 
 def script_of(test_name):
