@@ -1,4 +1,8 @@
-"""Read Qiskit's ``QuantumCircuit`` into instructions."""
+"""Read Qiskit's ``QuantumCircuit`` into instructions.
+
+A *block* is a circuit, or one within it: a branch of an ``if``, a box, or a definition. Its
+``data`` lists each operation with the qubits and classical bits that it acts on.
+"""
 
 import importlib
 from collections.abc import Iterator, Sequence

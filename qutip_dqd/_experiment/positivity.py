@@ -6,7 +6,8 @@ would be negative, and the density matrix would not stay positive.
     local model:    1/T2 ≥ 1/(2 T1), for each spin
     uniform model:  1/T2 ≥ the largest total flip rate out of any state of the pair
 
-The same holds for T2_channel, in every place that has an electron in a channel.
+The same holds for T2_channel, in every place that has an electron in a channel. A batch is checked
+one *tile*, or box of it, at a time.
 """
 
 from functools import partial, reduce

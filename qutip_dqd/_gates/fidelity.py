@@ -2,6 +2,7 @@
 
 The solvers give a propagator as a Pauli transfer matrix, (..., 16, 16), where ``...`` is the batch.
 They work through the batch tile by tile, and a tile is a tuple of one slice for each batch axis.
+One index of the batch is a *member*.
 """
 
 from __future__ import annotations

@@ -6,7 +6,8 @@ m = 4a + b and a for the left spin. For an ideal gate R₀ on d levels,
 
     F_process = Σₘₙ Wₘₙ Rₘₙ,    W = R₀ / d²,    F = (d F_process + 1)/(d + 1).
 
-With free z rotations Z after the steps, R becomes R Z, and F_process = Σₘₙ (Rᵀ W)ₘₙ Zₘₙ.
+With free z rotations Z after the steps, R becomes R Z, and F_process = Σₘₙ (Rᵀ W)ₘₙ Zₘₙ. A *tile*
+is a box of the batch, as one slice for each axis.
 """
 
 from typing import Any, NamedTuple, Self

@@ -6,7 +6,8 @@ change. The generator is linear in the sample. So if all samples of a control ar
 amount, the change of each piece is the direction of the sample that is held there.
 
 Propagators are Pauli transfer matrices, of the size 16 for the pair or 4 for one spin. The batch
-has a first axis for the runs of a noise, and then the axes ``...`` of the members.
+has a first axis for the runs of a noise, and then the axes ``...`` of the members. A *table* holds
+some pieces as the weights of fixed matrices.
 """
 
 from collections.abc import Callable, Sequence

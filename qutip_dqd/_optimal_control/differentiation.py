@@ -9,7 +9,8 @@ So a forward pass through all runs gives F and ∂F/∂R̄, and a backward pass 
 gives the rest. For independent spins R̄ = R̄_left ⊗ R̄_right, and each *factor* (4, 4) has its own
 passes.
 
-A *control* is the samples of one pulse or wait. ``...`` is the batch, and a *tile* a box of it.
+A *control* is the samples of one pulse or wait. ``...`` is the batch, and a *tile* a box of it. One
+index of the batch is a *member*. A *piece* is the time between two switches.
 """
 
 import math

@@ -2,6 +2,7 @@
 
 Each electron has a position: 0 in its dot, 1 in its channel and 2 in its exit. It moves on at the
 ``tunnel_rate``, and then at the ``exit_rate``, once the exit has opened after the ``travel_time``.
+One index of the batch is a *member*.
 """
 
 from __future__ import annotations

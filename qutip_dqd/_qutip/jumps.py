@@ -3,7 +3,7 @@
 A *place*, such as "CD", names the position of the left and of the right electron: its dot D, its
 channel C or its exit X. An operator is a `Product` of moves between places and one letter for each
 spin: "u" and "d" project on ↑ and ↓, "+" and "-" flip it up and down, "z" is σz and "1" leaves it.
-Sides are k = 0 (left) and 1 (right).
+Sides are k = 0 (left) and 1 (right). A *piece* is the time between two switches.
 """
 
 import itertools

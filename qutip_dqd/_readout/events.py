@@ -1,6 +1,7 @@
 """The probability of one event, such as reading the left spin as ↓.
 
-t_ESR is the time at which the last timed step ends. In shapes, ``...`` is the batch.
+t_ESR is the time at which the last timed step ends. In shapes, ``...`` is the batch. One index of
+the batch is a *member*.
 """
 
 from __future__ import annotations

@@ -1,7 +1,9 @@
 """Single shots, drawn from their exact joint distribution.
 
 A shot is drawn in the order in which things happen: the results of the `Measure` steps, the state
-in the dots when the timed steps end (at t_ESR), each electron's flight, and its final reading.
+in the dots when the timed steps end (at t_ESR), each electron's flight, and its final reading. In
+shapes, ``...`` is the batch, and M the number of measurements. A *member* is one index of the
+batch, and a *tile* is a box of (..., shots).
 """
 
 from __future__ import annotations

@@ -3,7 +3,8 @@
 `dots` solves the timed steps, which end at t_ESR, and `transport` all that follows, in closed form.
 A state is held as Pauli components, r[a, b] = ⟨σa ⊗ σb⟩. In shapes, ``...`` is the batch and T the
 output times. One index of the batch is a *member*, and a *tile* is a box of members. The pair has
-36 levels: four spin states in each of nine *places*, and a *block* is the matrix of one place.
+36 levels: four spin states in each of nine *places*, and a *block* is the matrix of one place. A
+*piece* is the time between two switches.
 """
 
 import math

@@ -5,7 +5,7 @@ components (4, 4) of what that product becomes. In general all 16 products are s
 
 Exchange, offsets and decay single out no direction but z. So where nothing drives a spin, the
 experiment is *axial*: an input that is rotated about z comes out rotated alike. Six inputs then
-tell as much as 16. In shapes, ``...`` is the batch.
+tell as much as 16. In shapes, ``...`` is the batch. One index of the batch is a *member*.
 """
 
 import math

@@ -2,7 +2,8 @@
 
 A state is held as its Pauli components, r[a, b] = ⟨σa ⊗ σb⟩ in the order 1, z, y, x. In shapes,
 ``...`` is the batch. One index of it is a *member*, and a *tile* is a box of members, given as
-slices. t_ESR is the time at which the last timed step ends.
+slices. t_ESR is the time at which the last timed step ends. A *piece* is the time between two
+switches.
 """
 
 from abc import ABC, abstractmethod

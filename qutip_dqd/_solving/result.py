@@ -2,7 +2,7 @@
 
 The pair has 36 levels: four spin states in each of nine *places*, which say whether each electron
 is in its dot, channel or exit. A *block* is the density matrix within one place. One index of the
-batch is a *member*.
+batch is a *member*. A *tile* is a box of members and times.
 """
 
 import math

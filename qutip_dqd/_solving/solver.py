@@ -1,4 +1,8 @@
-"""The entry points: convert and check the arguments, choose a method, and run it."""
+"""The entry points: convert and check the arguments, choose a method, and run it.
+
+An `Experiment` is the checked arguments, and a `Method` solves it. The paper's t_ESR is the time at
+which the last timed step ends.
+"""
 
 from __future__ import annotations
 

@@ -3,7 +3,8 @@
 In shapes, ``...`` is the batch and T the output times. One index of the batch is a *member*. A
 state in the dots is held as Pauli components (4, 4), r[a, b] = ⟨σa ⊗ σb⟩. With all nine places it
 is (12, 12), where each side's index is 4 · position + component, for the dot, the channel and the
-exit. t_ESR is the time at which the last timed step ends.
+exit. t_ESR is the time at which the last timed step ends. A *tile* is a box of members, and a
+*piece* is the time between two switches.
 """
 
 import math

@@ -1,7 +1,8 @@
 """The one timeline that every solver reads: the steps on a device, as pieces of named terms.
 
 A *piece* is the time between two switches, and `Pieces` holds several as the rows of arrays. A step
-that recurs is resolved only once, as one of the *distinct* steps, which all start at time 0.
+that recurs is resolved only once, as one of the *distinct* steps, which all start at time 0. One
+index of the batch is a *member*.
 """
 
 import math
