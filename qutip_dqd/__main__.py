@@ -33,6 +33,7 @@ _PRESETS: dict[str, Mapping[str, float]] = {
 _TO_FULL_DETECTION = 10
 #: The exit status by which shells know Ctrl-C.
 _INTERRUPTED = 130
+#: Results and messages are printed in ASCII, so that they are the same in every terminal.
 _ASCII = str.maketrans(
     {"↑": "u", "↓": "d", "·": " * ", "×": "x", "≥": ">=", "≤": "<=", "−": "-", "π": "pi", "µ": "u"}
 )
@@ -87,6 +88,7 @@ def _plot_file_problem(path: Path) -> str | None:
 
 def _compare(device: Device, steps: list[Step], mesolve: bool | None) -> Comparison:
     """Solve by every method. `mesolve` says whether to run that too; None, if it is quick."""
+    # Output times that resolve each step and the transport, and the time at which the pulses end.
     tlist, release = time_grid(device, steps), esr_time(device, steps)
     tlist = np.append(tlist, release + _TO_FULL_DETECTION * (tlist[-1] - release))
     # A log file gets lines of progress only from a run that is long.
@@ -120,17 +122,19 @@ def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command with these `arguments`; by default with the process's."""
-    parser = flags.make_parser(list(_PRESETS), presets.TURNSTILE)
+    # Read the flags. --help shows the values of the default preset, the GaAs turnstile.
+    parser = flags.make_parser(list(_PRESETS), defaults=presets.TURNSTILE)
     words = sys.argv[1:] if arguments is None else arguments
-    request = vars(parser.parse_args(flags.joined(words)))
+    request = vars(parser.parse_args(flags.with_negative_values_joined(words)))
     path = request["plot"]
     if path and (problem := _plot_file_problem(path)):
         parser.error(problem)
-    for hint in flags.hints(request):
+    for hint in flags.hints(request):  # on values that look like a slip of units
         _say(f"hint: {hint}", sys.stderr)
     settings = _preset_settings(request["preset"])
     settings |= {k: request[k] for k in (*flags.SETTINGS, "decoherence") if k in request}
 
+    # Solve and print. A refused value ends the command with the status 2.
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
@@ -151,6 +155,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 _save_plot(device, steps, path)
             except (OSError, RuntimeError, ValueError, MemoryError) as error:
                 parser.exit(1, f"could not write --plot {path}: {error}\n")
+            except KeyboardInterrupt:
+                parser.exit(_INTERRUPTED, f"\nStopped while drawing --plot {path}.\n")
             _say(f"Saved {path}", sys.stderr if request["json"] else sys.stdout)
 
 

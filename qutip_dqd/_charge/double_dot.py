@@ -1,8 +1,10 @@
 """The double dot with the charge state (0, 2): a Lindblad equation on seven levels.
 
 `DoubleDot` checks the parameters, and hands the equation to `analytic.mesolve` and
-`analytic.steadystate`. In shapes, (...) is the batch. A *term* is a weight (...) and the matrix
-(7, 7) that it multiplies, and a *segment* is the time between two waypoints of the detuning ε.
+`analytic.steadystate`. In shapes, (...) is the batch: the broadcast shape of all parameters. A
+*member* is one entry of it, and a *tile* a box of members, as one slice for each axis. A *term* is
+a weight (...) and the matrix (7, 7) that it multiplies, and a *segment* is the time between two
+waypoints of the detuning ε.
 """
 
 from __future__ import annotations
@@ -122,7 +124,7 @@ class DoubleDot(Value):
     def _shape_with(self, **arguments: Any) -> Shape:
         """Return the shape to which the fields and a method's checked `arguments` broadcast."""
         fields = {name: getattr(self, name) for name in _RANGES}
-        fields["spin_orbit"] = np.asarray(self.spin_orbit)[..., 0]
+        fields["spin_orbit"] = np.asarray(self.spin_orbit)[..., 0]  # (...), from (..., 3)
         return checks.common_shape(batch_shapes(arguments | fields))
 
     def _hamiltonian(self, epsilon: Real | None = None) -> Terms:
@@ -218,6 +220,7 @@ class DoubleDot(Value):
             "stop": checks.real("stop", stop, checks.FINITE),
             "duration": checks.real("duration", duration, checks.NON_NEGATIVE),
         }
+        # One segment: each becomes (..., 1).
         starts, stops, durations = (np.expand_dims(value, -1) for value in arguments.values())
         return self._after_segments("ramp", arguments, starts, stops, durations, state)
 
@@ -279,6 +282,7 @@ class DoubleDot(Value):
         segments = durations.shape[-1]
         switches = np.arange(1, segments)
 
+        # `progress` lets a long call be stopped. Each of mesolve's `expect` is (..., 2 times).
         out[...] = 0
         with progress.watched(caller):
             for index, rho0 in progress.each(list(enumerate(initial))):
@@ -347,7 +351,7 @@ class DoubleDot(Value):
                 batch=equation.batch,
                 period=math.tau if is_driven else None,
                 rho0=unpolarized,
-            )[..., 0]
+            )[..., 0]  # of (..., e_ops)
         out[...] = self.rate_out * population_S02.clip(0.0)
         return plain(out)
 

@@ -1,7 +1,7 @@
 """Write a batch of initial states as linear combinations of a few, on the model's seven levels.
 
 A solver takes one initial state at a time. Its result is linear in that state, so the results for
-the few give those for the whole batch.
+the few give those for the whole batch. Its shape is (...), and a *member* is one state in it.
 """
 
 import math

@@ -4,7 +4,8 @@ A *segment* is a stretch of time whose duration d_k may differ between the membe
 time s, segment k lasts from s = k to k + 1 for every member. Since dt = d_k ds there, H is
 multiplied by d_k, and each collapse operator by √d_k.
 
-Shapes: (...) is the batch, and a last axis of `segments` runs over k.
+Shapes: (...) is the batch, of which a *member* is one set of parameters, and a last axis of
+`segments` runs over k.
 """
 
 from typing import Any

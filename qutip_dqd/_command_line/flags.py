@@ -173,7 +173,7 @@ def make_parser(presets: Sequence[str], defaults: Mapping[str, Any]) -> argparse
     return parser
 
 
-def joined(arguments: Iterable[str]) -> list[str]:
+def with_negative_values_joined(arguments: Iterable[str]) -> list[str]:
     """Join values such as -pi/4 and -45deg to their flags, or argparse takes them for flags."""
     numeric = [flag(name) for name in _NUMERIC]
     words: list[str] = []

@@ -29,6 +29,7 @@ def findings(
     request: Mapping[str, Any], settings: Mapping[str, Any], device: Device, comparison: Comparison
 ) -> dict[str, Any]:
     """Return all that the command reports. What was not computed is None."""
+    # `comparison.results` holds each run's `Result`, whose populations are (times, 36 levels).
     released = next(iter(comparison.results.values())).released
     # The four spin states with both electrons in the detectors (X), or else in the dots (D).
     read_levels = basis.levels("XX" if released else "DD")

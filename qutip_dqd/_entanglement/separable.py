@@ -11,7 +11,7 @@ over the unit sphere, from many starting points. Its gradient is u + C h/|h|. Th
 - The see-saw step sets l to the direction of the gradient. It never lowers f, but it can be slow.
 - Newton's step on the sphere, with the curvatures' absolute values, so that it leads uphill.
 
-Arrays of vectors have the shape (members, points, 3), for each member of the batch and each l.
+Arrays of vectors have the shape (members, points, 3), for each operator w (a *member*) and each l.
 """
 
 import numpy as np
@@ -76,7 +76,7 @@ class _Objective:
 
     def maximum(self) -> Array:
         """Return the largest f for each member, (members,)."""
-        left = _fibonacci_sphere(_STARTS)[None]
+        left = _fibonacci_sphere(_STARTS)[None]  # (1, points, 3), the same for all members
         for _ in range(_FIRST_STEPS):
             left = _normalised(self.gradient(left))
         best_first = np.argsort(-self.value(left))  # (members, points)
@@ -87,7 +87,7 @@ class _Objective:
             step = self.newton_step(left)
             trials = np.array([_normalised(left + damping * step) for damping in (0, *_DAMPINGS)])
             trials = _normalised(self.gradient(trials))  # (trials, members, points, 3)
-            best_trial = self.value(trials).argmax(axis=0)
+            best_trial = self.value(trials).argmax(axis=0)  # (members, points)
             left = np.take_along_axis(trials, best_trial[None, ..., None], axis=0)[0]
         return self.value(left).max(axis=1)
 

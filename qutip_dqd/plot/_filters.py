@@ -1,6 +1,9 @@
 """The figure of a filter function F(f): how strongly noise at the frequency f affects the steps.
 
-T is the time that all steps take, the paper's t_ESR. F has peaks as narrow as 1/T.
+T is the time that all steps take, the paper's t_ESR. F has peaks as narrow as 1/T. A *train* is a
+periodic sequence of π pulses. An `Experiment` is a device with its steps: ``end`` is T,
+``timeline.distinct`` holds each different step once, and a step's ``parts`` are its pulses and
+waits.
 """
 
 from __future__ import annotations

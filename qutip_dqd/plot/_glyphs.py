@@ -2,7 +2,9 @@
 
 The diagram has a *row* for each control, against time. A *glyph* is what one step draws in one row:
 a filled outline, or a *stem* for a step that takes no time. A *part* is a pulse or a wait; only a
-`Simultaneous` has several. A side is 0 for the left spin and 1 for the right one.
+`Simultaneous` has several. A side is 0 for the left spin and 1 for the right one. A `ResolvedStep`
+is a step with its durations and drives worked out for the device; its ``instant`` is the map of a
+step that takes no time, and a part's ``driven`` lists the sides that it is aimed at.
 """
 
 import math
@@ -52,7 +54,7 @@ class Glyph(NamedTuple):
 def glyphs(experiment: Experiment) -> list[Glyph]:
     """Return the glyphs of all steps before the release, in the order of the steps."""
 
-    @cache  # A long train repeats a few steps.
+    @cache  # A long sequence repeats a few steps.
     def starting_at_zero(step: ResolvedStep, phase: float) -> list[Glyph]:
         return list(_step_glyphs(experiment, step, phase))
 

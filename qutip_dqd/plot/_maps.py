@@ -164,5 +164,5 @@ def _edges(centres: Array) -> Array:
     if len(centres) == 1:
         return centres[0] + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
     # One more centre beyond each end, as far from it as its neighbour is.
-    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    padded = np.pad(centres.astype(float), 1, mode="reflect", reflect_type="odd")
     return (padded[1:] + padded[:-1]) / 2

@@ -1,7 +1,8 @@
 """One figure of a whole experiment, from its pulses to its readings.
 
 The panels are "pulses" above "spins", which share their time axis; then "places", if the electrons
-are released; and "outcomes". Spin states come in the order ↑↑, ↑↓, ↓↑, ↓↓.
+are released; and "outcomes". Spin states come in the order ↑↑, ↑↓, ↓↑, ↓↓. The *readings* are the
+probabilities of detecting each of them, with readout errors.
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 A `Glyph` is what one step draws in one ``row``: its ``label``, and an outline of ``times`` and
 ``heights`` (I + iQ for a drive). One that takes no time is a *stem* with a ``marker`` at its tip.
-On the y axis the rows' *baselines* lie at 0, −1, −2, ….
+On the y axis the rows' *baselines* lie at 0, −1, −2, …. A *train* is a long run of equal pulses.
 """
 
 from __future__ import annotations

@@ -96,6 +96,16 @@ def test_the_remedies_that_errors_name_are_flags(capsys):
     assert "nan" not in out
 
 
+def test_ctrl_c_while_the_plot_is_drawn(monkeypatch, tmp_path, capsys):
+    def interrupted(*arguments, **keywords):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(dqd.plot, "overview", interrupted)
+    with pytest.raises(SystemExit, match="130"):
+        main(["--mesolve", "no", "--plot", str(tmp_path / "figure.png")])
+    assert "Stopped" in capsys.readouterr().err
+
+
 def test_help(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--help"])

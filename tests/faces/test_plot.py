@@ -101,6 +101,12 @@ def test_maps_put_the_first_axis_across():
     assert_close(ax.get_xlim(), [10**-0.5, 10**2.5], 1e-10)
 
 
+def test_maps_take_unsigned_coordinates():
+    xarray = pytest.importorskip("xarray")
+    data = xarray.DataArray(np.eye(2), {"n": np.array([0, 200], np.uint8), "m": [0, 1]})
+    assert dqd.plot.parameter_map(data)[1].get_xlim() == (-100, 300)
+
+
 def test_maps_leave_masked_cells_empty():
     _, ax = dqd.plot.parameter_map(np.ma.masked_less([[-5, 1], [2, 3]], 0))
     assert ax.collections[0].get_clim() == (1, 3)
