@@ -3,6 +3,8 @@
 The signal is the height of a fringe, which three phases of the last pulse fix. The time at which it
 falls to 1/e is first bracketed, and then found by regula falsi in its Illinois form, for all
 members of a batch at once.
+
+A *member* is one set of parameters in a batch.
 """
 
 from __future__ import annotations

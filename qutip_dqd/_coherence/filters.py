@@ -8,6 +8,10 @@ response in the toggling frame, or the control matrix. The filter function is
 The integral takes Filon's method. In a slice of time of length h, B is a Legendre series Σ bₙ Pₙ(x)
 for x from −1 to 1. The slice then adds h exp(2πif · its middle) Σ bₙ iⁿ jₙ(πfh), with the spherical
 Bessel functions jₙ, however high f is.
+
+A *member* is one set of parameters in a batch. A *source* is a noisy quantity: the left or right
+offset, the exchange or the drive. A *lone* spin is an independent one that is solved without its
+partner; `spins` names those that evolve. A step's *parts* are its simultaneous pulses and waits.
 """
 
 from __future__ import annotations
@@ -91,7 +95,7 @@ def filter_function(
     out = resources.allocate("filter_function", (*experiment.shape, len(f)))
     with progress.watched("filter_function"):
         for index, row in progress.each(list(enumerate(out.reshape(-1, len(f))))):
-            member = experiment.take(np.full((1, 1, 1), index))
+            member = experiment.take(np.full((1, 1, 1), index))  # Slices need three batch axes.
             # Decay plays no part, so the uniform model's does not tie the spins together.
             are_independent = replace(member, uniform=False).are_spins_independent(in_flight=False)
             systems = [member.alone(side) for side in (0, 1)] if are_independent else [member]
@@ -119,7 +123,7 @@ def _filter(member: Experiment, sources: list[str], frequencies: Array) -> Array
     if not (sources and len(pieces)):
         return np.zeros(len(frequencies))
 
-    # B changes only where a drive or an exchange is active.
+    # B changes only where a drive or an exchange is active. `column` gives (pieces, 1 member).
     speeds = pieces.column(total_speed) + _ENVELOPE_MARGIN * pieces.column(envelope_speed)
     radians = (speeds * pieces.durations)[:, 0] * pieces.is_active
     counts = np.ceil(np.maximum(radians / _RADIANS, 1))
@@ -129,6 +133,8 @@ def _filter(member: Experiment, sources: list[str], frequencies: Array) -> Array
 
     transform: Any = 0j  # (frequencies, sources · angles)
     for slices, means in responses(member, pieces.divided(counts.astype(int)), sources, _PARTS):
+        # `means` are those of B over equal parts of each slice: (slices, parts, 1, sources,
+        # angles).
         series = _MEANS_TO_SERIES @ means.reshape(len(slices), _PARTS, -1)
         transform += _fourier_integral(
             series, slices.starts[:, 0], slices.durations[:, 0], frequencies

@@ -8,6 +8,8 @@ a `Noise`. In the *uniform* model all coherences of the pair decay at one rate i
 The state is given only up to local operations that leave it entangled or not. Precession is left
 out. A spin with p < 0 is turned upside down. And each ↓ in a row or a column is divided by the root
 of q, the probability that a spin which starts as ↓ is still ↓, so that no population decays to 0.
+
+A *member* is one set of parameters in a batch. An *offset* is what adds to a spin's splitting.
 """
 
 import numpy as np

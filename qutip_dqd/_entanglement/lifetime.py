@@ -8,6 +8,8 @@ bisection. To tell a finite lifetime from a decay that only tends to zero, the m
 unit diagonal. That keeps the signs of its eigenvalues, and stops small elements from being lost.
 
 A residual exchange can entangle the spins anew. The solver's states are then scanned on a grid.
+
+A *member* is one set of parameters in a batch.
 """
 
 from __future__ import annotations
@@ -93,6 +95,7 @@ def _uncoupled_lifetime(experiment: Experiment, rho: Array) -> Array:
         *dot_decays(experiment.sides, experiment.uniform),
         *[s.spread for s in experiment.sides],
     ]
+    # Those are each spin's 1/T2, and the spread √2/T2_star of its offset.
     total_rate = np.broadcast_to(sum(rates), experiment.shape)
     log_decay_time = -np.log(np.where(total_rate > 0, total_rate, 1.0))
 
@@ -140,6 +143,7 @@ def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
     def first_separable(start: float, stop: float) -> tuple[float, float] | None:
         """Return the first interval of a grid at whose end the pair is separable, if any."""
         times = np.linspace(start, stop, _GRID + 1)
+        # The exact solver's density matrices of the spins at those times, (times, 4, 4).
         states = FastPath(member.at(times[1:]), coherences=True).blocks("rotating", traced=True)
         lowest = np.linalg.eigvalsh(_partial_transpose(states))[:, 0]
         return next(((times[k], times[k + 1]) for k in np.flatnonzero(lowest > _ZERO_SOLVED)), None)
@@ -147,6 +151,7 @@ def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
     # The exchange J and the difference Δ of the splittings make the spins oscillate at √(J² + Δ²).
     left, right = ((side.larmor or 0.0) + side.offset for side in member.sides)
     speed = math.hypot(member.residual_exchange, left - right)
+    # All rates of decay: 1/T2, 1/lifetime, √2/T2_star, and 1/T1 in the dot.
     rates = [*dot_decays(member.sides, member.uniform), 1 / uncoupled_lifetime]
     rates += [rate for side in member.sides for rate in (side.spread, side.relaxation("D"))]
     latest = _MAX_DECAY_TIMES / min((rate for rate in rates if rate > 0), default=speed)

@@ -2,6 +2,8 @@
 
 A *source* is one noisy quantity: a side's offset, the exchange or the drive. Its spectrum is a
 `Density`, and the autocovariance of that, as a sum of exponentials, is its `Modes`.
+
+A *member* is one set of parameters in a batch.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 Their numbers may be arrays, which join the batch. A solver takes one member at a time, as a
 `Density`: a sum of power laws between two frequencies (`Bands`) and of Lorentzians (`Line`).
+
+A *member* is one set of parameters in a batch.
 """
 
 from __future__ import annotations

@@ -3,6 +3,10 @@
 ``T2_star`` alone is averaged by quadrature, to 3e-8. A `Noise`, which takes in ``T2_star``, has a
 closed form or is sampled, and then has a standard error. A result is a state of Pauli components
 (4, 4, ...) in the order 1, z, y, x, so that the first two of each spin hold the populations.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *slice*
+is a time in which the noise is held constant. A *lone* spin is an independent one that is solved
+without its partner; `spins` names those that evolve.
 """
 
 import math
@@ -42,12 +46,13 @@ def static_mean(quadrature: Quadrature, evaluate: Evaluate, experiment: Experime
     """Return the mean of `evaluate` over the ``T2_star`` of the spins that evolve."""
 
     def weighted_sum(rows: slice) -> Array:
+        """Return the share of the mean from some nodes, which are the first batch axis, n."""
         runs = quadrature_runs(experiment, quadrature, rows)
         values = evaluate(runs.experiment)
         values = np.broadcast_to(values, values.shape[:2] + runs.experiment.shape)
         return np.einsum("n,abn...->ab...", runs.weights, values)
 
-    # A solver takes two tiles of states at a time, and fewer in a long train of steps.
+    # A solver takes 2 · TILE states at a time, or `max_members` if many steps recur.
     max_runs = min(
         2 * TILE // math.prod(experiment.shape),
         max_members(experiment) // math.prod(experiment.members),
@@ -59,7 +64,7 @@ def static_mean(quadrature: Quadrature, evaluate: Evaluate, experiment: Experime
 
     # The nodes are too few to show that a coherence has averaged to zero, so it is set to zero.
     time = experiment.end if experiment.time is None else experiment.time
-    is_transverse = np.arange(len(mean)) % 4 >= pauli.Y  # σy and σx, in each place
+    is_transverse = np.arange(len(mean)) % 4 >= pauli.Y  # σy and σx, in dot, channel and exit
     for side in experiment.spins:
         mean.swapaxes(0, side)[is_transverse] *= time <= horizons(experiment, side).dephased
     return mean
@@ -112,10 +117,12 @@ class SpectralAverage:
 
     def work(self) -> tuple[int, int]:
         """Return roughly the runs and the slices of a member, judging by the first."""
+        # The first member alone, with the three batch axes that the sampling has.
         member = self._request.take(np.zeros((1, 1, 1), int))
         if np.all(ClosedForm(member, self._coherences).holds):
             return 1, 0
         (_, sources), pieces = next(spectra_of(member)), NoiseSlices.of(member)
+        # Each time between two switches takes a slice, and each revolution of the spins several.
         slices = len(pieces) + _SLICES_PER_CYCLE * pieces.cycles().item()
         return sources.runs or _TYPICAL_RUNS, math.ceil(slices)
 
@@ -145,6 +152,7 @@ class SpectralAverage:
                 SamplingWarning,
             )
         if error > _POOR_ERROR or relative_error > _POOR_RELATIVE_ERROR:
+            # Only the likelihood of a long record of measurements has a trace far below 1.
             small_quantity = "infidelity" if self._request.least_trace == 1 else "likelihood"
             relative = f"{relative_error:.0%} of the {small_quantity}"
             size = f"{error:.1e}" if error > _POOR_ERROR else relative

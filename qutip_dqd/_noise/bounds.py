@@ -5,6 +5,8 @@ s = ∫ (2t/h − 1) η dt. A *speed* is an angular frequency. The noise's autoc
 modes, Re Σ w exp(−rt), whose integrals are the φ functions of `phi`, at −rh.
 
 Every bound is continuous in its arguments, so that results are too.
+
+A *member* is one set of parameters in a batch.
 """
 
 import math

@@ -13,6 +13,11 @@ Any other instant step *mixes* a spin's coherences with its populations, and y i
 The form still holds at the time of that step, and later for the populations, if no more follow.
 
 A state is (4, 4, ...) Pauli components. M counts members, and T output times.
+
+A *member* is one set of parameters in a batch. An *instant* step, such as a `Rotation` or a
+`Measure`, takes no time. A schedule holds each *distinct* step once, and its `order` lists their
+numbers as they occur. A step's *parts* are its simultaneous pulses and waits. An *offset* is what
+adds to a spin's splitting.
 """
 
 import math
@@ -50,6 +55,7 @@ def _sign_changes(instant: Instant, spins: tuple[int, ...], ndim: int) -> Array:
     It is 1 if the step's Pauli transfer matrix commutes with the generator, and −1 if they
     anticommute. The batch has `ndim` axes.
     """
+    # The matrix acts on the `spins` that evolve, and gets an axis for the two generators.
     matrix = components_last(instant.transfer(spins), 2)[..., None, :, :]
     is_pair = len(spins) == 2
     generators = _PAIR_ABOUT_Z if is_pair else np.array([_ABOUT_Z * (k in spins) for k in (0, 1)])
@@ -71,6 +77,7 @@ class ClosedForm:
         self.holds: bool | Array = True
         for step in map(timeline.distinct.__getitem__, set(timeline.order)):
             if step.parts:
+                # `steers` says for each member whether anything but its offset acts on a spin.
                 is_free = np.logical_not(step.steers(0) | step.steers(1))
                 self.holds = self.holds & (is_free | (step.duration == 0))
         if not np.any(self.holds):
@@ -135,7 +142,7 @@ class ClosedForm:
     def _covariance(self) -> Array:
         """Return the covariance of the two spins' angles, (..., 2, 2)."""
         experiment = self._experiment
-        times, shape = experiment.time, experiment.members
+        times, shape = experiment.time, experiment.members  # the batch, with T counted as 1
         members = math.prod(shape)
 
         numbers, order = np.unique(np.array(self._waits, int), return_inverse=True)

@@ -6,6 +6,9 @@ Gaussian. So the mean over them multiplies ρᵢⱼ by exp(−½ n·C·n), where
 holds the quanta, −1, 0 or 1, by which each spin differs between i and j.
 
 M counts members, and T output times.
+
+A *member* is one set of parameters in a batch. A state's Pauli components are r[a, b] = tr(ρ σa ⊗
+σb), in the order 1, z, y, x. An *offset* is what adds to a spin's splitting.
 """
 
 import math
@@ -46,6 +49,7 @@ def spectra_of(experiment: Experiment) -> Iterator[tuple[Array, Sources]]:
     noise: Any = experiment.noise
     # The batch axes along which the noise varies. T2_star is a part of it.
     noise_shape = joint_shape(noise.shape, shape_of(*[side.T2_star for side in experiment.sides]))
+    # `experiment.members` is the batch's shape, with all output times counted as one.
     noise_shape = padded(noise_shape, len(experiment.members))
     count = math.prod(noise_shape)
     noise_of_member = np.broadcast_to(np.arange(count).reshape(noise_shape), experiment.members)
@@ -55,12 +59,15 @@ def spectra_of(experiment: Experiment) -> Iterator[tuple[Array, Sources]]:
         def entry(array: Any, index: int = index) -> Any:
             return np.broadcast_to(array, noise_shape).item(index)
 
-        static_deviations = [entry(side.spread) for side in experiment.sides]
+        static_deviations = [entry(side.spread) for side in experiment.sides]  # √2/T2_star
         yield members_of_noise[index], noise._map(entry)._sources(static_deviations)
 
 
 def covariance(sources: Sources, waits: Waits, signs: Array) -> Array:
-    """Return C (M, T, 2, 2). `signs` (2, waits, M) holds y of each spin, and may be 0."""
+    """Return C (M, T, 2, 2). `signs` (2, waits, M) holds y of each spin, and may be 0.
+
+    `variance` gives that of ∫ y η dt, from the autocovariance of η as a sum of exponential modes.
+    """
     span, out = waits.total_time.max(), np.zeros((*waits.shape, 2, 2))
     is_felt = [bool(span and y.any()) for y in signs]
     for k, side in enumerate(OFFSETS):

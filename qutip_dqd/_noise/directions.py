@@ -4,13 +4,19 @@ Sobol points pay only in a few dimensions, so they are laid along the principal 
 noise's effect: its active subspace. That effect is judged by some *features*, which are linear in
 z:
 
-- The angles φₐ = ∫ η(t) Bₐ(t) dt by which the noise η rotates the spins, to first order.
+- The angles φₐ = ∫ η(t) Bₐ(t) dt by which the noise η rotates the spins, to first order. The index
+  a names an axis: 3 for one spin, and the 15 Pauli products for the pair. Bₐ is the response in the
+  toggling frame: the rate of rotation about that axis for a unit of noise.
 - The slowest cosine waves of each noise, weighted by |B|, through which it acts at second order.
 
 The choice changes only how fast a mean converges, never what it converges to.
 
 In each of n slices of time, the noise has two *moments*: m = ∫ η dt, and its slope
 s = ∫ (2t/h − 1) η dt for the length h. M counts members, and D the directions.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *source*
+is a noisy quantity: the left or right offset, the exchange or the drive. A slice is *active* while
+a drive or an exchange is on.
 """
 
 import math
@@ -45,9 +51,11 @@ def feature_gradients(
     """
     first_half, second_half = responses.transpose(1, 2, 0, 3, 4)
     members, count, sources, angles = first_half.shape
-    total_time = slices.stop + _TINY**2
+    total_time = slices.stop + _TINY**2  # (M,)
 
-    # 1. The gradients by the moments, each (M, n, 2, sources, features).
+    # 1. The gradients by the moments, each (M, n, 2, sources, features). The two halves of a slice
+    # have the integrals m/2 ∓ s, so it adds B₁ (m/2 − s) + B₂ (m/2 + s) to an angle. Wave k of a
+    # source is Σ |B| cos(πk · middle) m over the slices.
     of_angles = np.stack([(first_half + second_half) / 2, second_half - first_half], axis=2)
     middles = ((slices.starts + slices.durations / 2) / total_time).T  # (M, n), from 0 to 1
     cosines = np.cos(math.pi * middles[..., None] * np.arange(SOBOL_DIMENSIONS))
@@ -64,13 +72,17 @@ def feature_gradients(
         by_numbers.append(process.gradients_by_normals(of_process))
     of_angles, of_waves = np.split(np.hstack(by_numbers), [angles], axis=2)
 
-    # 3. The waves mostly fill the directions that the angles leave over. But slow noise that would
-    # rotate a free spin by θ also lengthens a drive of Θ radians by θ²/2Θ, which gives them weight.
+    # 3. Scale the waves, whose size is the norm of their gradients. First give them a fixed small
+    # fraction of the angles' size, so that they fill the directions which the angles leave over.
     angle_size, wave_size = (np.linalg.norm(x, axis=(1, 2)) + _TINY for x in (of_angles, of_waves))
-    driven_share = slices.is_active @ slices.durations / total_time
-    theta, drive_radians = driven_share * wave_size, 2 * math.pi * slices.cycles()
-    second_order = driven_share * np.minimum(theta, 1) / np.sqrt(1 + drive_radians)
-    weight = _WAVE_WEIGHT * (angle_size / wave_size + _MIN_ANGLE_SIZE) + second_order
+    weight = _WAVE_WEIGHT * (angle_size / wave_size + _MIN_ANGLE_SIZE)  # (M,)
+    # Slow noise that would rotate a free spin by θ also lengthens a drive's angle Θ to √(Θ² + θ²).
+    # That is a shift of θ²/2Θ, with the slope θ/Θ. The weight added for it is a heuristic: it rises
+    # with θ up to a radian, and falls as 1/√Θ.
+    driven_share = slices.is_active @ slices.durations / total_time  # of the time, (M,)
+    theta = driven_share * wave_size
+    drive_angle = 2 * math.pi * slices.cycles()  # Θ, from the revolutions in the active slices
+    weight += driven_share * np.minimum(theta, 1) / np.sqrt(1 + drive_angle)
     return np.dstack([of_angles, weight[:, None, None] * of_waves]), angle_size**2
 
 

@@ -15,6 +15,8 @@ Three standard methods reduce the variance of a mean further:
 
 Every number is a function of the seed, of its pair and of its key. So it depends on neither the
 batch nor the threads. M counts members, and G the control variates with a constant 1 in front.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise.
 """
 
 from typing import Any, NamedTuple

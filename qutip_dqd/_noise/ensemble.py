@@ -7,6 +7,10 @@ and the slope of the true noise.
 
 A `Process` turns standard normal numbers into the moments of one source, or of two correlated ones,
 its *channels*. M counts members, n slices and T output times.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *piece*
+is the time between two switches of the controls. A *source* is a noisy quantity: the left or right
+offset, the exchange or the drive.
 """
 
 from typing import Any, NamedTuple
@@ -73,9 +77,11 @@ class Ensemble:
         The outputs' `times` (M, T) rise, and none is beyond `span`.
         """
         self.experiment, self.sources, self.times = experiment, sources, times
+        # Each source's autocovariance, as a sum of exponentials.
         modes = {name: modes_of(sources.densities[name], span) for name in names}
         self._modes = _by_process(modes, sources, span)
 
+        # `Resolution.cut` gives each piece's longest slice for a tolerance in the angles' variance.
         # Cut for the absolute tolerance first, since that gives the variance for the relative ones.
         bounds = {name: Bounds(sources.densities[name], modes[name], span) for name in names}
         resolution, tolerance = Resolution(experiment, pieces, bounds), np.array(_TOLERANCE)
@@ -89,6 +95,7 @@ class Ensemble:
                     self._set_up(pieces.cut(cut.lengths), pieces.stop)
         self._slope_shares, self._gains = resolution.in_slices(self.slices, cut)
 
+        # An error V in the angles' variance is at most V/4 in a probability. It grows with time.
         bias = (cut.excess_variance + self._jitter_variance()) / 4 + resolution.lag_error(cut)
         fraction_done = np.minimum(
             times / np.where(pieces.stop > 0, pieces.stop, np.inf)[:, None], 1
@@ -119,6 +126,7 @@ class Ensemble:
         self._gradients, self._variance = np.zeros((len(end), self.size, 1)), np.zeros(len(end))
         if self._processes and len(slices):
             names = [name for channels in self._processes for name in channels]
+            # The spins' first-order response to each source, in both halves of each slice.
             chunks = responses(self.experiment, slices, names, parts=2)
             halves = np.concatenate([means for _, means in chunks])
             processes = self._processes.values()

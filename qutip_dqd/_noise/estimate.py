@@ -6,6 +6,11 @@ makes no jump. Runs are counted in antithetic pairs, with opposite noise.
 
 The axes are (4, 4) for Pauli components; S for the sharers of one member's runs, such as initial
 states; and C for the *columns*, which are members, or else the outputs of one.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. An
+*ensemble* is the set-up that the runs of some members share. A *slice* is a time in which the noise
+is held constant. A *lone* spin is an independent one that is solved without its partner; `spins`
+names those that evolve.
 """
 
 import math
@@ -52,6 +57,7 @@ class Estimate(NamedTuple):
 def estimate(propagate: Propagate, ensemble: Ensemble, goal: Goal) -> Estimate:
     """Return the mean (4, 4, S, C). That of a lone spin is its Pauli transfer matrix."""
     runs, max_runs = _first_and_last_runs(ensemble, goal)
+    # `draws` gives each run's normal numbers. A `Tally` holds weighted sums over the runs so far.
     draws, shape = ensemble.draws(runs), (ensemble.experiment.shape[0], ensemble.times.size)
     total = Estimate(np.zeros((4, 4, *shape)), np.zeros((4, *shape)))
     pending = np.ones(shape)  # (S, C): the share of each result that awaits more runs
@@ -90,7 +96,7 @@ def _first_and_last_runs(ensemble: Ensemble, goal: Goal) -> tuple[int, Any]:
         return 1, 1
     if fixed := ensemble.sources.runs:
         return fixed, fixed
-    slices = np.count_nonzero(ensemble.slices.durations, axis=0)
+    slices = np.count_nonzero(ensemble.slices.durations, axis=0)  # for each member
     # A gate's error is mostly quadratic in the noise, which control variates leave nothing of.
     first = MIN_RUNS if goal.is_propagator else 2 * MIN_RUNS
     return first, np.minimum(MAX_RUNS, _MAX_WORK / np.maximum(slices, 1))

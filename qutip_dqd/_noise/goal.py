@@ -3,6 +3,9 @@
 A mean is a state (4, 4, S, C) of Pauli components in the order 1, z, y, x, for S sharers of the
 runs, such as initial states, and C columns, which are members or output times. Its *residuals* have
 one more axis, for the independent replicas, along which their norm is its standard error.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *lone*
+spin is an independent one that is solved without its partner; `spins` names those that evolve.
 """
 
 from typing import Any, NamedTuple
@@ -58,12 +61,13 @@ class Goal(NamedTuple):
         Both are (S, C), or for a propagator (C,). `mean_square` (C,) is the mean over the runs of
         the sum of the squares of all components and sharers.
         """
-        means = self._counted(mean[..., None], experiment)
-        scatter = self._counted(residuals, experiment)
+        means = self._counted(mean[..., None], experiment)  # (a, b, S, C, 1), for components a, b
+        scatter = self._counted(residuals, experiment)  # (a, b, S, C, replicas)
         # A reading of a component r gives ±1 with the probabilities (trace ± r)/2.
         signs = np.array([1, -1]).reshape(2, 1, 1, 1, 1, 1)
         over_readings = (0, 1, 2)
-        # All is in units of the trace, since the square of a likelihood may underflow.
+        # All is in units of the trace, since the square of a likelihood may underflow. The trace
+        # counts as at least `least_trace`, which is 1 but for the likelihood of a long record.
         trace = np.abs(means[0, 0]).clip(experiment.least_trace, 1)  # (S, C, 1)
         errors = np.linalg.norm((scatter[0, 0] + signs * scatter) / trace, axis=-1) / 2
         if not self.is_propagator:
@@ -72,7 +76,8 @@ class Goal(NamedTuple):
             relative = errors / (probabilities + _NEGLIGIBLE)
             return trace[..., 0] * errors.max(axis=over_readings), relative.max(axis=over_readings)
 
-        # A gate's infidelity is in proportion to the purity that averaging has lost.
+        # A gate's infidelity is in proportion to the purity that averaging has lost: the mean of
+        # Σ r² minus Σ (mean r)². An error δr changes the second by 2 Σ r δr.
         purity = np.einsum("absc,absc->c", mean, mean)
         purity_error = 2 * np.linalg.norm(np.einsum("absc,abscr->cr", mean, residuals), axis=-1)
         lost_purity = np.abs(mean_square - purity) + _NEGLIGIBLE * purity + np.finfo(float).tiny

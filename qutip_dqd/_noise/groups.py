@@ -4,6 +4,11 @@ A *group* has three batch axes, (S, M, T). Its M members have one spectrum, and 
 switched on. Each has S *sharers* of its runs, which differ only in their initial state, or in the
 results of measurements that they select. T counts output times. A group is solved in *ensembles* of
 members whose protocols are about equally long.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *piece*
+is the time between two switches of the controls. An *instant* step, such as a `Rotation` or a
+`Measure`, takes no time. A schedule holds each *distinct* step once, and its `order` lists their
+numbers as they occur. A step's *parts* are its simultaneous pulses and waits.
 """
 
 import math
@@ -50,6 +55,7 @@ def groups_of(experiment: Experiment, is_wanted: Array) -> Iterator[tuple[Array,
     """
     shape, steps, noise = experiment.members, experiment.schedule.distinct, experiment.noise
     assert noise is not None
+    # `shape` is that of the batch, with all output times counted as one.
     # 1. The arrays that shape the runs. Those of an instant step other than a rotation do not.
     shaping_steps = [
         step if isinstance(step.instant, RotationMap) else step._replace(instant=None)

@@ -14,6 +14,8 @@ The *memory* is all earlier z, or fewer orthonormal combinations of them that fi
 
 A process has one *channel*, or two for offsets that are correlated. A slice's R rows of x are m for
 each channel, and then s for each. M counts members, n slices and T output times.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise.
 """
 
 import contextlib
@@ -41,7 +43,7 @@ _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
 _ROUNDING = 1e-14
 
 
-class _Block(NamedTuple):
+class _CholeskyBlock(NamedTuple):
     """Some `rows` of L. The matrices have the M members along their first axis."""
 
     rows: slice
@@ -91,7 +93,7 @@ class Process:
         #: The variance that the jitter has added to each slice's moments, (n, M).
         self.added_variance = np.zeros(durations.shape)
         self.early_stops: dict[int, _EarlyStop] = {}
-        self._blocks: list[_Block] = []
+        self._blocks: list[_CholeskyBlock] = []
         if not fluctuates:
             return
         for jitter in _JITTERS:
@@ -126,7 +128,7 @@ class Process:
             prediction = sum_over_modes(segment.u, amplitudes)  # (M, rows, memory)
             lower = np.linalg.cholesky(segment.covariance - prediction @ prediction.swapaxes(1, 2))
             rows = slice(slices.start * rows_per_slice, slices.stop * rows_per_slice)
-            block = _Block(rows, prediction, lower)
+            block = _CholeskyBlock(rows, prediction, lower)
             for index in self._outputs.keys() & range(slices.start, slices.stop):
                 earlier = singles.take(slice(index - slices.start))
                 self.early_stops[index] = self._early_stop(
@@ -155,7 +157,7 @@ class Process:
         return np.array([basis[:, :rank].T for basis, _, _ in factors])
 
     def _early_stop(
-        self, index: int, block: _Block, amplitudes: Array, earlier: Segment, jitter: float
+        self, index: int, block: _CholeskyBlock, amplitudes: Array, earlier: Segment, jitter: float
     ) -> _EarlyStop:
         """Return the rows of L for slice `index`, if it stops at each of its outputs.
 

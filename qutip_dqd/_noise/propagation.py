@@ -7,6 +7,10 @@ average in closed form, which lowers the variance (conditional Monte Carlo).
 
 A state has the shape (4, 4, S, columns, runs): the Pauli components; the S sharers of one member's
 runs, such as initial states; and the *columns*, which are members, or else the outputs of one.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. An
+*ensemble* is the set-up that the runs of some members share. An *offset* is what adds to a spin's
+splitting.
 """
 
 from collections.abc import Iterator
@@ -31,7 +35,7 @@ _MAX_ENTRIES = 2**17
 _SLICES_PER_STATE = 4
 
 
-class Propagation:
+class RunPropagation:
     """Some runs of some members of an ensemble."""
 
     def __init__(

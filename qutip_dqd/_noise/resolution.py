@@ -17,6 +17,9 @@ other couplings *lag*. They take slices short enough for that not to matter, unl
 the oscillation; `Resolution.lag_error` then says how wrong it is.
 
 A *piece* is the time between two switches of the controls, and M counts members.
+
+A *member* is one set of parameters in a batch. A *source* is a noisy quantity: the left or right
+offset, the exchange or the drive. A slice is *active* while a drive or an exchange is on.
 """
 
 import math
@@ -93,6 +96,8 @@ class Resolution:
 
     def _in_pieces(self, rows: slice, pieces: Pieces) -> Iterator[_Coupling]:
         """Yield the couplings of each drive on each spin, and of the exchange, in some `rows`."""
+        # `shift` is how much faster than a spin's Larmor frequency the pieces' frame rotates, and a
+        # tone is a drive that oscillates in that frame.
         detunings = [pieces.shift[k] - pieces.offset[k] for k in (0, 1)]
         tones = [
             Tone(pieces.drive, 0.0),
@@ -116,7 +121,8 @@ class Resolution:
         """
         if not nonzero(strength):
             return
-        shape = (rows.stop - rows.start, 1, len(self._total_time), 1)  # that of a table's numbers
+        # From the axes (pieces, 1, M, 1) that `Pieces` has, to (pieces, M).
+        shape = (rows.stop - rows.start, 1, len(self._total_time), 1)
         g, d, uncertainty = (
             np.broadcast_to(np.abs(x), shape)[:, 0, :, 0] for x in (strength, detuning, others)
         )

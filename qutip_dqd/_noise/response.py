@@ -12,6 +12,13 @@ B comes from the solver itself, by a finite difference. A small constant η chan
 transfer matrix P of a slice of time to (1 + G) P, where G generates a rotation by some angles. The
 product of all earlier P takes those angles back to time 0. A state is a row vector, on which P acts
 from the right. M counts members.
+
+A *member* is one set of parameters in a batch. A *piece* is the time between two switches of the
+controls. A *slice* is a part of a piece in which the noise is held constant. A *source* is a noisy
+quantity: the left or right offset, the exchange or the drive. An *instant* step, such as a
+`Rotation` or a `Measure`, takes no time. A slice is *active* while a drive or an exchange is on. A
+*lone* spin is an independent one that is solved without its partner; `spins` names those that
+evolve.
 """
 
 import math
@@ -96,7 +103,7 @@ def _local_responses(
         by_source = {source: as_column(noise[rows, :, k]) for k, source in enumerate(sources)}
         _write_transfer_matrices(experiment, perturbed(pieces, by_source), matrices[rows])
 
-    quiet = matrices[:, :, :1]
+    quiet = matrices[:, :, :1]  # (n, M, 1, size, size)
     generators = (matrices[:, :, 1:] - quiet) @ quiet.swapaxes(-1, -2)  # P is orthogonal.
     angles = generators.reshape(*etas.shape, -1) @ _generator_to_angles(size)
     return quiet[:, :, 0], angles / (etas * lengths)[..., None]
@@ -122,6 +129,7 @@ def _transfer_matrices(experiment: Experiment, pieces: Pieces) -> Array:
     size = 4 ** len(experiment.spins)
     units = np.eye(size).reshape(4, 4, -1, 1, 1, 1, 1)
     states = dots.propagate(experiment, pieces._replace(length=1, ndim=5), units)[:, :, :, :, 0]
+    # The subscripts are the output and input component, the row, the member and the run.
     if size == 16:
         return np.einsum("oirmn->rmnio", states.reshape(16, 16, *states.shape[3:]))
     output_and_input = "oi" if experiment.spins == (0,) else "io"

@@ -8,6 +8,9 @@
 
 A piece is the time between two switches of the controls, and a trace is constant in each *slice*
 of a piece. With a `Noise`, ``T2_star`` is part of the offsets' traces.
+
+A *member* is one set of parameters in a batch. A *source* is a noisy quantity: the left or right
+offset, the exchange or the drive.
 """
 
 import math
@@ -154,13 +157,15 @@ def _draw_traces(
     With `rng`, they are so many independent `shots`. Otherwise they are made for a weighted mean,
     from the noise's seed.
     """
-    experiment = member.take(np.zeros((1, 1, 1), int))
+    experiment = member.take(np.zeros((1, 1, 1), int))  # An ensemble has three batch axes.
     ((_, sources),) = spectra_of(experiment)
     pieces = NoiseSlices.of(experiment)
     # Every source is drawn at all times, so that a caller may switch on a term that is off.
     names = [name for name in SOURCES if not sources.densities[name].is_quiet]
     end = pieces.stop  # (1,)
     with blas.one_thread():
+        # It cuts the slices, and turns standard normal numbers (1, size, runs) into the noise's
+        # mean and slope in each, its moments. Its one output is at the end.
         ensemble = Ensemble(experiment, pieces, sources, names, end[:, None], end[0] or 1.0)
         if rng:
             normals, weights = rng.standard_normal((1, ensemble.size, shots)), np.ones(shots)
@@ -172,5 +177,5 @@ def _draw_traces(
             weights = np.tile(pairs.weights[0], 2)[:runs]
         moments = {channels: x.moments for channels, x in ensemble.realise(normals).items()}
     parts = ensemble.constant_parts(ensemble.slices, slice(None), slice(None), moments)
-    noise = {name: values[:, 0] for name, values in parts.noise.items()}
+    noise = {name: values[:, 0] for name, values in parts.noise.items()}  # of the one member
     return Traces(parts.slices, noise, parts.gains[..., 0]), weights / weights.sum()

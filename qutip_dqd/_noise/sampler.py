@@ -6,6 +6,11 @@
 3. Independent spins with independent noise are averaged one at a time, with step 1 for each.
 4. The durations of a long last step share their runs, as a `scan`.
 5. Members of similar length form an `Ensemble`, whose mean is then estimated.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *piece*
+is the time between two switches of the controls. A *lone* spin is an independent one that is solved
+without its partner; `spins` names those that evolve. A step's *parts* are its simultaneous pulses
+and waits.
 """
 
 import math
@@ -41,6 +46,7 @@ _SET_UP_SHARE = 0.3
 class Sampler(NamedTuple):
     """One pass over a batch. Its methods return a mean state (4, 4, ...) of Pauli components."""
 
+    #: A solver without noise: it takes a state through pieces, or gives an experiment's states.
     propagate: Propagate
     evaluate: Evaluate
     goal: Goal
@@ -74,6 +80,7 @@ class Sampler(NamedTuple):
 
         def solve(indices_and_sources: tuple[Array, Sources]) -> Array:
             indices, sources = indices_and_sources
+            # From the flat indices (S, M) of members to those (S, M, 1) of their first outputs.
             group = gathered(experiment, indices[..., None] * times)
             mixture = progress.each(_mixture(sources))
             return np.sum([share * self._of_group(group, part) for share, part in mixture], axis=0)
@@ -113,6 +120,7 @@ class Sampler(NamedTuple):
         sharers, members, _ = group.shape
         # After these pieces the spins are free: they only precess and decay.
         pieces = NoiseSlices.of(group).until_free(group)
+        # When that is, and when the steps end, each (M, 1).
         free_from, end = pieces.stop[:, None], np.broadcast_to(group.end, (1, members, 1))[0]
         outputs = np.maximum(end, free_from) if times is None else np.tile(times, (members, 1))
         # Precession leaves the populations alone, so these need no runs beyond the pieces.
@@ -129,7 +137,7 @@ class Sampler(NamedTuple):
                 experiment, its_pieces = members_of(group, rows), pieces.of_members(rows)
                 ensemble = Ensemble(experiment, its_pieces, noise, names, distinct_times, span)
             for out, values in zip(total, estimate(self.propagate, ensemble, goal), strict=True):
-                values = values.reshape(*values.shape[:-1], len(rows), -1)
+                values = values.reshape(*values.shape[:-1], len(rows), -1)  # (…, S, rows, times)
                 out[..., rows, :] = values[..., position.ravel()]
 
         # Decay commutes with precession, so that of the free steps is applied to the mean.

@@ -10,6 +10,10 @@ inaccurate takes runs of its own as well.
 
 The batch is (S, M, T): the sharers of one member's runs, such as initial states; the members; and
 the output times.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A schedule
+holds each *distinct* step once, and its `order` lists their numbers as they occur. A step's *parts*
+are its simultaneous pulses and waits.
 """
 
 import math
@@ -46,6 +50,7 @@ def scanned(sample: Sample, experiment: Experiment) -> Estimate:
         return np.broadcast_to(value, (1, members, 1)).ravel()
 
     # 1. Each member's height on the ladder, in rungs. All below −1 are alike.
+    # A step's speed is the sum of its Rabi frequencies and its exchange.
     exchange = part.exchange + experiment.residual_exchange
     speeds = by_member(sum(map(np.abs, (*part.drive, exchange))))
     heights = np.log2(np.maximum(speeds * by_member(last_step.duration) / _BASE_ANGLE, 0.5))
@@ -67,6 +72,7 @@ def scanned(sample: Sample, experiment: Experiment) -> Estimate:
     unshared = np.tile(1 - share_above(0), (sharers, 1))  # the share from a member's own runs
 
     def add(estimate: Estimate, columns: Array, shares: Array) -> None:
+        """Add an estimate whose M members, or else T times, are the `columns` of the total."""
         for sums, values in zip(total, estimate, strict=True):
             sums[..., columns] += shares * values.reshape(*values.shape[:-2], -1)
 

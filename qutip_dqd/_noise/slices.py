@@ -4,6 +4,9 @@ A *piece* is the time between two switches of the controls, or an instant step. 
 of a piece. Solvers read either as a table (`Pieces`), whose numbers have an axis for its rows if it
 has several, and then three batch axes (S, M, T): the *sharers* of one member's runs, such as
 several initial states; the members; and the output times, or inside a solver the runs.
+
+A *member* is one set of parameters in a batch. A slice is *active* while a drive or an exchange is
+on.
 """
 
 from collections.abc import Callable, Iterator
@@ -102,7 +105,7 @@ class NoiseSlices:
         by_piece = np.empty((self.first_pieces[-1], 1, self.starts.shape[1], 1))
         for first, pieces in zip(self.first_pieces, self.piece_tables, strict=False):
             by_piece[first : first + pieces.length] = read(pieces)
-        return by_piece[self.piece_numbers, 0, :, 0]
+        return by_piece[self.piece_numbers, 0, :, 0]  # from (pieces, S = 1, M, T = 1)
 
     def cycles(self) -> Array:
         """Return roughly how many revolutions the spins make in the active slices, (M,)."""
@@ -116,7 +119,7 @@ class NoiseSlices:
         left, right = (side.offset for side in experiment.sides)
 
         def is_step_felt(pieces: Pieces) -> Any:
-            is_instant = pieces.order >= 0
+            is_instant = pieces.order >= 0  # It numbers a piece's instant step, or is −1.
             return is_instant | (pieces.offset[0] != left) | (pieces.offset[1] != right)
 
         is_free = ~(self.is_active | self.column(is_step_felt).any(axis=1))

@@ -16,6 +16,10 @@ Three facts keep τ short, and the runs few:
   alone, and soon averages its coherences to zero.
 - A phase that takes many T2 to gather is damped away.
 - Spins that evolve independently are averaged one at a time.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. An *offset*
+is what adds to a spin's splitting. A schedule holds each *distinct* step once, and its `order`
+lists their numbers as they occur.
 """
 
 import math
@@ -44,7 +48,7 @@ _LIFETIMES = 18.0
 _HERMITE_MAX_BANDWIDTH, _HERMITE_MAX_SIZE = 10.0, 30
 
 
-class _Rule(NamedTuple):
+class _NormalRule(NamedTuple):
     """A quadrature rule with `size` nodes for one standard normal variable."""
 
     size: int
@@ -52,25 +56,26 @@ class _Rule(NamedTuple):
     spacing: float | None = None
 
 
-def _smallest_rule(bandwidth: float, damped_bandwidth: float, min_result: float) -> _Rule:
+def _smallest_rule(bandwidth: float, damped_bandwidth: float, min_result: float) -> _NormalRule:
     """Return the rule with the fewest nodes whose error is below the tolerance times `min_result`.
 
     Frequencies between `damped_bandwidth` and `bandwidth` occur, but decay makes them negligible.
     """
+    # Both the transform and the tails fall as exp(−x²/2), which must gain the factor `min_result`.
     margin = math.sqrt(_FREQUENCY_MARGIN**2 - 2 * math.log(min_result))
     half_width = math.sqrt(_HALF_WIDTH**2 - 2 * math.log(min_result))
     spacing = 2 * math.pi / (min(bandwidth, damped_bandwidth) + margin)
-    trapezoid = _Rule(2 * math.ceil(half_width / spacing) + 1, spacing)
+    trapezoid = _NormalRule(2 * math.ceil(half_width / spacing) + 1, spacing)
     if bandwidth < _HERMITE_MAX_BANDWIDTH:
         for n in range(1, min(trapezoid.size, _HERMITE_MAX_SIZE)):
             hermite_error = bandwidth ** (2 * n) * math.factorial(n) / math.factorial(2 * n)
             if hermite_error < _TOLERANCE * min_result:
-                return _Rule(n)
+                return _NormalRule(n)
     return trapezoid
 
 
 @cache
-def _nodes_and_weights(rule: _Rule) -> tuple[Array, Array]:
+def _nodes_and_weights(rule: _NormalRule) -> tuple[Array, Array]:
     nodes: Array
     if rule.spacing is None:
         nodes, weights = hermite_e.hermegauss(rule.size)
@@ -99,6 +104,7 @@ def horizons(experiment: Experiment, side: int, driven_to_the_end: bool = False)
     last_driven: Real = 0.0
     for index, (step, start, _) in enumerate(timeline):
         if index in last_uses:
+            # `steers` says for each member whether a drive, an exchange or a rotation acts.
             is_driven = driven_to_the_end or step.steers(side)
             last_driven = np.where(is_driven, start + step.duration, last_driven)
     with np.errstate(divide="ignore", over="ignore"):
@@ -113,7 +119,7 @@ def horizons(experiment: Experiment, side: int, driven_to_the_end: bool = False)
 class Quadrature:
     """The product of one rule for each side, for all members of a request."""
 
-    rules: tuple[_Rule, _Rule]
+    rules: tuple[_NormalRule, _NormalRule]
     #: Whether the spins are averaged one at a time.
     spin_by_spin: bool
     #: For how many T2_star the spins stay coherent.
@@ -133,7 +139,8 @@ class Quadrature:
         caller sets a spin's coherences to zero from `Horizons.dephased` on. If it cannot, it asks
         for rules that hold for spins which are `driven_to_the_end`.
         """
-        bandwidths, damped_bandwidths = [0.0, 0.0], [0.0, 0.0]
+        bandwidths, damped_bandwidths = [0.0, 0.0], [0.0, 0.0]  # for each side
+        # The batch is taken in boxes, its tiles, to bound the memory.
         for members in map(experiment.cut, experiment.tiles()):
             last_output = members.end if members.time is None else greatest(members.time)
             for k, side in enumerate(members.sides):
@@ -171,7 +178,7 @@ class Quadrature:
 
     def nodes(self, spins: tuple[int, ...], runs: slice) -> tuple[Array, Array]:
         """Return z (2, runs) and the weights (runs,) of some of those. Any other side has z = 0."""
-        rules = [rule if k in spins else _Rule(1) for k, rule in enumerate(self.rules)]
+        rules = [rule if k in spins else _NormalRule(1) for k, rule in enumerate(self.rules)]
         (left, left_weights), (right, right_weights) = map(_nodes_and_weights, rules)
         i, j = np.divmod(np.arange(runs.start, runs.stop), len(right))
         return np.array([left[i], right[j]]), left_weights[i] * right_weights[j]

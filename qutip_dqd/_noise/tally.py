@@ -14,6 +14,10 @@ pairs are dealt in turn to R independent replicas, whose residuals give its stan
 
 The axes are (4, 4) for Pauli components; S for the sharers of one member's runs, such as initial
 states; C for the *columns*, which are members, or else the outputs of one; and G for g.
+
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. An
+*ensemble* is the set-up that the runs of some members share. A *lone* spin is an independent one
+that is solved without its partner; `spins` names those that evolve.
 """
 
 import math
@@ -26,7 +30,7 @@ from .closed_form import Propagate
 from .dephasing import dephased
 from .draws import Draws
 from .ensemble import Ensemble
-from .propagation import Propagation
+from .propagation import RunPropagation
 from .random_numbers import REPLICAS
 
 # A lone spin starts from its four unit vectors, so that its result is its Pauli transfer matrix.
@@ -57,8 +61,11 @@ class Tally(NamedTuple):
 
         If the number of all `runs` is odd, the last pair has only its first run.
         """
-        only_one = np.zeros(1, int)
+        only_one = np.zeros(
+            1, int
+        )  # `ensemble.times` is (members, outputs), and one of those is 1.
         members, outputs = (columns, only_one) if len(ensemble.times) > 1 else (only_one, columns)
+        # z (members, numbers, pairs), w (members, pairs) and g (members, G, pairs).
         normals, weights, controls = draws.pairs(indices, members)
         antithetic_weights = draws.antithetic_weights[members, None]  # (members, 1)
         if antithetic_weights.any():
@@ -72,8 +79,10 @@ class Tally(NamedTuple):
 
         is_pair = len(ensemble.experiment.spins) == 2
         initial = ensemble.experiment.state[:, :, :, members] if is_pair else _UNIT_VECTORS
-        propagation = Propagation(propagate, ensemble, members, normals)
+        propagation = RunPropagation(propagate, ensemble, members, normals)
         sharers, results, squares = ensemble.experiment.shape[0], [], []
+        # The states are (4, 4, S, some columns, runs), with all first runs before the second ones.
+        # `undrawn` is the covariance of a last rotation about z that is averaged in closed form.
         for states, undrawn in propagation.states(initial, outputs):
             # A lone spin's runs serve all sharers, and their axis S has the length 1.
             shape = (*states.shape[:3], len(undrawn), len(indices))

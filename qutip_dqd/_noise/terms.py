@@ -5,6 +5,9 @@ A piece is the time between two switches of the controls. In its frame, spin k h
 are further drives that oscillate, and those or the ``smooth_exchanges`` may follow a `Smooth`
 envelope, which is a function of time. Strengths and speeds are angular frequencies, with one value
 for each piece and member.
+
+A *member* is one set of parameters in a batch. A *source* is a noisy quantity: the left or right
+offset, the exchange or the drive.
 """
 
 from typing import Any

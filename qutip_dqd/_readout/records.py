@@ -4,6 +4,9 @@ A *record* is the M results of a protocol's `Measure` steps. If each measurement
 of the state that gives its result, the trace at the end is the record's probability. Records then
 are further axes of the batch, and are averaged over noise like any other result. With no noise, K
 records of any length are followed one round at a time, by `rounds`.
+
+A *member* is one set of parameters in a batch. A schedule holds each *distinct* step once, and its
+`order` lists their numbers as they occur.
 """
 
 from __future__ import annotations
@@ -36,7 +39,7 @@ _UNDERFLOW_LENGTH = 32
 _SHORT_LENGTH = 12
 # For longer ones, the quadrature over T2_star is made to hold down to each of these probabilities
 # in turn. At the second fraction of one, or at a change below the third, it is right to 1e-6.
-_LEAST_TRACES, _COVERED, _CONVERGED = (1.0, 1e-7, 1e-28, 1e-112, 1e-280), 0.03, 1e-6
+_LEAST_TRACES, _COVERED, _CONVERGED = (1.0, 1e-7, 1e-28, 1e-112, _TINY), 0.03, 1e-6
 _RESULT = checks.Range(0.0, 1.0, "0 or 1", unit="")
 
 
@@ -161,6 +164,7 @@ def _averaged_likelihoods(
         _as_a_batch(replace(experiment, least_trace=least_trace), rows.T, method, out)
         return
     # An unlikely record may owe most to offsets that are far out, so go on until that is not so.
+    # What the last round does not cover, or what stays 0, is below _TINY, of which `records` warns.
     previous = np.full_like(out, np.nan)
     for least_trace in _LEAST_TRACES:
         _as_a_batch(replace(experiment, least_trace=least_trace), rows.T, method, out)

@@ -7,6 +7,11 @@ read, whose trace is the probability of that result. Each record keeps one of th
 A state is (4, 4, 1, members, records): the Pauli components, of which the first is the trace, and
 the batch. The axis of length 1 is kept free for the 16 unit vectors, from which a round's Pauli
 transfer matrices follow. M counts the measurements.
+
+A *member* is one set of parameters in a batch. A *tile* is a box of the batch that is solved at
+once. A *piece* is the time between two switches of the controls. An *instant* step, such as a
+`Rotation` or a `Measure`, takes no time. A schedule holds each *distinct* step once, and its
+`order` lists their numbers as they occur.
 """
 
 import math

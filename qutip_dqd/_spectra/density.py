@@ -71,8 +71,9 @@ class Bands(NamedTuple):
     def binned_above(self, frequency: float) -> "Bands":
         """Return a long table with its bands above `frequency` joined into a few flat bins.
 
-        Each bin keeps its ∫ S/f² df. That sets the variance of the noise's integral, which is all
-        that matters of noise far faster than the spins.
+        Only a table has many bands, and its edges are finite. Each bin keeps its ∫ S/f² df. That
+        sets the variance of the noise's integral, which is all that matters of noise far faster
+        than the spins.
         """
         first, count = int(self.edges.searchsorted(frequency)), len(self.heights)
         if count - first < _LONG_TABLE:

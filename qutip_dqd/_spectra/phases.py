@@ -10,6 +10,8 @@ Each mode remembers the past as its amplitude a = ∫ y(t') exp(−r (t − t'))
 An echo cancels slow modes almost wholly, and rounding would spoil that. So their static limit is
 split off. With the area Y = ∫ y dt it has a = Y and the variance w Y², and the recursion carries
 only the rest. Arrays have the axes M for members, T for output times and K for modes.
+
+A *member* is one set of parameters in a batch.
 """
 
 from collections.abc import Sequence
