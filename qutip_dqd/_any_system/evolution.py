@@ -1,9 +1,16 @@
 """Propagate the state through one piece of time after another, and hand over the outputs.
 
-The state has the shape (vectors, elements, ...). A ket or a density matrix is one vector, and a
-propagator has one for each column. The *elements* are those entries of it that matter in the
-current piece, and ``...`` is a tile of the batch. Within a piece the elements fall into *blocks*,
-whose equations do not touch, and `Walk` solves each of those.
+A *piece* is the time between two switches, and a `Stage` holds its equations. A *member* is one set
+of parameters of the batch, and a *tile* is a box of members that are solved together, shown in
+shapes as ``...``.
+
+The state has the shape (vectors, elements, ...). A ket or a density matrix is one *vector*, and a
+propagator has one for each column. The *elements* are those entries of a vector that matter in the
+current piece. They fall into *blocks* that do not touch. A block is a stack of one or more
+*equations* of `size` unknowns each, and its ``positions`` (size, equations) index the elements.
+
+A `Table` holds a block's linear equation over an interval of time. A `Walk` is the solver that
+takes vectors through tables. Its arrays have one more axis at the end, for the output times.
 """
 
 import math
@@ -54,10 +61,12 @@ class Stage(NamedTuple):
     def members_at_once(self, vectors: int) -> int:
         """Return the size of a tile whose states, and dense matrices if any, stay small."""
         numbers = vectors * len(self.elements) + 1  # in the state of one member
+        # The state and its successor should both stay in the processor's cache.
         in_cache = max(tiling.CACHED_NUMBERS // 2 // numbers, _MIN_MEMBERS)
         # A period's propagator is dense, and so are the matrices of stacked equations.
         dense = [b for b in self.blocks if self.weights.piece.period or b.terms.equations > 1]
         largest = max([numbers, *[block.positions.size * block.terms.size for block in dense]])
+        # The solvers hold about four arrays of the largest kind at once.
         return min(in_cache, tiling.WORKING_NUMBERS // 4 // largest)
 
     @property
@@ -74,6 +83,9 @@ def stages(
     The pieces are in the order in which they are solved, which is `backward` in time or not.
     """
     equation = liouvillians[0].equation
+    # The `support` is the elements that are not zero at first, and `wanted` those that are read, or
+    # None for all. If ρ is held as the real matrix Re ρ + Im ρ, `mirrored` adds the transposed
+    # ones.
     support, wanted = equation.mirrored(equation.support), outputs.wanted(normalize)
     if wanted is not None:
         wanted = equation.mirrored(wanted)
@@ -104,7 +116,7 @@ class Evolution(NamedTuple):
     def run(self, stages: list[Stage]) -> None:
         """Solve from the initial state on, and `record` all outputs."""
         elements = stages[0].elements
-        state = self.equation.start(elements)
+        state = self.equation.start(elements)  # (vectors, elements), the same for all members
         state = state.reshape(*state.shape, *padded((), len(self.shape)))
         first = 0  # the first output that is still to come
         for stage in progress.each(stages):
@@ -125,6 +137,7 @@ class Evolution(NamedTuple):
         numbers_per_time = len(state) * max([stage.rows, *stacked]) * math.prod(self.shape)
         max_outputs = max(_MAX_OUTPUT_NUMBERS // (numbers_per_time + 1), 1)
         now, piece_end = piece.start, min(piece.stop, self.times[-1])
+        # The piece's `rate` is its largest rate or frequency.
         min_length, max_length = _MIN_RADIANS / max(piece.rate, 1e-300), math.inf
 
         while now < piece_end or first < stop:
@@ -136,6 +149,7 @@ class Evolution(NamedTuple):
             with progress.portion(fraction), np.errstate(all="ignore" if self.normalize else None):
                 values, after = self._through_stretch(stage, state, now, end, times[part])
                 if self.normalize:
+                    # Only a single vector is ever normalised. Its norms or traces are (...).
                     norms = readout.norms(self.equation, stage.elements, after[0])
                     after = after / norms
                     decay = np.nan_to_num(np.abs(np.log(np.abs(norms))), nan=_OVERFLOW_DECAY).max()
@@ -158,13 +172,15 @@ class Evolution(NamedTuple):
         values = np.zeros((len(state), stage.rows, *self.shape, len(times)), dtype)
         after = np.zeros((*state.shape[:2], *self.shape), state.dtype)
 
+        # For the progress bar, a block costs as much as its dense matrices have entries.
         costs = [b.positions.size * b.terms.size + _BLOCK_OVERHEAD for b in stage.blocks]
         shares = (np.array(costs) / sum(costs)).tolist()
         for block in progress.weighted(zip(shares, stage.blocks, strict=True)):
-            # Most columns of a superoperator are zero in any one block.
+            # Skip the vectors that are zero in this block, as most columns of a propagator are.
             is_filled = state[:, block.positions].reshape(len(state), -1).any(axis=1)
             if not is_filled.any():
                 continue
+            # This index picks (filled vectors, size, equations, ...) out of the state.
             place = np.flatnonzero(is_filled)[:, None, None], block.positions
             matrix = None if stage.readout is None else stage.readout[:, block.positions.ravel()]
             tables = list(stage.weights.tables(block, self.tile, start, stop))
@@ -183,19 +199,25 @@ class Evolution(NamedTuple):
         Returns them at `times`, along a further last axis, and at the end. With a `matrix`
         (rows, size · equations), the first result is its product with them, (1, rows, ..., times).
         """
-        # `Walk` applies a matrix to the Taylor terms, and forms no states, if all members share it.
-        is_shared = matrix is not None and vectors.shape[2] == 1
-        shape = (1, matrix.shape[0], 1) if is_shared else vectors.shape[:3]
-        dtype = np.result_type(vectors, matrix.dtype) if is_shared else vectors.dtype
-        path = np.empty((*shape, *self.shape, len(times)), dtype)
+        count, size, equations = vectors.shape[:3]
+        # A walk can apply the matrix itself, and so form no states. But it applies the same one to
+        # each equation, so the matrix of a stack is applied afterwards.
+        walk_reads = matrix is not None and equations == 1
+        leading_shape = (1, matrix.shape[0], 1) if walk_reads else (count, size, equations)
+        dtype = np.result_type(vectors, matrix.dtype) if walk_reads else vectors.dtype
+        path = np.empty((*leading_shape, *self.shape, len(times)), dtype)
 
-        def write(part: slice, values: Array, _start: Real) -> None:
+        def write(part: slice, values: Array, _table_start: Real) -> None:
+            """Take what the walk has computed for a `part` of the times."""
             path[..., part] = values
 
-        walk = Walk(vectors[..., None], times, write, readout=matrix if is_shared else None)
+        with_time_axis = vectors[..., None]
+        walk = Walk(with_time_axis, times, write, readout=matrix if walk_reads else None)
         for table in progress.each(tables):
             walk.propagate(table)
-        if matrix is not None:
-            readings = path if is_shared else matrix @ path.reshape(matrix.shape[1], -1)
-            path = readings.reshape(1, matrix.shape[0], *self.shape, len(times))
-        return path, walk.vectors[..., 0]
+        end = walk.vectors[..., 0]  # (vectors, size, equations, ...)
+        if matrix is None:
+            return path, end
+        # A matrix is used only for a density matrix, which is one vector.
+        readings = path if walk_reads else matrix @ path.reshape(size * equations, -1)
+        return readings.reshape(1, matrix.shape[0], *self.shape, len(times)), end

@@ -1,7 +1,12 @@
 """Collect the expectation values and states that a call asks for, as the solver hands them over.
 
-In shapes, ``...`` is the batch, or the tile of it that is being solved. An *element* is an entry of
-ρ or of a ket. A *reading* is the expectation value of one constant matrix among the ``e_ops``.
+A *member* is one set of parameters of the batch, and a *tile* is a box of members, given by slices.
+In shapes, ``...`` is the batch, or the tile that is being solved.
+
+The solver holds a state as *vectors* of *elements*. A ket or a density matrix is one vector, whose
+elements are its entries, and a propagator has a vector for each column. An operator among the
+``e_ops`` is a sum of constant matrices, each times 1 or a *signal*, a coefficient that depends on
+time. A *reading* is the expectation value of one such matrix.
 """
 
 import math
@@ -38,6 +43,7 @@ class Collector:
         """`e_ops` is the attribute of a ``qutip.Result``. `store` is whether states are kept."""
         self._equation, self.times, self._store, self._batched = equation, times, store, batched
         self._readout = readout.Readout(equation, e_ops, times[0])
+        # The e_ops that are sums of readings, and those that are called with each state.
         operators, callables = self._readout.operators, self._readout.callables
         self.calls_back = bool(callables)
 
@@ -52,7 +58,8 @@ class Collector:
         dtype = float if all(map(self._readout.is_real, operators)) else complex
         self._expectations = np.zeros((len(operators), *shape), dtype)
         self._returned = {key: np.empty(shape, object) for key in callables}
-        #: (signals, times): the coefficients of those operators that depend on time.
+        #: (signals, times): the coefficients of those operators that depend on time. A sample
+        #: is (times, 1).
         self._coefficients = [
             s.verified_sample(times, Batch({}, ()))[:, 0] for s in self._readout.signals
         ]
@@ -87,10 +94,12 @@ class Collector:
     ) -> None:
         """Take a tile's `values` (vectors, rows, ..., times) at a `part` of the times.
 
-        The rows are those of `matrix`, or the `elements` if there is none.
+        The rows are those of `matrix`, or the `elements` if there is none. Only a state of one
+        vector is normalised or has readings, and values[0] is that vector.
         """
         equation = self._equation
         if normalize:
+            # (..., times). The last row of `matrix` is the trace.
             norms = (
                 values[0, -1] if self._is_linear else readout.norms(equation, elements, values[0])
             )
@@ -118,6 +127,7 @@ class Collector:
     def _add_readings(self, tile: Tile, part: slice, readings: Array) -> None:
         """Make the expectation values of a tile from its `readings` (readings, ..., times)."""
         expectations = self._expectations[:, *tile, part]  # (operators, ..., times)
+        # For each reading: its operator; and 1 + the index of its signal, or 0 for none.
         operator_of, coefficient_of = self._readout.operator_of, self._readout.coefficient_of
         if not self._coefficients:
             expectations[operator_of] = readings if np.iscomplexobj(expectations) else readings.real
@@ -151,6 +161,6 @@ class Collector:
         if self._batched:
             by_key = {key: np.array(values) for key, values in by_key.items()}
         for key, values in zip(self._readout.operators, self._expectations, strict=True):
-            values = self._readout.typed(key, values)[..., order]
+            values = self._readout.typed(key, values)[..., order]  # real where QuTiP's would be
             by_key[key] = values if self._batched else values.tolist()
         return by_key

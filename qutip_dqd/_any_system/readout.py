@@ -7,6 +7,9 @@ With N levels, the *element* ρ[i, j] has the number i + N·j, and a ket's eleme
 
 An operator among the ``e_ops`` is a sum of constant matrices A, each times 1 or a coefficient that
 depends on time. A *reading* is the expectation value of one such A: tr(Aρ), or ⟨ψ|A|ψ⟩.
+
+`Entries` lists the non-zero entries of several matrices, as (label, row, column, value). Each
+``sparse.locate`` gives positions in a sorted set, and whether the items are in it at all.
 """
 
 from typing import Any
@@ -75,6 +78,7 @@ class Readout:
         has_function = any(
             isinstance(s, list) and not isinstance(s[0], qutip.Qobj) for s in summands
         )
+        # A propagator has several columns, and so several initial vectors.
         is_one_state = equation.is_matrix or (equation.is_ket and len(equation.initial) == 1)
         return is_one_state and not has_function
 
@@ -95,6 +99,7 @@ class Readout:
         """
         levels, readings = self._equation.levels, len(self.operator_of)
         reading, j, i, value = self._entries
+        # The row of an entry is its reading, and its column is still an element's number.
         parts = [Entries(reading, reading, i + levels * j, value)]
         if self._equation.is_real:
             direct = parts[0]._replace(value=value * _REAL_FORM_FACTOR)

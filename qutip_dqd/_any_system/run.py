@@ -1,8 +1,10 @@
 """Solve an equation for all members of its batch, and fill a ``qutip.Result``.
 
-The *hints* cut time into pieces. The operators of each piece are fitted, for one tile of the batch
-at a time. `evolution` finds the elements of ρ that matter and propagates those, and `Collector`
-collects what is asked for.
+A *member* is one set of parameters of the batch, and a *tile* is a box of members, given by slices.
+A *piece* is the time between two switches, and a *hint* holds its start, its stop and its period.
+The operators of each piece are fitted by polynomials, for one tile at a time. `evolution` finds the
+*elements* of ρ, or of the ket, that matter in each piece, which makes a *stage*, and propagates
+those. A `Collector` gathers the expectation values and states that are asked for.
 """
 
 import time
@@ -73,6 +75,7 @@ def fill(
         outputs.append(Collector(equation, {}, times[-1:], True, batched))
 
     duration = hints[-1].stop - hints[0].start
+    # The fit must sample the functions at the output times, and at steps that suit the duration.
     coverage = Coverage(np.sort(times), duration, options.get("max_step", 0.0))
     max_solved = 0
     with progress.watched(result.solver, options["progress_bar"], options["progress_kwargs"]):
@@ -89,12 +92,14 @@ def fill(
     as_given = order.argsort() if (order[1:] < order[:-1]).any() else slice(None)
     result.times.extend(times.tolist())
     result.e_data.update(outputs[0].expectations(as_given))
+    # A batch's states are (..., times, rows, columns). QuTiP's `final_state` reads `_final_state`.
     if store and batched:
         result.states = outputs[0].states[..., as_given, :, :]
         result._final_state = result.states[..., -1, :, :]
     elif store:
         result.states.extend(outputs[0].states[as_given])
     elif len(outputs) > 1:
+        # That collector has one time.
         result._final_state = outputs[1].states[..., 0, :, :] if batched else outputs[1].states[0]
     result.stats.update(
         {
@@ -127,14 +132,15 @@ def _solve(
     clock = -outputs.times if backward else outputs.times  # A backward run is solved in −t.
 
     def solve(inner: Tile) -> None:
-        """Solve a tile of those members."""
+        """Solve a tile of those members. `nested` gives its place in the whole batch."""
         record = partial(
             outputs.record, pieces.nested(equation.batch.shape, outer, inner), normalize
         )
         shape = members.within(inner).shape
         evolution.Evolution(equation, clock, normalize, inner, shape, record).run(stages)
 
-    max_members = min(stage.members_at_once(len(equation.initial)) for stage in stages)
+    vectors = len(equation.initial)  # 1, or the columns of a propagator
+    max_members = min(stage.members_at_once(vectors) for stage in stages)
     inner_tiles = list(tiles(members.shape, [(members.shape, max_members)]))
     # The user's functions are called from the user's thread only.
     with resources.limits(threads=1 if outputs.calls_back else None):

@@ -1,6 +1,9 @@
 """`mesolve`, `sesolve` and `propagator`, which take what their namesakes in QuTiP take.
 
 Each checks its arguments and reads them into an `Equation`. `run.fill` then solves it.
+
+The arguments `switches` and `period` become *hints*: the start, the stop and the period of each
+piece of time.
 """
 
 from __future__ import annotations

@@ -2,6 +2,11 @@
 
 In shapes, ``...`` is the batch. A *piece* holds the operators of some members as real functions of
 time, and `SteadyBlocks` solves those members.
+
+A *member* is one set of parameters of the batch, and a *tile* is a box of members, given by slices.
+A *signal* is one of the user's functions. To fit signals, a `Hint` gives the interval and its
+period, and a `Coverage` says where else they must be sampled. A `Readout` sorts the ``e_ops`` into
+operators and callables.
 """
 
 from __future__ import annotations
@@ -123,6 +128,7 @@ def steadystate(
             SteadyBlocks(equation, equation.batch.within(tile), piece, readout).fill(out[tile])
 
     if operators:
+        # `typed` makes the values real where QuTiP's would be.
         columns = [readout.typed(key, out[..., k]) for k, key in enumerate(operators)]
         return np.stack(columns, axis=-1)
     if equation.starts_hermitian:

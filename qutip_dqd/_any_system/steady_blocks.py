@@ -8,8 +8,12 @@ For a periodic A, it solves v · (U − 1) = 0, with the propagator U over one p
 state at the start of a period. Its mean m over the period is carried along as further unknowns,
 which obey dm/dt = v / period.
 
-In shapes, ``...`` is a tile of the batch, and *members* runs through that tile for each equation of
-a stack in turn.
+A *tile* is a box of the batch of parameters, shown in shapes as ``...``. The axis *members* runs
+through that tile for each equation of a stack in turn. A block's ``positions`` (size, equations)
+index the elements, and its ``terms`` hold the entries of the matrices Mₖ in A = Σₖ wₖ Mₖ.
+
+With N levels, ρ[i, j] has the number i + N·j. If ``equation.is_real``, the unknowns are those of
+the real matrix Re ρ + Im ρ. A *reading* is the expectation value of one of the ``e_ops``.
 """
 
 import math
@@ -53,7 +57,8 @@ class SteadyBlocks:
         self._equation, self._batch, self._piece, self._readout = equation, batch, piece, readout
         self._ndim = len(batch.shape) + 2  # A table's batch is (equations, ..., times).
 
-        # Stage 1: the elements that matter. None stands for all.
+        # Stage 1: the elements that matter. None stands for all. The `support` is not zero in the
+        # initial state, and `mirrored` adds the transposed elements that the real form needs.
         support = equation.mirrored(equation.support) if equation.has_state else None
         read = wanted = readout.wanted
         if read is not None:
@@ -64,7 +69,7 @@ class SteadyBlocks:
         self._elements = elements = subsystem.elements
         self._is_population = elements % (equation.levels + 1) == 0
         self._is_read = np.ones(len(elements), bool) if read is None else np.isin(elements, read)
-        self._initial = equation.start(elements)[0] if equation.has_state else None
+        self._initial = equation.start(elements)[0] if equation.has_state else None  # (elements,)
 
         # Stage 2: their blocks, and the refusals that need no solving.
         self._blocks = blocks.split(subsystem, self._ndim)
@@ -97,7 +102,7 @@ class SteadyBlocks:
             limits.require_bytes(what, limits.dense_bytes(terms.size, terms.value.itemsize))
             return
         links = Links(terms.term, terms.row, terms.column, terms.value)
-        width = Graph(links, terms.size).max_layer()
+        width = Graph(links, terms.size).max_layer()  # of a breadth-first search
         fill = min(_FILL_PER_SQUARE * width**2 + _FILL_PER_UNKNOWN * terms.size, terms.size**2)
         limits.require_bytes(what, fill * (terms.value.itemsize + _INDEX_BYTES))
         seconds = _SECONDS_PER_CUBE * width**3
@@ -111,21 +116,27 @@ class SteadyBlocks:
     def fill(self, out: Array) -> None:
         """Write the expectation values (..., e_ops), or else the states (..., N, N), into `out`."""
         shape, readout = self._batch.shape, self._readout
+        # (readings, elements), or None if the states are wanted.
         matrix = readout.matrix(self._elements) if readout.operators else None
 
         def solve(tile: Tile) -> None:
+            """Fill one tile of `out`."""
             tile_shape = self._batch.within(tile).shape
             dtype = float if self._equation.is_real else complex
             values = np.zeros((len(self._elements), *tile_shape), dtype)
             for block in progress.each(self._blocks):
                 values[block.positions] = self._solve_block(block, tile, tile_shape)
             if matrix is None:
-                out[tile] = full_states(self._equation, self._elements, values[None])
+                one_vector = values[None]  # (1, elements, ...): a density matrix is one vector.
+                out[tile] = full_states(self._equation, self._elements, one_vector)
                 return
             readings = matrix @ values.reshape(len(values), math.prod(tile_shape))
-            out[tile] = 0  # An operator with no entries has no reading.
+            # Each operator is constant, and so has one reading, or none if it has no entries.
+            # `operator_of` gives the index of each reading's operator.
+            out[tile] = 0
             out[tile][..., readout.operator_of] = readings.T.reshape(*tile_shape, len(readings))
 
+        # A member's dense matrices have so many numbers, and the factorisation copies them once.
         dense_numbers = sum(block.positions.size * block.terms.size for block in self._blocks)
         max_members = tiling.WORKING_NUMBERS // 2 // (dense_numbers + 1)
         list(progress.in_parallel(solve, list(tiling.tiles(shape, [(shape, max_members)]))))
@@ -147,13 +158,14 @@ class SteadyBlocks:
             is_read = np.ones_like(is_read)  # The means depend on all unknowns.
         else:
             count = block.terms.count
-            weights = np.empty((*shape, count))
+            weights = np.empty((*shape, count))  # the wₖ
             for k, weight in enumerate(self._weights.constants(block, tile)):
                 weights[..., k] = weight
             generators = Generators.of_terms(block.terms, weights.reshape(tile_size, count))
 
         input_error = self._input_error(generators.leak(trace), is_periodic)
         problem = Stationary(generators, input_error, trace, initial, is_read)
+        # (members, size); and (members,): the errors, and how far a state depends on its start.
         states, errors, spreads = problem.solve(refine=not is_periodic)
         if spreads.max() > limits.DOUBTFUL:
             member = self._batch.within(tile).member(int(spreads.argmax()) % tile_size)
@@ -163,6 +175,7 @@ class SteadyBlocks:
             )
         limits.doubt(errors.max(), "the slowest rate is lost in the rounding of the fastest")
         if is_periodic:
+            # For each member, a row (1, size) times a matrix (size, averaged).
             states[:, averaged] = (states[:, None] @ to_means)[:, 0]
         return states.T.reshape(*block.positions.shape, *shape)
 
@@ -191,6 +204,8 @@ class SteadyBlocks:
         extended = _with_means(block, averaged, period, self._ndim) if len(averaged) else block
         # Each unknown v starts once at 1, with all means at 0.
         starts = np.eye(size, extended.terms.size, dtype=block.terms.dtype)
+        # A walk takes vectors through tables, which hold the equation over intervals of time. Its
+        # vectors are (starts, extended size, equations, ..., 1), with a last axis for the times.
         walk = Walk(starts.reshape(*starts.shape, *padded((), self._ndim)))
         for table in self._weights.tables(extended, tile, 0.0, period):
             walk.propagate(table)

@@ -9,11 +9,15 @@ of three steps only if it needs to:
 2. Iterative refinement with residuals in double-double arithmetic, for rates up to 10¹³ apart.
 3. If the bordered system is singular, the mean of v(t) over a very long time. That is the answer
    for a given initial state, and otherwise shows whether the answer depends on it.
+
+A *member* is one such equation. Sparse matrices are `Entries`: arrays (label, row, column, value),
+in which the label is the member, and entries in one place add up. ``double_double.products`` gives
+summands whose sum is a product with no rounding, and ``add_up`` gives sums as a high and a low
+half.
 """
 
 import math
 from collections.abc import Callable
-from itertools import islice
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -39,8 +43,11 @@ _MAX_ERROR, _MAX_RELATIVE_ERROR = 1e-11, 1e-10
 _CONVERGED, _NOT_CONVERGED = 1e-15, 1e-12
 #: Below `_SINGULAR`, each refinement gains more than a digit.
 _MAX_REFINEMENTS = 12
-#: The very long time for an exact A, in units of 1/‖A‖. Double-double rounding then adds 1e-10.
-_EXACT_HORIZON = 1e18
+#: The very long time for an exact A, in units of 1/‖A‖; and a bound on what double-double rounding
+#: adds to a mean in each such unit.
+_EXACT_HORIZON, _DOUBLE_DOUBLE_ROUNDING = 1e18, 1e-27
+#: For an A with the error e, that time is this factor over √e: 10⁷ for the rounding of a double.
+_HORIZON_FACTOR = 0.15
 #: The longest implicit Euler step, in the same unit, whose matrix a double can still factorise;
 #: and the most such steps.
 _MAX_EULER_STEP, _MAX_EULER_STEPS = 1e13, 30
@@ -151,7 +158,7 @@ class Stationary(NamedTuple):
         solve = self._bordered_solver()
         roundings = np.broadcast_to(max(ROUNDING, self.input_error) * _scatter(n), (members, 2, n))
         solved = solve(np.concatenate([right_side[:, None], roundings], 1), np.arange(members))
-        states = solved[:, 0]
+        states = solved[:, 0]  # Of the three right sides, the first is the true one.
         errors = np.nan_to_num(np.abs(solved[:, 1:]).max(axis=(1, 2)), nan=1.0)
         is_singular = errors > _SINGULAR
         errors *= right_side.any(axis=1)  # With no trace, the state is exactly 0.
@@ -215,20 +222,24 @@ class Stationary(NamedTuple):
             starts = self.initial[chosen, None]  # (members, 1, n)
 
         # An error e in A grows to e · t, while a decay at the rate γ is left at about 1 / (γ t).
-        horizon = 0.15 / math.sqrt(self.input_error) if self.input_error else _EXACT_HORIZON
-        mean = _mean_by_euler_steps if self.generators.dense is None else _mean_by_squaring
-        earlier, ends = mean(self._normalised_entries(chosen), starts, horizon)
+        horizon, max_drift = _EXACT_HORIZON, _EXACT_DRIFT
+        if self.input_error:
+            horizon, max_drift = _HORIZON_FACTOR / math.sqrt(self.input_error), _ROUNDED_DRIFT
+        A = self._normalised_entries(chosen)
+        if self.generators.dense is None:
+            ends, changes = _mean_by_euler_steps(A, starts, horizon, max_drift)
+        else:
+            ends, changes = _mean_by_squaring(A, starts, horizon)
 
-        states = ends[:, 0]
+        states = ends[:, 0]  # (members, n), from the first start
         if self.initial is None:
             # If the state is unique, any start leads to its own trace times that state.
             expected = (starts[:, 1] * trace).sum(axis=1, keepdims=True) * states
             spreads = np.abs((ends[:, 1] - expected) * is_read).max(axis=1)
             return Solution(states, spreads, spreads)
-        drifts = np.abs((states - earlier[:, 0]) * is_read).max(axis=1)
+        drifts = (changes[:, 0] * is_read).max(axis=1)
         # A state that still moves may end anywhere.
-        is_moving = drifts > (_ROUNDED_DRIFT if self.input_error else _EXACT_DRIFT)
-        return Solution(states, np.where(is_moving, 1.0, drifts), np.zeros(len(chosen)))
+        return Solution(states, np.where(drifts > max_drift, 1.0, drifts), np.zeros(len(chosen)))
 
     def _normalised_entries(self, chosen: Array) -> Entries:
         """Return the matrices of the `chosen` members, each scaled to a norm just below 1."""
@@ -312,6 +323,7 @@ def _refined(
         unknowns = np.append(x[member, row], np.ones(x.size))
         summands = double_double.products(unknowns, factors, True)
         residual, _ = double_double.add_up(places, summands, x.size, True)
+        # The residual is one right side for each member.
         corrections = np.nan_to_num(solve(residual.reshape(len(x), 1, -1), chosen)[:, 0], nan=1.0)
         x, errors = x + corrections, np.abs(corrections).max(axis=1)
         if errors.max() < _CONVERGED:
@@ -320,26 +332,34 @@ def _refined(
 
 
 def _mean_by_squaring(A: Entries, starts: Array, horizon: float) -> tuple[Array, Array]:
-    """Return the means of `starts` (members, count, n) over the time `horizon`, and a longer one.
+    """Return the means of `starts` (members, count, n) over the time `horizon`, and their changes.
 
-    The matrices `A` are labelled by their member, and have norms of at most 1.
+    Those are the magnitudes by which they differ from the means over a third of the time. The
+    matrices `A` are labelled by their member, and have norms of at most 1.
     """
     members, _, n = starts.shape
     places = (A.label * n + A.row) * n + A.column
     high, low = double_double.add_up(places, A.value[None], members * n * n, True)
     # Item k is the mean of exp(tA) − 1 over a time of about 3ᵏ.
     changes = double_double.long_means(DoubleDouble(high.reshape(-1, n, n), low.reshape(-1, n, n)))
-    for _ in progress.each(range(math.ceil(math.log(horizon, 3)))):
-        next(changes)
-    earlier, later = (starts + starts @ change for change in islice(changes, 2))
-    return earlier, later
+    earlier = later = starts
+    for k in progress.each(range(math.ceil(math.log(horizon, 3)) + 2)):
+        mean = starts + starts @ next(changes)
+        # Rounding grows with the time. So keep an earlier mean until one differs by more than that.
+        rounding = _DOUBLE_DOUBLE_ROUNDING * 3.0**k
+        has_moved = np.abs(mean - later).max(axis=2, keepdims=True) > rounding
+        earlier, later = later, np.where(has_moved, mean, later)
+    return later, np.abs(later - earlier)
 
 
-def _mean_by_euler_steps(A: Entries, starts: Array, horizon: float) -> tuple[Array, Array]:
+def _mean_by_euler_steps(
+    A: Entries, starts: Array, horizon: float, max_drift: float
+) -> tuple[Array, Array]:
     """Do as `_mean_by_squaring` with sparse matrices, by implicit Euler steps of a length h.
 
     The step v → v · (1 − hA)⁻¹ is the mean of v(t) with the weight exp(−t/h). It keeps what is
-    steady, and removes what decays or oscillates.
+    steady, and removes what decays or oscillates. Steps are taken until one changes the state by
+    less than `max_drift`. The error of a step's own solution counts as a change.
     """
     members, count, n = starts.shape
     h = min(horizon, _MAX_EULER_STEP)
@@ -349,8 +369,11 @@ def _mean_by_euler_steps(A: Entries, starts: Array, horizon: float) -> tuple[Arr
     for _ in range(_MAX_EULER_STEPS):
         earlier, right_sides = later, later * (-1 / h)
         later = solve(right_sides, everyone)
+        errors = np.empty((members, count, 1))
         for k in range(count):
-            later[:, k], _ = _refined(solve, everyone, shifted, right_sides[:, k], later[:, k])
-        if np.abs(later - earlier).max() < _EXACT_DRIFT:
+            refined = _refined(solve, everyone, shifted, right_sides[:, k], later[:, k])
+            later[:, k], errors[:, k, 0] = refined
+        changes = np.abs(later - earlier) + errors
+        if changes.max() < max_drift:
             break
-    return earlier, later
+    return later, changes

@@ -145,6 +145,7 @@ def test_the_result_of_a_batch():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).states, result.states)
 
 
+@pytest.mark.slow
 def test_it_works_inside_a_sweep():
     pytest.importorskip("xarray")
     H, c_ops = FORMS["NumPy"]

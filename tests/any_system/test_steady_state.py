@@ -134,7 +134,7 @@ def test_the_initial_state_selects_one_of_many(case, as_liouvillian, factorisati
     left, right = left[:, singular < 1e-9].conj().T, right[singular < 1e-9].conj().T
     expected = right @ np.linalg.solve(left @ right, left @ rho0.full().ravel("F"))
     ours = steadystate(*arguments, rho0=rho0).full().ravel("F")
-    np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-8 if as_liouvillian else 1e-10)
+    np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-8 if as_liouvillian else 1e-13)
 
 
 def test_one_member_without_a_unique_state_is_named(factorisation):

@@ -4,6 +4,11 @@ An element *matters* if the initial state reaches it along the equation's links,
 an output. The paper's *closed subsets* are the strongly connected components of that graph, which
 it solves one after another. Here subsets that feed one another are solved as one equation, a weakly
 connected component. That stays exact where the rates of two subsets coincide.
+
+A *piece* is the time between two switches, and has one `Liouvillian`. A *link* is one of its
+non-zero entries, from a source element to a target element. Its *label* tells which weight w(t)
+multiplies it. A *block* is one connected equation, or a *stack* of small ones that have the same
+size.
 """
 
 from collections.abc import Iterator
@@ -52,6 +57,7 @@ def subsystems(
     """
     # Forwards: what one piece reaches is where the next one starts.
     forward = []
+    # For each piece, the candidates are some elements among which are all that matter.
     candidates = search.candidates(liouvillians, support, wanted)
     for liouvillian, elements in zip(liouvillians, candidates, strict=True):
         links = liouvillian.among(elements, real_form)
@@ -83,7 +89,7 @@ def split(subsystem: Subsystem, ndim: int) -> list[Block]:
 
     # Renumber the elements so that those of a component, and components of a size, are adjacent.
     order = np.lexsort((component, sizes))
-    if count and sizes[0] < count:
+    if count and sizes[0] < count:  # There are several components.
         number = order.argsort()
         links = links._replace(source=number[links.source], target=number[links.target])
         links = links.take(links.source.argsort(kind="stable"))
@@ -110,6 +116,7 @@ def _stacks(sizes: Array) -> Iterator[tuple[int, int, int]]:
     first = 0
     while first < len(sizes):
         size = int(sizes[first])
+        # The dense matrices of a stack should stay in the processor's cache.
         max_equations = tiling.CACHED_NUMBERS // size**2 if size <= LARGEST_STACKED else 1
         stop = min(int(sizes.searchsorted(size, "right")), first + max_equations * size)
         yield first, stop, size

@@ -54,6 +54,7 @@ class Links(NamedTuple):
         """
         if not len(self.value):
             return self
+        # One whole number for each (source, target, label), in that order of significance.
         keys = self.source * (self.target.max() + 1) + self.target
         keys = keys * (self.label.max() + 1) + self.label
         # A stable sort merges sorted runs in linear time, and links come in a few such runs.
@@ -65,6 +66,7 @@ class Links(NamedTuple):
 
         values = self.value[order]
         if exact:
+            # `add_up` takes (summands, links), and gives the high and the low half of each sum.
             halves = double_double.add_up(is_first.cumsum() - 1, values[None], len(firsts), True)
             sums, firsts = np.stack(halves, axis=1).ravel(), firsts.repeat(2)
         else:

@@ -9,6 +9,11 @@ and a ket obeys dψ/dt = Kψ. With N levels, the *element* ρ[i, j] has the numb
 All matrices are held as `Links`: the entry A[m, i] is a link from the source i to the target m.
 Each entry of an operator is multiplied by one of the piece's F real functions of time, f₀ = 1, f₁,
 ... So a link of the Liouvillian has a weight fₐ f_b with a ≤ b, and it has the label a·F + b.
+
+A *piece* is the time between two switches. Its ``operators`` are the entries, labelled by their
+operator, and the index of each one's function. Its ``peaks`` bound the functions, and its ``rate``
+is the largest rate or frequency. ``sparse.ranges`` and ``sparse.matches`` return two arrays: for
+each item that they find, the index of the query that found it, and its own index.
 """
 
 import numpy as np
@@ -56,6 +61,7 @@ class Lindbladian:
         # A jump with nᵢ entries in column i gives nᵢ nⱼ ≤ (nᵢ² + nⱼ²) / 2 links from ρ[i, j].
         keys = self._jump_keys
         column_lengths = keys.searchsorted(keys, "right") - keys.searchsorted(keys)
+        # Each of a column's n entries adds n, which gives Σ n² over the jumps, for each level.
         squares = np.bincount(self.jumps.source, column_lengths, levels)
         #: ρ[i, j] has at most link_bounds[i] + link_bounds[j] links, and none over `max_links`.
         self.link_bounds = self._K_starts[1:] - self._K_starts[:-1] + squares / 2
@@ -156,6 +162,7 @@ class Liouvillian:
             return Links(elements, elements, elements, np.zeros(0))
         lindbladian, levels = self.lindbladian, self.equation.levels
         j, i = np.divmod(elements, levels)
+        # Once they are summed, an element has at most one link to each other one, for a weight.
         bounds = np.minimum(lindbladian.link_bounds[i] + lindbladian.link_bounds[j], len(elements))
         limits.require_equations(len(elements), int(bounds.sum()) + len(self.superoperator.value))
         transposed, _ = sparse.locate(elements, j + levels * i)

@@ -9,6 +9,10 @@ that all reach each other through K: a strongly connected component. All ρ[i, j
 a and j in a group b then reach each other too, so the *pair* (a, b) is one node.
 
 With N levels and G groups, ρ[i, j] has the number i + N·j, and the pair (a, b) has a + G·b.
+
+A *piece* is the time between two switches, with its own K and jump operators C. A `Lindbladian`
+holds those as *links*, each an entry from a source level to a target level. Its ``links_from``
+gives the links that start at some elements, at most ``max_links`` for each.
 """
 
 from collections.abc import Generator
@@ -96,6 +100,8 @@ class _Groups:
 
         K = between_groups(lindbladian.K, 0 * lindbladian.K.label)
         jumps = between_groups(lindbladian.jumps, lindbladian.jump_numbers)
+        # The same equation with groups for levels, and so pairs for elements. Only its pattern
+        # counts.
         self._coarse = Lindbladian(K, jumps, jumps.label, len(self._sizes), functions=1)
 
     def pairs_of(self, elements: Array) -> Array:

@@ -3,6 +3,8 @@
 The master equation is a directed graph. Its nodes are the *elements* ρ[i, j], which have the
 numbers i + N·j for N levels, and a *link* leads from a source to each target in whose equation it
 appears. A closed subset is a strongly connected component of that graph.
+
+A subset *feeds* another if a link leads from it into that one.
 """
 
 from __future__ import annotations
@@ -184,10 +186,11 @@ def subsets(
         )
     time = 0.0 if t is None else checks.scalar("t", t, checks.FINITE)
     e_ops = qutip.Result(e_ops, qutip.MESolver.solver_options).e_ops
-    wanted = Readout(equation, e_ops).wanted
+    wanted = Readout(equation, e_ops).wanted  # the elements that they read, or None for all
 
     with progress.watched("analytic.subsets"):
         liouvillian = Liouvillian(equation, frozen_at(equation, equation.batch, time), exact=True)
+        # The elements that rho0 reaches and that reach those wanted, and the links among them.
         (subsystem,) = blocks.subsystems([liouvillian], equation.support, wanted, real_form=False)
         return Subsets(tuple(_described(*subsystem, names)), equation.size)
 

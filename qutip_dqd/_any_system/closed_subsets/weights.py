@@ -1,9 +1,15 @@
-"""The weights wₖ(t) of the equation dv/dt = v · Σₖ wₖ(t) Mₖ, and the tables that `Walk` solves.
+"""The weights wₖ(t) of the equation dv/dt = v · Σₖ wₖ(t) Mₖ, and the tables that are solved.
 
 A piece of time is cut into *panels*, on each of which its real functions f₀ = 1, f₁, ... are
 Chebyshev series. A *series* has the shape (panels, degree + 1, ...), where ``...`` is the batch,
 or (1, 1, ...) if it does not depend on time. With F functions, the weight fₐ f_b has the *label*
 a·F + b.
+
+A *block* is such an equation for some elements of ρ. Its ``terms`` are the matrices Mₖ, and its
+``labels`` tell their weights. A *member* is one set of parameters of the batch, and a *tile* is a
+box of members. A `Table` is a block's equation for a tile, over one interval of time: constant
+weights, and a `Waveform` for each weight that varies. A piece's ``rate`` is its largest rate or
+frequency, and its ``edges`` are those of the panels.
 """
 
 import math
@@ -76,20 +82,23 @@ class Weights:
         #: A time at which a period begins.
         self._period_start = -piece.start if backward else piece.start
         self.piece = piece = _reflected(piece) if backward else piece
-        #: The series of each weight, by its label.
+        #: The series of each weight, by its label. The label 0 is f₀ f₀ = 1. It is always there,
+        #: so that a caller may add a constant term to a block.
         self._series = dict[int, Array]()
         for label in {0}.union(*[block.labels for block in blocks]):
             a, b = divmod(label, len(piece.functions))
             series = _product(piece.functions[a], piece.functions[b])
             self._series[label] = -series if backward else series
 
-        #: (panels,): whether nothing varies in the panel.
+        #: (panels,): whether nothing varies in the panel, which then has only the coefficient of
+        #: T₀.
         self._is_flat = np.ones(len(piece.edges) - 1, bool)
         for series in filter(varies, piece.functions):
             self._is_flat &= ~series[:, 1:].any(axis=tuple(range(1, series.ndim)))
         self._widths = piece.edges[1:] - piece.edges[:-1]
         is_alone = self._is_flat & (piece.rate * self._widths > LONG_AND_FLAT)
-        #: The indices of the edges at which one table ends and the next begins.
+        #: The indices of the edges at which one table ends and the next begins: the first, the
+        #: last, and both of each panel that is solved alone.
         self._cuts = np.flatnonzero(np.append(is_alone, True) | np.append(True, is_alone))
         for block in blocks:
             self._check(block)
@@ -98,6 +107,7 @@ class Weights:
         """Refuse smooth changes that would take too long, and warn if rounding adds up."""
         piece, peaks = self.piece, []
         for label in block.labels:
+            # No Chebyshev polynomial exceeds 1, so the sum of the magnitudes bounds a series.
             bounds = np.abs(self._series[label]).sum(axis=1)  # (panels, ...)
             peaks.append(bounds.reshape(len(bounds), -1).max(axis=1))
         norms = block.terms.norm(peaks)  # (panels,): bounds on the generator, in all members
@@ -137,15 +147,15 @@ class Weights:
         def table(begin: float, end: float, constants: list[Array]) -> Table:
             """Return a table of one piece, with constant weights."""
             numbers = tuple([_in_table(constant, tile) for constant in constants])
-            return Table(
-                block.terms, 1, ndim, begin, end - begin, numbers, block.terms.norm(numbers)
-            )
+            norm = block.terms.norm(numbers)
+            return Table(block.terms, 1, ndim, begin, end - begin, numbers, norm)
 
         # A weight that varies lies wholly in its waveform.
         constants = [np.zeros(()) if varies(series) else series[0, 0] for series in weights]
         if not self.vary(block):
             yield table(start, stop, constants)
         elif piece.period:
+            # The `clock` is the time since the current period began.
             clock = (start - self._period_start) % piece.period
             edges, panels = piece.edges, np.arange(len(piece.edges) - 1)
             if clock:

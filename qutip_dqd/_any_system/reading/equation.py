@@ -7,6 +7,9 @@ density matrix, and one for each column of a propagator.
 QuTiP's ``_dims`` are used in place of its lists ``dims``, which do not know of restricted spaces.
 For an operator, ``_dims[0]`` is the space of its rows. For a superoperator or an operator-ket that
 space has ``issuper``, and its ``oper`` is the dims of the matrices that it stacks.
+
+The *batch* holds arrays of parameters by name, and a *member* is one position in them. A *signal*
+is one of the user's functions, and its ``names`` are the arrays that it depends on.
 """
 
 from typing import Any

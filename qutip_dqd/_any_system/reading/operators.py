@@ -2,6 +2,9 @@
 
 A *signal* holds the numbers that come from one of the user's functions: one for a coefficient, and
 one for each entry of a function that returns an operator. They depend on time or on the batch.
+
+The *batch* holds arrays of parameters by name. A `Weighted` lists matrix entries, each with the
+index of the number that multiplies it. Index 0 is the constant 1.
 """
 
 from types import FunctionType
@@ -80,6 +83,7 @@ class OperatorList:
         for index, (name, operator) in enumerate(operators.items()):
             products = [(operator, None)]
             if not isinstance(operator, qutip.Qobj):
+                # Pairs (constant matrix, coefficient or None), and functions that return operators.
                 products, others = qutip_forms.terms_of(operator, signals.compared_times(span))
                 self._functions += [(index, signals.Matrix(name, f, batch, span)) for f in others]
             for matrix, coefficient in products:

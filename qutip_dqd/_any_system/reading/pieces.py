@@ -2,7 +2,8 @@
 
 A `Hint` is a piece as the user describes it, and a `FittedPiece` holds its operators as real
 functions. A *signal* is one of the user's functions. One that varies is fitted by a Chebyshev
-series on each of some *panels*, which all members of a *tile*, a box of the batch, have in common.
+series on each of some *panels*, which all members of a *tile* have in common. A *member* is one
+set of parameters of the batch, and a tile is a box of members, given by slices.
 """
 
 import math
@@ -80,7 +81,8 @@ def by_tile(
 ) -> Iterator[tuple[Tile, list[FittedPiece]]]:
     """Yield tiles that cover the `batch`, each with its fitted pieces.
 
-    That is one tile, unless too many members vary differently. The `coverage` says where to sample.
+    That is one tile, unless too many members vary differently. The `coverage` holds the output
+    times and the length of the run, from which the fit chooses where to sample.
     """
     # A signal's `steady` gives its values if it is known to be constant, and else None.
     constants = {s: values for s in equation.signals if (values := s.steady(batch)) is not None}
@@ -90,6 +92,7 @@ def by_tile(
         hints = list(_joined(hints))
 
     # Stage 1: cut the batch so that no signal has too many members, or too many values of an array.
+    # A signal `is_quick` if it takes arrays, and its `names` are those of the batch that it uses.
     penalty = 1 if all(signal.is_quick for signal in varying) else _SINGLE_CALL_PENALTY
     signal_shapes = [batch.only(signal.names).shape for signal in varying]
     array_shapes = [batch.arrays[name].shape for signal in varying for name in signal.names]

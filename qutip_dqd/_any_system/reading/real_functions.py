@@ -8,6 +8,9 @@ combinations. That is an interpolative decomposition, found by Gauss's eliminati
 A function of time and of the member is held as a *series*: Chebyshev coefficients on each panel of
 the fit, (panels, degree + 1, ...), where ``...`` is the batch. One that does not depend on time has
 the shape (1, 1, ...).
+
+A *piece* is the time between two switches, and a `Hint` holds its start, stop and period. A *panel*
+is an interval within it, and a *member* is one set of parameters of the batch.
 """
 
 import math
