@@ -1,10 +1,11 @@
-"""The walk run backwards: how a linear form of the final state depends on each piece.
+"""The adjoint method, as in GRAPE: how a linear form of the final state depends on each piece.
 
-With the pieces' propagators Pₙ, the form is F = ⟨λ, v P₁ P₂ ⋯⟩. The way forward leaves the state vₙ
-before each piece. The way back carries λ through the transposes, to λₙ after it. A change in one
-piece then gives δF = ⟨λₙ, vₙ δPₙ⟩, where δPₙ is the corner of the propagator of [[A, δA], [0, A]].
+A *table* is a row of *pieces* of time, in each of which dv/dt = v · A, with A = Σₖ wₖ(t) Mₖ. With
+their propagators Pₙ, the form is F = ⟨λ, v P₁ P₂ ⋯⟩. The forward pass leaves the state vₙ before
+each piece. The backward pass takes λ through the transposes, to the *costate* λₙ after it. A change
+of one piece's weights in some *direction* then gives the *slope* δF = ⟨λₙ, vₙ δPₙ⟩.
 
-Here the batch comes before the two axes of the vectors, as in (pieces, ..., count, size).
+Here the batch, ``...``, comes before the two axes of the vectors, as in (pieces, ..., count, size).
 """
 
 import math
@@ -20,21 +21,21 @@ from .table import AT_REST, Angles, Table, of_pieces
 from .terms import Terms
 from .walk import Walk
 
-# So small an imaginary part passes through the exponential in first order, to rounding.
-_IMAGINARY = 1e-20
+# The ε of the complex-step derivative. Its square is far below rounding.
+_COMPLEX_STEP = 1e-20
 
 
-class _Crossed(NamedTuple):
-    """Some pieces in a row, and the state before each."""
+class _ForwardRecord(NamedTuple):
+    """Some pieces in a row, with the propagator of each and the state before it."""
 
     propagators: Array
-    before: Array
+    states: Array
     table: Table
     nudged: Sequence[Table]
 
 
 class Adjoint:
-    """The unit matrix on its way through tables, and all that the way back needs.
+    """The unit matrix on its way through tables, and all that the backward pass needs.
 
     Attributes
     ----------
@@ -44,7 +45,7 @@ class Adjoint:
 
     def __init__(self, size: int) -> None:
         self.propagator = np.eye(size)
-        self._crossed: list[_Crossed] = []
+        self._records: list[_ForwardRecord] = []
 
     def propagate(self, table: Table, nudged: Sequence[Table] = ()) -> None:
         """Go through a table, and note the directions in which to differentiate it.
@@ -55,109 +56,124 @@ class Adjoint:
         if not nudged:
             walk = Walk(_unit(table))
             walk.propagate(table)
-            self._pass(components_last(walk.at_rest(), 2)[None], table)
+            self._record(components_last(walk.at_rest(), 2)[None], table)
             return
-        self._turn(table, table.frame.angles_from(AT_REST, of_pieces(table.start, 0, table.ndim)))
+        # Rotate into the table's frame, go through its pieces, and rotate back.
+        start, stop = of_pieces(table.start, 0, table.ndim), of_pieces(table.stop, -1, table.ndim)
+        self._rotate(table, table.frame.angles_from(AT_REST, start))
         propagators = solvers.propagators(table) if table.waveforms else _exponentials(table)
-        self._pass(propagators, table, nudged)
-        self._turn(table, AT_REST.angles_from(table.frame, of_pieces(table.stop, -1, table.ndim)))
+        self._record(propagators, table, nudged)
+        self._rotate(table, AT_REST.angles_from(table.frame, stop))
 
-    def _turn(self, table: Table, angles: Angles) -> None:
+    def _rotate(self, table: Table, angles: Angles) -> None:
         if any(map(nonzero, angles)):
-            self._pass(components_last(table.terms.rotate(_unit(table), angles), 2)[None], table)
+            self._record(components_last(table.terms.rotate(_unit(table), angles), 2)[None], table)
 
-    def _pass(self, propagators: Array, table: Table, nudged: Sequence[Table] = ()) -> None:
-        states = _carried(self.propagator, propagators)
+    def _record(self, propagators: Array, table: Table, nudged: Sequence[Table] = ()) -> None:
+        states = _trajectory(self.propagator, propagators)
         self.propagator = states[-1]
-        self._crossed.append(_Crossed(propagators, states[:-1], table, nudged))
+        self._records.append(_ForwardRecord(propagators, states[:-1], table, nudged))
 
     def backwards(self, form: Array) -> list[Array]:
         """Differentiate Σᵢⱼ formᵢⱼ · propagatorᵢⱼ, for a `form` (..., size, size).
 
         Returns (pieces, directions, ...) for each table that has directions, in their order.
         """
-        found = []
-        for propagators, before, table, nudged in reversed(self._crossed):
-            forms = _carried(form, propagators[::-1].swapaxes(-1, -2))
-            form, after = forms[-1], forms[-2::-1]
+        slopes = []
+        for propagators, states, table, nudged in reversed(self._records):
+            backward_path = _trajectory(form, propagators[::-1].swapaxes(-1, -2))
+            form, costates = backward_path[-1], backward_path[-2::-1]
             if nudged:
-                slopes = _varying_slopes if table.waveforms else _constant_slopes
-                found.append(slopes(table, nudged, before, after))
+                slopes_of = _varying_slopes if table.waveforms else _constant_slopes
+                slopes.append(slopes_of(table, nudged, states, costates))
             progress.check()
-        return found[::-1]
+        return slopes[::-1]
 
 
 def _unit(table: Table) -> Array:
+    """Return the unit matrix as a table's solvers take it, (size, size, ...)."""
     size = table.terms.size
     return np.eye(size).reshape(size, size, *padded((), table.ndim))
 
 
-def _carried(vectors: Array, matrices: Array) -> Array:
+def _trajectory(vectors: Array, matrices: Array) -> Array:
     """Return `vectors` before each of `matrices` (pieces, ..., size, size), and after the last."""
     path = np.empty((len(matrices) + 1, *joint_shape(vectors.shape, matrices.shape[1:])))
     path[0] = vectors
     multiply: Any = np.matmul
     rows, square = path, matrices.shape[-2:]
     if path[0].size == math.prod(square):
-        # For a single member, this takes less than half the time.
+        # For a single member, np.dot on plain matrices takes less than half the time.
         multiply, rows, matrices = np.dot, path.reshape(-1, *square), matrices.reshape(-1, *square)
     for before, matrix, after in zip(rows, matrices, rows[1:], strict=False):
-        multiply(before, matrix, after)
+        multiply(before, matrix, out=after)
     return path
 
 
 def _exponentials(table: Table, imaginary: Array | None = None) -> Array:
-    """Return exp(A + i · `imaginary`) for each constant piece's exponent A."""
-    size, flat = table.terms.size, table.terms.matrices.reshape(len(table.weights), -1)
-    weights = components_last(stack(table.weights, table.ndim + 1) * table.duration, 1)
-    exponents = (weights.reshape(-1, len(flat)) @ flat).reshape(*weights.shape[:-1], size, size)
+    """Return exp(A · duration + i · `imaginary`) of constant pieces: (pieces, ..., size, size)."""
+    size, flat_terms = table.terms.size, table.terms.matrices.reshape(len(table.weights), -1)
+    angles = components_last(stack(table.weights, table.ndim + 1) * table.duration, 1)
+    flat_exponents = angles.reshape(-1, len(flat_terms)) @ flat_terms
+    exponents = flat_exponents.reshape(*angles.shape[:-1], size, size)
     if imaginary is not None:
         real, exponents = exponents, np.empty(imaginary.shape, complex)
         exponents.real, exponents.imag = real, imaginary
+
+    # Each exponent is replaced by its exponential.
     norms = np.broadcast_to(table.norm * table.duration, exponents.shape[:-2]).ravel()
-    out, most = exponents.reshape(-1, size, size), tiling.CACHED_NUMBERS // size**2
-    for first in range(0, len(out), most):
-        rows = slice(first, first + most)
-        np.add(exponential.expm1(out[rows], norms[rows].max()), np.eye(size), out=out[rows])
+    out = exponents.reshape(-1, size, size)
+    for chunk in tiling.chunks(len(out), tiling.CACHED_NUMBERS // size**2):
+        np.add(exponential.expm1(out[chunk], norms[chunk].max()), np.eye(size), out=out[chunk])
     return np.broadcast_to(out.reshape(exponents.shape), (table.length, *exponents.shape[1:]))
 
 
-def _constant_slopes(table: Table, nudged: Sequence[Table], before: Array, after: Array) -> Array:
-    """One Fréchet derivative L of the exponential serves all terms of a constant piece:
+def _constant_slopes(
+    table: Table, nudged: Sequence[Table], states: Array, costates: Array
+) -> Array:
+    """Return the slopes (pieces, directions, ...) of constant pieces.
 
-    ⟨λ, v L(A, Mₖ)⟩ = tr(Mₖ L(A, λᵀv)), and L(A, C) is the imaginary part of exp(A + iεC), over ε.
+    One Fréchet derivative L of the exponential serves all terms, as ⟨λ, v L(A, Mₖ)⟩ is
+    tr(Mₖ L(A, λᵀv)). By the complex-step method, L(A, C) is Im exp(A + iεC) / ε.
     """
-    frechet = _exponentials(table, _IMAGINARY * (after.swapaxes(-1, -2) @ before)).imag
-    by_term = np.tensordot(table.terms.matrices, frechet, ((1, 2), (-1, -2)))
-    by_term *= table.duration / _IMAGINARY
+    frechet = _exponentials(table, _COMPLEX_STEP * (costates.swapaxes(-1, -2) @ states)).imag
+    by_term = np.tensordot(
+        table.terms.matrices, frechet, ((1, 2), (-1, -2))
+    )  # (terms, pieces, ...)
+    by_term *= table.duration / _COMPLEX_STEP
     slopes = np.zeros((table.length, len(nudged), *by_term.shape[2:]))
-    for direction, own in enumerate(nudged):
-        for old, new, slope in zip(table.weights, own.weights, by_term, strict=True):
+    for direction, nudged_table in enumerate(nudged):
+        for old, new, slope in zip(table.weights, nudged_table.weights, by_term, strict=True):
             if nonzero(change := new - old):
                 slopes[:, direction] += change * slope
     return slopes
 
 
-def _varying_slopes(table: Table, nudged: Sequence[Table], before: Array, after: Array) -> Array:
-    """Take (v, 0) through the equation of twice the size, which leaves (v P, v δP)."""
-    size, blocks = table.terms.size, (np.eye(2), np.eye(2, k=1))
-    terms = Terms(np.concatenate([np.kron(block, table.terms.matrices) for block in blocks]))
-    # The pieces become one more batch axis, of a single piece.
-    together = table._replace(terms=terms, length=1, ndim=table.ndim + 1)
-    vectors = np.moveaxis(np.concatenate([before, 0 * before], axis=-1), (-2, -1), (0, 1))
+def _varying_slopes(table: Table, nudged: Sequence[Table], states: Array, costates: Array) -> Array:
+    """Return the slopes (pieces, directions, ...) of pieces whose weights vary.
 
-    def with_change(old: tuple[Number, ...], new: tuple[Number, ...]) -> tuple[Any, ...]:
+    The equation of twice the size with the generator [[A, δA], [0, A]] takes (v, 0) to (v P, v δP).
+    Its terms are each Mₖ on the diagonal, and then each Mₖ in the corner.
+    """
+    terms, blocks = table.terms, (np.eye(2), np.eye(2, k=1))
+    matrices = np.concatenate([np.kron(block, terms.matrices) for block in blocks])
+    doubled_terms = Terms(matrices, terms.on_kernel, terms.is_seeded)
+    # The pieces become one more batch axis, of a single piece.
+    as_batch = table._replace(terms=doubled_terms, length=1, ndim=table.ndim + 1)
+    vectors = np.moveaxis(np.concatenate([states, 0 * states], axis=-1), (-2, -1), (0, 1))
+
+    def with_changes(old: tuple[Number, ...], new: tuple[Number, ...]) -> tuple[Any, ...]:
         return (*old, *[b - a for a, b in zip(old, new, strict=True)])
 
     slopes = []
-    for own in nudged:
-        weights = with_change(table.weights, own.weights)
+    for nudged_table in nudged:
+        weights = with_changes(table.weights, nudged_table.weights)
         waveforms = [
-            old._replace(amplitudes=with_change(old.amplitudes, new.amplitudes))
-            for old, new in zip(table.waveforms, own.waveforms, strict=True)
+            old._replace(amplitudes=with_changes(old.amplitudes, new.amplitudes))
+            for old, new in zip(table.waveforms, nudged_table.waveforms, strict=True)
         ]
-        norm = table.norm + table.terms.norm(weights[len(table.weights) :])
-        doubled = together._replace(weights=weights, waveforms=tuple(waveforms), norm=norm)
-        changes = solvers.propagate(doubled, vectors)[:, size:]
-        slopes.append(np.einsum("ci...,...ci->...", changes, after))
+        norm = table.norm + terms.norm(weights[len(table.weights) :])
+        doubled = as_batch._replace(weights=weights, waveforms=tuple(waveforms), norm=norm)
+        changes = solvers.propagate(doubled, vectors)[:, terms.size :]  # v δP
+        slopes.append(np.einsum("ci...,...ci->...", changes, costates))
     return np.stack(slopes, axis=1)

@@ -72,7 +72,7 @@ def _propagate_batch(piece: Table, generator_shape: Shape, vectors: Array) -> Ar
         norm, time, start = norms[members, None], times[tile], starts[tile]
         if by_propagator:
             change = exponential.expm1(generators * time[..., None], (norm * time[..., 0]).max())
-            out[*tile, 0] = start + exponential.product(start, change)
+            out[tile][:, :, 0] = start + exponential.product(start, change)
         else:
             out[tile] = exponential.orbit(generators, norm, time, start)
     return folding.unfold(out, vectors.shape[:2])

@@ -1,6 +1,7 @@
 """A function as piecewise polynomials: a Chebyshev series Σₖ cₖ Tₖ on each of some *panels*."""
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebval
 
 from .._support.arrays import Array, Shape
 
@@ -43,18 +44,14 @@ class Polynomials:
         """Return the panel of each x. The first and the last one reach further out."""
         return self.edges[1:-1].searchsorted(x, "right")
 
-    def basis(self, panels: Array, x: Array) -> Array:
-        """Return each Tₖ of some `panels` at `x`, along a new last axis."""
+    def in_panels(self, panels: Array, coefficients: Array, x: Array) -> Array:
+        """Return series with these `coefficients` (degree + 1, ...) at `x`, in its `panels`."""
         low, high = self.edges[panels], self.edges[panels + 1]
-        fraction = np.minimum(np.maximum((x - low) / (high - low), 0), 1)
-        # With cos θ = 2 · fraction − 1, Tₖ = cos kθ is the real part of exp(iθ)ᵏ. Multiplying is
-        # four times quicker than taking cosines.
-        phasor = 2 * fraction - 1 + 2j * np.sqrt(fraction * (1 - fraction))
-        factors = np.empty((*fraction.shape, self.degree + 1), complex)
-        factors[..., 0], factors[..., 1:] = 1, phasor[..., None]
-        return np.ascontiguousarray(factors.cumprod(axis=-1).real)
+        y = np.minimum(np.maximum(2 * (x - low) / (high - low) - 1, -1), 1)
+        return chebval(y, coefficients, tensor=False)
 
     def at(self, x: Array) -> Array:
         """Return the values (points, ...) at `x` (points,)."""
+        x = x.reshape(-1, *[1] * len(self.shape))
         panels = self.locate(x)
-        return np.einsum("pk,pk...->p...", self.basis(panels, x), self.series[panels])
+        return self.in_panels(panels, self.series[panels.ravel()].swapaxes(0, 1), x)

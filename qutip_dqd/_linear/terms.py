@@ -56,12 +56,15 @@ class Terms:
         Those batch axes.
     may_be_dense : bool
         Whether there is room for matrices of size², such as a propagator.
+    on_kernel, is_seeded : bool
+        Whether the compiled kernel has been chosen for the request already, and whether its result
+        comes from a seed, and so must not depend on what ran before.
     """
 
-    may_be_dense = True
+    may_be_dense, on_kernel, is_seeded = True, False, False
 
-    def __init__(self, matrices: Array) -> None:
-        self.matrices = matrices
+    def __init__(self, matrices: Array, on_kernel: bool = False, is_seeded: bool = False) -> None:
+        self.matrices, self.on_kernel, self.is_seeded = matrices, on_kernel, is_seeded
         self.size: int = matrices.shape[1]
         self.shape: Shape = matrices.shape[3:]
 
@@ -93,7 +96,7 @@ class Terms:
 
     def is_kernel_worthwhile(self, numpy_seconds: float) -> bool:
         """Return whether steps that would take NumPy so long should run on the compiled kernel."""
-        return choice.is_worthwhile(numpy_seconds)
+        return self.on_kernel or choice.is_worthwhile(numpy_seconds, repeatable=self.is_seeded)
 
     def is_stepped(self, piece: "Table", vectors: Array) -> bool:
         """Return whether a constant piece is better solved by steps than by an exponential."""

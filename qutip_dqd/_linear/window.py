@@ -52,10 +52,13 @@ class ScaledWaveform(NamedTuple):
         if self.envelope is not None:
             points = self.offset[:, None, None] + self.scale[:, None, None] * (starts + shifts)
             panels = self.envelope.locate(points[..., points.shape[-1] // 2])  # (members, slices)
-            series = self.envelope.series.reshape(*self.envelope.series.shape[:2], -1)
-            coefficients = series[panels, :, self.envelope_member[:, None]]  # (members, slices, k)
-            basis = self.envelope.basis(panels[..., None], points)  # (members, slices, nodes, k)
-            values = values * (basis @ coefficients[..., None])[..., 0]
+            series = self.envelope.series.reshape(*self.envelope.series.shape[:2], -1).swapaxes(
+                0, 1
+            )
+            coefficients = series[:, panels, self.envelope_member[:, None]]  # (k, members, slices)
+            values = values * self.envelope.in_panels(
+                panels[..., None], coefficients[..., None], points
+            )
         return values
 
 
@@ -210,7 +213,10 @@ class Window(NamedTuple):
         for waveform in self.waveforms:
             if waveform.envelope is not None and len(waveform.envelope.edges) > 2:
                 shifted = waveform.envelope.edges[1:-1] - waveform.offset[:, None]
-                parts.append((shifted / np.maximum(waveform.scale, _TINY)[:, None]).clip(0, 1))
+                x = shifted / np.maximum(waveform.scale, _TINY)[:, None]
+                # Edges outside the window all go to its end, so that members with different
+                # offsets share the columns that remain.
+                parts.append(np.where((x > 0) & (x < 1), x, 1.0))
         if len(parts) == 1:
             return parts[0]
         members = max(map(len, parts))

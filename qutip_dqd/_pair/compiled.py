@@ -1,4 +1,8 @@
-"""Load the compiled kernel when a large request first needs it, and hand batches to it."""
+"""Hand constant pieces of the spin pair to the compiled kernel, packed as it takes them.
+
+A *table* holds pieces of time, each with the *weights* of the pair's terms: the exchange, and then
+six rates for each spin. A *member* is one entry of the batch, which is ``...`` in shapes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,16 +14,21 @@ import numpy as np
 
 from .._kernel import choice
 from .._linear.table import Angles, Table
-from .._support import progress
+from .._support import progress, tiling
 from .._support.arrays import Array, Real, Shape, greatest, joint_shape, padded
 from .._timeline.experiment import Experiment
 
 #: NumPy's time for one exponential of the pair, in a batch.
 EXPONENTIAL_SECONDS = 1.5e-5
-#: A call of the kernel does not see Ctrl-C. So many squarings take a few tenths of a second.
+#: Ctrl-C is not noticed during a call of the kernel. So many squarings of a matrix take a few
+#: tenths of a second.
 SQUARINGS_A_CALL = 2**20
-#: With this many times for each generator of the pair, sharing its powers beats the kernel.
-MANY_TIMES = 32
+# A piece's Taylor series costs as much as this many squarings.
+_SERIES_SQUARINGS = 8
+# The kernel solves up to this many members in the time of one.
+_MAX_LANES = 8
+# With this many durations for each generator of the pair, NumPy is quicker, as it shares powers.
+_MANY_DURATIONS = 32
 
 
 def with_engine(
@@ -38,80 +47,75 @@ def load() -> ModuleType | None:
     return choice.load(f"{__package__}.kernel.batch")
 
 
-def _packed(rows: Sequence[Real], shape: Shape, ndim: int) -> tuple[Array, Array]:
-    """Return `rows` in one flat array, and each one's offset and strides for piece and member.
-
-    A row is stored for each piece, or each member of `shape`, only if it differs between them.
-    """
-    flat, layout, offset, places = [], [], 0, {}
-    for row in rows:
-        # Equal sides share their arrays.
-        if id(row) not in places:
-            array = np.asarray(row)
-            pieces = len(array) if array.ndim > ndim else 1
-            members = math.prod(shape) if array.size > pieces else 1
-            if array.size < pieces * members:
-                array = np.broadcast_to(array, (pieces, *padded(shape, ndim)))
-            flat.append(array.ravel())
-            places[id(row)] = offset, members if pieces > 1 else 0, int(members > 1)
-            offset += array.size
-        layout.append(places[id(row)])
-    return np.concatenate(flat, dtype=float), np.array(layout, np.int64)
-
-
-class _Members:
-    """Vectors (count, size, ...) laid out as the kernel takes them, with the members innermost.
-
-    Batch axes that the operation does not depend on count as further vectors of a member.
-    """
-
-    def __init__(self, vectors: Array, shape: Shape) -> None:
-        whole = joint_shape(vectors.shape[2:], shape)
-        varies = [n > 1 for n in padded(shape, len(whole))]
-        own, others = ([2 + i for i, v in enumerate(varies) if v == want] for want in (True, False))
-        self._axes = [*others, 0, 1, *own]
-        spread = np.broadcast_to(vectors, vectors.shape[:2] + whole)
-        self._array = np.array(spread.transpose(self._axes), order="C")
-        self.flat = self._array.reshape(-1)
-
-    @property
-    def vectors(self) -> Array:
-        return self._array.transpose(np.argsort(self._axes))
-
-
 def suits(table: Table, rotations: Angles) -> bool:
     """Return whether the kernel is there, and is quicker for a table than NumPy."""
     generators = math.prod(table.batch_shape(table.weights))
     exponentials = math.prod(table.batch_shape(table.weights, table.duration, rotations))
-    shares_powers = table.terms.size == 16 and exponentials >= MANY_TIMES * generators
+    shares_powers = table.terms.size == 16 and exponentials >= _MANY_DURATIONS * generators
     is_one_map = table.length == 1 and not table.weights
     return not (is_one_map or (table.weights and shares_powers)) and load() is not None
 
 
 def propagate(table: Table, rotations: Angles, uniform: bool, vectors: Array) -> Array:
-    """Do as `solvers.propagate` does, for constant pieces of the pair or of one spin."""
+    """Take `vectors` (count, size, ...) of the pair or of one spin through constant pieces.
+
+    `rotations` are each spin's angles after each piece. `uniform` is the model of decoherence.
+    """
     kernel: Any = load()
     size = table.terms.size
-    rows = [*(0.0, 0.0, *rotations)[-2:], table.order]
-    if table.weights:
-        # A spin alone is the second.
-        exchange, *rates = table.weights
-        rows += [table.norm, table.duration, exchange, *[0.0] * (12 - len(rates)), *rates]
-    own = joint_shape(*[matrix.shape[2:] for matrix in table.maps])
-    shape = joint_shape(table.batch_shape(*rows), own)
-    members, (numbers, layout) = _Members(vectors, shape), _packed(rows, shape, table.ndim)
 
-    count, own = math.prod(shape), shape if math.prod(own) > 1 else own
-    maps = np.empty((len(table.maps), size, size, *padded(own, table.ndim)))
+    # The inputs, in the kernel's order. A spin alone is the second, beside one that is at rest.
+    inputs = [*(0.0, 0.0, *rotations)[-2:], table.order]
+    if table.weights:
+        exchange, *rates = table.weights
+        first_rates = [0.0] * len(rates) if size == 4 else []
+        inputs += [table.norm, table.duration, exchange, *first_rates, *rates]
+    map_shape = joint_shape(*[matrix.shape[2:] for matrix in table.maps])
+    shape = joint_shape(table.batch_shape(*inputs), map_shape)
+    members = math.prod(shape)
+    numbers, layout = _packed(inputs, shape, table.ndim)
+
+    # The instant maps are stored once, or else for every member.
+    map_shape = shape if math.prod(map_shape) > 1 else map_shape
+    maps = np.empty((len(table.maps), size, size, *padded(map_shape, table.ndim)))
     for index, matrix in enumerate(table.maps):
         maps[index] = matrix
-    # A stiff piece takes one squaring for each doubling of its norm.
+    flat_maps = maps.reshape(-1, math.prod(map_shape))
+
+    # The members lie innermost. Other batch axes of the state count as further vectors.
+    state_shape = joint_shape(vectors.shape[2:], shape)
+    lengths = list(enumerate(padded(shape, len(state_shape)), 2))
+    axes = [*[k for k, n in lengths if n <= 1], 0, 1, *[k for k, n in lengths if n > 1]]
+    state = np.broadcast_to(vectors, vectors.shape[:2] + state_shape).transpose(axes).copy()
+
+    # A piece takes one more squaring for each doubling of its norm.
     doublings = math.log2(1 + greatest(table.norm) * greatest(table.duration))
-    cost = max(count, 8) * (8 + doublings if table.weights else 1)
-    most = max(int(SQUARINGS_A_CALL / min(cost, 1e300)), 1)
-    for first in progress.each(range(0, table.length, most)):
-        length = min(most, table.length - first)
-        flat = maps.reshape(-1, math.prod(own))
-        kernel.propagate(numbers, layout, length, size, uniform, flat, members.flat, count)
-        layout[:, 0] += length * layout[:, 1]
-    return members.vectors
+    squarings = max(members, _MAX_LANES) * (_SERIES_SQUARINGS + doublings if table.weights else 1)
+    for chunk in progress.each(tiling.chunks(table.length, int(SQUARINGS_A_CALL / squarings))):
+        pieces = chunk.stop - chunk.start
+        kernel.propagate(numbers, layout, pieces, size, uniform, flat_maps, state.ravel(), members)
+        layout[:, 0] += pieces * layout[:, 1]
+    return state.transpose(np.argsort(axes))
+
+
+def _packed(inputs: Sequence[Real], shape: Shape, ndim: int) -> tuple[Array, Array]:
+    """Return `inputs` in one flat array, and each one's offset and strides for piece and member.
+
+    An input is stored for each piece, or each member of `shape`, only if it differs between them.
+    The batch has `ndim` axes, and an input with one more has the pieces along its first.
+    """
+    flat, offset, layout_of = [], 0, {}
+    for value in inputs:
+        # Equal sides share their arrays, which are stored once.
+        if id(value) in layout_of:
+            continue
+        array = np.asarray(value)
+        pieces = len(array) if array.ndim > ndim else 1
+        members = math.prod(shape) if array.size > pieces else 1
+        if array.size < pieces * members:
+            array = np.broadcast_to(array, (pieces, *padded(shape, ndim)))
+        flat.append(array.ravel())
+        layout_of[id(value)] = offset, members if pieces > 1 else 0, int(members > 1)
+        offset += array.size
+    layout = np.array([layout_of[id(value)] for value in inputs], np.int64)
+    return np.concatenate(flat, dtype=float), layout

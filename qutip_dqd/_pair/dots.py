@@ -1,4 +1,9 @@
-"""Walk the spin pair through the timed steps, while both electrons are in the dots."""
+"""Walk the spin pair through the timed steps, while both electrons are in the dots.
+
+A state is (4, 4, ...): the Pauli components ⟨σa ⊗ σb⟩ in the order 1, z, y, x, and then the batch.
+So its corner [:2, :2] holds the populations. t_ESR is the time at which the last timed step ends.
+A `Walk` takes the state, as row vectors, through *tables* of pieces of time, each in its own frame.
+"""
 
 import math
 from collections.abc import Iterator
@@ -15,15 +20,21 @@ from .._support.tiling import in_tile, tiles
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces
 from . import grouping
-from .tables import tables_of, terms_of
+from .tables import tables_of
 
 
 def _vectors(experiment: Experiment, state: Array) -> Array:
-    return terms_of(experiment).vectors(state, experiment.spins[0])
+    """Return `state` as vectors (count, size, ...): one of the pair, or four of a spin alone."""
+    if len(experiment.spins) == 2:
+        return state.reshape(1, 16, *state.shape[2:])
+    return state.swapaxes(0, 1) if experiment.spins == (0,) else state
 
 
 def _state(experiment: Experiment, vectors: Array) -> Array:
-    return terms_of(experiment).state(vectors, experiment.spins[0])
+    """Undo `_vectors`."""
+    if len(experiment.spins) == 2:
+        return vectors.reshape(4, 4, *vectors.shape[2:])
+    return _vectors(experiment, vectors)
 
 
 def final(experiment: Experiment, coherences: bool) -> Array:
@@ -35,73 +46,78 @@ def final(experiment: Experiment, coherences: bool) -> Array:
 
 
 def readings(experiment: Experiment, left: Array, right: Array) -> Iterator[tuple[Tile, Array]]:
-    """Apply a map (2, 2, ...) to each spin's (1, z) at t_ESR, and yield the result tile by tile.
+    """Apply a map (2, 2, ...) to each spin's (1, z) at t_ESR. Yield the result tile by tile.
 
-    The maps join the last table's propagator, so a large batch of whole states is never formed.
+    Where many states share the last table's propagator, the maps are applied to that. A large batch
+    of whole states is then never formed. The tile () is the whole batch.
     """
-    walk, matrix = Walk(_vectors(experiment, experiment.state)), None
+    walk, propagator = Walk(_vectors(experiment, experiment.state)), None
+    # Each table with its share of the work, and the next one, which is None after the last.
     ahead = pairwise(chain(grouping.tables(experiment), [None]))
-    for table, is_last in progress.weighted(
-        (own[0], (own[1], not more)) for own, more in ahead if own
-    ):
+    flagged = ((this[0], (this[1], following is None)) for this, following in ahead if this)
+    for table, is_last in progress.weighted(flagged):
         if is_last:
-            matrix = walk.shared_propagator(table, joint_shape(left.shape[2:], right.shape[2:]))
-        if matrix is None:
+            propagator = walk.shared_propagator(table, joint_shape(left.shape[2:], right.shape[2:]))
+        if propagator is None:
             walk.propagate(table)
-    if matrix is None:
+    if propagator is None:
         yield (), pauli.per_spin(left, right, _state(experiment, walk.vectors))
         return
-    images = matrix.swapaxes(0, 1).reshape(4, 4, 16, *matrix.shape[2:])
-    images = pauli.per_spin(left, right, images)
-    matrix = images.reshape(4, 16, *images.shape[3:]).swapaxes(0, 1)
+
+    # Each of the propagator's 16 rows is a final state. Read them all.
+    final_states = propagator.swapaxes(0, 1).reshape(4, 4, 16, *propagator.shape[2:])
+    row_readings = pauli.per_spin(left, right, final_states)  # (2, 2, 16, ...)
+    matrix = row_readings.reshape(4, 16, *row_readings.shape[3:]).swapaxes(0, 1)  # (16, 4, ...)
     # Cutting the first axis first makes each tile one block of the result's memory.
-    shape, most = experiment.shape, 4 * tiling.CACHED_NUMBERS
-    rows = (shape[0], *[1] * (len(shape) - 1)), most // math.prod(shape[1:])
-    for tile in tiles(shape, [rows, (shape, most)]):
-        read = contract(in_tile(walk.vectors, tile), in_tile(matrix, tile))
-        yield tile, read.reshape(2, 2, *read.shape[2:])
+    shape, max_members = experiment.shape, 4 * tiling.CACHED_NUMBERS
+    first_axis = (shape[0], *[1] * (len(shape) - 1))
+    limits = [(first_axis, max_members // math.prod(shape[1:])), (shape, max_members)]
+    for tile in tiles(shape, limits):
+        values = contract(in_tile(walk.vectors, tile), in_tile(matrix, tile))  # (1, 4, ...)
+        yield tile, values.reshape(2, 2, *values.shape[2:])
         progress.check()
 
 
 def history(experiment: Experiment, coherences: bool) -> Array:
-    """Return the state (4, 4, ...) at each output time: in the rotating frame, if `coherences`.
+    """Return the state at each output time, along the batch's last axis.
 
+    With `coherences` it is (4, 4, ...), in the rotating frame, and otherwise only the populations.
     From t_ESR on, the state only precesses at its offsets. That commutes with transport and decay,
     which `transport` then applies.
     """
     assert experiment.time is not None
-    rising = None if (np.diff(experiment.time) >= 0).all() else np.argsort(experiment.time)
-    times = experiment.time if rising is None else experiment.time[rising]
-    # A lone spin's map is needed whole, as it may turn coherences into populations.
+    is_sorted = (np.diff(experiment.time) >= 0).all()
+    order = None if is_sorted else np.argsort(experiment.time)
+    times = experiment.time if order is None else experiment.time[order]
+    # A lone spin's map is needed whole, as it may take coherences to populations.
     size = 4 if coherences or len(experiment.spins) == 1 else 2
     out = np.empty((size, size, *experiment.shape))
 
-    def put(columns: slice, state: Array, since: Real) -> None:
-        state = state[:size, :size]
-        if np.size(since) > 1:
-            state = np.where(times[columns] >= since, state, out[..., columns])
-        out[..., columns] = state
-
-    def write(columns: slice, vectors: Array, since: Real) -> None:
-        put(columns, _state(experiment, vectors), since)
+    def write(outputs: slice, vectors: Array, valid_from: Real) -> None:
+        """Store the state at some `outputs`. For each member it holds from a time of its own."""
+        state = _state(experiment, vectors)[:size, :size]
+        if np.size(valid_from) > 1:
+            state = np.where(times[outputs] >= valid_from, state, out[..., outputs])
+        out[..., outputs] = state
 
     walk = Walk(_vectors(experiment, experiment.state), times, write, any_frame=not coherences)
     for table in progress.weighted(grouping.tables(experiment)):
         walk.propagate(table)
 
+    # The outputs from t_ESR on.
     end = experiment.end
     if (first := int(times.searchsorted(least(end)))) < len(times):
         state = _state(experiment, walk.at_rest() if coherences else walk.vectors)
         if coherences:
-            since = times[first:] - end
-            angles = [-s.offset * since if nonzero(s.offset) else 0.0 for s in experiment.sides]
+            elapsed = times[first:] - end
+            angles = [-s.offset * elapsed if nonzero(s.offset) else 0.0 for s in experiment.sides]
             state = pauli.rotate(state, *angles)
-        put(slice(first, None), state, end)
-    return out if rising is None else out[..., np.argsort(rising)]
+        write(slice(first, None), _vectors(experiment, state), end)
+    return out if order is None else out[..., np.argsort(order)]
 
 
 def propagate(experiment: Experiment, pieces: Pieces, state: Array) -> Array:
-    """Take `state` (4, 4, ...) through the noisy `pieces` of many runs, in the rotating frame."""
+    """Take `state` (4, 4, ...) through some `pieces`, from and to the rotating frame."""
     walk = Walk(_vectors(experiment, state))
     for table in tables_of(experiment, pieces):
         walk.propagate(table)

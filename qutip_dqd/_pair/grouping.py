@@ -1,5 +1,8 @@
 """Group the steps of a timeline into tables, in the way that suits each.
 
+A *piece* is the time between two switches, and a *table* is a row of pieces as the solvers take it.
+A *member* is one entry of the batch. Each table comes with its *share* of the work, for progress.
+
 - A step alone is in its own frame, where it depends on neither the clock nor the carrier's phase.
   So it is computed only on the batch axes that it depends on.
 - Many steps of a small batch are joined in one table, so that no Python runs for each.
@@ -17,53 +20,56 @@ from .._support.arrays import Real, Shape, greatest, joint_shape, least
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import Pieces
 from . import trains
-from .tables import tables_of
+from .tables import max_pieces, tables_of
 
-#: Steps are joined up to this many members, on NumPy and on the kernel. Beyond that the time for
-#: one step hides Python's.
-JOINED_MEMBERS = 7, 1024
+# Steps are joined up to this many members, on NumPy and on the kernel. Beyond that, the time for
+# one step hides Python's.
+_MAX_JOINED_ON_NUMPY, _MAX_JOINED_ON_KERNEL = 7, 1024
 
 
 def tables(experiment: Experiment) -> Iterator[tuple[float, Table]]:
-    """Yield the tables up to t_ESR, or to the last output, each with its share of the work."""
+    """Yield (share, table) up to the end of the last timed step, or to the last output."""
     timeline, schedule = experiment.timeline, experiment.schedule
+    max_joined = _MAX_JOINED_ON_KERNEL if experiment.on_kernel else _MAX_JOINED_ON_NUMPY
     start: Real = 0.0
     for steps, shape in _groups(experiment):
-        share, members = len(steps) / len(timeline.steps), math.prod(shape)
-        if len(steps) > trains.FEW_STEPS and trains.recur(schedule, steps, experiment.on_kernel):
+        step_share, members = 1 / len(timeline.steps), math.prod(shape)
+        are_many = len(steps) > trains.FEW_STEPS
+        if are_many and trains.recur(schedule, steps, experiment.on_kernel):
             for table in trains.tables(experiment, steps, start, members):
-                yield share * table.length / len(steps), table
-        elif len(steps) > trains.FEW_STEPS and members <= JOINED_MEMBERS[experiment.on_kernel]:
-            total = sum(timeline.distinct[k].length * n for k, n in schedule.uses(steps).items())
+                yield step_share * table.length, table
+        elif are_many and members <= max_joined:
+            uses = schedule.uses(steps).items()
+            piece_count = sum(timeline.distinct[number].length * count for number, count in uses)
             for pieces in timeline.tables(steps, start, max_pieces(experiment, members)):
-                yield from _with_shares(experiment, pieces, share / total)
+                yield from _with_shares(experiment, pieces, step_share * len(steps) / piece_count)
         else:
-            for index in steps:
-                step = timeline.distinct[timeline.order[index]]
-                most = max_pieces(experiment, math.prod(step.shape)) if step.length > 1 else 1
-                for pieces in step.pieces(most):
-                    placed = pieces.placed(start, timeline.phases[index])
-                    yield from _with_shares(experiment, placed, share / len(steps) / step.length)
-                # In a map, the last step's stop has an entry for every member.
-                start = start + step.duration if index + 1 < len(timeline.steps) else start
-            continue
+            yield from _one_by_one(experiment, steps, start, step_share)
         start = timeline.stop(steps, start) if steps.stop < len(timeline.steps) else start
 
 
-def max_pieces(experiment: Experiment, members: int) -> int:
-    """Return how many pieces a table may have, if they differ between so many `members`."""
-    return max(trains.TABLE_SIZE[experiment.on_kernel] // max(members, 16), 1)
+def _one_by_one(
+    experiment: Experiment, steps: range, start: Real, step_share: float
+) -> Iterator[tuple[float, Table]]:
+    """Yield (share, table) for each of `steps` on its own. The first begins at `start`."""
+    timeline = experiment.timeline
+    # The last step's stop is not computed, since in a map it has an entry for every member.
+    for index, step_start in zip(steps, timeline.starts(steps, start), strict=False):
+        step = timeline.distinct[timeline.order[index]]
+        length = max_pieces(experiment, math.prod(step.shape)) if step.length > 1 else 1
+        for pieces in step.pieces(length):
+            placed = pieces.placed(step_start, timeline.phases[index])
+            yield from _with_shares(experiment, placed, step_share / step.length)
 
 
 def _with_shares(
-    experiment: Experiment, pieces: Pieces, share: float
+    experiment: Experiment, pieces: Pieces, piece_share: float
 ) -> Iterator[tuple[float, Table]]:
     if experiment.time is not None and greatest(pieces.stop) > (last := experiment.time.max()):
         # A pulse may last all but for ever, so nothing is solved beyond the last output.
-        pieces = pieces._replace(
-            duration=np.minimum(np.maximum(last - pieces.start, 0), pieces.duration)
-        )
-    return ((share * table.length, table) for table in tables_of(experiment, pieces))
+        until_last = np.maximum(last - pieces.start, 0)
+        pieces = pieces._replace(duration=np.minimum(until_last, pieces.duration))
+    return ((piece_share * table.length, table) for table in tables_of(experiment, pieces))
 
 
 def _groups(experiment: Experiment) -> Iterator[tuple[range, Shape]]:
@@ -75,20 +81,23 @@ def _groups(experiment: Experiment) -> Iterator[tuple[range, Shape]]:
     if len(order) <= trains.FEW_STEPS:
         yield from [(timeline.steps, ())] if order else []
         return
+    # The steps before which a group begins, and the one before which the last group ends.
     cuts, end = {0}, len(order)
     if experiment.time is not None:
         times = np.sort(experiment.time)
-        bounds = np.array([(least(t), greatest(t)) for t in timeline.starts(timeline.steps, 0.0)])
-        holding = times.searchsorted(bounds[1:, 1], "right") > times.searchsorted(bounds[:-1, 0])
-        cuts.update(*[(np.flatnonzero(holding) + k).tolist() for k in (0, 1)])
-        end = end if times[-1] >= bounds[-1, 0] else max(cuts)
+        starts = timeline.starts(timeline.steps, 0.0)
+        earliest, latest = np.array([(least(t), greatest(t)) for t in starts]).T  # (steps + 1,)
+        holds_output = times.searchsorted(latest[1:], "right") > times.searchsorted(earliest[:-1])
+        with_outputs = np.flatnonzero(holds_output)
+        cuts.update(with_outputs.tolist(), (with_outputs + 1).tolist())
+        end = end if times[-1] >= earliest[-1] else max(cuts)
 
-    # The distinct steps are in the order of their first use.
+    # The distinct steps are listed in the order of their first use.
     shapes = [step.shape if experiment.shape else () for step in timeline.distinct]
-    reached: Shape = ()
+    shape_so_far: Shape = ()
     for number, shape in enumerate(shapes):
-        if math.prod(joint_shape(reached, shape)) > math.prod(reached):
+        if math.prod(joint_shape(shape_so_far, shape)) > math.prod(shape_so_far):
             cuts.add(min(order.index(number), end))
-            reached = joint_shape(reached, shape)
+            shape_so_far = joint_shape(shape_so_far, shape)
     for first, stop in pairwise(sorted({*cuts, end})):
         yield range(first, stop), joint_shape(*[shapes[k] for k in set(order[first:stop])])

@@ -1,4 +1,10 @@
-"""Write the pair's named terms as a table: a weight for each term, and a waveform for each tone."""
+"""Write the pair's named terms as a table for the solvers: dv/dt = v · Σₖ wₖ(t) Mₖ.
+
+`Pieces` name what acts between two switches: drives, offsets, exchange, and *tones*, which are
+drives that oscillate or follow a smooth envelope. A `Table` has the same pieces as numbers: the
+constant *weights* wₖ, and a *waveform* for each part of them that varies. The weights are the
+exchange and then, for each spin that evolves, its angular velocity (x, y, z) and three decay rates.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,76 +18,74 @@ from .._linear.fit import fit
 from .._linear.polynomials import Polynomials
 from .._linear.table import Frame, Table, Waveform
 from .._support import messages
-from .._support.arrays import Array, Number, Real, greatest, magnitude, nonzero, plus
+from .._support.arrays import Array, Number, Real, greatest, magnitude, nonzero, padded, plus
 from .._timeline.experiment import Experiment
 from .._timeline.pieces import NEITHER, Drive, Pieces, Smooth
 from .terms import SpinTerms, spin_terms
 
-# Rounding costs about 1e-16 for each radian turned.
+#: Pieces × members in one table, on NumPy and on the kernel: some tens of MB.
+TABLE_SIZE = 2**12, 2**17
+# A piece's propagator takes as much memory as this many members' weights do.
+_MIN_MEMBERS = 16
+# Rounding costs about 1e-16 for each radian of rotation, so more than this many get a warning.
 _MAX_RADIANS = 1e10
-_fitted = WeakKeyDictionary[Envelope, Polynomials]()
+_fits = WeakKeyDictionary[Envelope, Polynomials]()
 
 
 def terms_of(experiment: Experiment) -> SpinTerms:
-    """Return the terms of the spins that evolve."""
+    """Return the matrices Mₖ of the spins that evolve."""
     is_seeded = experiment.noise is not None
     return spin_terms(len(experiment.spins), experiment.uniform, experiment.on_kernel, is_seeded)
 
 
+def max_pieces(experiment: Experiment, members: int) -> int:
+    """Return how many pieces a table may have, if they differ between so many `members`."""
+    return max(TABLE_SIZE[experiment.on_kernel] // max(members, _MIN_MEMBERS), 1)
+
+
 def tables_of(experiment: Experiment, pieces: Pieces) -> Iterator[Table]:
-    """Yield the tables of any `pieces`. With several waveforms, each piece has its own."""
+    """Yield the tables of `pieces`. With an envelope or several tones, each piece has its own."""
     if pieces.length == 1 or not (pieces.smooths or len(pieces.tones) > 1):
-        return iter([table_of(experiment, pieces)])
-    return (table_of(experiment, piece) for piece in pieces.rows())
+        return iter([_table_of(experiment, pieces)])
+    return (_table_of(experiment, piece) for piece in pieces.rows())
 
 
-def table_of(experiment: Experiment, pieces: Pieces) -> Table:
-    """Return the table of `pieces`, for the spins that evolve."""
-    spins, terms = experiment.spins, terms_of(experiment)
-    weights, turning = [pieces.exchange], magnitude(pieces.exchange)
+def _table_of(experiment: Experiment, pieces: Pieces) -> Table:
+    spins = experiment.spins
+    # The weights, and a bound on how fast they rotate the state. `shift` is the frame's speed.
+    weights, speed = [pieces.exchange], magnitude(pieces.exchange)
     for k in spins:
-        drive, field = pieces.drive[k], pieces.shift[k] - pieces.offset[k]
+        drive, z = pieces.drive[k], pieces.shift[k] - pieces.offset[k]
         is_complex = type(drive) is not float and np.iscomplexobj(drive)
-        weights += [drive.real, drive.imag if is_complex else 0.0, field, *experiment.decays[k]]
-        squares = field * field + magnitude(drive) ** 2 if nonzero(drive) else field * field
-        turning = plus(turning, squares**0.5)
-    norm = plus(turning, experiment.decay_norm)
+        weights += [drive.real, drive.imag if is_complex else 0.0, z, *experiment.decays[k]]
+        squared_speed = z * z + magnitude(drive) ** 2 if nonzero(drive) else z * z
+        speed = plus(speed, squared_speed**0.5)
+    norm = plus(speed, experiment.decay_norm)
     if not greatest(norm) * greatest(pieces.duration) < _MAX_RADIANS:
-        _check_precision(pieces, turning, norm)
+        _check_precision(pieces, speed, norm)
 
+    extent = pieces.length, pieces.ndim, pieces.start, pieces.duration
     frame = Frame(tuple([pieces.shift[k] for k in spins]), pieces.phase)
-    table = Table(
-        terms,
-        pieces.length,
-        pieces.ndim,
-        pieces.start,
-        pieces.duration,
-        tuple(weights),
-        norm,
-        frame=frame,
-    )
+    table = Table(terms_of(experiment), *extent, tuple(weights), norm, frame=frame)
     if pieces.instants:
-        maps = tuple(
-            [with_axes(instant.transfer(spins), pieces.ndim) for instant in pieces.instants]
-        )
+        # Their Pauli transfer matrices, (size, size, ...), each with all of the batch's axes.
+        matrices = [instant.transfer(spins) for instant in pieces.instants]
+        maps = tuple([m.reshape(m.shape[:2] + padded(m.shape[2:], pieces.ndim)) for m in matrices])
         order = pieces.order if isinstance(pieces.order, np.ndarray) else int(pieces.order)
-        acting = table.weights if nonzero(pieces.duration) else ()
-        table = table._replace(maps=maps, order=order, weights=acting)
-    return (
-        _with_waveforms(table, pieces, spins) if pieces.tones or pieces.smooth_exchanges else table
-    )
-
-
-def with_axes(matrix: Array, ndim: int) -> Array:
-    """Return a map (size, size, ...) with all `ndim` batch axes."""
-    return matrix.reshape(matrix.shape[:2] + (1,) * (ndim + 2 - matrix.ndim) + matrix.shape[2:])
+        acting_weights = table.weights if nonzero(pieces.duration) else ()
+        table = table._replace(maps=maps, order=order, weights=acting_weights)
+    if pieces.tones or pieces.smooth_exchanges:
+        table = _with_waveforms(table, pieces, spins)
+    return table
 
 
 def _with_waveforms(table: Table, pieces: Pieces, spins: tuple[int, ...]) -> Table:
+    """Add the tones and the smooth exchanges. A waveform adds Re(a f(t)) to a weight."""
+
     def amplitudes(exchange: Real, drive: Drive) -> tuple[Number, ...]:
         # A drive D gives x the weight Re D, and y the weight Im D = Re(−iD).
-        rates = [(drive[k], -1j * drive[k], 0.0, 0.0, 0.0, 0.0) for k in spins]
-        return (exchange, *[rate for own in rates for rate in own])
+        by_spin = [(drive[k], -1j * drive[k], 0.0, 0.0, 0.0, 0.0) for k in spins]
+        return (exchange, *[amplitude for spin in by_spin for amplitude in spin])
 
     tones = [tone for tone in pieces.tones if any(map(nonzero, tone.drive))]
     waveforms = [
@@ -90,62 +94,66 @@ def _with_waveforms(table: Table, pieces: Pieces, spins: tuple[int, ...]) -> Tab
         if nonzero(ramp.exchange)
     ]
     if len(tones) == 1 and not (waveforms or tones[0].smooth):
-        # The tone's angle is a shift of the clock, so that one period serves every phase.
+        # One plain tone is periodic. Its angle becomes a shift of the clock, so that one period
+        # serves every phase. The least speed only keeps the period finite.
         (tone,), speed = tones, np.maximum(magnitude(tones[0].frequency), 1e-200)
-        clock = plus(
-            pieces.start, tone.angle(pieces.phase) / speed if tone.counter_rotating else 0.0
-        )
-        only = Waveform(amplitudes(0.0, tone.drive), tone.frequency)
-        return table._replace(waveforms=(only,), clock=clock, period=math.tau / speed)
+        delay = tone.angle(pieces.phase) / speed if tone.counter_rotating else 0.0
+        waveform = Waveform(amplitudes(0.0, tone.drive), tone.frequency)
+        clock = plus(pieces.start, delay)
+        return table._replace(waveforms=(waveform,), clock=clock, period=math.tau / speed)
 
     for tone in tones:
-        turned = np.exp(1j * tone.angle(pieces.phase))
-        own, frequency = (
-            amplitudes(0.0, (tone.drive[0] * turned, tone.drive[1] * turned)),
-            tone.frequency,
-        )
+        phasor = np.exp(1j * tone.angle(pieces.phase))
+        values = amplitudes(0.0, (tone.drive[0] * phasor, tone.drive[1] * phasor))
+        frequency = tone.frequency
         if tone.counter_rotating:
             # It follows the envelope's conjugate, and Re(a f* exp(iθ)) is Re(a* f exp(−iθ)).
-            own, frequency = tuple([value.conjugate() for value in own]), -frequency
-        waveforms.append(Waveform(own, frequency, *_envelope(tone.smooth)))
+            values, frequency = tuple([value.conjugate() for value in values]), -frequency
+        waveforms.append(Waveform(values, frequency, *_envelope(tone.smooth)))
     return table._replace(waveforms=tuple(waveforms), clock=pieces.start)
 
 
 def _envelope(smooth: Smooth | None) -> tuple[Polynomials | None, Real, Real]:
-    """Return an envelope as polynomials, when it begins and how long it lasts."""
+    """Return an envelope as polynomials, when it begins, and its duration, or 1 in place of 0."""
     if smooth is None:
         return None, 0.0, 1.0
     return polynomials(smooth.envelope), smooth.start, smooth.duration + (smooth.duration == 0)
 
 
 def polynomials(envelope: Envelope) -> Polynomials:
-    """Return a function's fit from 0 to 1, which is kept while its step lives."""
+    """Return a function's Chebyshev fit from 0 to 1, which is kept while its step lives."""
     function: Any = envelope.function
 
     def sample(fractions: Array) -> Array:
         values = np.array([height(function, x) for x in fractions.clip(0, 1).tolist()])
         return (values if values.imag.any() else values.real)[:, None]
 
-    if (found := _fitted.get(envelope)) is None:
-        seen = envelope.edges, envelope.values[:, None]
-        found = _fitted[envelope] = fit(
-            sample, 0, 1, 1e-14 * envelope.peak + 16 * envelope.jitter, witnesses=seen
-        )[0]
-    return found
+    if (fitted := _fits.get(envelope)) is None:
+        # The fit is right to 1e-14 of the peak, or to well above the function's own rounding. It
+        # must also reproduce the samples that were taken when the step was made.
+        tolerance = 1e-14 * envelope.peak + 16 * envelope.jitter
+        samples = envelope.edges, envelope.values[:, None]
+        fitted = _fits[envelope] = fit(sample, 0, 1, tolerance, witnesses=samples)[0]
+    return fitted
 
 
-def _check_precision(pieces: Pieces, turning: Real, norm: Real) -> None:
+def _check_precision(pieces: Pieces, speed: Real, norm: Real) -> None:
+    """Refuse an exponent that overflows, and warn if the spins rotate by too many radians.
+
+    `speed` is that of the rotation, and `norm` includes the decay rates.
+    """
     with np.errstate(over="ignore"):
-        radians, exponent = turning * pieces.duration, norm * pieces.duration
+        radians, exponent = speed * pieces.duration, norm * pieces.duration
     if not math.isfinite(greatest(exponent)):
         raise ValueError(
             "the rates of the device times the duration of a step must be finite, got an overflow. "
             "Are all numbers in one unit of time?"
         )
-    driven = (pieces.drive[0] != 0) | (pieces.drive[1] != 0) | (pieces.exchange != 0)
-    if (most := greatest(radians * driven)) > _MAX_RADIANS:
+    # Free precession leaves the populations exact.
+    is_driven = (pieces.drive[0] != 0) | (pieces.drive[1] != 0) | (pieces.exchange != 0)
+    if (angle := greatest(radians * is_driven)) > _MAX_RADIANS:
         messages.warn(
-            f"a step turns the spins by {most:.1e} rad, so double precision may leave an error "
-            f"of {min(most * 1e-16, 1):.0e}. Are all numbers in one unit of time?",
+            f"a step turns the spins by {angle:.1e} rad, so double precision may leave an error "
+            f"of {min(angle * 1e-16, 1):.0e}. Are all numbers in one unit of time?",
             RuntimeWarning,
         )

@@ -1,4 +1,10 @@
-"""The terms of `equations` as matrices, and the quicker ways that are known for them."""
+"""The master equation of the spins as matrices, dv/dt = v · Σₖ wₖ Mₖ, and two shortcuts for it.
+
+A vector holds the Pauli components of the pair, ⟨σa ⊗ σb⟩ at the index 4a + b, or the four of a
+spin alone. Their order is 1, z, y, x. Vectors are (count, size, ...), where ``...`` is the batch.
+In the *uniform* model every coherence of the pair decays at one rate, and in the other model each
+spin has a bath of its own.
+"""
 
 from functools import cache
 from typing import Any
@@ -7,7 +13,6 @@ import numpy as np
 
 from .._experiment import pauli
 from .._experiment.pauli import ONE, X, Y, Z
-from .._kernel import choice
 from .._linear.table import Angles, Table
 from .._linear.terms import Terms
 from .._support.arrays import Array, Real, joint_shape, nonzero, shape_of
@@ -17,67 +22,54 @@ from .equations import SpinRates
 
 
 class SpinTerms(Terms):
-    """The terms of the pair's 16 components, or of the 4 of an independent spin.
+    """The matrices Mₖ for so many `spins`, 1 or 2.
 
     Their order is the exchange, and then each spin's `SpinRates`. A frame has one angle about z for
     each spin.
     """
 
     def __init__(self, spins: int, uniform: bool, on_kernel: bool, is_seeded: bool) -> None:
-        self._is_seeded = is_seeded
-        self.spins, self.uniform, self.on_kernel = spins, uniform, on_kernel
+        self.spins, self.uniform = spins, uniform
         # One spin alone is the second, beside a partner whose index is ONE.
-        sides, kept = (0, 1)[-spins:], slice(4**spins)
-        pair = [_matrix("exchange", None, uniform)]
-        pair += [_matrix(name, side, uniform) for side in sides for name in SpinRates._fields]
-        super().__init__(np.ascontiguousarray(np.array(pair)[:, kept, kept]))
-
-    def vectors(self, state: Array, side: int) -> Array:
-        """Return `state` (4, 4, ...) as vectors (count, size, ...), of the pair or one `side`."""
-        if self.spins == 2:
-            return state.reshape(1, 16, *state.shape[2:])
-        return state if side else state.swapaxes(0, 1)
-
-    def state(self, vectors: Array, side: int) -> Array:
-        """Undo `vectors`."""
-        if self.spins == 2:
-            return vectors.reshape(4, 4, *vectors.shape[2:])
-        return self.vectors(vectors, side)
+        sides, size = (0, 1)[-spins:], 4**spins
+        of_pair = [_matrix("exchange", None, uniform)]
+        of_pair += [_matrix(name, side, uniform) for side in sides for name in SpinRates._fields]
+        super().__init__(np.array(of_pair)[:, :size, :size].copy(), on_kernel, is_seeded)
 
     def _by_spin(self, vectors: Array) -> Array:
+        """Return `vectors` with an axis of length 4 for each spin."""
         return vectors.reshape(len(vectors), *[4] * self.spins, *vectors.shape[2:])
 
     def rotate(self, vectors: Array, angles: Angles) -> Array:
         if not any(map(nonzero, angles)):
             return vectors
-        turned = pauli.rotate_spins(self._by_spin(vectors), angles, 1)
-        return turned.reshape(*vectors.shape[:2], *turned.shape[1 + self.spins :])
+        rotated = pauli.rotate_spins(self._by_spin(vectors), angles, 1)
+        return rotated.reshape(*vectors.shape[:2], *rotated.shape[1 + self.spins :])
 
     def rotation_matrices(self, angles: Angles) -> Array:
-        factors, *more = (
-            np.stack(np.broadcast_arrays(1.0, np.cos(a), np.sin(a)), -1) for a in angles
-        )
-        if more:
-            factors = factors[..., :, None] * more[0][..., None, :]
-        parts = pauli.PAIR_ROTATION_PARTS if more else pauli.ROTATION_PARTS
+        # One spin's rotation is a sum of three fixed matrices, times 1, cos α and sin α.
+        by_spin = [np.stack(np.broadcast_arrays(1.0, np.cos(a), np.sin(a)), -1) for a in angles]
+        factors, parts = by_spin[0], pauli.ROTATION_PARTS
+        if self.spins == 2:
+            factors = by_spin[0][..., :, None] * by_spin[1][..., None, :]
+            parts = pauli.PAIR_ROTATION_PARTS
         matrices = factors.reshape(-1, len(parts)) @ parts.reshape(len(parts), -1)
         return matrices.reshape(*factors.shape[: -self.spins], self.size, self.size)
 
-    def is_kernel_worthwhile(self, numpy_seconds: float) -> bool:
-        return self.on_kernel or choice.is_worthwhile(numpy_seconds, repeatable=self._is_seeded)
-
     def shortcut(self, table: Table, rotations: Angles, vectors: Array) -> Array | None:
+        """Solve one free wait in closed form, and other constant pieces on the compiled kernel."""
         if table.length == 1 and not table.maps and table.weights:
-            exchange, *rest = table.weights
-            rates = [SpinRates(*rest[first : first + 6]) for first in range(0, len(rest), 6)]
+            exchange, *weights = table.weights
+            count = len(SpinRates._fields)
+            rates = [SpinRates(*weights[k * count : (k + 1) * count]) for k in range(self.spins)]
             if not (nonzero(exchange) or any(nonzero(r.x) or nonzero(r.y) for r in rates)):
-                return self.rotate(self._idle(rates, table.duration, vectors), rotations)
+                return self.rotate(self._free_wait(rates, table.duration, vectors), rotations)
         if self.on_kernel and compiled.suits(table, rotations):
             return compiled.propagate(table, rotations, self.uniform, vectors)
         return None
 
-    def _idle(self, rates: list[SpinRates], time: Real, vectors: Array) -> Array:
-        """Let the spins precess and decay, in closed form."""
+    def _free_wait(self, rates: list[SpinRates], time: Real, vectors: Array) -> Array:
+        """Let the spins precess about z and decay, by the solution of Bloch's equations."""
         vectors = self.rotate(vectors, tuple([r.z * time if nonzero(r.z) else 0.0 for r in rates]))
         decays = [rate for r in rates for rate in (r.relaxation, r.pumping, r.dephasing)]
         if not any(map(nonzero, decays)):
@@ -85,13 +77,14 @@ class SpinTerms(Terms):
 
         out = np.empty(vectors.shape[:2] + joint_shape(vectors.shape[2:], shape_of(time, *decays)))
         out[...] = vectors
-        # Flips reach the partner's coherences only where the baths are independent.
+        # In the uniform model, relaxation acts only where the partner has no coherence.
         partner = slice(ONE, Z + 1) if self.uniform else slice(None)
         for axis, r in enumerate(rates, 1):
+            # A view with this spin's components first, and then its partner's.
             spin = np.moveaxis(self._by_spin(out), (axis, 0), (0, self.spins))
-            flips, polarization = r.relaxation * time, r.pumping / np.maximum(r.relaxation, TINY)
-            spin[Z, partner] *= np.exp(-flips)
-            spin[Z, partner] -= np.expm1(-flips) * polarization * spin[ONE, partner]
+            lifetimes, equilibrium = r.relaxation * time, r.pumping / np.maximum(r.relaxation, TINY)
+            spin[Z, partner] *= np.exp(-lifetimes)
+            spin[Z, partner] -= np.expm1(-lifetimes) * equilibrium * spin[ONE, partner]
             if not self.uniform:
                 spin[Y : X + 1] *= np.exp(-r.dephasing * time)
         if self.uniform:
@@ -103,16 +96,20 @@ spin_terms = cache(SpinTerms)
 
 
 def _matrix(name: str, side: int | None, uniform: bool) -> Array:
-    """Return a term's matrix, by applying the equations to each of the pair's 16 components."""
+    """Return the matrix of the rate `name` of one `side`, or with None that of the exchange.
+
+    It comes from applying the equations, with that rate set to 1, to the pair's 16 unit vectors.
+    """
     units: Any = np.eye(16).reshape(4, 4, 16)
-    zeros: Any = np.zeros((4, 4, 16))
+    derivative: Any = np.zeros((4, 4, 16))
     if side is None:
-        change = equations.exchange(0.5, units, zeros)
+        # The equations take half of the exchange.
+        derivative = equations.exchange(0.5, units, derivative)
     else:
         rates = SpinRates(*[float(field == name) for field in SpinRates._fields])
+        # The rates that hold where the partner is in a coherence.
         beside = equations.beside_coherence(rates, 0.0, 0.5) if uniform else rates
-        spin = equations.second_spin if side else equations.first_spin
-        change = zeros
+        add_term = equations.second_spin if side else equations.first_spin
         for term in equations.BLOCH_TERMS:
-            change = spin(term, rates, beside, units, change)
-    return np.reshape(change, (16, 16)).T
+            derivative = add_term(term, rates, beside, units, derivative)
+    return np.reshape(derivative, (16, 16)).T

@@ -1,13 +1,18 @@
 """What the fast paths can do with a request, how much work it is, and how to cut it into tiles.
 
-All of it follows from the request alone, and none of it forms an array of the whole batch.
+All of it follows from the request alone, and none of it forms an array of the whole batch. A *tile*
+is a box of the batch's *members*. A step consists of *parts*, pulses or waits that start together,
+and lasts for some *pieces*, between which something switches. A step that recurs is listed once
+among the schedule's *distinct* steps, and a *train* is a row of such steps.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._linear.fit import TooRough
+from .._linear.table import Table
 from .._support.arrays import Shape, arrays_in, greatest, joint_shape, nonzero, shape_of
 from .._support.tiling import TILE
 from .._timeline.experiment import Experiment
@@ -16,145 +21,154 @@ from .._timeline.schedule import PlainStep
 from . import trains
 from .tables import polynomials, tables_of
 
-# The most states in a tile, and the most edges of simultaneous samples in it.
-_STATES, _EDGES = 2 * TILE, 2**20
-#: More lifetimes than this in a varying piece, or in its period, are left to an implicit method.
-MAX_LIFETIMES = 1e4
-#: Independent spins are solved one at a time from this many members on. Python's 0.2 ms is then
-#: paid twice, and each exponential takes 0.4 µs in place of 8.
-SPIN_BY_SPIN_FROM = 16
-#: They are also solved one at a time from this many exponentials on, whatever the members.
-MANY_EXPONENTIALS = 4096
-#: Below this many exponentials, nothing is chosen by their exact number.
-FEW_EXPONENTIALS = 16
+# The most states in a tile, and the most times at which simultaneous samples switch in it.
+_MAX_STATES, _MAX_SWITCHES = 2 * TILE, 2**20
+# More lifetimes than this in a varying piece, or in its period, are left to an implicit method.
+_MAX_LIFETIMES = 1e4
+# Pieces are checked for that this many at a time, which keeps their arrays small.
+_PIECES_AT_ONCE = 64
+# Independent spins are solved one at a time from this many members on. Python's 0.2 ms is then
+# paid twice, and each exponential takes 0.4 µs in place of 8. A period takes four times as long.
+_SPIN_BY_SPIN_MEMBERS, _SPIN_BY_SPIN_PERIODS = 16, 4
+# They are also solved one at a time from this many exponentials on, whatever the members.
+_SPIN_BY_SPIN_EXPONENTIALS = 4096
+# Below this many exponentials, nothing is chosen by their exact number.
+_FEW_EXPONENTIALS = 16
+# As fractions of an exponential: another duration for one vector and a known generator; a product
+# with a known propagator; and a wait that has a closed form.
+_DURATION_COST, _PRODUCT_COST, _CLOSED_FORM_COST = 1 / 32, 1 / 16, 1 / 16
 
 
 def obstacle(experiment: Experiment) -> str | None:
     """Return what keeps the fast paths from solving an experiment, if anything does."""
-    if not varies(experiment):
+    if not _varies(experiment):
         return None
-    for step in experiment.schedule.distinct:
-        for envelope in (part.envelope for part in step.parts):
-            try:
-                if envelope and envelope.function:
-                    polynomials(envelope)
-            except TooRough:
-                return "an envelope that is too rough to be fitted by polynomials"
+    parts = [part for step in experiment.schedule.distinct for part in step.parts]
+    try:
+        for envelope in (part.envelope for part in parts):
+            if envelope and envelope.function:
+                polynomials(envelope)
+    except TooRough:
+        return "an envelope that is too rough to be fitted by polynomials"
+
     for members in map(experiment.cut, experiment.tiles()):
-        decay = members.decay_norm
-        for resolved in members.timeline.distinct if nonzero(decay) else ():
-            if resolved.is_constant or greatest(decay * resolved.duration) <= MAX_LIFETIMES:
-                continue
-            tables = (t for pieces in resolved.pieces(64) for t in tables_of(members, pieces))
-            for table in (table for table in tables if table.waveforms):
-                window = np.minimum(
-                    table.duration, np.inf if table.period is None else table.period
+        for table in _long_varying_tables(members):
+            period = np.inf if table.period is None else table.period
+            lifetimes = greatest(members.decay_norm * np.minimum(table.duration, period))
+            if lifetimes > _MAX_LIFETIMES:
+                where = "a drive that varies" if table.period is None else "one period of a drive"
+                return (
+                    f"decay by {lifetimes:.2g} lifetimes within {where} "
+                    f"(the limit is {_MAX_LIFETIMES:.0e})"
                 )
-                if (lifetimes := greatest(decay * window)) > MAX_LIFETIMES:
-                    where = (
-                        "a drive that varies" if table.period is None else "one period of a drive"
-                    )
-                    return (
-                        f"decay by {lifetimes:.2g} lifetimes within {where} "
-                        f"(the limit is {MAX_LIFETIMES:.0e})"
-                    )
     return None
 
 
-def varies(experiment: Experiment) -> bool:
+def _long_varying_tables(experiment: Experiment) -> Iterator[Table]:
+    """Yield the tables whose weights vary, of those steps that last for too many lifetimes."""
+    decay_rate = experiment.decay_norm
+    for step in experiment.timeline.distinct if nonzero(decay_rate) else ():
+        if not step.is_constant and greatest(decay_rate * step.duration) > _MAX_LIFETIMES:
+            for pieces in step.pieces(_PIECES_AT_ONCE):
+                yield from (table for table in tables_of(experiment, pieces) if table.waveforms)
+
+
+def _varies(experiment: Experiment) -> bool:
     """Return whether any step may have a weight that varies in time."""
-    return any(_may_vary(experiment, step) for step in experiment.schedule.distinct)
+    return any(_frequencies(experiment, step) for step in experiment.schedule.distinct)
 
 
-def _may_vary(experiment: Experiment, step: PlainStep) -> bool:
+def _frequencies(experiment: Experiment, step: PlainStep) -> float:
+    """Return at most how many frequencies oscillate in a step's frame: 0 if it is constant.
+
+    Under the RWA the frame follows one carrier. An envelope that is a function has no end of them.
+    """
+    if any(part.envelope and part.envelope.function for part in step.parts):
+        return math.inf
     carriers = sum(bool(part.driven) for part in step.parts)
-    is_smooth = any(part.envelope and part.envelope.function for part in step.parts)
-    return is_smooth or carriers > experiment.rwa
+    return max(carriers - 1, 0) if experiment.rwa else carriers
 
 
-def _generators(experiment: Experiment, step: PlainStep) -> Shape:
+def _generator_shape(experiment: Experiment, step: PlainStep) -> Shape:
     """Return the batch axes that a step's generator depends on."""
-    own = [(part.amplitude, part.detuning, part.exchange, part.offset) for part in step.parts]
+    controls = [(part.amplitude, part.detuning, part.exchange, part.offset) for part in step.parts]
     device = [
         (s.rabi, s.larmor, s.crosstalk, s.offset, s.residual_exchange, s.T1, s.T2, s.polarization)
         for s in experiment.sides
     ]
-    return shape_of(*arrays_in((*own, *device, step if len(step.parts) > 1 else step.instant)))
+    # With several parts, their durations decide which are on, and their phases matter too.
+    rest = step if len(step.parts) > 1 else step.instant
+    return shape_of(*arrays_in((*controls, *device, rest)))
 
 
 def exponentials(experiment: Experiment, vectors: int, runs: int) -> float:
-    """Return roughly how many exponentials of the pair NumPy would need for so many `runs`."""
+    """Return roughly how many exponentials of the pair NumPy would need.
+
+    Each member has so many `vectors`, and is solved for so many `runs` of an average.
+    """
     schedule = experiment.schedule
     steps = range(len(schedule.order))
     if len(steps) <= trains.FEW_STEPS:
         # For the smallest requests an upper bound will do, and is quicker.
         pieces = sum(piece_count(schedule.distinct[k]) for k in schedule.order)
-        if (bound := pieces * math.prod(experiment.members) * runs) < FEW_EXPONENTIALS:
+        if (bound := pieces * math.prod(experiment.members) * runs) < _FEW_EXPONENTIALS:
             return bound
-    is_train = trains.recur(schedule, steps, on_kernel=False)
     # In a train each distinct step is solved once, and again after each output.
-    max_uses = (
-        len(steps) if not is_train else 1 if experiment.time is None else len(experiment.time)
-    )
+    is_train = trains.recur(schedule, steps, on_kernel=False)
+    outputs = 1 if experiment.time is None else len(experiment.time)
 
     total = 0.0
     for number, uses in schedule.uses(steps).items():
         step = schedule.distinct[number]
-        if not experiment.rwa and _may_vary(experiment, step):
+        if not experiment.rwa and _frequencies(experiment, step):
+            # This is work for the stepper, which estimates its own time.
             continue
-        generators = _generators(experiment, step) if experiment.shape else ()
-        members = math.prod(joint_shape(generators, shape_of(*arrays_in(step))))
-        # Another time for the same generator, or a product in a train, is far cheaper.
-        each = math.prod(generators) + members * vectors / 32
-        if (
-            not any(part.driven or np.any(part.exchange) for part in step.parts)
-            and not step.instant
-            and not nonzero(experiment.residual_exchange)
-        ):
-            each /= 16
-        total += min(uses, max_uses) * piece_count(step) * each + is_train * uses * members / 16
+        generator_shape = _generator_shape(experiment, step) if experiment.shape else ()
+        members = math.prod(joint_shape(generator_shape, shape_of(*arrays_in(step))))
+        piece_cost = math.prod(generator_shape) + members * vectors * _DURATION_COST
+        is_driven = any(part.driven or nonzero(part.exchange) for part in step.parts)
+        if not (is_driven or step.instant or nonzero(experiment.residual_exchange)):
+            piece_cost *= _CLOSED_FORM_COST
+        total += (min(uses, outputs) if is_train else uses) * piece_count(step) * piece_cost
+        total += uses * members * _PRODUCT_COST if is_train else 0
     return total * runs
 
 
 def has_many_generators(experiment: Experiment, exponentials: float) -> bool:
-    """Return whether independent spins are quicker to solve one at a time."""
-    members = math.prod(experiment.members)
-    if varies(experiment):
-        # A window that does not repeat has many slices, even for one member.
-        steps = experiment.schedule.distinct
-        is_long = any(
-            _may_vary(experiment, step) and not _is_periodic(experiment, step) for step in steps
-        )
-        own = joint_shape(*[_generators(experiment, step) for step in steps]) if members > 1 else ()
-        if is_long or math.prod(own) >= SPIN_BY_SPIN_FROM / 4:
+    """Return whether independent spins are quicker to solve one at a time, for this much work."""
+    members, steps = math.prod(experiment.members), experiment.schedule.distinct
+    frequencies = max((_frequencies(experiment, step) for step in steps), default=0)
+    if frequencies > 1:
+        # Such a step has no period, and so takes many steps in time even for one member.
+        return True
+    if frequencies and members > 1:
+        periods = math.prod(joint_shape(*[_generator_shape(experiment, step) for step in steps]))
+        if periods >= _SPIN_BY_SPIN_PERIODS:
             return True
-    # In a map of far more members than exponentials, the pair's propagators are shared.
-    is_map = 16 * exponentials < math.prod(experiment.shape)
-    is_large = exponentials > MANY_EXPONENTIALS or min(members, exponentials) >= SPIN_BY_SPIN_FROM
-    return is_large and not is_map
-
-
-def _is_periodic(experiment: Experiment, step: PlainStep) -> bool:
-    carriers = sum(bool(part.driven) for part in step.parts)
-    is_smooth = any(part.envelope and part.envelope.function for part in step.parts)
-    return not is_smooth and carriers <= 1 + experiment.rwa
+    # In a map of far more members than exponentials, the products count, and the pair has fewer.
+    is_map = exponentials < math.prod(experiment.shape) * _PRODUCT_COST
+    has_many_members = min(members, exponentials) >= _SPIN_BY_SPIN_MEMBERS
+    return (has_many_members or exponentials > _SPIN_BY_SPIN_EXPONENTIALS) and not is_map
 
 
 def tile_limits(experiment: Experiment) -> list[tuple[Shape, int]]:
-    """Return shapes, each with the most members of it that a tile may hold."""
+    """Return the batch shapes of the arrays that arise, each with its most entries in a tile."""
     distinct, order = experiment.schedule.distinct, experiment.schedule.order
-    device = shape_of(*experiment.sides[0], *experiment.sides[1])
-    reached = joint_shape(device, experiment.state.shape[2:])
-    limits, every = [(device, TILE)], device
+    device_shape = shape_of(*experiment.sides[0], *experiment.sides[1])
+    # The state takes on the axes of each step that it goes through.
+    state_shape = joint_shape(device_shape, experiment.state.shape[2:])
+    limits, all_steps_shape = [(device_shape, TILE)], device_shape
     for step in distinct:
-        own = joint_shape(device, shape_of(*arrays_in(step)))
-        edges = piece_count(step) if len(step.parts) > 1 else 1
-        limits += [(reached, _STATES), (own, min(TILE, _EDGES // edges))]
-        reached, every = joint_shape(reached, own), joint_shape(every, own)
-    if (most := trains.max_members(experiment)) < _STATES:
-        limits.append((every, most))
-    # A last step that is constant and new can be read out without forming its states.
-    is_new = bool(distinct) and order.index(len(distinct) - 1) == len(order) - 1
-    if not (is_new and piece_count(distinct[-1]) == 1 and not _may_vary(experiment, distinct[-1])):
-        limits.append((reached, _STATES))
+        step_shape = joint_shape(device_shape, shape_of(*arrays_in(step)))
+        switches = piece_count(step) if len(step.parts) > 1 else 1
+        limits += [(state_shape, _MAX_STATES), (step_shape, min(TILE, _MAX_SWITCHES // switches))]
+        state_shape = joint_shape(state_shape, step_shape)
+        all_steps_shape = joint_shape(all_steps_shape, step_shape)
+    if (max_members := trains.max_members(experiment)) < _MAX_STATES:
+        limits.append((all_steps_shape, max_members))
+
+    # If the last step is one constant piece that is used only there, its states are never formed.
+    is_used_once = bool(distinct) and order.index(len(distinct) - 1) == len(order) - 1
+    if not is_used_once or piece_count(distinct[-1]) > 1 or _frequencies(experiment, distinct[-1]):
+        limits.append((state_shape, _MAX_STATES))
     return list(dict.fromkeys(limits))

@@ -29,7 +29,8 @@ from .._experiment.sides import is_noisy
 from .._linear import product
 from .._noise.average import SpectralAverage
 from .._noise.runs import Traces, shot_runs
-from .._pair import compiled, grouping, workload
+from .._pair import compiled, workload
+from .._pair.tables import max_pieces
 from .._solving.solver import choose
 from .._support import progress
 from .._support.arrays import Array, Real, Tile
@@ -94,7 +95,7 @@ def _plain_rounds(
     timeline = solver.experiment.timeline
     edges = [0, *[index + 1 for index in experiment.schedule.measurements], len(timeline.steps)]
     steps_of_rounds = [range(first, stop) for first, stop in pairwise(edges)]
-    max_pieces = grouping.max_pieces(solver.experiment, math.prod(experiment.shape))
+    table_length = max_pieces(solver.experiment, math.prod(experiment.shape))
     depends_on_start = [step.follows_clock for step in timeline.distinct]
 
     def key(steps: range) -> Hashable:
@@ -106,7 +107,7 @@ def _plain_rounds(
     def pieces(steps: range, start: Real) -> Iterator[Pieces]:
         """Yield the pieces of `steps`, with the last step, which is the measurement, apart."""
         for part in steps[:-1], steps[-1:]:
-            yield from timeline.tables(part, start, max_pieces) if part else ()
+            yield from timeline.tables(part, start, table_length) if part else ()
             start = timeline.stop(part, start)
 
     def rounds() -> Iterator[Round]:

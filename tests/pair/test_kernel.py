@@ -100,6 +100,24 @@ def test_it_works_where_nothing_can_be_written(tmp_path):
     assert "compiling the kernel" in messages(process)
 
 
+def test_the_cache_notices_a_change_in_any_module_that_the_kernel_imports(tmp_path):
+    from qutip_dqd._kernel.policy import source_checksum
+
+    ignored = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(Path(dqd.__file__).parent, tmp_path / "qutip_dqd", ignore=ignored)
+    entry_point = package / "_pair/kernel/batch.py"
+    for name, matters in [
+        ("_experiment/pauli.py", True),
+        ("_pair/equations.py", True),
+        ("_kernel/lanes.py", True),
+        ("_pair/transport.py", False),
+    ]:
+        before = source_checksum(entry_point)
+        with (package / name).open("a") as file:
+            file.write("# changed\n")
+        assert (source_checksum(entry_point) != before) == matters
+
+
 def test_it_releases_the_gil():
     # One member, and one piece of no turn, no norm and no rates, repeated for ever so long.
     state, layout = np.zeros(16), np.zeros((18, 3), np.int64)

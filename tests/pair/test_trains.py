@@ -22,7 +22,7 @@ def train(rng, choices, length):
 @pytest.mark.parametrize("case", ["constant", "independent", "two carriers", "no RWA"])
 def test_against_mesolve(case, length, monkeypatch):
     monkeypatch.setattr(trains, "MAX_PROPAGATORS", 64)
-    monkeypatch.setattr(trains, "TABLE_SIZE", (16 * 40, 16 * 37))
+    monkeypatch.setattr(tables, "TABLE_SIZE", (16 * 40, 16 * 37))
     monkeypatch.setattr(compiled, "SQUARINGS_A_CALL", 300)
     rng = np.random.default_rng(length)
     fixed = {"decoherence": "local"} if case == "independent" else {}
@@ -55,8 +55,8 @@ def test_a_batch_equals_its_members(larmor, length, rwa):
 
 @pytest.mark.parametrize("rwa", [True, False])
 def test_a_step_that_recurs_up_to_its_phase_is_solved_once(rwa, monkeypatch):
-    calls, original = [], tables.table_of
-    monkeypatch.setattr(tables, "table_of", lambda *a: calls.append(a) or original(*a))
+    calls, original = [], tables._table_of
+    monkeypatch.setattr(tables, "_table_of", lambda *a: calls.append(a) or original(*a))
     choices = [dqd.Pulse("left", angle=1), dqd.Pulse("right", angle=2)]
     steps = train(np.random.default_rng(0), choices, 500)
     dqd.outcomes(dqd.Device(rabi=1, larmor=dqd.Pair(50, 60), T2=99), steps, rwa=rwa)

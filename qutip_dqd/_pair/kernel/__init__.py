@@ -1,6 +1,5 @@
-"""The compiled kernel: carry members through many pieces or steps, with no Python between them.
+"""The pair's part of the compiled kernel: exponentials of constant pieces, for large batches.
 
-`member` is written for one member. Its numbers are `lanes`, each of which holds several members,
-and only `batch` knows about the batch. Importing `batch` loads Numba and compiles, or reads the
-cache, so only `compiled.load` does it.
+`member` has the algorithms for one member, and `batch` runs them on several at once, in SIMD lanes.
+Importing `batch` loads Numba and compiles, or reads the cache, so only `compiled.load` does it.
 """

@@ -1,6 +1,12 @@
-"""The kernel's algorithms, for one member.
+"""The exponential of the spins' generator, applied to one member's vectors, for Numba to compile.
 
-A member's vectors lie in blocks of 16 numbers: one state of the pair, or four of a spin alone.
+exp(A) is summed as a Taylor series on the vectors. For a large norm or many vectors, the series is
+summed on the unit matrix and then squared. A propagator U is held as its *change*, U − 1.
+
+Vectors hold Pauli components in the order 1, z, y, x, and lie in flat arrays in *blocks* of 16: one
+state of the pair, or four of a spin alone. Inside a function, a `Spin` is a tuple of 4 numbers and
+a `Pair` is a tuple of 4 of those, which stay in registers. Each number is a SIMD vector that holds
+several members, one in each *lane*. ``get`` and ``put`` read and write an array's entry.
 """
 
 import inspect
@@ -17,12 +23,15 @@ from ..._support.arrays import Array
 from .. import equations
 from ..equations import Pair, Spin, SpinRates
 
-MATRIX_REACH = 0.5
-_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)])
-# The rows of the input. Each spin's rates follow, in the order of `SpinRates`.
-FIRST_ROTATION, SECOND_ROTATION, MAP_INDEX, _NORM, _TIME, _EXCHANGE, _RATES = range(7)
+#: The inputs of a piece: each spin's angle about z after it, the index of the instant map before it
+#: or −1, a bound on the generator's norm, the duration, the exchange, and each spin's `SpinRates`.
+FIRST_ROTATION, SECOND_ROTATION, MAP_INDEX, _NORM, _DURATION, _EXCHANGE, _RATES = range(7)
 _RATES_PER_SPIN = len(SpinRates._fields)
+# A series on vectors is summed up to the norm `REACH`, and one that is squared up to this norm.
+_MATRIX_REACH = 0.5
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TERMS + 2)])
 
+# The equations are plain arithmetic on tuples, so they can be compiled as they are.
 for _function in vars(equations).values():
     if inspect.isfunction(_function) and _function.__module__ == equations.__name__:
         inlined(_function)
@@ -31,6 +40,7 @@ for _function in vars(equations).values():
 class _Exponent(NamedTuple):
     """A generator times a time. A spin alone is the second."""
 
+    #: Each spin's rates, and those that hold where its partner is in a coherence.
     first: SpinRates
     first_beside: SpinRates
     second: SpinRates
@@ -45,138 +55,133 @@ class _Exponent(NamedTuple):
 
 
 @inlined
-def _spin(numbers: Array, at: int, factor: Any) -> Spin:
-    one, z, y, x = (
-        get(numbers, at),
-        get(numbers, at + 1),
-        get(numbers, at + 2),
-        get(numbers, at + 3),
-    )
+def _spin(numbers: Array, start: int, factor: Any) -> Spin:
+    """Return `factor` times the 4 numbers from `start` on."""
+    one, z = get(numbers, start), get(numbers, start + 1)
+    y, x = get(numbers, start + 2), get(numbers, start + 3)
     return factor * one, factor * z, factor * y, factor * x
 
 
 @inlined
-def _block(numbers: Array, at: int, factor: Any) -> Pair:
-    """Return `factor` times the block at `at`."""
-    return (
-        _spin(numbers, at, factor),
-        _spin(numbers, at + 4, factor),
-        _spin(numbers, at + 8, factor),
-        _spin(numbers, at + 12, factor),
-    )
+def _block(numbers: Array, start: int, factor: Any) -> Pair:
+    """Return `factor` times the 16 numbers from `start` on."""
+    one, z = _spin(numbers, start, factor), _spin(numbers, start + 4, factor)
+    y, x = _spin(numbers, start + 8, factor), _spin(numbers, start + 12, factor)
+    return one, z, y, x
 
 
 @inlined
-def _put_block(numbers: Array, at: int, block: Pair) -> None:
+def _put_block(numbers: Array, start: int, block: Pair) -> None:
     for a in range(4):
         for b in range(4):
-            put(numbers, at + 4 * a + b, block[a][b])
+            put(numbers, start + 4 * a + b, block[a][b])
 
 
 @inlined
-def _on_spins(term: equations.Term, exponent: _Exponent, r: Pair, out: Pair) -> Pair:
-    out = equations.second_spin(term, exponent.second, exponent.second_beside, r, out)
-    return equations.first_spin(term, exponent.first, exponent.first_beside, r, out)
+def _plus_times(total: Spin, factor: Any, row: Spin) -> Spin:
+    """Return `total` + `factor` · `row`."""
+    one, z, y, x = total
+    return one + factor * row[0], z + factor * row[1], y + factor * row[2], x + factor * row[3]
+
+
+@inlined
+def _plus_term(term: equations.Term, exponent: _Exponent, state: Pair, out: Pair) -> Pair:
+    """Return `out` plus one term of Bloch's equations, for both spins of `state`."""
+    out = equations.second_spin(term, exponent.second, exponent.second_beside, state, out)
+    return equations.first_spin(term, exponent.first, exponent.first_beside, state, out)
+
+
+@inlined
+def _plus_bloch(rates: SpinRates, spin: Spin, out: Spin) -> Spin:
+    """Return `out` + `spin` · A, for the generator A of a spin alone."""
+    out = equations.about_y(rates, spin, equations.about_x(rates, spin, out))
+    return equations.decay(rates, spin, equations.about_z(rates, spin, out))
 
 
 @inner
-def _cubic(rates: SpinRates, last: int, vectors: Array, at: int, one: float) -> None:
-    """Do as `_series` does up to the order `last`, for one spin, whose series is a cubic in A.
+def _spin_series(rates: SpinRates, last: int, vectors: Array, start: int, constant: float) -> None:
+    """Do as `_series` does up to the order `last`, for a spin alone.
 
-    By Cayley and Hamilton, A⁴ = −a₁A − a₂A² − a₃A³.
+    By the Cayley-Hamilton theorem A⁴ = −a₁A − a₂A² − a₃A³, so the series is a cubic in A:
+    `constant` + c₁A + c₂A² + c₃A³.
     """
     x, y, z, relaxation, _, dephasing = rates
-    along, across = z * z + dephasing * dephasing, x * x + y * y
-    a1 = relaxation * along + dephasing * across
-    a2 = along + across + (relaxation + relaxation) * dephasing
+    free_squared, drive_squared = z * z + dephasing * dephasing, x * x + y * y
+    a1 = relaxation * free_squared + dephasing * drive_squared
+    a2 = free_squared + drive_squared + (relaxation + relaxation) * dephasing
     a3 = relaxation + dephasing + dephasing
-    c1, c2, c3 = broadcast(0.0), broadcast(0.0), broadcast(0.0)
+    # Horner's rule on the coefficients, with each A⁴ replaced as it arises.
+    c1 = c2 = c3 = broadcast(0.0)
     for order in range(last, 0, -1):
-        c1, c2, c3 = broadcast(_INVERSE_FACTORIALS[order]) - a1 * c3, c1 - a2 * c3, c2 - a3 * c3
+        c1, c2, c3 = _INVERSE_FACTORIALS[order] - a1 * c3, c1 - a2 * c3, c2 - a3 * c3
 
-    for row in range(at, at + 16, 4):
-        total = _spin(vectors, row, c3)
-        total = _plus_bloch(rates, total, _spin(vectors, row, c2))
-        total = _plus_bloch(rates, total, _spin(vectors, row, c1))
-        total = _plus_bloch(rates, total, _spin(vectors, row, broadcast(one)))
+    # Horner's rule for the cubic, on each of the block's four vectors.
+    for vector in range(start, start + 16, 4):
+        total = _spin(vectors, vector, c3)
+        total = _plus_bloch(rates, total, _spin(vectors, vector, c2))
+        total = _plus_bloch(rates, total, _spin(vectors, vector, c1))
+        total = _plus_bloch(rates, total, _spin(vectors, vector, constant))
         for k in range(4):
-            put(vectors, row + k, total[k])
-
-
-@inlined
-def _plus_bloch(rates: SpinRates, r: Spin, out: Spin) -> Spin:
-    out = equations.about_y(rates, r, equations.about_x(rates, r, out))
-    return equations.decay(rates, r, equations.about_z(rates, r, out))
+            put(vectors, vector + k, total[k])
 
 
 @inner
-def _series(exponent: _Exponent, norm: float, vectors: Array, at: int, one: float) -> None:
-    """Multiply the block at `at` by one + A + A²/2! + …, by Horner's rule and to rounding."""
-    last, power = 1, norm * norm
-    while power * _INVERSE_FACTORIALS[last + 1] > 1e-16:
-        last, power = last + 1, power * norm
+def _series(exponent: _Exponent, norm: float, vectors: Array, start: int, constant: float) -> None:
+    """Multiply the block at `start` by `constant` + A + A²/2! + …, where ‖A‖ ≤ `norm`."""
+    # The series ends before the first term whose bound is below rounding.
+    last, next_power = 1, norm * norm
+    while next_power * _INVERSE_FACTORIALS[last + 1] > 1e-16:
+        last, next_power = last + 1, next_power * norm
     if not exponent.is_pair:
-        _cubic(exponent.second, last, vectors, at, one)
+        _spin_series(exponent.second, last, vectors, start, constant)
         return
 
-    total = _block(vectors, at, broadcast(_INVERSE_FACTORIALS[last]))
+    # Horner's rule: total ← vector / order! + total · A.
+    total = _block(vectors, start, _INVERSE_FACTORIALS[last])
     for order in range(last - 1, -1, -1):
-        out = _block(vectors, at, broadcast(_INVERSE_FACTORIALS[order] if order else one))
-        out = _on_spins(equations.about_z, exponent, total, out)
+        out = _block(vectors, start, _INVERSE_FACTORIALS[order] if order else constant)
+        out = _plus_term(equations.about_z, exponent, total, out)
         if exponent.has_x:
-            out = _on_spins(equations.about_x, exponent, total, out)
+            out = _plus_term(equations.about_x, exponent, total, out)
         if exponent.has_y:
-            out = _on_spins(equations.about_y, exponent, total, out)
+            out = _plus_term(equations.about_y, exponent, total, out)
         if exponent.has_decay:
-            out = _on_spins(equations.decay, exponent, total, out)
+            out = _plus_term(equations.decay, exponent, total, out)
         if exponent.has_exchange:
             out = equations.exchange(exponent.half_exchange, total, out)
         total = out
-    _put_block(vectors, at, total)
+    _put_block(vectors, start, total)
 
 
 @inner
-def add_product(rows: Array, count: int, matrix: Array, at: int, size: int, out: Array) -> None:
-    """Add the first `count` vectors of `rows`, times the matrix at `at`, to those of `out`."""
-    # Two rows by four columns at a time stay in registers, and share their loads.
-    for row in range(0, count * size, 2 * size):
-        other = min(row + size, (count - 1) * size)
+def _add_product(rows: Array, count: int, matrix: Array, start: int, size: int, out: Array) -> None:
+    """Add the first `count` vectors of `rows`, times the matrix at `start`, to those of `out`."""
+    # Two rows by four columns at a time stay in registers, and share their loads. An odd last row
+    # stands for both.
+    for upper in range(0, count * size, 2 * size):
+        lower = min(upper + size, (count - 1) * size)
         for j in range(0, size, 4):
-            upper, lower = (
-                _spin(out, row + j, broadcast(1.0)),
-                _spin(out, other + j, broadcast(1.0)),
-            )
+            upper_sums, lower_sums = _spin(out, upper + j, 1.0), _spin(out, lower + j, 1.0)
             for i in range(size):
-                entries = _spin(matrix, at + i * size + j, broadcast(1.0))
-                upper = _plus_times(upper, get(rows, row + i), entries)
-                lower = _plus_times(lower, get(rows, other + i), entries)
+                entries = _spin(matrix, start + i * size + j, 1.0)
+                upper_sums = _plus_times(upper_sums, get(rows, upper + i), entries)
+                lower_sums = _plus_times(lower_sums, get(rows, lower + i), entries)
             for k in range(4):
-                put(out, row + j + k, upper[k])
-                put(out, other + j + k, lower[k])
+                put(out, upper + j + k, upper_sums[k])
+                put(out, lower + j + k, lower_sums[k])
 
 
 @inner
-def apply_map(vectors: Array, matrices: Array, at: int, size: int, spare: Array) -> None:
-    """Multiply `vectors` by the matrix at `at`."""
+def apply_map(vectors: Array, matrices: Array, start: int, size: int, spare: Array) -> None:
+    """Multiply `vectors` by the matrix at `start` of `matrices`. `spare` is working space."""
     for entry in range(len(vectors)):
-        put(spare, entry, get(vectors, entry))
-        put(vectors, entry, broadcast(0.0))
-    add_product(spare, len(vectors) // size, matrices, at, size, vectors)
+        spare[entry], vectors[entry] = vectors[entry], broadcast(0.0)
+    _add_product(spare, len(vectors) // size, matrices, start, size, vectors)
 
 
 @inlined
-def _plus_times(total: Spin, x: Any, row: Spin) -> Spin:
-    return (
-        total[0] + x * row[0],
-        total[1] + x * row[1],
-        total[2] + x * row[2],
-        total[3] + x * row[3],
-    )
-
-
-@inlined
-def _squared(row: Spin, change: Pair) -> Spin:
-    """Return a row of 2C + C² for one spin, whose component 1 never changes."""
+def _square(row: Spin, change: Pair) -> Spin:
+    """Return a row of 2C + C² for the `change` C of a spin alone, whose first column is zero."""
     one, z, y, x = row
     total = _plus_times((one, z + z, y + y, x + x), z, change[1])
     total = _plus_times(_plus_times(total, y, change[2]), x, change[3])
@@ -187,82 +192,79 @@ def _squared(row: Spin, change: Pair) -> Spin:
 def _by_squaring(
     exponent: _Exponent, norm: float, squarings: int, vectors: Array, change: Array, spare: Array
 ) -> None:
-    """Multiply `vectors` by exp(A) to the power 2^squarings."""
+    """Multiply `vectors` by exp(A) to the power 2^`squarings`, where ‖A‖ ≤ `norm`.
+
+    `change` and `spare` are working space.
+    """
+    # The change C = exp(A) − 1 is the series without its constant, applied to the unit matrix.
     size = 16 if exponent.is_pair else 4
     for i in range(size):
         for j in range(size):
             put(change, i * size + j, broadcast(1.0 if i == j else 0.0))
-    for at in range(0, size * size, 16):
-        _series(exponent, norm, change, at, 0.0)
+    for start in range(0, size * size, 16):
+        _series(exponent, norm, change, start, 0.0)
 
-    # The propagator is held as its change C, so its square has the change 2C + C².
+    # The square of a propagator has the change 2C + C².
     if exponent.is_pair:
         for _ in range(squarings):
             for entry in range(size * size):
-                put(spare, entry, get(change, entry) + get(change, entry))
-            add_product(change, size, change, 0, size, spare)
+                spare[entry] = change[entry] + change[entry]
+            _add_product(change, size, change, 0, size, spare)
             change, spare = spare, change
     else:
-        # One spin's fits in registers.
-        c = _block(change, 0, broadcast(1.0))
+        # The change of a spin alone fits in registers.
+        c = _block(change, 0, 1.0)
         for _ in range(squarings):
-            c = _squared(c[0], c), _squared(c[1], c), _squared(c[2], c), _squared(c[3], c)
+            c = _square(c[0], c), _square(c[1], c), _square(c[2], c), _square(c[3], c)
         _put_block(change, 0, c)
 
     for entry in range(len(vectors)):
-        put(spare, entry, get(vectors, entry))
-    add_product(spare, len(vectors) // size, change, 0, size, vectors)
+        spare[entry] = vectors[entry]
+    _add_product(spare, len(vectors) // size, change, 0, size, vectors)
 
 
 @inner
-def rotate(inputs: Array, row: int, vectors: Array) -> None:
-    """Turn the spin of one index about z, by its angle in `row` of `inputs`."""
-    angle, cos, sin, turned = 0.0, 1.0, 0.0, False
+def rotate(inputs: Array, which: int, vectors: Array) -> None:
+    """Rotate one spin about z by ``inputs[which]``: `FIRST_ROTATION` or `SECOND_ROTATION`."""
+    angles = inputs[which]
+    if not nonzero(angles):
+        return
+    # Neighbouring lanes often have the same angle, and then share its cosine and sine.
+    angle, cosine, sine = 0.0, 1.0, 0.0
     cosines = sines = broadcast(0.0)
     for k in range(WIDTH):
-        if lane(inputs[row], k) != angle:
-            angle, turned = lane(inputs[row], k), True
-            cos, sin = math.cos(angle), math.sin(angle)
-        cosines, sines = with_lane(cosines, k, cos), with_lane(sines, k, sin)
-    own, partner = (4, 1) if row == FIRST_ROTATION else (1, 4)
-    for block in range(0, len(vectors) if turned else 0, 16):
-        for at in range(block, block + 4 * partner, partner):
-            x, y = get(vectors, at + X * own), get(vectors, at + Y * own)
-            put(vectors, at + X * own, cosines * x - sines * y)
-            put(vectors, at + Y * own, sines * x + cosines * y)
+        if lane(angles, k) != angle:
+            angle = lane(angles, k)
+            cosine, sine = math.cos(angle), math.sin(angle)
+        cosines, sines = with_lane(cosines, k, cosine), with_lane(sines, k, sine)
+
+    # In a block, the component of the first spin counts in fours, and that of the second in ones.
+    stride, partner_stride = (4, 1) if which == FIRST_ROTATION else (1, 4)
+    for block in range(0, len(vectors), 16):
+        for start in range(block, block + 4 * partner_stride, partner_stride):
+            x, y = get(vectors, start + X * stride), get(vectors, start + Y * stride)
+            put(vectors, start + X * stride, cosines * x - sines * y)
+            put(vectors, start + Y * stride, sines * x + cosines * y)
 
 
 @inlined
-def _rates(inputs: Array, at: int, time: Any) -> SpinRates:
-    x, y, z, relaxation = _spin(inputs, at, time)
-    return SpinRates(x, y, z, relaxation, get(inputs, at + 4) * time, get(inputs, at + 5) * time)
+def _rates(inputs: Array, start: int, time: Any) -> SpinRates:
+    """Return the six rates from `start` on, each multiplied by `time`."""
+    x, y, z, relaxation = _spin(inputs, start, time)
+    pumping, dephasing = get(inputs, start + 4) * time, get(inputs, start + 5) * time
+    return SpinRates(x, y, z, relaxation, pumping, dephasing)
 
 
-@inner
-def propagate_piece(
-    inputs: Array, is_pair: bool, uniform: bool, vectors: Array, change: Array, spare: Array
-) -> None:
-    """Take `vectors` through the piece that `inputs` describe."""
-    norm = 0.0
-    for k in range(WIDTH):
-        norm = max(norm, lane(inputs[_NORM] * inputs[_TIME], k))
-
-    # The series is cheaper for few vectors and small angles, and squaring otherwise. The costs
-    # are in terms of the series, on one block.
-    blocks = len(vectors) // 16
-    repeats, squarings = max(np.ceil(norm / REACH), 1.0), max(math.frexp(norm / MATRIX_REACH)[1], 0)
-    series_cost = blocks * (10 * repeats + 5 * norm if is_pair else 6 * repeats)
-    square_cost = 210 + 45 * squarings + 3 * blocks if is_pair else 6 + squarings + 2 * blocks
-    parts = repeats if series_cost < square_cost else math.ldexp(1.0, squarings)
-
-    time = get(inputs, _TIME) * broadcast(1 / parts)
+@inlined
+def _exponent(inputs: Array, time: Any, is_pair: bool, uniform: bool) -> _Exponent:
+    """Return the generator of `inputs`, times `time`. `uniform` is the model of decoherence."""
     first, second = _rates(inputs, _RATES, time), _rates(inputs, _RATES + _RATES_PER_SPIN, time)
-    half_exchange = get(inputs, _EXCHANGE) * time * broadcast(0.5)
-    exponent = _Exponent(
+    half_exchange, zero = inputs[_EXCHANGE] * time * 0.5, broadcast(0.0)
+    return _Exponent(
         first,
-        equations.beside_coherence(first, broadcast(0.0), broadcast(0.5)) if uniform else first,
+        equations.beside_coherence(first, zero, 0.5) if uniform else first,
         second,
-        equations.beside_coherence(second, broadcast(0.0), broadcast(0.5)) if uniform else second,
+        equations.beside_coherence(second, zero, 0.5) if uniform else second,
         half_exchange,
         is_pair,
         nonzero(first.x) or nonzero(second.x),
@@ -271,9 +273,30 @@ def propagate_piece(
         nonzero(first.relaxation + first.dephasing + second.relaxation + second.dephasing),
         nonzero(half_exchange),
     )
-    if series_cost < square_cost:
-        for at in range(0, 16 * blocks, 16):
+
+
+@inner
+def propagate_piece(
+    inputs: Array, is_pair: bool, uniform: bool, vectors: Array, change: Array, spare: Array
+) -> None:
+    """Take `vectors` through a piece with these `inputs`. `change` and `spare` are scratch."""
+    norm = 0.0
+    for k in range(WIDTH):
+        norm = max(norm, lane(inputs[_NORM] * inputs[_DURATION], k))
+
+    # Either repeat the series on the vectors, or square it. The costs are measured times, in units
+    # of one order of the pair's series on one block. Squaring has a series on the unit matrix, the
+    # squarings themselves, and a product for each block.
+    blocks, repeats = len(vectors) // 16, max(np.ceil(norm / REACH), 1.0)
+    squarings = max(math.frexp(norm / _MATRIX_REACH)[1], 0)
+    series_cost = blocks * (10 * repeats + 5 * norm if is_pair else 6 * repeats)
+    squaring_cost = 210 + 45 * squarings + 3 * blocks if is_pair else 6 + squarings + 2 * blocks
+    parts = repeats if series_cost < squaring_cost else math.ldexp(1.0, squarings)
+
+    exponent = _exponent(inputs, inputs[_DURATION] * (1 / parts), is_pair, uniform)
+    if series_cost < squaring_cost:
+        for start in range(0, len(vectors), 16):
             for _ in range(int(repeats)):
-                _series(exponent, norm / parts, vectors, at, 1.0)
+                _series(exponent, norm / parts, vectors, start, 1.0)
     else:
         _by_squaring(exponent, norm / parts, squarings, vectors, change, spare)
