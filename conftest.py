@@ -20,6 +20,8 @@ def _as_in_a_new_process(monkeypatch):
     """Keep small requests on NumPy whatever ran before, and the clock out of all results."""
     monkeypatch.setattr(progress, "TRIAL", np.inf)
     monkeypatch.setattr(choice, "WORTH_A_CALL_SECONDS", np.inf)
+    # The tests share one load of the kernel, so it pays for smaller requests than in a script.
+    monkeypatch.setattr(choice, "LOAD_FROM_SECONDS", choice.LOAD_REPEATABLE_FROM_SECONDS)
 
 
 @pytest.fixture(params=["NumPy", "kernel"])
@@ -31,7 +33,8 @@ def each_engine(request, monkeypatch):
         function = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *args: calls.update([engine]) or function(*args))
 
-    monkeypatch.setattr(choice, "LOAD_FROM_SECONDS", -1 if on_kernel else np.inf)
+    for threshold in ("LOAD_FROM_SECONDS", "LOAD_REPEATABLE_FROM_SECONDS"):
+        monkeypatch.setattr(choice, threshold, -1 if on_kernel else np.inf)
     count(compiled, "propagate", "kernel")
     count(stepper.Stepper, "_march_on_kernel", "kernel")
     count(taylor, "march", "NumPy")

@@ -12,9 +12,12 @@ from typing import Any
 
 from .._support import progress
 
-#: Work that would take NumPy longer than this loads the kernel at once. Such calls seldom come
-#: alone, and loading has paid for itself by the tenth.
-LOAD_FROM_SECONDS = 0.06
+#: Work that would take NumPy longer than this loads the kernel at once. A second such call has then
+#: paid for it.
+LOAD_FROM_SECONDS = 0.3
+#: The same for work that must be repeatable. It is lower, since such work cannot change over to the
+#: kernel later, however often it is asked for.
+LOAD_REPEATABLE_FROM_SECONDS = 0.06
 #: Smaller work loads it once it adds up to this, which is a little more than loading takes.
 LOAD_AFTER_SECONDS = 1.0
 #: Work below this stays on NumPy, since packing the arrays for the kernel takes as long.
@@ -36,7 +39,9 @@ def is_worthwhile(numpy_seconds: float, repeatable: bool = False) -> bool:
     global _seconds_so_far
     if numpy_seconds > LOAD_FROM_SECONDS:
         return True
-    if repeatable or numpy_seconds < WORTH_A_CALL_SECONDS:
+    if repeatable:
+        return numpy_seconds > LOAD_REPEATABLE_FROM_SECONDS
+    if numpy_seconds < WORTH_A_CALL_SECONDS:
         return False
     _seconds_so_far += numpy_seconds
     return bool(_modules) or _seconds_so_far > LOAD_AFTER_SECONDS

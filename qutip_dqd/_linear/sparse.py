@@ -37,7 +37,7 @@ from .terms import Nonzeros, Terms
 STIFF_FROM = 3e4
 # Steps take its place only where it would take longer than this, and only up to so many radians,
 # at which their rounding may reach 1e-10.
-_BRIEF_SECONDS, _MAX_STEPPED_RADIANS = 1.0, 1e6
+_BRIEF_SECONDS, _MAX_STEPPED_RADIANS = 1.0, 3e5
 # Up to this size, the entries are sorted more quickly by way of dense matrices than by SciPy.
 _MAX_SIZE_SORTED_DENSELY = 48
 

@@ -30,7 +30,7 @@ _OVERHEAD_OPERATIONS = 100
 # The time of an operation: on the kernel for one trajectory, and in its SIMD lanes for several.
 _OPERATION_SECONDS, _LANE_OPERATION_SECONDS = 8e-10, 2.5e-10
 # Python's time to set up one march, and for each order in `taylor`.
-_MARCH_SECONDS, _NUMPY_ORDER_SECONDS = 3e-4, 1.2e-5
+_MARCH_SECONDS, _NUMPY_ORDER_SECONDS = 3e-4, 1e-5
 # Ctrl-C is not noticed during a call of the kernel. So many operations take a tenth of a second.
 _OPERATIONS_A_CALL = 2**27
 # So many take some milliseconds, which is worth handing to a thread.
@@ -65,9 +65,9 @@ def _kernel_seconds(orders: float, trajectories: int, operations_an_order: float
 
 
 def _numpy_seconds(orders: float, trajectories: int, operations_an_order: float) -> float:
-    # NumPy has no lanes, and it cannot end a series early, which doubles its time.
-    arithmetic = 2 * trajectories * operations_an_order * _OPERATION_SECONDS
-    return _MARCH_SECONDS + orders * (_NUMPY_ORDER_SECONDS + arithmetic)
+    # NumPy has no lanes. It does not end a series early either, so it takes twice the orders.
+    arithmetic = trajectories * operations_an_order * _OPERATION_SECONDS
+    return _MARCH_SECONDS + 2 * orders * (_NUMPY_ORDER_SECONDS + arithmetic)
 
 
 class Marched(NamedTuple):
@@ -226,12 +226,12 @@ def _exponentiate(
     rows = max(members, len(outputs.times))
     starts = states.reshape(members, rows // members, -1, size)
 
-    def states_at(x: Array) -> Array:
+    def readings_at(x: Array) -> Array:
         fractions = x.reshape(members, rows // members, -1)
         path = exponential.orbit(exponents[:, None], interval.norm, fractions, starts)
-        return path.reshape(*x.shape, -1)
+        return outputs.read(path.reshape(*x.shape, -1, size))
 
-    outputs.write(interval.edges, rows, states_at)
+    outputs.write(interval.edges, rows, readings_at)
     change = states.reshape(members, -1, size) @ exponential.expm1(exponents, interval.norm)
     states += change.reshape(states.shape)
     changes += change.reshape(states.shape)

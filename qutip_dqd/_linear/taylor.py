@@ -13,6 +13,7 @@ trajectories are neighbours. A first axis marked ``rows`` is shared out evenly a
 one row for all, or one for each member, or one for each equal part of a member's trajectories.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -22,6 +23,9 @@ from scipy.sparse import csr_array
 
 from .._support import progress
 from .._support.arrays import Array
+
+# A dense product with up to this many entries takes less time than SciPy needs to start one.
+_MAX_DENSE_ENTRIES = 2**14
 
 
 class SparseRows(NamedTuple):
@@ -74,34 +78,33 @@ class Outputs(NamedTuple):
     #: (trajectories, times, readings): room for the result.
     path: Array
 
-    def write(self, edges: Array, rows: int, states_at: Callable[[Array], Array]) -> None:
+    def read(self, states: Array) -> Array:
+        """Return the readout of `states` (..., size), as (..., readings)."""
+        if self.readout is NO_READOUT:
+            return states
+        size = states.shape[-1]
+        readings = (self.readout.block_diagonal(size) @ states.reshape(-1, size).T).T
+        return readings.reshape(*states.shape[:-1], self.path.shape[2])
+
+    def write(self, edges: Array, rows: int, readings_at: Callable[[Array], Array]) -> None:
         """Write the outputs that lie in the one slice between `edges` (rows, 2).
 
-        `states_at` takes positions x in the slice, (`rows`, times), and returns the states there,
-        (`rows`, times, trajectories of a row · size).
+        `readings_at` takes positions x in the slice, (`rows`, times), and returns the readings
+        there, (`rows`, times, trajectories of a row, readings).
         """
         edges, times, places = (
-            np.repeat(array, rows // len(array), axis=0) if 1 < len(array) < rows else array
+            np.repeat(array, rows // len(array), axis=0)
             for array in (edges, self.times, self.places)
         )
         low, high = edges[:, :1], edges[:, 1:]
         is_inside = (low < times) & (times <= high)
-        columns = np.flatnonzero(is_inside.any(axis=0))
-        if not len(columns):
-            return
-        is_inside = np.broadcast_to(is_inside[:, columns], (rows, len(columns)))
-        x = np.divide(
-            times[:, columns] - low, high - low, np.zeros(is_inside.shape), where=is_inside
-        )
-
-        path = self.path.reshape(rows, -1, *self.path.shape[1:])
-        values = states_at(x)[is_inside]
-        values = values.reshape(len(values) * path.shape[1], -1)  # (outputs · trajectories, size)
-        if self.readout is not NO_READOUT:
-            values = (self.readout.block_diagonal(values.shape[1]) @ values.T).T
-        row, column = np.nonzero(is_inside)
-        place = places[row % len(places), columns[column]]
-        path[row, :, place] = values.reshape(len(row), path.shape[1], path.shape[3])
+        # Only those times are evaluated at which some row is inside. Other rows get x = 0.
+        used = np.flatnonzero(is_inside.any(axis=0))
+        if len(used):
+            is_inside, times, places = is_inside[:, used], times[:, used], places[:, used]
+            x = np.divide(times - low, high - low, np.zeros(times.shape), where=is_inside)
+            path = self.path.reshape(rows, len(self.path) // rows, *self.path.shape[1:])
+            path[np.nonzero(is_inside)[0], :, places[is_inside]] = readings_at(x)[is_inside]
 
 
 def march(
@@ -115,6 +118,7 @@ def march(
     members, (trajectories, size) = len(generator.values), states.shape
     functions, powers = slices.polynomials.shape[2:]
     matrix = generator.block_diagonal(functions * size)
+    matrix = matrix.toarray() if math.prod(matrix.shape) <= _MAX_DENSE_ENTRIES else matrix
     rows, orders = max(members, len(outputs.times)), slices.max_order + 1
     terms = np.empty((members, orders, size, trajectories // members))
     flat_terms = terms.reshape(members, orders, -1)  # (members, m, size · vectors)
@@ -128,15 +132,17 @@ def march(
             product = matrix @ sums.reshape(members * functions * size, -1)
             np.divide(product.reshape(members, size, -1), m + 1, out=terms[:, m + 1])
 
-        # The terms as (rows of the outputs, m, trajectories of a row · size).
-        series: Array = terms.swapaxes(2, 3).reshape(members, orders, rows // members, -1)
-        series = series.swapaxes(1, 2).reshape(rows, orders, -1)
-        outputs.write(slices.edges[:, index : index + 2], rows, partial(_sum_series, series))
-        change = series[:, :0:-1].sum(axis=1).reshape(states.shape)
+        # The terms as (m, rows of the outputs, trajectories of a row, size).
+        series = terms.transpose(1, 0, 3, 2).reshape(orders, rows, -1, size)
+        outputs.write(slices.edges[:, index : index + 2], rows, partial(_read_at, outputs, series))
+        change = series[:0:-1].sum(axis=0).reshape(states.shape)
         states += change
         changes += change
 
 
-def _sum_series(series: Array, x: Array) -> Array:
-    """Return Σₘ `series` (rows, m, n) · xᵐ at `x` (rows, times), as (rows, times, n)."""
-    return x[..., None] ** np.arange(series.shape[1]) @ series
+def _read_at(outputs: Outputs, series: Array, x: Array) -> Array:
+    """Return the readout of Σₘ `series`[m] · xᵐ at `x` (rows, times). It acts on the terms."""
+    powers = x[..., None] ** np.arange(len(series))  # (rows, times, m)
+    read_terms = outputs.read(series).swapaxes(0, 1)  # (rows, m, trajectories of a row, readings)
+    readings = powers @ read_terms.reshape(*read_terms.shape[:2], -1)
+    return readings.reshape(*x.shape, *read_terms.shape[2:])

@@ -88,7 +88,7 @@ def test_a_sparse_piece_and_its_readout(terms_type, vector_type, form, weights, 
     assert "matrices" not in vars(terms)
 
 
-def test_memory_grows_as_the_entries_and_not_with_the_outputs():
+def test_memory_grows_as_the_entries_and_not_with_the_outputs(each_engine):
     (matrix, terms), times = chain(50_000), np.linspace(0, 2, 2000)
     terms.may_be_dense, vector = False, np.cos(np.arange(50_000.0))
     readout = sparse.csr_array(([1.0], ([0], [7])), (1, 50_000))
@@ -130,10 +130,11 @@ def test_a_long_flat_part_of_an_envelope_takes_one_exponential(each_engine, monk
     assert len(calls) == 1
 
 
-def test_a_million_radians_keep_ten_digits():
-    table = piece(ROTATION, 1e6, waveforms=(Waveform((1e-3,), 1e-3),))
-    path, _ = walked(table, [1.0, 0.0], [1e6])
-    assert_close(path[0, 0, 0] + 1j * path[1, 0, 0], np.exp(1e6j) * np.exp(1j * np.sin(1e3)), 1e-10)
+@pytest.mark.slow
+def test_the_longest_stiff_piece_that_is_stepped_keeps_ten_digits():
+    table = piece(ROTATION, 3e5, waveforms=(Waveform((1e-3,), 1e-3),))
+    path, _ = walked(table, [1.0, 0.0], [3e5])
+    assert_close(path[0, 0, 0] + 1j * path[1, 0, 0], np.exp(3e5j) * np.exp(1j * np.sin(300)), 1e-10)
 
 
 def test_threads_share_a_batch_and_change_no_bit(monkeypatch):

@@ -42,7 +42,7 @@ def messages(process):
     return text
 
 
-def test_small_requests_never_load_numba(tmp_path):
+def test_small_requests_never_load_numba_and_a_large_one_does_at_once(tmp_path):
     script = """
 import sys
 import numpy as np
@@ -56,6 +56,13 @@ dqd.outcomes(dqd.presets.si_sige(), dqd.hahn_echo("left", 1e-6 * theta[:30]))
 dqd.outcomes(device, [dqd.Pulse("left", angle=1, envelope=dqd.gaussian()), dqd.Wait(1e-9)] * 1500)
 dqd.chsh(dqd.presets.si_mos())
 assert "numba" not in sys.modules
+
+import qutip
+sweep = [0.4 * qutip.sigmax(), [qutip.sigmaz(), lambda t: 0.7 * t]]
+dqd.analytic.mesolve(sweep, qutip.basis(2, 0), [-20, 20], [0.1 * qutip.sigmam()])
+assert "numba" not in sys.modules
+dqd.analytic.mesolve(sweep, qutip.basis(2, 0), [-200, 200], [0.1 * qutip.sigmam()])
+assert "numba" in sys.modules
 """
     assert messages(start(script, tmp_path)) == ""
 
