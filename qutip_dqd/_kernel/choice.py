@@ -69,7 +69,7 @@ def _import_compiled(name: str) -> ModuleType | None:
             if not self.has_announced:
                 self.has_announced = True
                 print(
-                    "qutip_dqd: compiling the kernel for large requests. That takes a few "
+                    "qutip_dqd: compiling the kernel for large requests. That takes some "
                     "seconds, and is cached for next time.",
                     file=sys.stderr,
                 )

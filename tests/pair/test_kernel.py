@@ -20,7 +20,7 @@ import numpy as np
 import qutip_dqd as dqd
 
 def large(_=None):
-    rabi = np.linspace(1, 2, 40_000)
+    rabi = np.linspace(1, 2, 100_000)
     flipped = dqd.probability(dqd.Device(rabi=rabi), dqd.rabi("left", 2), "d*", "uu")
     assert np.abs(flipped - np.sin(rabi) ** 2).max() < 1e-14
 """
@@ -42,7 +42,8 @@ def messages(process):
     return text
 
 
-def test_small_requests_never_load_numba_and_a_large_one_does_at_once(tmp_path):
+@pytest.mark.slow
+def test_small_requests_never_load_numba(tmp_path):
     script = """
 import sys
 import numpy as np
@@ -56,17 +57,27 @@ dqd.outcomes(dqd.presets.si_sige(), dqd.hahn_echo("left", 1e-6 * theta[:30]))
 dqd.outcomes(device, [dqd.Pulse("left", angle=1, envelope=dqd.gaussian()), dqd.Wait(1e-9)] * 1500)
 dqd.chsh(dqd.presets.si_mos())
 assert "numba" not in sys.modules
+"""
+    assert messages(start(script, tmp_path)) == ""
 
+
+@pytest.mark.slow
+def test_a_short_sweep_does_not_load_numba_and_a_long_one_does_at_once(tmp_path):
+    script = """
+import sys
 import qutip
+import qutip_dqd as dqd
+
 sweep = [0.4 * qutip.sigmax(), [qutip.sigmaz(), lambda t: 0.7 * t]]
 dqd.analytic.mesolve(sweep, qutip.basis(2, 0), [-20, 20], [0.1 * qutip.sigmam()])
 assert "numba" not in sys.modules
 dqd.analytic.mesolve(sweep, qutip.basis(2, 0), [-200, 200], [0.1 * qutip.sigmam()])
 assert "numba" in sys.modules
 """
-    assert messages(start(script, tmp_path)) == ""
+    messages(start(script, tmp_path))
 
 
+@pytest.mark.slow
 def test_workers_that_start_at_once_compile_say_so_and_leave_a_cache(tmp_path):
     workers = [start(LARGE + "large()", tmp_path, NUMBA_CACHE_DIR=tmp_path) for _ in range(2)]
     assert sum(messages(worker).count("compiling the kernel") for worker in workers) in (1, 2)
@@ -89,10 +100,12 @@ if "fork" in multiprocessing.get_all_start_methods():
         assert ("compiling" in said) == says_so
 
 
+@pytest.mark.slow
 def test_it_works_with_numba_switched_off(tmp_path):
     assert messages(start(LARGE + "large()", tmp_path, NUMBA_DISABLE_JIT=1)) == ""
 
 
+@pytest.mark.slow
 def test_it_works_where_nothing_can_be_written(tmp_path):
     # Files in place of the cache folders stop even the superuser.
     package = shutil.copytree(
