@@ -136,7 +136,7 @@ class Slicing:
             middles = (edges[:, halved] + edges[:, halved + 1]) / 2
             edges = np.insert(edges, halved + 1, middles, axis=1)
 
-        degrees = ((magnitudes > 0) * np.arange(magnitudes.shape[2])).max(axis=2)
+        degrees = ((magnitudes > 0) * np.arange(magnitudes.shape[2], dtype=np.int64)).max(axis=2)
         max_order = math.ceil(orders.max())
         edges = np.ascontiguousarray(edges)
         return Slices(edges, polynomials, degrees, norm_bounds, max_order, self._tolerance)
