@@ -3,8 +3,12 @@
 `slicing` cuts the window, and `taylor` or its compiled twin `taylor_kernel` does the arithmetic.
 This module packs their arrays, estimates their time, and shares the work among threads.
 
-Time is the fraction of the window. A *trajectory* is one vector of one member of the batch. Work is
-counted in *operations*, each a multiplication and an addition.
+A *window* is a span of time in which dv/dx = v · Σ_f g_f(x) G_f, with real *functions* g_f and x
+from 0 to 1. In each *slice* of it, the solution is a series, with one product for each *order*.
+
+Each *member* of the batch has its own equation, and some *groups* of vectors. Each group has its
+own output times. A *trajectory* is one vector of one member. Work is counted in *operations*, each
+a multiplication and an addition.
 """
 
 import math
@@ -35,6 +39,8 @@ _MARCH_SECONDS, _NUMPY_ORDER_SECONDS = 3e-4, 1e-5
 _OPERATIONS_A_CALL = 2**27
 # So many take some milliseconds, which is worth handing to a thread.
 _OPERATIONS_A_THREAD = 2**25
+# Fewer slices than this at a time would not hide Python's time for preparing them.
+_MIN_SLICES_A_PART = 16
 # Lanes multiply the memory of the series' terms, so vectors of more floats than this go singly.
 _MAX_SIZE_IN_LANES = 2**15
 # An output at time 0 is moved to this time, so that it lies inside the first slice.
@@ -88,10 +94,11 @@ class Stepper:
         """The solution passes through the window so many times, and its errors add up."""
         self.window, self._slicing = window, Slicing(window, repeats)
         self._generator = window.generator()
-        self._orders = (
-            _ORDERS_A_SLICE * self._slicing.count + _ORDERS_A_RADIAN * self._slicing.radians
-        )
-        # An order takes the sparse product, and for each function a sum over earlier terms.
+        slices, radians = self._slicing.count, self._slicing.radians
+        # Estimates: the orders in all slices together, and the work for one of them.
+        self._orders = _ORDERS_A_SLICE * slices + _ORDERS_A_RADIAN * radians
+        # Beside the sparse product there are two passes over the vector, and for each function
+        # that varies a sum over earlier terms, on average half as many as it has coefficients.
         functions = window.weights.shape[1]
         sums = window.real_size * (2 + (functions - 1) * self._slicing.nodes / 2)
         self._operations_an_order = len(self._generator.columns) + sums + _OVERHEAD_OPERATIONS
@@ -106,14 +113,13 @@ class Stepper:
         """Take `starts` (members or 1, groups, vectors, size) from time 0 to 1.
 
         The path is taken at `times` (members or 1, groups or 1, times), in any order. Where a time
-        is above 1, it is left undefined. It holds the vectors, or else a `readout` matrix
+        is above 1, it is left zero. It holds the vectors, or else a `readout` matrix
         (readings, size), dense or sparse, times each.
         """
         window = self.window
         if np.iscomplexobj(starts) and window.terms.dtype != complex:
-            real, imaginary = (
-                self.march(part, times, readout) for part in (starts.real, starts.imag)
-            )
+            real = self.march(starts.real, times, readout)
+            imaginary = self.march(starts.imag, times, readout)
             return Marched(*[a + 1j * b for a, b in zip(real, imaginary, strict=True)])
 
         # Pack real arrays, with one row for each trajectory.
@@ -123,6 +129,7 @@ class Stepper:
         states, changes = (x.view(float).reshape(-1, window.real_size) for x in (end, change))
         outputs, path = self._outputs(end, times, readout)
 
+        # Choose the engine. An output costs an operation for each number and order.
         estimate = _numpy_seconds(self._orders, len(states), self._operations_an_order)
         estimate += outputs.path.size * _ORDERS_A_SLICE * _OPERATION_SECONDS
         on_kernel = window.terms.is_kernel_worthwhile(estimate)
@@ -139,6 +146,7 @@ class Stepper:
     def _outputs(self, vectors: Array, times: Array, readout: Any) -> tuple[Outputs, Array]:
         """Return the outputs, and their path as (members, groups, vectors, times, readings)."""
         members, groups, count, size = vectors.shape
+        # One row of times for all, or for each member, or for each group of each member.
         if times.shape[1] > 1:
             times = np.broadcast_to(times, (members, *times.shape[1:]))
         rows = np.maximum(times, _JUST_AFTER_ZERO).reshape(math.prod(times.shape[:2]), -1)
@@ -150,46 +158,54 @@ class Stepper:
         if readout is not None:
             readings, dtype = readout.shape[0], np.result_type(dtype, readout.dtype)
             packed_readout = _real_rows(readout, vectors.dtype == complex)
-        path = np.empty((members, groups, count, rows.shape[1], readings), dtype)
+        path = np.zeros((members, groups, count, rows.shape[1], readings), dtype)
         floats = path.view(float)
         packed_path = floats.reshape(members * groups * count, *floats.shape[3:])
         return Outputs(rows, places, packed_readout, packed_path), path
 
     def _parts(self) -> Iterable[tuple[float, Slices | ConstantInterval]]:
-        """Return the slices in parts that are small in memory, and quick enough for one call."""
+        """Return the slices in parts that are small in memory, and quick enough for one call.
+
+        Each comes with its share of the work.
+        """
         operations_a_slice = self._orders * self._operations_an_order / self._slicing.count
         # Sampling a function takes about this many numbers, for each member and slice.
         sampled = 64 * self.window.members * self.window.weights.shape[1]
-        max_slices = min(
-            max(tiling.WORKING_NUMBERS // sampled, 16), _OPERATIONS_A_CALL / operations_a_slice
-        )
+        for_memory = max(tiling.WORKING_NUMBERS // sampled, _MIN_SLICES_A_PART)
+        max_slices = int(min(for_memory, _OPERATIONS_A_CALL / operations_a_slice))
         if self._slicing.count > max_slices:
-            return self._slicing.parts(int(max_slices))
-        self._kept_parts = self._kept_parts or list(self._slicing.parts(int(max_slices)))
+            return self._slicing.parts(max_slices)
+        # A single part is kept for the next march.
+        self._kept_parts = self._kept_parts or list(self._slicing.parts(max_slices))
         return self._kept_parts
 
     def _march_on_kernel(
         self, kernel: ModuleType, slices: Slices, outputs: Outputs, states: Array, changes: Array
     ) -> None:
-        """Do as `taylor.march` does. How the work is cut does not depend on the threads."""
+        """Take `states` (trajectories, size) through `slices` in place, and write the `outputs`.
+
+        What is added to them is also added to `changes`. How the work is cut into chunks does not
+        depend on the number of threads, and so neither does the result.
+        """
         trajectories, size = states.shape
         use_lanes = trajectories > 1 and size <= _MAX_SIZE_IN_LANES
         width = kernel.LANES if use_lanes else 1
-        operations = len(slices.degrees) * slices.max_order * self._operations_an_order
-        operations += (
-            outputs.path[0].size * slices.max_order * len(slices.degrees) / self._slicing.count
-        )
-        groups_a_call = max(int(_OPERATIONS_A_THREAD / operations), 1)
+        # The work of one trajectory, or of as many as fill the lanes.
+        outputs_a_slice = outputs.path[0].size / self._slicing.count
+        orders = len(slices.degrees) * slices.max_order
+        operations = orders * (self._operations_an_order + outputs_a_slice)
+        chunk_length = width * max(int(_OPERATIONS_A_THREAD / operations), 1)
 
         def march_chunk(chunk: slice) -> None:
             arrays = self._generator, slices, outputs, states, changes
             kernel.march(*arrays, chunk.start, chunk.stop, use_lanes)
 
-        list(progress.in_parallel(march_chunk, tiling.chunks(trajectories, width * groups_a_call)))
+        list(progress.in_parallel(march_chunk, tiling.chunks(trajectories, chunk_length)))
 
 
 def _real_rows(matrix: Any, acts_on_complex: bool) -> SparseRows:
     """Return a readout as a real matrix. A complex number is two floats in a row."""
+    # An entry a + ib becomes the block a · real_part + b · imaginary_part.
     if acts_on_complex:
         real_part, imaginary_part = np.eye(2), np.array([[0.0, -1.0], [1.0, 0.0]])
     else:
@@ -203,9 +219,8 @@ def _real_rows(matrix: Any, acts_on_complex: bool) -> SparseRows:
     else:
         row, columns = np.nonzero(matrix)
         row_starts, values = row.searchsorted(np.arange(len(matrix) + 1)), matrix[row, columns]
-    return SparseRows(
-        row_starts.astype(np.uint32), columns.astype(np.uint32), values.astype(float)[None]
-    )
+    indices = row_starts.astype(np.uint32), columns.astype(np.uint32)
+    return SparseRows(*indices, values.astype(float)[None])
 
 
 def _exponentiate(
@@ -215,14 +230,16 @@ def _exponentiate(
     states: Array,
     changes: Array,
 ) -> None:
-    """Do as `taylor.march` does, for a constant interval, by dense exponentials."""
+    """Do as `Stepper._march_on_kernel` does, for a constant interval, by dense exponentials."""
     members, size = len(generator.values), states.shape[1]
+    # Add up each member's Σ_f g_f G_f. `generator` has the G_f transposed, side by side.
     function, source = np.divmod(generator.columns, size)
     target = np.repeat(np.arange(size), np.diff(generator.row_starts.astype(int)))
     exponents = np.zeros((size, size, members))
     np.add.at(exponents, (source, target), (generator.values * interval.values[:, function]).T)
     exponents = np.ascontiguousarray(exponents.transpose(2, 0, 1))
 
+    # The outputs have one row for each member, or for each of its groups.
     rows = max(members, len(outputs.times))
     starts = states.reshape(members, rows // members, -1, size)
 

@@ -9,7 +9,8 @@ Members that differ only in the fraction b of the period at which they begin sha
 Their state is v · U(b)⁻¹ · U(1)ⁿ · U(x).
 
 The batch is folded into four axes (see `Folding`): *members*, which have equations of their own;
-*groups*, which have both times and vectors of their own; *times*; and *vectors*.
+*groups*, which have both times and vectors of their own; *times*; and *vectors*. Unfolded, the
+batch is ``...``. To *march* is to take vectors through one window with the stepper.
 """
 
 import math
@@ -30,6 +31,9 @@ from .window import Window
 _MAX_DECAY_UNDONE = 4.0
 # For matrices up to this size, forming U(x) at each time costs less than marching a vector there.
 _MAX_SIZE_FOR_PATHS = 32
+# Members are marched together while one array of theirs has at most this many numbers, and always
+# enough of them to fill the kernel's SIMD lanes.
+_TILE_NUMBERS, _MIN_TILE_MEMBERS = 2**17, 4
 # A piece that would take longer than this, which is four months, is taken for a mistake.
 _MAX_SECONDS = 1e7
 
@@ -75,6 +79,7 @@ def read(piece: Table, vectors: Array, readout: Any) -> tuple[Array, Array]:
     The piece's duration is an array of rising times, along the batch's last axis. The results are
     (count, readings, ..., times), and the vectors (count, size, ..., 1) at the last time.
     """
+    # All members have the same stops, and the window ends at the last of them.
     folding, window, _, stops, starts = _folded(piece, vectors)
     dtype, readings = np.result_type(starts, window.terms.dtype), readout.shape[0]
     path = np.empty((*stops.shape, starts.shape[2], readings), np.result_type(dtype, readout.dtype))
@@ -83,14 +88,16 @@ def read(piece: Table, vectors: Array, readout: Any) -> tuple[Array, Array]:
         stepper = Stepper(window.take(tile))
         _announce(stepper.seconds(starts[0, ..., 0].size), window.terms.size)
         path[tile], end[tile], _ = stepper.march(starts[tile], stops[:1], readout)
-    end_folding = Folding(folding.operator_shape, (), vectors.shape[2:])
-    return folding.unfold(path, (len(vectors), readings)), end_folding.unfold(
-        end, vectors.shape[:2]
-    )
+    end = Folding(folding.operator_shape, (), vectors.shape[2:]).unfold(end, vectors.shape[:2])
+    return folding.unfold(path, (len(vectors), readings)), end
 
 
 def _folded(piece: Table, vectors: Array) -> _Problem:
-    """Choose the window, and fold the batch."""
+    """Choose the window, and fold the batch.
+
+    The window has a `length`, and starts when the waveforms' time is `clock`. `members` is the
+    shape of the batch axes on which its equation depends.
+    """
     envelope_shapes = [waveform.envelope.shape for waveform in piece.waveforms if waveform.envelope]
     members = piece.batch_shape(piece.weights, piece.norm, piece.waveforms, piece.period)
     members = joint_shape(members, piece.terms.shape, *envelope_shapes)
@@ -144,18 +151,14 @@ def _tiles(window: Window, numbers: int) -> list[Array]:
     if window.members == 1:
         return [np.arange(1)]
     # In radians of the generator. A radian of a waveform's phase costs about a quarter of one.
-    work = window.norm + sum(
-        waveform.norm + np.abs(waveform.angle) / 4 for waveform in window.waveforms
-    )
+    work = window.norm + sum(wave.norm + np.abs(wave.angle) / 4 for wave in window.waveforms)
     # Up to 2 rad, all need one slice.
     classes = np.floor(np.log(np.maximum(work / max(work.min(), 2), 1)))
-    max_members = tiling.WORKING_NUMBERS // 8 // max(numbers, len(window.terms.nonzeros.term))
     alike = [np.flatnonzero(classes == value) for value in np.unique(classes)]
-    return [
-        members[chunk]
-        for members in alike
-        for chunk in tiling.chunks(len(members), max(max_members, 4))
-    ]
+    # Each member also holds the entries of its generator.
+    numbers = max(numbers, len(window.terms.nonzeros.term))
+    length = max(_TILE_NUMBERS // numbers, _MIN_TILE_MEMBERS)
+    return [members[chunk] for members in alike for chunk in tiling.chunks(len(members), length)]
 
 
 def _announce(seconds: float, size: int) -> None:
@@ -182,21 +185,19 @@ def _solve(window: Window, begins: Array, stops: Array, starts: Array) -> Array:
 
     # Either march the vectors through every window, or march the unit matrix through one.
     by_marching = math.inf if begins.any() else windows * stepper.seconds(groups * count)
-    by_propagator = math.inf
-    if (window.terms.may_be_dense and (size <= _MAX_SIZE_FOR_PATHS or windows > 1)) or begins.any():
-        by_propagator = stepper.seconds(size) + exponential.power_seconds(
-            windows - 1, members, size
-        )
-        by_propagator += stepper.seconds(stops[0].size * count) if size > _MAX_SIZE_FOR_PATHS else 0
+    by_propagator = stepper.seconds(size) + exponential.power_seconds(windows - 1, members, size)
+    if size > _MAX_SIZE_FOR_PATHS:
+        by_propagator += stepper.seconds(stops[0].size * count)
+    if not (window.terms.may_be_dense or begins.any()):
+        by_propagator = math.inf
     _announce(min(by_marching, by_propagator), size)
     if by_marching <= by_propagator:
         return _march_windows(stepper, starts, periods, fractions)
 
     if begins.any():
+        unit = np.eye(size)[None, None]
         with progress.portion(1 / 2):
-            up_to_begin = stepper.march(np.eye(size)[None, None], begins[:, None]).path[
-                :, 0
-            ]  # U(b)
+            up_to_begin = stepper.march(unit, begins[:, None]).path[:, 0]  # U(b), for each group
         starts = starts @ np.linalg.inv(up_to_begin)
     # Groups and times become one axis of outputs.
     periods, fractions = periods.reshape(len(stops), -1), fractions.reshape(len(stops), -1)
@@ -207,11 +208,13 @@ def _solve(window: Window, begins: Array, stops: Array, starts: Array) -> Array:
 
 def _march_windows(stepper: Stepper, starts: Array, periods: Array, fractions: Array) -> Array:
     """March `starts` through one window after another. Each stop is `periods` + `fractions`."""
-    out = np.zeros(())
-    for period in progress.each(range(int(periods.max()) + 1)):
-        is_due = periods == period
-        path, starts, _ = stepper.march(starts, np.where(is_due, fractions, np.inf))
-        out = np.where(is_due[..., None, None], path, out) if period else path
+    windows = int(periods.max()) + 1
+    with progress.portion(1 / windows):
+        out, starts, _ = stepper.march(starts, np.where(periods == 0, fractions, np.inf))
+    for period in progress.each(range(1, windows)):
+        path, starts, _ = stepper.march(starts, np.where(periods == period, fractions, np.inf))
+        is_due = np.broadcast_to(periods == period, out.shape[:3])
+        out[is_due] = path[is_due]
     return out
 
 
@@ -234,8 +237,6 @@ def _by_propagator(stepper: Stepper, starts: Array, periods: Array, fractions: A
     for chunk in progress.each(tiling.chunks(outputs, max_outputs)):
         propagators, _, period_change = stepper.march(unit, fractions[:, None, chunk])
         chunk_starts = starts[:, chunk] if starts.shape[1] > 1 else starts
-        after_periods = exponential.apply_powers(
-            period_change[:, 0], periods[:, chunk], chunk_starts
-        )
-        out[:, chunk] = after_periods @ propagators[:, 0]
+        moved = exponential.apply_powers(period_change[:, 0], periods[:, chunk], chunk_starts)
+        out[:, chunk] = moved @ propagators[:, 0]
     return out
