@@ -12,7 +12,9 @@ beforehand. Any other panel is split, at the first of these that applies:
 4. both sides of a kink;
 5. its middle.
 
-The panels that are waiting are all sampled in one call. A *tick* is the rounding of a point x.
+A `chebyshev.Rule` gives the *nodes* at which a panel is sampled, and the number of last terms, its
+*tail*, that must be negligible. The panels that are waiting are all sampled in one call. A *tick*
+is the rounding of a point x.
 """
 
 import math
@@ -112,6 +114,7 @@ def fit(
     # more than a few edges were searched for, fit again with the kinks and jumps as cuts.
     is_refined = len(panels.lows) > len(edges) + 4
     if is_refined and (~fitter.is_known(panels.lows)).sum() > 4 and len(breaks := panels.breaks()):
+        # Four points in each panel keep the new fit from losing a pulse that this one has found.
         points = _points(panels.lows, panels.highs, RULE.nodes[4::8]).ravel()
         fitter.add_witnesses(points, sample(points))
         edges = np.union1d(edges, breaks)
@@ -120,6 +123,7 @@ def fit(
 
     # Gaps of a few ticks may be left between the panels.
     edges = np.concatenate([[low], (panels.highs[:-1] + panels.lows[1:]) / 2, [high]])
+    # (panels, terms, signals, ...)
     series = panels.series.reshape(*panels.series.shape[:2], *shape)
     return [Polynomials(edges, trimmed(series[:, :, k])) for k in range(shape[0])]
 
@@ -294,6 +298,7 @@ class _Fitter:
         points = _points(lows, highs, rule.nodes_and_ends)
         points = np.minimum(np.maximum(points, (lows + inset)[:, None]), (highs - inset)[:, None])
         values = self._sample(points.ravel()).reshape(*points.shape, -1)
+        # (panels, terms, columns) and (panels, 2, columns)
         at_nodes, at_ends = values[:, 1:-1], values[:, :: rule.terms + 1]
         series = rule.series(at_nodes)  # (panels, terms, columns)
         sizes = np.abs(series)
@@ -302,7 +307,7 @@ class _Fitter:
         # Terms fall quickly, so if each is below a 16th of the tolerance, their sum is below it.
         term_tolerance = self._tolerance / 16
         rounding = self._rounding(rule, lows, highs, at_nodes, sizes)
-        negligible = term_tolerance + rounding + 1e-300
+        negligible = term_tolerance + rounding + 1e-300  # never 0, as it will divide
         allowed_error = rule.terms * negligible
         has_converged = (tails <= negligible).all(axis=1)
         end_errors = np.abs(rule.at_ends @ series - at_ends)
@@ -310,6 +315,7 @@ class _Fitter:
         passes = has_converged & ~misses_end.any(axis=1)
 
         # Drop the terms that are only rounding, which is the level at which they stop falling.
+        # Those scatter up to about three times the largest of the tail.
         plateau = np.minimum(3 * tails + 2e-16 * sizes.max(axis=1), negligible)
         series[sizes <= np.maximum(plateau, term_tolerance)[:, None]] = 0
 

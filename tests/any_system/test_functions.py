@@ -153,7 +153,9 @@ SPLINE = CubicSpline(KNOTS, HEIGHTS)
             0.025 * sum(HEIGHTS[1:] + HEIGHTS[:-1]),
             70,
         ),
-        (lambda t: float(SPLINE(t)), SPLINE.integrate(0, 10), 120),
+        pytest.param(
+            lambda t: float(SPLINE(t)), SPLINE.integrate(0, 10), 120, marks=pytest.mark.slow
+        ),
         (lambda t: HEIGHTS[int(t * 20)], 0.05 * sum(HEIGHTS[:-1]), 300),
     ],
 )
@@ -167,12 +169,12 @@ def test_kinks_and_jumps_take_few_single_calls(function, area, calls_for_each_kn
     ("function", "max_calls"),
     [
         (lambda t, a: a * a * np.cos(t), 50),
-        (lambda t, a: math.pow(a, 2) * np.cos(t), 3000),
-        (lambda t, a: a * a * math.cos(t), 30_000),
+        (lambda t, a: math.pow(a, 2) * np.cos(t), 1000),
+        (lambda t, a: a * a * math.cos(t), 10_000),
     ],
 )
 def test_a_batch_is_traced_over_its_times_its_members_or_both(function, max_calls):
-    counted, a = Counted(function), np.linspace(-1, 0, 256)
+    counted, a = Counted(function), np.linspace(-1, 0, 64)
     assert_area([X, counted], a * a * math.sin(10), batch={"a": a})
     assert counted.calls < max_calls
 

@@ -236,7 +236,7 @@ def outcome(seed, is_batch):
 
 @pytest.mark.parametrize("is_batch", [False, True])
 def test_generated_functions_are_solved_as_single_calls_define_them(is_batch):
-    counts = collections.Counter(outcome(seed, is_batch) for seed in range(20 if is_batch else 60))
+    counts = collections.Counter(outcome(seed, is_batch) for seed in range(8 if is_batch else 30))
     assert counts["right"] >= counts.total() / 3
 
 

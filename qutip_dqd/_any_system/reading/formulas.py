@@ -11,6 +11,8 @@ once, or returns None where it cannot prove them equal. The routes are tried in 
 
 A `Batch` holds named `arrays` that broadcast to its `shape`. A *member* is one element of that
 shape, as a dict of plain numbers. ``batch.only(names)`` keeps some arrays, and their axes.
+A `Function` is what QuTiP's coefficient wraps: ``call(time, arguments)`` calls it, `source` and
+`args` are what it was made of, and `names` are the arguments that it can read.
 Below, ``...`` stands for the axes of the batch. Those that a function does not depend on have
 length 1.
 """
@@ -125,6 +127,7 @@ class Formula:
         self._traces_members = self._traces_times = self._function is not None
 
         # A valid tape has no branch on a value, so the one of the first member serves all.
+        # So the names that the tape does not use can be dropped.
         first_member = {key: batch.arrays[key].item(0) for key in self.names}
         self._tape = self._trace({_TIME: any_time} | first_member, {})
         if self._tape:

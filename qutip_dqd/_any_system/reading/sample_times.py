@@ -8,6 +8,10 @@ numbers that it holds, as candidates for such times. The samples are taken
 - at even steps of less than a thousandth of the whole run, and of less than ``max_step``;
 - on both sides of each breakpoint, at distances that fall geometrically to the rounding of time.
 
+The user describes a piece by a `Hint`, and the `Coverage` holds what concerns the whole run. A
+signal `is_quick` if it is evaluated on arrays, and else takes one call for each time. The *batch*
+holds the arrays of parameters, by their names.
+
 So a pulse is found if it holds an output time, is wider than a step, or begins or ends at a
 breakpoint.
 """
@@ -87,12 +91,13 @@ class SampleTimes:
         The end of what is fitted: that of the first period, or else of the piece.
     earliest, latest : float
         The bounds of all samples. They lie a little inside the piece, since a switch may be given
-        some roundings away from where the operators have it.
+        16 roundings away from where the operators have it.
     knots, breakpoints : ndarray
         Those within the piece, in rising order.
     """
 
     def __init__(self, signals: list[Signal], batch: Batch, hint: Hint, coverage: Coverage) -> None:
+        """`signals` are those that vary in time, each with the `names` of its parameters."""
         self._signals, self._hint, self._coverage = signals, hint, coverage
         start, stop, period, switches = hint
         self._duration = stop - start

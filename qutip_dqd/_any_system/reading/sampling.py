@@ -10,6 +10,13 @@ an interval with one Chebyshev series. The stages are:
    again. With a period, a later sample that does not repeat the first period is refused.
 3. In every panel, compare the signals with QuTiP's single calls, in case a shortcut was wrong.
 
+A `Hint` is a piece as the user gives it: `start`, `stop`, and a `period` or None. The `Coverage`
+holds what the samples of all pieces depend on: the output times, the run's length, ``max_step``,
+and whether the period must go on for ever (`is_endless`). A `Batch` holds named arrays that
+broadcast to its `shape`, written ``...``, and a *member* is one element of that shape.
+``batch.only(signal.names)`` has length 1 along the axes that a signal does not depend on. A
+signal's *width* is the count of its numbers: 1 for a coefficient.
+
 An error δ in a column changes the state by at most δ times the column's *sensitivity*: twice the
 largest entry that it multiplies, times the duration.
 """
@@ -35,6 +42,8 @@ from .signals import Signal
 _STATE_TOLERANCE = 1e-12
 #: The witnesses hold at most so many numbers (32 MB), but have at least so many times.
 _MAX_WITNESS_NUMBERS, _MIN_WITNESSES = 4 * tiling.WORKING_NUMBERS, 64
+#: NumPy reduces fewer columns than this many times more quickly if each is contiguous.
+_FEW_COLUMNS = 8
 #: The most times that a piece is fitted, each with the samples that the last fit has missed.
 _MAX_FITS = 16
 #: Beyond `limits.RADIANS`, only signals that are constant between their jumps can be solved. A fit
@@ -108,7 +117,7 @@ class _Piece:
         coverage: Coverage,
     ) -> None:
         self._signals, self._batch, self._coverage = signals, batch, coverage
-        self._start, self._stop, self._period, _ = hint
+        self._start, self._stop, self._period = hint.start, hint.stop, hint.period
         self._duration = hint.stop - hint.start
         self._times = SampleTimes(signals, batch, hint, coverage)
         #: For each signal, the shape (width, ...) of its columns. And where those columns end.
@@ -117,15 +126,15 @@ class _Piece:
         self._columns = int(self._column_ends[-1])
 
         # Stage 1. With no room for all as witnesses, they are thinned, and all are checked later.
-        times = self._times.usual()
+        times = self._times.usual()  # the outputs, even steps, and both sides of breakpoints
+        # With a period, the fit stops after the first one.
         fitted_times = times[: times.searchsorted(self._times.fit_stop)]
         room = max(_MAX_WITNESS_NUMBERS // self._columns, _MIN_WITNESSES)
         stride = len(fitted_times) // room + 1
         self._witness_times = fitted_times[::stride]
         self._check_times = times[len(fitted_times) :] if stride == 1 else times
         self._witness_values = self._sample(self._witness_times)  # (times, columns)
-        if self._columns < 8:
-            # NumPy reduces a few columns many times more quickly if each is contiguous.
+        if self._columns < _FEW_COLUMNS:
             self._witness_values = np.asfortranarray(self._witness_values)
 
         rates, fastest = self._rates(equation)
@@ -152,7 +161,7 @@ class _Piece:
         """
         # Each entry of the operators is multiplied by one number. Number 0 is the constant 1, and
         # the others are those of all the equation's signals in turn.
-        entries, number_of_entry = equation.weighted
+        entries, number_of_entry = equation.weighted  # An entry's label is its operator.
         widths = [signal.width for signal in equation.signals]
         first_number = dict(zip(equation.signals, np.cumsum([1, *widths]).tolist(), strict=False))
         number_of_column = np.concatenate(
@@ -171,6 +180,7 @@ class _Piece:
         is_collapse = equation.roles[entries.label] == JUMP
         root_rate = (sizes * peaks[number_of_entry])[is_collapse].max(initial=0.0)
         root_rate += self._duration**-0.5
+        # The 2 comes from the two sides of a commutator, or from the square.
         rates = np.zeros(len(peaks))
         np.maximum.at(rates, number_of_entry, 2 * sizes * np.where(is_collapse, root_rate, 1))
         fastest = sizes[(number_of_entry == 0) & ~is_collapse].max(initial=0.0)
@@ -190,7 +200,8 @@ class _Piece:
                 "vary as quickly as these. Give the shortest period, or use qutip.mesolve"
             ) from None
 
-        # Stage 3.
+        # Stage 3. Here `verify` raises if a shortcut differs. Each panel gives one point that is no
+        # node.
         in_panels = fitted.edges[:-1] + GOLDEN * (fitted.edges[1:] - fitted.edges[:-1])
         for signal in self._signals:
             signal.verify(self._times.origin + in_panels, self._batch)
@@ -205,14 +216,14 @@ class _Piece:
 
     def _fit_all_samples(self, max_panels: int) -> Polynomials:
         """Stage 2. Return the fit, whose series is (panels, degree + 1, columns)."""
-        origin = self._times.origin
+        origin = self._times.origin  # The fit's variable x is the time since then.
         low, high = (0.0, self._period) if self._period else (self._start, self._stop)
         times, values = self._witness_times, self._witness_values
         cuts = self._times.knots - origin
         # How often a witness differs from the one before. With never, the signals are constant.
         changes = np.count_nonzero((values[1:] != values[:-1]).any(axis=1))
         if not (changes or len(cuts) or any(map(len, self._checks()))):
-            return Polynomials(np.array([low, high]), values[None, :1])
+            return Polynomials(np.array([low, high]), values[None, :1])  # one panel, one term
         if not (len(cuts) or self._period) and 2 * changes >= len(times):
             # Most smooth pulses need four panels, and each round of halving takes time.
             cuts = low + (high - low) * np.array([0.25, 0.5, 0.75])
@@ -222,6 +233,7 @@ class _Piece:
             self._tolerance = self._tolerance + fit.RULE.terms * noise
 
         for _ in range(_MAX_FITS):
+            # To `fit.fit`, all columns are the batch of one signal, along a new axis of length 1.
             (fitted,) = fit.fit(
                 lambda x: self._sample(origin + x)[:, None],
                 low,
@@ -248,7 +260,7 @@ class _Piece:
             late = endless_times(self._signals)
             late = late[(self._stop < late) & (late < _ENDLESS_PERIODS * self._period)]
             times = np.append(times, late)
-        at_once = tiling.WORKING_NUMBERS // 4 // self._columns
+        at_once = tiling.WORKING_NUMBERS // 4 // self._columns  # `_misfits` holds four arrays.
         yield from (times[chunk] for chunk in tiling.chunks(len(times), at_once))
         yield from self._times.for_max_step(at_once)
 
@@ -270,7 +282,7 @@ class _Piece:
     def _misfits(self, fitted: Polynomials, times: Array, values: Array) -> Array:
         """Return which `values` (times, columns) differ from the fit by more than rounding."""
         x = self._in_fit(times)
-        panel = fitted.locate(x)
+        panel = fitted.locate(x)  # (times,)
         lows, highs = fitted.edges[:-1], fitted.edges[1:]
         errors = np.abs(chebyshev.evaluate(lows, highs, fitted.series, panel, x) - values)
 
@@ -322,19 +334,22 @@ class _Piece:
 
         At a late time, cos(ωt) has lost digits, and one period's error would recur in all.
         """
+        # (panels, terms): the Chebyshev nodes, as times since the period began.
         nodes = fitted.edges[:-1, None] + np.diff(fitted.edges)[:, None] * fit.RULE.nodes
         # The errors at the nodes are independent, so their mean falls as the root of their count.
         state_error = float((noise * self._sensitivity).max()) / math.sqrt(nodes.size)
         needed = (state_error / _AVERAGED_ERROR) ** 2
         # Periods after twice the starting time would be rounded more coarsely than the first.
         available = min(self._duration, abs(self._start)) // period
+        # The samples and the fit's values must share one working array.
         affordable = tiling.WORKING_NUMBERS / 2 / nodes.size / self._columns
         count = max(int(min(needed, available, affordable)), 1)
         if count > 1:
             times = self._start + np.add.outer(period * np.arange(count), nodes).ravel()
             # The fit is taken where rounding has put each sample, which is not quite at its node.
             residuals = self._sample(times) - fitted.at(self._in_fit(times))
-            series = fit.RULE.series(residuals.reshape(count, *nodes.shape, -1).mean(axis=0))
+            means = residuals.reshape(count, *nodes.shape, self._columns).mean(axis=0)
+            series = fit.RULE.series(means)  # (panels, terms, columns)
             series[:, : fitted.series.shape[1]] += fitted.series
             fitted = Polynomials(fitted.edges, series)
         # This warns if the error is still large.

@@ -116,7 +116,7 @@ class Signal:
             error.add_note(f"This happened in a function of {self.name}.")
             raise
         if not np.isfinite(values).all():
-            time = times[np.argwhere(~np.isfinite(values))[0, 0]]
+            time = times[np.nonzero(~np.isfinite(values))[0].min()]
             raise ValueError(f"{self.name} must be finite, got NaN or inf at t = {time:.12g}")
         return values
 
@@ -180,7 +180,7 @@ class Factor(Signal):
             self._give_up_shortcuts()
         else:
             if self._waves and isinstance(form, Function):
-                self.key = form.source
+                self.key = form.source  # the wave itself
 
     def _use(self, sampler: _Sampler) -> None:
         """Take the `sampler` of the whole coefficient, and what is known of its formulas."""
@@ -255,7 +255,7 @@ class Factor(Signal):
             raise ShortcutFailed
 
     def _values(self, times: Array, batch: Batch) -> Array:
-        return self._sample(times, batch)[:, None]
+        return self._sample(times, batch)[:, None]  # The width is 1.
 
     def _single_calls(self, times: Array, member: dict[str, Any]) -> Array:
         bound = self._coefficient.replace_arguments(member)
@@ -283,6 +283,7 @@ class Matrix(Signal):
     """
 
     def __init__(self, name: str, term: OperatorFunction, batch: Batch, span: Array) -> None:
+        """`term` holds it as a ``QobjEvo`` (`evolving`), and as QuTiP's private `wrapper`."""
         super().__init__(name, span)
         self._evolving, self.levels = term.evolving, term.evolving.shape[0]
         self._stopwatch = formulas.Stopwatch(name, _MATRIX_ADVICE)
@@ -292,7 +293,7 @@ class Matrix(Signal):
             # Most entries are met here. One that is met later makes the sampling start again.
             self._entries(self._times, [batch.member(0)])
         self.names = set(batch.arrays)
-        terms = term.evolving.to_list()
+        terms = term.evolving.to_list()  # For a plain function, this is [[function, args]].
         held = breakpoints.held_by(terms)
         self.breakpoints.append(breakpoints.numbers_among(held))
 
@@ -323,7 +324,7 @@ class Matrix(Signal):
         batch = batch.only(self.names)
         values = self._entries(times, list(batch.members()))
         values = values.reshape(*batch.shape, len(times), self.width)
-        return np.moveaxis(values, (-2, -1), (0, 1))
+        return np.moveaxis(values, (-2, -1), (0, 1))  # (times, width, ...)
 
     def _entries(self, times: Array, members: list[dict[str, Any]]) -> Array:
         """Call it for each member at all times. Return the values (members · times, width)."""
