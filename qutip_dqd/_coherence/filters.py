@@ -12,6 +12,7 @@ Bessel functions jₙ, however high f is.
 A *member* is one set of parameters in a batch. A *source* is a noisy quantity: the left or right
 offset, the exchange or the drive. A *lone* spin is an independent one that is solved without its
 partner; `spins` names those that evolve. A step's *parts* are its simultaneous pulses and waits.
+A *piece* is the time between two switches of the controls.
 """
 
 from __future__ import annotations

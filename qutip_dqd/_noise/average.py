@@ -7,6 +7,7 @@ closed form or is sampled, and then has a standard error. A result is a state of
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *slice*
 is a time in which the noise is held constant. A *lone* spin is an independent one that is solved
 without its partner; `spins` names those that evolve.
+A *piece* is the time between two switches of the controls.
 """
 
 import math

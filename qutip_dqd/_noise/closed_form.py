@@ -18,6 +18,7 @@ A *member* is one set of parameters in a batch. An *instant* step, such as a `Ro
 `Measure`, takes no time. A schedule holds each *distinct* step once, and its `order` lists their
 numbers as they occur. A step's *parts* are its simultaneous pulses and waits. An *offset* is what
 adds to a spin's splitting.
+A *piece* is the time between two switches of the controls.
 """
 
 import math

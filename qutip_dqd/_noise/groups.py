@@ -9,6 +9,7 @@ A *member* is one set of parameters in a batch. A *run* is one realisation of th
 is the time between two switches of the controls. An *instant* step, such as a `Rotation` or a
 `Measure`, takes no time. A schedule holds each *distinct* step once, and its `order` lists their
 numbers as they occur. A step's *parts* are its simultaneous pulses and waits.
+A *table* is a measured spectrum, with one power law between each two of its points.
 """
 
 import math

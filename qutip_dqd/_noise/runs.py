@@ -11,6 +11,7 @@ of a piece. With a `Noise`, ``T2_star`` is part of the offsets' traces.
 
 A *member* is one set of parameters in a batch. A *source* is a noisy quantity: the left or right
 offset, the exchange or the drive.
+A *table* holds several pieces or slices in a row, as `Pieces`.
 """
 
 import math

@@ -7,6 +7,7 @@ records of any length are followed one round at a time, by `rounds`.
 
 A *member* is one set of parameters in a batch. A schedule holds each *distinct* step once, and its
 `order` lists their numbers as they occur.
+A *tile* is a box of the batch that is solved at once.
 """
 
 from __future__ import annotations

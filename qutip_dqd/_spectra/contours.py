@@ -7,6 +7,7 @@ within the band, and made of power laws f^−α. Its *steepness* is 1 + max |α|
   span. That suits narrow bands.
 - A wide band's contour is bent into the upper half plane, where exp(2πift) decays. There the
   trapezoid rule converges exponentially, and about a hundred nodes give 13 digits.
+A *panel* is a part of a band that has a Gauss–Legendre rule of its own.
 """
 
 import math

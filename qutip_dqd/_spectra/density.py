@@ -3,6 +3,7 @@
 S is one-sided, over the frequency f in cycles per unit time. Each term can also be evaluated at a
 complex f, by analytic continuation, which a contour integral needs. A band is continued from the
 real frequency `near`, which says which of several power laws is meant.
+A *table* is a measured spectrum, with one power law between each two of its points.
 """
 
 import math
