@@ -184,7 +184,8 @@ class Envelope:
 def _area(function: Function, tolerance: float, jitter: float) -> float:
     """Integrate the real part from 0 to 1 by adaptive Simpson's rule, to `tolerance` a panel.
 
-    `jitter` is the rounding of the function's values, which is allowed on top.
+    A panel is an interval that is halved until it is accurate. `jitter` is the rounding of the
+    function's values, which is allowed on top.
     SciPy's rules skip the ends of a panel, so they can miss a jump, and they give up on kinks.
     """
     panels, area = list(itertools.pairwise(_GRID)), 0.0

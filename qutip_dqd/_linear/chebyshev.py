@@ -18,7 +18,7 @@ from .._support.arrays import Array
 _PRODUCTS_IN_A_PANEL = 4000
 
 
-class Rule:
+class ChebyshevRule:
     """Interpolation at `terms` nodes. A series has converged if its last `tail` terms are small.
 
     Attributes

@@ -12,9 +12,9 @@ beforehand. Any other panel is split, at the first of these that applies:
 4. both sides of a kink;
 5. its middle.
 
-A `chebyshev.Rule` gives the *nodes* at which a panel is sampled, and the number of last terms, its
-*tail*, that must be negligible. The panels that are waiting are all sampled in one call. A *tick*
-is the rounding of a point x.
+A `chebyshev.ChebyshevRule` gives the *nodes* at which a panel is sampled, and the number of last
+terms, its *tail*, that must be negligible. The panels that are waiting are all sampled in one call.
+A *tick* is the rounding of a point x.
 """
 
 import math
@@ -31,9 +31,9 @@ from . import chebyshev
 from .polynomials import Polynomials
 
 #: The rule for any panel. It follows about two cycles of a sinusoid.
-RULE = chebyshev.Rule(terms=32, tail=8)
+RULE = chebyshev.ChebyshevRule(terms=32, tail=8)
 #: Between two knots of a table or spline a function is a cubic, which fewer samples show.
-_CUBIC_RULE = chebyshev.Rule(terms=8, tail=4)
+_CUBIC_RULE = chebyshev.ChebyshevRule(terms=8, tail=4)
 #: That rule is tried first if more than so many panels lie between known points.
 _FEW_PANELS = 8
 #: A panel with several kinks is split at all its breakpoints, if they are at most so many.
@@ -290,7 +290,7 @@ class _Fitter:
         return np.sort(np.append(failed.lows, splits)), np.sort(np.append(failed.highs, splits))
 
     def _try(
-        self, rule: chebyshev.Rule, lows: Array, highs: Array, accepted: list[_Panels]
+        self, rule: chebyshev.ChebyshevRule, lows: Array, highs: Array, accepted: list[_Panels]
     ) -> _Trials | None:
         """Sample panels, and add those that pass to `accepted`. Return the others, if any."""
         # The ends are sampled a tick inside, so that a jump at an edge belongs to neither panel.
@@ -331,7 +331,12 @@ class _Fitter:
         return _Trials(*[field[~passes] for field in (*fields, missed)])
 
     def _rounding(
-        self, rule: chebyshev.Rule, lows: Array, highs: Array, at_nodes: Array, sizes: Array
+        self,
+        rule: chebyshev.ChebyshevRule,
+        lows: Array,
+        highs: Array,
+        at_nodes: Array,
+        sizes: Array,
     ) -> Array:
         """Return the size (panels, columns) that rounding alone may give a term of the series."""
         # The rounding of x, times the slope. The median slope is not changed by a jump.

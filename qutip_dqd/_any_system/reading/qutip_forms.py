@@ -51,13 +51,13 @@ class Spline(NamedTuple):
         return values
 
 
-class Sum(NamedTuple):
+class CoefficientSum(NamedTuple):
     """A sum of coefficients, none of which is a sum."""
 
     terms: list[Any]
 
 
-class Operation(NamedTuple):
+class CoefficientOperation(NamedTuple):
     """An elementwise function of other coefficients."""
 
     function: Callable[..., Array]
@@ -77,7 +77,7 @@ def pickled_fields(source: Any) -> list[Any]:
     return fields
 
 
-def form_of(coefficient: Any) -> Function | Spline | Sum | Operation | None:
+def form_of(coefficient: Any) -> Function | Spline | CoefficientSum | CoefficientOperation | None:
     """Return what a coefficient is made of, or None if its class is not known."""
     match type(coefficient):
         case compiled.FunctionCoefficient:
@@ -94,13 +94,13 @@ def form_of(coefficient: Any) -> Function | Spline | Sum | Operation | None:
             knots, powers = pickled_fields(coefficient)[:2]
             return Spline(knots, powers if powers.imag.any() else powers.real)
         case compiled.SumCoefficient:
-            return Sum(_terms_of_sum(coefficient))
+            return CoefficientSum(_terms_of_sum(coefficient))
         case compiled.MulCoefficient:
-            return Operation(operator.mul, _operands(coefficient))
+            return CoefficientOperation(operator.mul, _operands(coefficient))
         case compiled.ConjCoefficient:
-            return Operation(np.conj, _operands(coefficient))
+            return CoefficientOperation(np.conj, _operands(coefficient))
         case compiled.NormCoefficient:
-            return Operation(lambda values: np.abs(values) ** 2, _operands(coefficient))
+            return CoefficientOperation(lambda values: np.abs(values) ** 2, _operands(coefficient))
     return None
 
 

@@ -27,7 +27,7 @@ from .. import sparse
 from . import breakpoints, formulas, qutip_forms
 from .batch import Batch
 from .formulas import Formula, as_column
-from .qutip_forms import Function, Operation, OperatorFunction, Spline, Sum
+from .qutip_forms import CoefficientOperation, CoefficientSum, Function, OperatorFunction, Spline
 
 #: Takes times (times,) and a batch, and returns values (times, ...).
 _Sampler: TypeAlias = Callable[[Array, Batch], Array]
@@ -202,10 +202,10 @@ class Factor(Signal):
         if isinstance(form, Spline):
             self.knots.append(np.asarray(form.knots, float).ravel())
             return lambda times, batch: as_column(form.at(times), batch)
-        if isinstance(form, Operation):
+        if isinstance(form, CoefficientOperation):
             parts = [self._sampler(part, qutip_forms.form_of(part)) for part in form.operands]
             return lambda times, batch: form.function(*[part(times, batch) for part in parts])
-        if isinstance(form, Sum):
+        if isinstance(form, CoefficientSum):
             terms = [(term, qutip_forms.form_of(term)) for term in form.terms]
             parts = [self._sampler(term, inner) for term, inner in terms if not _is_wave(inner)]
             if waves := [inner for _, inner in terms if _is_wave(inner)]:
