@@ -14,6 +14,9 @@ index the elements, and its ``terms`` hold the entries of the matrices Mₖ in A
 
 With N levels, ρ[i, j] has the number i + N·j. If ``equation.is_real``, the unknowns are those of
 the real matrix Re ρ + Im ρ. A *reading* is the expectation value of one of the ``e_ops``.
+
+A *piece* holds the operators as real functions of time. A *table* holds a block's equation over an
+interval of time, and a *walk* is the solver that takes vectors through tables.
 """
 
 import math
@@ -204,8 +207,8 @@ class SteadyBlocks:
         extended = _with_means(block, averaged, period, self._ndim) if len(averaged) else block
         # Each unknown v starts once at 1, with all means at 0.
         starts = np.eye(size, extended.terms.size, dtype=block.terms.dtype)
-        # A walk takes vectors through tables, which hold the equation over intervals of time. Its
-        # vectors are (starts, extended size, equations, ..., 1), with a last axis for the times.
+        # The walk's vectors are (starts, extended size, equations, ..., 1), with a last axis for
+        # the times.
         walk = Walk(starts.reshape(*starts.shape, *padded((), self._ndim)))
         for table in self._weights.tables(extended, tile, 0.0, period):
             walk.propagate(table)
