@@ -40,6 +40,8 @@ _GRID, _ZOOMS = 64, 4
 # It ends after so many of the slowest decay time. With no runs to pay for, it also goes on for so
 # many radians of the spins' oscillation, beyond which rounding would matter.
 _MAX_DECAY_TIMES, _MAX_RADIANS = 40, 1e8
+# The error of a probability in a mean over a `Noise`, and by what share that may move a lifetime.
+_SAMPLING_ERROR, _MAX_UNCERTAINTY = 2e-3, 0.1
 
 
 def entanglement_lifetime(device: Device, state: StateLike = None) -> Real:
@@ -51,7 +53,8 @@ def entanglement_lifetime(device: Device, state: StateLike = None) -> Real:
         ``T1``, ``T2``, ``T2_star``, ``polarization``, ``decoherence``, ``noise`` and
         ``residual_exchange`` count. The exchange, and noise in a narrow band, can bring
         entanglement back. This is the first time that it ends for longer than about 1% of that
-        time. With both an exchange and a `Noise`, it is only as accurate as a mean over runs.
+        time. With both an exchange and a `Noise`, it comes from a mean over runs, and is good to
+        10% at worst. Where their error hides the end, a lower bound is given, with a warning.
     state
         As for `solve`. Matrix elements below 1e-14 are taken as zero.
 
@@ -140,13 +143,13 @@ def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
     if _keeps_an_empty_level(member):
         return math.inf
 
-    def first_separable(start: float, stop: float) -> tuple[float, float] | None:
-        """Return the first interval of a grid at whose end the pair is separable, if any."""
+    def first_above(threshold: float, start: float, stop: float) -> tuple[float, float] | None:
+        """Return the first interval of a grid at whose end the lowest eigenvalue exceeds this."""
         times = np.linspace(start, stop, _GRID + 1)
         # The exact solver's density matrices of the spins at those times, (times, 4, 4).
         states = FastPath(member.at(times[1:]), coherences=True).blocks("rotating", traced=True)
         lowest = np.linalg.eigvalsh(_partial_transpose(states))[:, 0]
-        return next(((times[k], times[k + 1]) for k in np.flatnonzero(lowest > _ZERO_SOLVED)), None)
+        return next(((times[k], times[k + 1]) for k in np.flatnonzero(lowest > threshold)), None)
 
     # The exchange J and the difference Δ of the splittings make the spins oscillate at √(J² + Δ²).
     left, right = ((side.larmor or 0.0) + side.offset for side in member.sides)
@@ -160,7 +163,8 @@ def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
 
     # Scan windows that double in length, and then zoom in on the first end.
     start, stop = 0.0, 1 / float(max(speed, *rates))
-    while not (interval := first_separable(start, stop)):
+    threshold = -_SAMPLING_ERROR if member.noise else _ZERO_SOLVED
+    while not (interval := first_above(threshold, start, stop)):
         if stop > latest:
             if is_averaged:
                 messages.warn(
@@ -170,9 +174,22 @@ def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
                 )
             return math.inf
         start, stop = stop, 2 * stop
-    for _ in range(1 if member.noise else _ZOOMS):
-        interval = first_separable(*interval) or interval
-    return interval[1]
+    if not member.noise:
+        for _ in range(_ZOOMS):
+            interval = first_above(threshold, *interval) or interval
+        return interval[1]
+
+    # A sampled mean places the end only if the eigenvalue passes quickly through its error.
+    last_certain = interval[0]
+    if end := first_above(0.0, last_certain, (1 + _MAX_UNCERTAINTY) * interval[1]):
+        return end[1]
+    messages.warn(
+        f"from the time {last_certain:.3g} on, the entanglement is below the sampling error of the "
+        "mean over the Noise, so that time is given, and is only a lower bound. Without the "
+        f"residual_exchange it is {uncoupled_lifetime:.3g}. T2 and T2_star need no sampling",
+        RuntimeWarning,
+    )
+    return last_certain
 
 
 def _keeps_an_empty_level(member: Experiment) -> bool:

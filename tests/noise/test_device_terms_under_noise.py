@@ -149,3 +149,17 @@ def test_a_search_over_noise_that_finds_no_end_warns():
     device = dqd.Device(rabi=1, T2_star=dqd.Pair(5, None), residual_exchange=9)
     with pytest.warns(RuntimeWarning, match="still entangled"):
         assert dqd.entanglement_lifetime(device, state) == np.inf
+
+
+@pytest.mark.slow
+def test_a_sampled_lifetime_is_right_or_says_that_it_is_a_bound():
+    device = dqd.Device(rabi=1, offset=dqd.Pair(0.5, 0), residual_exchange=0.4, decoherence="local")
+    noise = dqd.Noise(offset=dqd.spectra.Static(2**0.5 / 3))
+    warm = device.replace(T1=8, polarization=0.2)
+    exact = dqd.entanglement_lifetime(warm.replace(T2_star=3))
+    assert dqd.entanglement_lifetime(warm.replace(noise=noise)) == pytest.approx(exact, rel=0.02)
+    # With so few flips, the end comes only when the coherence is far below the sampling error.
+    cold = device.replace(T1=1e5, polarization=0.9, offset=dqd.Pair(5, 0), residual_exchange=0.01)
+    with pytest.warns(RuntimeWarning, match="only a lower bound"):
+        bound = dqd.entanglement_lifetime(cold.replace(noise=noise))
+    assert 0.5 < bound / dqd.entanglement_lifetime(cold.replace(T2_star=3)) < 1
