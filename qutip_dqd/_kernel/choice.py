@@ -18,8 +18,8 @@ LOAD_FROM_SECONDS = 0.3
 #: The same for work that must be repeatable. It is lower, since such work cannot change over to the
 #: kernel later, however often it is asked for.
 LOAD_REPEATABLE_FROM_SECONDS = 0.06
-#: Smaller work loads it once it adds up to this, which is a little more than loading takes.
-LOAD_AFTER_SECONDS = 1.0
+#: Smaller work loads it once it adds up to this, which is what loading takes.
+LOAD_AFTER_SECONDS = 0.6
 #: Work below this stays on NumPy, since packing the arrays for the kernel takes as long.
 WORTH_A_CALL_SECONDS = 2.4e-4
 

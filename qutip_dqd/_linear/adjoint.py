@@ -6,6 +6,7 @@ each piece. The backward pass takes λ through the transposes, to the *costate* 
 of one piece's weights in some *direction* then gives the *slope* δF = ⟨λₙ, vₙ δPₙ⟩.
 
 Here the batch, ``...``, comes before the two axes of the vectors, as in (pieces, ..., count, size).
+A `Walk` takes vectors through tables, and rotates them into each piece's frame.
 """
 
 import math

@@ -1,7 +1,9 @@
 """Propagate through one piece whose weights are constant: v → v · exp(duration · Σₖ wₖ Mₖ).
 
 The sum is the *generator*. It is exponentiated once, however many durations and states of the batch
-share it. The vectors are (count, size, ...), where ``...`` is the batch.
+share it. The vectors are (count, size, ...), where ``...`` is the batch. A *piece* is the time
+between two switches. A *member* is one entry of the batch, and a *tile* is a box of members that is
+small enough for the processor's cache.
 """
 
 import numpy as np

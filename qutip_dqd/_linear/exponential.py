@@ -3,7 +3,8 @@
 Matrices are (..., n, n), and act on row vectors. Leading axes, shown as ``...``, broadcast.
 
 A propagator U is held as its *change*, U − 1. Squaring then keeps slow rates beside fast ones,
-which adding the 1 would round away. `norm` always bounds the 2-norm of the matrix beside it.
+which adding the 1 would round away. `norm` always bounds the 2-norm of the matrix beside it. A
+*member* is one entry of those axes.
 """
 
 import math

@@ -1,7 +1,8 @@
 """Fold a broadcast batch into the plain stacks of matrices and vectors that NumPy multiplies.
 
 Before folding, an array has its *component* axes first and the batch, ``...``, last. After it, the
-batch comes first, in a few flat axes, and the components come last.
+batch comes first, in a few flat axes, and the components come last. A *member* is one entry of the
+batch.
 """
 
 import numpy as np

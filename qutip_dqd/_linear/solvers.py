@@ -2,7 +2,8 @@
 
 In each *piece* of a table, row vectors (count, size, ...) obey dv/dt = v · Σₖ wₖ(t) Mₖ, where
 ``...`` is the batch. A piece may begin with an instant *map*, and has a rotating frame of its own.
-Its weights wₖ vary in time if it has *waveforms*.
+Its weights wₖ vary in time if it has *waveforms*. A *table* is a row of pieces. A *member* is one
+entry of the batch.
 """
 
 import math
@@ -75,7 +76,8 @@ def propagators(table: Table, rotations: Angles = ()) -> Array:
         factors.append(components_last(propagate(as_batch, unit[:, :, None]), 2))
     if any(map(nonzero, rotations)):
         factors.append(terms.rotation_matrices(rotations))
-    matrices = reduce(np.matmul, factors)
+    # With no map, weight or rotation, the pieces do nothing.
+    matrices = reduce(np.matmul, factors) if factors else components_last(unit, 2)[None]
     return np.ascontiguousarray(np.broadcast_to(matrices, (table.length, *matrices.shape[1:])))
 
 

@@ -7,6 +7,9 @@ times the duration, in radians:
 - dense exponentials, whose time grows as log R times the cube of the size;
 - those in double-double arithmetic, for a piece that is *stiff*: R is so large that the rounding
   of doubles would show.
+
+A *piece* is the time between two switches, and is given as a `Table` of length 1. A *member* is one
+entry of the batch, which is ``...`` in shapes.
 """
 
 import math

@@ -1,6 +1,8 @@
 """The matrices Mₖ of the equation dv/dt = v · Σₖ wₖ(t) Mₖ, each of which is called a *term*.
 
-They act on row vectors, (count, size, ...). In a shape, ``...`` is the batch.
+They act on row vectors, (count, size, ...). In a shape, ``...`` is the batch. A *member* is one
+entry of the batch. A *piece* is the time between two switches, and a *table* is a row of pieces,
+with their weights wₖ.
 """
 
 from collections.abc import Sequence

@@ -10,7 +10,9 @@ Their state is v · U(b)⁻¹ · U(1)ⁿ · U(x).
 
 The batch is folded into four axes (see `Folding`): *members*, which have equations of their own;
 *groups*, which have both times and vectors of their own; *times*; and *vectors*. Unfolded, the
-batch is ``...``. To *march* is to take vectors through one window with the stepper.
+batch is ``...``. To *march* is to take vectors through one window with the stepper. A *piece* is
+the time between two switches, and is given as a `Table` of length 1. Its *waveforms* are the parts
+of its weights that vary. A *tile* is a set of members that are marched together.
 """
 
 import math

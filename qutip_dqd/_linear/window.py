@@ -6,7 +6,8 @@ Time is the fraction x of the window, and the equation is
 
 The *functions* g_f are real. The first is g₀ = 1, and the others are the real and imaginary parts
 of the piece's waveforms (see `ScaledWaveform`). An array has the members along its first axis,
-which has length 1 if they all share it.
+which has length 1 if they all share it. A *member* is one entry of the batch. An envelope is one
+polynomial in each of its *panels*, and a *slice* is one step of the solver.
 """
 
 import math

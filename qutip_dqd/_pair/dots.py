@@ -1,8 +1,9 @@
 """Walk the spin pair through the timed steps, while both electrons are in the dots.
 
 A state is (4, 4, ...): the Pauli components ⟨σa ⊗ σb⟩ in the order 1, z, y, x, and then the batch.
-So its corner [:2, :2] holds the populations. t_ESR is the time at which the last timed step ends.
-A `Walk` takes the state, as row vectors, through *tables* of pieces of time, each in its own frame.
+So its corner [:2, :2] holds the populations. t_ESR is the time at which the last timed step ends. A
+`Walk` takes the state, as row vectors, through *tables* of pieces of time, each in its own frame. A
+*member* is one entry of the batch, and a *tile* is a box of members.
 """
 
 import math

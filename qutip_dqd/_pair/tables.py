@@ -4,6 +4,7 @@
 drives that oscillate or follow a smooth envelope. A `Table` has the same pieces as numbers: the
 constant *weights* wₖ, and a *waveform* for each part of them that varies. The weights are the
 exchange and then, for each spin that evolves, its angular velocity (x, y, z) and three decay rates.
+A *member* is one entry of the batch.
 """
 
 import math

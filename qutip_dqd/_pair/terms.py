@@ -3,7 +3,7 @@
 A vector holds the Pauli components of the pair, ⟨σa ⊗ σb⟩ at the index 4a + b, or the four of a
 spin alone. Their order is 1, z, y, x. Vectors are (count, size, ...), where ``...`` is the batch.
 In the *uniform* model every coherence of the pair decays at one rate, and in the other model each
-spin has a bath of its own.
+spin has a bath of its own. A *table* is a row of pieces of time, each with its weights wₖ.
 """
 
 from functools import cache

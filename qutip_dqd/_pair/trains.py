@@ -3,7 +3,9 @@
 A step that comes later, or with another phase, is the same step in a frame that is rotated about z.
 So each *distinct* step is solved once. One with a *tone*, a drive that still oscillates in its
 frame, meets that tone at another angle at each *occurrence*. There its period is solved once, and
-gives a propagator for each occurrence. A *member* is one entry of the batch, ``...`` in shapes.
+gives a propagator for each occurrence. A *member* is one entry of the batch, ``...`` in shapes. A
+*tile* is a box of members that are solved together. A *piece* is the time between two switches, and
+a *table* is a row of pieces.
 """
 
 import math

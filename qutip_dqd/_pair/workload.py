@@ -3,7 +3,8 @@
 All of it follows from the request alone, and none of it forms an array of the whole batch. A *tile*
 is a box of the batch's *members*. A step consists of *parts*, pulses or waits that start together,
 and lasts for some *pieces*, between which something switches. A step that recurs is listed once
-among the schedule's *distinct* steps, and a *train* is a row of such steps.
+among the schedule's *distinct* steps, and a *train* is a row of such steps. A *table* is a row of
+pieces, as the solvers take it.
 """
 
 import math
@@ -160,6 +161,7 @@ def tile_limits(experiment: Experiment) -> list[tuple[Shape, int]]:
     limits, all_steps_shape = [(device_shape, TILE)], device_shape
     for step in distinct:
         step_shape = joint_shape(device_shape, shape_of(*arrays_in(step)))
+        # Simultaneous parts switch at times that differ between members, and those are all held.
         switches = piece_count(step) if len(step.parts) > 1 else 1
         limits += [(state_shape, _MAX_STATES), (step_shape, min(TILE, _MAX_SWITCHES // switches))]
         state_shape = joint_shape(state_shape, step_shape)

@@ -6,7 +6,8 @@ summed on the unit matrix and then squared. A propagator U is held as its *chang
 Vectors hold Pauli components in the order 1, z, y, x, and lie in flat arrays in *blocks* of 16: one
 state of the pair, or four of a spin alone. Inside a function, a `Spin` is a tuple of 4 numbers and
 a `Pair` is a tuple of 4 of those, which stay in registers. Each number is a SIMD vector that holds
-several members, one in each *lane*. ``get`` and ``put`` read and write an array's entry.
+several members, one in each *lane*. ``get`` and ``put`` read and write an array's entry. A *member*
+is one entry of the batch, and a *piece* is a time in which its generator is constant.
 """
 
 import inspect
