@@ -1,10 +1,10 @@
 """Matrix exponentials by a Taylor series with scaling and squaring: exp(A) = exp(A / 2ˢ)^(2ˢ).
 
-Matrices are (..., n, n), and act on row vectors. Leading axes, shown as ``...``, broadcast.
+Matrices are (..., n, n), and act on row vectors. Leading axes, shown as ``...``, broadcast. A
+*member* is one entry of them.
 
 A propagator U is held as its *change*, U − 1. Squaring then keeps slow rates beside fast ones,
-which adding the 1 would round away. `norm` always bounds the 2-norm of the matrix beside it. A
-*member* is one entry of those axes.
+which adding the 1 would round away. `norm` always bounds the 2-norm of the matrix beside it.
 """
 
 import math

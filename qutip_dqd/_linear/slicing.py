@@ -7,10 +7,11 @@ generator's coefficient of xʲ. The solution's series is then majorised by that 
     exp(A(x)),   A(x) = Σⱼ aⱼ xʲ⁺¹ / (j + 1).
 
 So no term exceeds exp(A(1)), and by Cauchy's estimate all terms after the order M add up to at most
-exp(A(r)) / rᴹ, for any radius r ≥ 2. A(1) is called the slice's *reach*. A *window* is a span of
-time, which is its unit of time. A *member* is one entry of the batch. A *waveform* makes one or two
-of the functions, and may have a piecewise polynomial envelope. An *interval* is a part of the
-window in which all of them are smooth.
+exp(A(r)) / rᴹ, for any radius r ≥ 2. A(1) is called the slice's *reach*.
+
+A *window* is the span of time that is solved, from t = 0 to 1, for some *members* of the batch.
+Each *waveform* makes one or two of the g_f. An *interval* is a part in which all of them are
+smooth.
 """
 
 import itertools
