@@ -143,9 +143,9 @@ def test_entanglement_lifetime(example):
     for model, rate in (("uniform", 1), ("local", 2)):
         device = dqd.Device(rabi=1, T1=5, T2=1, polarization=0.5, decoherence=model)
         assert_close(dqd.spin_state(device, dqd.Wait(1))[1, 2], -np.exp(-rate) / 2, 1e-12)
-    in_flight = np.array(curves(example.flight))
-    assert rises(-in_flight[:, 300])
-    assert (in_flight[:, -1] == 0).all()
+    after_release = np.array(curves(example.flight))
+    assert rises(-after_release[:, 300])
+    assert (after_release[:, -1] == 0).all()
     rho = example.result.spins[tlist < 2][-1].real
     assert -0.1 < rho[1, 2] < 0
     assert rho[1, 1] + rho[2, 2] > 0.9

@@ -98,7 +98,9 @@ def filter_function(
         for index, row in progress.each(list(enumerate(out.reshape(-1, len(f))))):
             member = experiment.take(np.full((1, 1, 1), index))  # Slices need three batch axes.
             # Decay plays no part, so the uniform model's does not tie the spins together.
-            are_independent = replace(member, uniform=False).are_spins_independent(in_flight=False)
+            are_independent = replace(member, uniform=False).are_spins_independent(
+                after_release=False
+            )
             systems = [member.alone(side) for side in (0, 1)] if are_independent else [member]
             row[:] = sum(_filter(system, sources, f) for system in progress.each(systems))
     return out

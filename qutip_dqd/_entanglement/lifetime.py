@@ -20,7 +20,7 @@ import numpy as np
 
 from .._experiment import pauli
 from .._experiment.device import Device
-from .._experiment.sides import dot_decays, is_noisy
+from .._experiment.sides import dot_decays, has_T2_star
 from .._experiment.states import StateLike
 from .._noise.dephasing import spectra_of
 from .._solving.fast import FastPath
@@ -158,7 +158,7 @@ def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
     rates = [*dot_decays(member.sides, member.uniform), 1 / uncoupled_lifetime]
     rates += [rate for side in member.sides for rate in (side.spread, side.relaxation("D"))]
     latest = _MAX_DECAY_TIMES / min((rate for rate in rates if rate > 0), default=speed)
-    is_averaged = member.noise or is_noisy(member.sides)
+    is_averaged = member.noise or has_T2_star(member.sides)
     latest = latest if is_averaged else max(latest, _MAX_RADIANS / speed)
 
     # Scan windows that double in length, and then zoom in on the first end.

@@ -118,6 +118,6 @@ def decays_in_dots(sides: Sides, uniform: bool) -> tuple[Decay, Decay]:
     return left, right
 
 
-def is_noisy(sides: Sides) -> bool:
+def has_T2_star(sides: Sides) -> bool:
     """Return whether either offset varies from run to run."""
     return any(side.T2_star is not None and nonzero(np.isfinite(side.T2_star)) for side in sides)

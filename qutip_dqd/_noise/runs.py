@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._experiment.noise import SOURCES
-from .._experiment.sides import is_noisy
+from .._experiment.sides import has_T2_star
 from .._support import blas
 from .._support.arrays import Array, map_arrays, nonzero, padded
 from .._support.tiling import chunks
@@ -121,7 +121,7 @@ def shot_runs(experiment: Experiment, rng: np.random.Generator) -> Runs:
     weights = np.full(shots, 1 / shots)
     if experiment.noise:
         return Runs(experiment, weights, _draw_traces(experiment, shots, rng)[0])
-    if is_noisy(experiment.sides):
+    if has_T2_star(experiment.sides):
         return Runs(_at_offsets(experiment, rng.standard_normal((2, *experiment.shape))), weights)
     return Runs(replace(experiment, shape=(*experiment.shape[:-1], 1)), np.ones(1))
 

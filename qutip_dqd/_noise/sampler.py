@@ -150,7 +150,7 @@ class Sampler(NamedTuple):
 
 def _are_independent(group: Experiment, sources: Sources) -> bool:
     """Return whether each spin evolves on its own, and with noise of its own."""
-    if sources.correlation or not group.are_spins_independent(in_flight=False):
+    if sources.correlation or not group.are_spins_independent(after_release=False):
         return False
     parts = [part for step in group.timeline.distinct for part in step.parts]
     are_both_driven = all(any(nonzero(part.drive[k]) for part in parts) for k in (0, 1))

@@ -20,7 +20,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._experiment.sides import is_noisy
+from .._experiment.sides import has_T2_star
 from .._noise.runs import Runs, weighted_runs
 from .._noise.static_noise import Quadrature
 from .._pair import workload
@@ -60,11 +60,11 @@ class Differentiator:
             "the way back through each piece", (_BACKWARD_COPIES * pieces, 16, 16)
         )
 
-        is_factored = not experiment.noise and experiment.are_spins_independent(in_flight=False)
+        is_factored = not experiment.noise and experiment.are_spins_independent(after_release=False)
         numbers_a_piece = 2 * 4**2 if is_factored else 16**2
         max_runs = max(_MAX_NUMBERS // (pieces * numbers_a_piece), 1)  # of all members in one pass
         quadrature = None  # over the static offsets of T2_star, unless a `Noise` covers them
-        if is_noisy(experiment.sides) and not experiment.noise:
+        if has_T2_star(experiment.sides) and not experiment.noise:
             quadrature = Quadrature.plan(planned, True, is_factored, driven_to_the_end=True)
             if refusal := quadrature.refusal():
                 raise ValueError(refusal)

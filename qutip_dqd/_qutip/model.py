@@ -17,7 +17,7 @@ import qutip
 
 from .._experiment import basis, pauli
 from .._experiment.device import Device
-from .._experiment.sides import is_noisy
+from .._experiment.sides import has_T2_star
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps
 from .._support import checks
@@ -191,7 +191,7 @@ def build(
             f"build needs noise=None, got {device.noise}: that is an average over runs, not an "
             "operator. Use solve(..., method='mesolve'), or build device.replace(noise=None)"
         )
-    if is_noisy(experiment.sides):
+    if has_T2_star(experiment.sides):
         raise ValueError(
             f"build needs T2_star=None, got {device.T2_star}: that noise is an average over runs, "
             "not an operator. Use solve(..., method='mesolve'), or average your own runs over "

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._experiment.device import Device
-from .._experiment.sides import is_noisy
+from .._experiment.sides import has_T2_star
 from .._experiment.states import StateLike
 from .._experiment.steps import Steps
 from .._solving.solver import choose
@@ -94,7 +94,7 @@ def records(
 
         table = np.atleast_2d(rows)  # (K, M)
         out = resources.allocate("records", (*experiment.shape, len(table)))
-        if experiment.noise or is_noisy(experiment.sides):
+        if experiment.noise or has_T2_star(experiment.sides):
             _averaged_likelihoods(experiment, table, method, out)
             if count >= _UNDERFLOW_LENGTH and (out < _TINY).any():
                 _warn_of_underflow("Unless it is impossible, cut it into shorter records")

@@ -25,7 +25,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._experiment.pauli import ONE
-from .._experiment.sides import is_noisy
+from .._experiment.sides import has_T2_star
 from .._linear import product
 from .._noise.average import SpectralAverage
 from .._noise.runs import Traces, shot_runs
@@ -69,7 +69,9 @@ def record_tiles(
 ) -> Iterator[tuple[Tile, Experiment]]:
     """Yield tiles of the batch (..., records), each with its experiment (1, members, records)."""
     # Under noise each record has offsets, and so matrices, of its own.
-    max_records = _MAX_MATRICES if experiment.noise or is_noisy(experiment.sides) else _MAX_RECORDS
+    max_records = (
+        _MAX_MATRICES if experiment.noise or has_T2_star(experiment.sides) else _MAX_RECORDS
+    )
     if experiment.noise:
         _, slices = SpectralAverage(experiment, coherences=True).work()
         max_runs = max(_MAX_SLICES // (slices + len(experiment.schedule.order)), _MIN_RUNS)

@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._experiment import basis, pauli
-from .._experiment.sides import Side, is_noisy
+from .._experiment.sides import Side, has_T2_star
 from .._noise.average import Evaluate, SpectralAverage, static_mean
 from .._noise.static_noise import Quadrature
 from .._pair.independent import spin_by_spin
@@ -93,7 +93,7 @@ class Method(ABC):
         if experiment.noise:
             # It takes in T2_star, as one more static noise.
             self.sampling = SpectralAverage(experiment, coherences)
-        elif is_noisy(experiment.sides):
+        elif has_T2_star(experiment.sides):
             self.average = Quadrature.plan(experiment, coherences, self._independent())
         self.spin_by_spin = bool(self.average and self.average.spin_by_spin)
 
@@ -140,8 +140,8 @@ class Method(ABC):
 
     def _independent(self) -> bool:
         """Return whether each spin evolves on its own, in all that is averaged over noise."""
-        in_flight = self.AVERAGES_TRANSPORT and self.experiment.time is not None
-        return self.experiment.are_spins_independent(in_flight)
+        after_release = self.AVERAGES_TRANSPORT and self.experiment.time is not None
+        return self.experiment.are_spins_independent(after_release)
 
     def _mean(self, evaluate: Evaluate, experiment: Experiment) -> Array:
         """Return `evaluate` of one tile, averaged over noise.

@@ -114,7 +114,7 @@ class Experiment:
         """t_ESR."""
         return self.timeline.end
 
-    def are_spins_independent(self, in_flight: bool) -> bool:
+    def are_spins_independent(self, after_release: bool) -> bool:
         """Return whether each spin evolves on its own: in the dots, or also after a release."""
         parts = (part for step in self.schedule.distinct for part in step.parts)
         exchanges = [self.residual_exchange, *[part.exchange for part in parts]]
@@ -125,7 +125,7 @@ class Experiment:
         # The uniform model ties the spins together through Γ, and through detection.
         if not self.uniform:
             return True
-        is_detected = in_flight and self.released
+        is_detected = after_release and self.released
         return not (is_detected or arrays.nonzero(uniform_decay(self.sides, "DD")))
 
     def alone(self, side: int) -> Self:
