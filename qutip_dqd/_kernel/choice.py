@@ -50,7 +50,7 @@ def is_worthwhile(numpy_seconds: float, repeatable: bool = False) -> bool:
 def load(name: str) -> ModuleType | None:
     """Return the module of the kernel with this full name, or None if Numba is switched off."""
     if name not in _modules:
-        with progress.untimed():
+        with progress.untimed():  # A wait that comes once is left out of the estimated time.
             _modules[name] = _import_compiled(name)
     return _modules[name]
 

@@ -5,7 +5,8 @@ once. LLVM cuts each operation into the widest instructions that the machine has
 also compiles for plain floats, which count as numbers with a single lane.
 
 Each function here is a Numba intrinsic. It returns its type signature, and a function that writes
-its LLVM instructions. It can be called only from compiled code.
+its LLVM instructions. It can be called only from compiled code. A signature is written
+``result_type(*argument_types)``, and ``_LLVM_VECTOR(None)`` is a vector of zeros.
 """
 
 import operator
@@ -100,6 +101,7 @@ def _define_operator(python_operator: Callable[..., Any], instruction: str) -> N
         return _LANES(first, second), write_code
 
     def choose_implementation(first, second):  # type: ignore[no-untyped-def]
+        # These are types. At least one must be lanes, and the other lanes or a float.
         if {first, second} - {types.float64} == {_LANES}:
             return lambda first, second: apply(first, second)
         return None
@@ -122,7 +124,7 @@ def _view(typing_context: Any, array: Any, like: Any) -> Any:
     def write_code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         source = context.make_array(array)(context, builder, arguments[0])
         view = context.make_array(view_type)(context, builder)
-        itemsize = context.get_constant(types.intp, 8 * _lane_count(like))
+        itemsize = context.get_constant(types.intp, 8 * _lane_count(like))  # 8 bytes a float
         length = builder.udiv(builder.mul(source.nitems, source.itemsize), itemsize)
         data = builder.bitcast(source.data, view.data.type)
         context.populate_array(

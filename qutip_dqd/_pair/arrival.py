@@ -2,7 +2,9 @@
 
 Each electron has a position: 0 in its dot, 1 in its channel and 2 in its exit. It moves on at the
 ``tunnel_rate``, and then at the ``exit_rate``, once the exit has opened after the ``travel_time``.
-One index of the batch is a *member*.
+One index of the batch is a *member*. ``prepare(device, [])`` is the device with no steps, as an
+`Experiment`: ``at`` gives it output times as the last batch axis, and ``evaluate`` applies a
+function to its members, some at a time.
 """
 
 from __future__ import annotations
@@ -23,7 +25,7 @@ _EXIT = 2
 
 def _positions(side: Side, time: Real) -> Array:
     """Return the probabilities (3, ...) that an electron is in its dot, channel and exit."""
-    return np.clip(chain(side, side.tunnel_rate, 0.0, 0.0, time), 0, 1)
+    return np.clip(chain(side, side.tunnel_rate, in_dot=0.0, in_channel=0.0, time=time), 0, 1)
 
 
 def mean_detection_time(device: Device) -> Real:
@@ -58,6 +60,7 @@ def _mean_time(experiment: Experiment) -> Real:
     # Once both exits are open the rates are constant. The mean time still to go from the positions
     # (i, j) is the dwell time there, plus the weighted means from those that they lead to.
     to_go: dict[tuple[int, int], Real] = {(_EXIT, _EXIT): 0.0}
+    # Go backwards, from the pair of positions before (exit, exit).
     for i, j in sorted(np.ndindex(3, 3), reverse=True)[1:]:
         moves = [(left[i], to_go[i + 1, j])] if i < _EXIT else []
         moves += [(right[j], to_go[i, j + 1])] if j < _EXIT else []
@@ -74,7 +77,8 @@ def _distribution(name: str, device: Device, tlist: ArrayLike, target: str, is_p
     """Return the pdf or the cdf (..., T) of the last arrival on the `target` sides.
 
     The electrons are independent, so the cdf is the product of theirs, and the pdf follows by the
-    product rule. `name` is the public function, for errors.
+    product rule. `TARGETS` gives the indices of those sides. `name` is the public function, for
+    errors.
     """
     require_rates(device, name)
     awaited, times = TARGETS[checks.choice("target", target, TARGETS)], checks.times(tlist)

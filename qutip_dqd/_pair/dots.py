@@ -4,6 +4,13 @@ A state is (4, 4, ...): the Pauli components ⟨σa ⊗ σb⟩ in the order 1, z
 So its corner [:2, :2] holds the populations. t_ESR is the time at which the last timed step ends. A
 `Walk` takes the state, as row vectors, through *tables* of pieces of time, each in its own frame. A
 *member* is one entry of the batch, and a *tile* is a box of members.
+
+``experiment.spins`` are the sides that evolve, 0 (left) or 1 (right) or both. For a spin alone, the
+partner's index of the state only counts four vectors. ``grouping.tables`` yields (share of the
+work, table) for all steps, and ``progress.weighted`` counts the shares and yields the rest. A
+walk's `vectors` are in the frame of its last piece, which differs from the rotating frame by an
+angle about z; ``at_rest`` gives them in the rotating frame. A side's `offset` is its detuning in
+that.
 """
 
 import math
@@ -49,6 +56,8 @@ def final(experiment: Experiment, coherences: bool) -> Array:
 def readings(experiment: Experiment, left: Array, right: Array) -> Iterator[tuple[Tile, Array]]:
     """Apply a map (2, 2, ...) to each spin's (1, z) at t_ESR. Yield the result tile by tile.
 
+    The result is (2, 2, ...): Σ left[a, i] · state[i, j] · right[b, j].
+
     Where many states share the last table's propagator, the maps are applied to that. A large batch
     of whole states is then never formed. The tile () is the whole batch.
     """
@@ -58,6 +67,7 @@ def readings(experiment: Experiment, left: Array, right: Array) -> Iterator[tupl
     flagged = ((this[0], (this[1], following is None)) for this, following in ahead if this)
     for table, is_last in progress.weighted(flagged):
         if is_last:
+            # (16, 16, ...), or None if too few states share it. The walk stops before it.
             propagator = walk.shared_propagator(table, joint_shape(left.shape[2:], right.shape[2:]))
         if propagator is None:
             walk.propagate(table)
@@ -69,11 +79,13 @@ def readings(experiment: Experiment, left: Array, right: Array) -> Iterator[tupl
     final_states = propagator.swapaxes(0, 1).reshape(4, 4, 16, *propagator.shape[2:])
     row_readings = pauli.per_spin(left, right, final_states)  # (2, 2, 16, ...)
     matrix = row_readings.reshape(4, 16, *row_readings.shape[3:]).swapaxes(0, 1)  # (16, 4, ...)
-    # Cutting the first axis first makes each tile one block of the result's memory.
+    # Cutting the first axis first makes each tile one block of the result's memory. Each limit
+    # is a shape, and the most entries of it in a tile. The factor 4 is empirical.
     shape, max_members = experiment.shape, 4 * tiling.CACHED_NUMBERS
     first_axis = (shape[0], *[1] * (len(shape) - 1))
     limits = [(first_axis, max_members // math.prod(shape[1:])), (shape, max_members)]
     for tile in tiles(shape, limits):
+        # The state (1, 16, ...) times the matrix.
         values = contract(in_tile(walk.vectors, tile), in_tile(matrix, tile))  # (1, 4, ...)
         yield tile, values.reshape(2, 2, *values.shape[2:])
         progress.check()
@@ -101,11 +113,12 @@ def history(experiment: Experiment, coherences: bool) -> Array:
             state = np.where(times[outputs] >= valid_from, state, out[..., outputs])
         out[..., outputs] = state
 
+    # The walk calls `write` for the outputs in each piece. Populations are alike in every frame.
     walk = Walk(_vectors(experiment, experiment.state), times, write, any_frame=not coherences)
     for table in progress.weighted(grouping.tables(experiment)):
         walk.propagate(table)
 
-    # The outputs from t_ESR on.
+    # The outputs from t_ESR on, which is `end`.
     end = experiment.end
     if (first := int(times.searchsorted(least(end)))) < len(times):
         state = _state(experiment, walk.at_rest() if coherences else walk.vectors)

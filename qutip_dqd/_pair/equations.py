@@ -96,7 +96,8 @@ def exchange(half: Any, r: Pair, out: Pair) -> Pair:
 
     d⟨σ_R⟩/dt = −d⟨σ_L⟩/dt = (J/2) c,    d⟨σ_La σ_Rb⟩/dt = (J/2) Σ_k ε_abk ⟨σ_L − σ_R⟩_k
     """
-    # The names are ⟨σ_L⟩ and ⟨σ_R⟩ by component, and `zy` for ⟨σz ⊗ σy⟩. `gap` is ⟨σ_L − σ_R⟩.
+    # The names are ⟨σ_L⟩ and ⟨σ_R⟩ by component, and `zy` for ⟨σz ⊗ σy⟩. `gap` is ⟨σ_L − σ_R⟩,
+    # and `cross` is c.
     (
         (_, right_z, right_y, right_x),
         (left_z, _, zy, zx),

@@ -7,6 +7,13 @@ A *member* is one entry of the batch. Each table comes with its *share* of the w
   So it is computed only on the batch axes that it depends on.
 - Many steps of a small batch are joined in one table, so that no Python runs for each.
 - Steps that recur are solved once; see `trains`.
+
+The `schedule` lists the steps as plain numbers, and the `timeline` has them on the device. In both,
+step i is ``distinct[order[i]]``, with the drive's phase ``phases[i]``, and `steps` is a range of i.
+The `length` of a step or table counts its pieces, and a step's `shape` is the batch axes that it
+depends on. `Pieces` are named terms in a row, of which ``tables_of`` makes tables, each of at most
+``max_pieces``. An *output* is one of the times asked for, ``experiment.time``, which may be None.
+The *kernel* is the compiled solver.
 """
 
 import math
@@ -32,6 +39,7 @@ def tables(experiment: Experiment) -> Iterator[tuple[float, Table]]:
     timeline, schedule = experiment.timeline, experiment.schedule
     max_joined = _MAX_JOINED_ON_KERNEL if experiment.on_kernel else _MAX_JOINED_ON_NUMPY
     start: Real = 0.0
+    # A group's steps recur, or are joined, or come one by one. `start` is the time of its first.
     for steps, shape in _groups(experiment):
         step_share, members = 1 / len(timeline.steps), math.prod(shape)
         are_many = len(steps) > trains.FEW_STEPS
@@ -39,6 +47,7 @@ def tables(experiment: Experiment) -> Iterator[tuple[float, Table]]:
             for table in trains.tables(experiment, steps, start, members):
                 yield step_share * table.length, table
         elif are_many and members <= max_joined:
+            # How often each distinct step occurs.
             uses = schedule.uses(steps).items()
             piece_count = sum(timeline.distinct[number].length * count for number, count in uses)
             for pieces in timeline.tables(steps, start, max_pieces(experiment, members)):
@@ -58,6 +67,7 @@ def _one_by_one(
         step = timeline.distinct[timeline.order[index]]
         length = max_pieces(experiment, math.prod(step.shape)) if step.length > 1 else 1
         for pieces in step.pieces(length):
+            # A distinct step starts at time 0 with the phase 0. Move it to those of this use.
             placed = pieces.placed(step_start, timeline.phases[index])
             yield from _with_shares(experiment, placed, step_share / step.length)
 
@@ -65,6 +75,7 @@ def _one_by_one(
 def _with_shares(
     experiment: Experiment, pieces: Pieces, piece_share: float
 ) -> Iterator[tuple[float, Table]]:
+    """Yield (share, table) for `pieces`, each of which has the share `piece_share`."""
     if experiment.time is not None and greatest(pieces.stop) > (last := experiment.time.max()):
         # A pulse may last all but for ever, so nothing is solved beyond the last output.
         until_last = np.maximum(last - pieces.start, 0)
@@ -85,11 +96,13 @@ def _groups(experiment: Experiment) -> Iterator[tuple[range, Shape]]:
     cuts, end = {0}, len(order)
     if experiment.time is not None:
         times = np.sort(experiment.time)
-        starts = timeline.starts(timeline.steps, 0.0)
+        starts = timeline.starts(timeline.steps, start=0.0)
+        # The edges between the steps: the earliest and the latest among the members.
         earliest, latest = np.array([(least(t), greatest(t)) for t in starts]).T  # (steps + 1,)
         holds_output = times.searchsorted(latest[1:], "right") > times.searchsorted(earliest[:-1])
         with_outputs = np.flatnonzero(holds_output)
         cuts.update(with_outputs.tolist(), (with_outputs + 1).tolist())
+        # Leave out the steps after the last output.
         end = end if times[-1] >= earliest[-1] else max(cuts)
 
     # The distinct steps are listed in the order of their first use.

@@ -5,6 +5,16 @@ drives that oscillate or follow a smooth envelope. A `Table` has the same pieces
 constant *weights* wₖ, and a *waveform* for each part of them that varies. The weights are the
 exchange and then, for each spin that evolves, its angular velocity (x, y, z) and three decay rates.
 A *member* is one entry of the batch.
+
+The pieces' frame rotates about z, faster than spin k's Larmor frequency by ``shift[k]``, and has
+its x axis at the azimuth `phase`. ``offset[k]`` adds to that spin's splitting, and its complex
+``drive[k]`` is the angular velocity x + iy. `NEITHER` is no drive on either. A tone adds
+drive · exp(i (frequency · t + angle)). A `Smooth` is an envelope that is a function, with its start
+and duration, and ``pieces.smooths`` lists those. `instants` are maps that take no time, and `order`
+is the index of each piece's, or −1. `length` counts pieces, and `ndim` the batch's axes.
+
+``experiment.spins`` are the sides that evolve, 0 (left) or 1 (right) or both. Their `decays` are
+1/T1, that times the polarization, and 1/T2, and add at most `decay_norm` to the generator's norm.
 """
 
 import math
@@ -52,8 +62,9 @@ def tables_of(experiment: Experiment, pieces: Pieces) -> Iterator[Table]:
 
 
 def _table_of(experiment: Experiment, pieces: Pieces) -> Table:
+    """Return `pieces` as one table, with a bound on its generator's norm."""
     spins = experiment.spins
-    # The weights, and a bound on how fast they rotate the state. `shift` is the frame's speed.
+    # The weights, and a bound on how fast they rotate the state.
     weights, speed = [pieces.exchange], magnitude(pieces.exchange)
     for k in spins:
         drive, z = pieces.drive[k], pieces.shift[k] - pieces.offset[k]
@@ -73,6 +84,7 @@ def _table_of(experiment: Experiment, pieces: Pieces) -> Table:
         matrices = [instant.transfer(spins) for instant in pieces.instants]
         maps = tuple([m.reshape(m.shape[:2] + padded(m.shape[2:], pieces.ndim)) for m in matrices])
         order = pieces.order if isinstance(pieces.order, np.ndarray) else int(pieces.order)
+        # Pieces that take no time need no weights.
         acting_weights = table.weights if nonzero(pieces.duration) else ()
         table = table._replace(maps=maps, order=order, weights=acting_weights)
     if pieces.tones or pieces.smooth_exchanges:
@@ -81,31 +93,38 @@ def _table_of(experiment: Experiment, pieces: Pieces) -> Table:
 
 
 def _with_waveforms(table: Table, pieces: Pieces, spins: tuple[int, ...]) -> Table:
-    """Add the tones and the smooth exchanges. A waveform adds Re(a f(t)) to a weight."""
+    """Add the tones and the smooth exchanges. A waveform adds Re(a f(t)) to a weight.
+
+    It has an amplitude a for each weight, and f(t) = exp(i · frequency · t) · envelope. Its time t
+    is the table's `clock` when the piece starts.
+    """
 
     def amplitudes(exchange: Real, drive: Drive) -> tuple[Number, ...]:
-        # A drive D gives x the weight Re D, and y the weight Im D = Re(−iD).
+        # A drive D gives x the weight Re D, and y the weight Im D = Re(−iD). It gives none to z
+        # and the three decay rates.
         by_spin = [(drive[k], -1j * drive[k], 0.0, 0.0, 0.0, 0.0) for k in spins]
         return (exchange, *[amplitude for spin in by_spin for amplitude in spin])
 
     tones = [tone for tone in pieces.tones if any(map(nonzero, tone.drive))]
+    no_frequency = 0.0
     waveforms = [
-        Waveform(amplitudes(ramp.exchange, NEITHER), 0.0, *_envelope(ramp.smooth))
+        Waveform(amplitudes(ramp.exchange, NEITHER), no_frequency, *_envelope(ramp.smooth))
         for ramp in pieces.smooth_exchanges
         if nonzero(ramp.exchange)
     ]
     if len(tones) == 1 and not (waveforms or tones[0].smooth):
         # One plain tone is periodic. Its angle becomes a shift of the clock, so that one period
-        # serves every phase. The least speed only keeps the period finite.
+        # serves every phase. The least speed only keeps the period finite. Only a
+        # counter-rotating tone has an angle, and its frequency is positive.
         (tone,), speed = tones, np.maximum(magnitude(tones[0].frequency), 1e-200)
         delay = tone.angle(pieces.phase) / speed if tone.counter_rotating else 0.0
-        waveform = Waveform(amplitudes(0.0, tone.drive), tone.frequency)
+        waveform = Waveform(amplitudes(exchange=0.0, drive=tone.drive), tone.frequency)
         clock = plus(pieces.start, delay)
         return table._replace(waveforms=(waveform,), clock=clock, period=math.tau / speed)
 
     for tone in tones:
         phasor = np.exp(1j * tone.angle(pieces.phase))
-        values = amplitudes(0.0, (tone.drive[0] * phasor, tone.drive[1] * phasor))
+        values = amplitudes(exchange=0.0, drive=(tone.drive[0] * phasor, tone.drive[1] * phasor))
         frequency = tone.frequency
         if tone.counter_rotating:
             # It follows the envelope's conjugate, and Re(a f* exp(iθ)) is Re(a* f exp(−iθ)).
@@ -126,15 +145,18 @@ def polynomials(envelope: Envelope) -> Polynomials:
     function: Any = envelope.function
 
     def sample(fractions: Array) -> Array:
+        """Return the function's values (points, 1), as the one signal that is fitted."""
         values = np.array([height(function, x) for x in fractions.clip(0, 1).tolist()])
         return (values if values.imag.any() else values.real)[:, None]
 
     if (fitted := _fits.get(envelope)) is None:
-        # The fit is right to 1e-14 of the peak, or to well above the function's own rounding. It
-        # must also reproduce the samples that were taken when the step was made.
+        # The fit is right to 1e-14 of the peak, or to well above the function's own rounding, its
+        # `jitter`. It must also reproduce the `values` that were sampled at the points `edges` when
+        # the step was made.
         tolerance = 1e-14 * envelope.peak + 16 * envelope.jitter
         samples = envelope.edges, envelope.values[:, None]
-        fitted = _fits[envelope] = fit(sample, 0, 1, tolerance, witnesses=samples)[0]
+        (fitted,) = fit(sample, low=0, high=1, tolerance=tolerance, witnesses=samples)
+        _fits[envelope] = fitted
     return fitted
 
 

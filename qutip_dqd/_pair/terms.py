@@ -3,7 +3,9 @@
 A vector holds the Pauli components of the pair, ⟨σa ⊗ σb⟩ at the index 4a + b, or the four of a
 spin alone. Their order is 1, z, y, x. Vectors are (count, size, ...), where ``...`` is the batch.
 In the *uniform* model every coherence of the pair decays at one rate, and in the other model each
-spin has a bath of its own. A *table* is a row of pieces of time, each with its weights wₖ.
+spin has a bath of its own. A *table* is a row of pieces of time, each with its weights wₖ
+and perhaps one of its instant `maps`; its `length` counts the pieces. A spin's `SpinRates` are its
+angular velocity (x, y, z), `relaxation` = 1/T1, `pumping` = polarization/T1 and `dephasing` = 1/T2.
 """
 
 from functools import cache
@@ -25,14 +27,15 @@ class SpinTerms(Terms):
     """The matrices Mₖ for so many `spins`, 1 or 2.
 
     Their order is the exchange, and then each spin's `SpinRates`. A frame has one angle about z for
-    each spin.
+    each spin. `on_kernel` says that the compiled kernel has been chosen, and `is_seeded` that the
+    result must be repeatable to the last bit.
     """
 
     def __init__(self, spins: int, uniform: bool, on_kernel: bool, is_seeded: bool) -> None:
         self.spins, self.uniform = spins, uniform
         # One spin alone is the second, beside a partner whose index is ONE.
         sides, size = (0, 1)[-spins:], 4**spins
-        of_pair = [_matrix("exchange", None, uniform)]
+        of_pair = [_matrix("exchange", side=None, uniform=uniform)]
         of_pair += [_matrix(name, side, uniform) for side in sides for name in SpinRates._fields]
         super().__init__(np.array(of_pair)[:, :size, :size].copy(), on_kernel, is_seeded)
 
@@ -43,11 +46,13 @@ class SpinTerms(Terms):
     def rotate(self, vectors: Array, angles: Angles) -> Array:
         if not any(map(nonzero, angles)):
             return vectors
-        rotated = pauli.rotate_spins(self._by_spin(vectors), angles, 1)
+        rotated = pauli.rotate_spins(self._by_spin(vectors), angles, first=1)
         return rotated.reshape(*vectors.shape[:2], *rotated.shape[1 + self.spins :])
 
     def rotation_matrices(self, angles: Angles) -> Array:
-        # One spin's rotation is a sum of three fixed matrices, times 1, cos α and sin α.
+        """Return the rotation of each spin about z by its angle α, as (..., size, size)."""
+        # One spin's rotation is a sum of three fixed matrices, its `parts`, times 1, cos α and
+        # sin α. The pair has the nine Kronecker products of those.
         by_spin = [np.stack(np.broadcast_arrays(1.0, np.cos(a), np.sin(a)), -1) for a in angles]
         factors, parts = by_spin[0], pauli.ROTATION_PARTS
         if self.spins == 2:
@@ -57,7 +62,11 @@ class SpinTerms(Terms):
         return matrices.reshape(*factors.shape[: -self.spins], self.size, self.size)
 
     def shortcut(self, table: Table, rotations: Angles, vectors: Array) -> Array | None:
-        """Solve one free wait in closed form, and other constant pieces on the compiled kernel."""
+        """Solve one free wait in closed form, and other constant pieces on the compiled kernel.
+
+        `rotations` are each spin's angles about z after each piece. None leaves the table to the
+        general solvers.
+        """
         if table.length == 1 and not table.maps and table.weights:
             exchange, *weights = table.weights
             count = len(SpinRates._fields)
@@ -88,6 +97,7 @@ class SpinTerms(Terms):
             if not self.uniform:
                 spin[Y : X + 1] *= np.exp(-r.dephasing * time)
         if self.uniform:
+            # All components with an x or a y decay at the one rate, which both spins list.
             out[:, pauli.COHERENT.ravel()] *= np.exp(-rates[0].dephasing * time)
         return out
 
@@ -104,12 +114,12 @@ def _matrix(name: str, side: int | None, uniform: bool) -> Array:
     derivative: Any = np.zeros((4, 4, 16))
     if side is None:
         # The equations take half of the exchange.
-        derivative = equations.exchange(0.5, units, derivative)
+        derivative = equations.exchange(half=0.5, r=units, out=derivative)
     else:
         rates = SpinRates(*[float(field == name) for field in SpinRates._fields])
         # The rates that hold where the partner is in a coherence.
-        beside = equations.beside_coherence(rates, 0.0, 0.5) if uniform else rates
+        beside = equations.beside_coherence(rates, zero=0.0, half=0.5) if uniform else rates
         add_term = equations.second_spin if side else equations.first_spin
         for term in equations.BLOCH_TERMS:
             derivative = add_term(term, rates, beside, units, derivative)
-    return np.reshape(derivative, (16, 16)).T
+    return np.reshape(derivative, (16, 16)).T  # (unit vector, component of its derivative)

@@ -6,6 +6,13 @@ frame, meets that tone at another angle at each *occurrence*. There its period i
 gives a propagator for each occurrence. A *member* is one entry of the batch, ``...`` in shapes. A
 *tile* is a box of members that are solved together. A *piece* is the time between two switches, and
 a *table* is a row of pieces.
+
+The `schedule` lists the steps as plain numbers, and the `timeline` has them on the device. In both,
+step i is ``distinct[order[i]]`` with the phase ``phases[i]``, and ``uses`` counts each distinct
+step's occurrences. A phase that is an array is in ``step.plain.phase`` instead. A step's `parts`
+are pulses or waits that start together, and `frequencies` counts those of its tones. Its frame is
+faster than spin k's Larmor frequency by ``shift[k]``. ``experiment.spins`` are the sides that
+evolve. The batch has `ndim` axes, and ``padded((), ndim)`` is as many ones.
 """
 
 import math
@@ -51,9 +58,10 @@ def max_members(experiment: Experiment) -> int:
     schedule = experiment.schedule
     steps = range(len(schedule.order))
     if len(steps) <= FEW_STEPS or len(schedule.distinct) == len(steps):
-        # There is no train, and so no limit below that on a tile's states.
+        # There is no train, and so no limit below that on a tile's states, which is this.
         return 2 * tiling.TILE
     kept = min(sum(count > 1 for count in schedule.uses(steps).values()), _MAX_DISTINCT)
+    # A tone is a counter-rotating drive, or the carrier of a second part.
     may_have_tones = not experiment.rwa or any(len(step.parts) > 1 for step in schedule.distinct)
     if may_have_tones:
         kept = max(kept, min(len(steps), _MIN_OCCURRENCES))
@@ -66,7 +74,10 @@ def _max_propagators(experiment: Experiment) -> int:
 
 
 def tables(experiment: Experiment, steps: range, start: Real, members: int) -> Iterator[Table]:
-    """Yield tables in which each of `steps` is one map. They depend on so many `members`."""
+    """Yield tables in which each of `steps` is one map. They depend on so many `members`.
+
+    The first step begins at the time `start`. A table's `order` is the index of each step's map.
+    """
     timeline, ndim, terms = experiment.timeline, experiment.timeline.ndim, terms_of(experiment)
     # Step i is distinct[order[i]]. An array over steps has the shape `by_step`.
     numbers, order = np.unique(timeline.order[steps.start : steps.stop], return_inverse=True)
@@ -79,6 +90,7 @@ def tables(experiment: Experiment, steps: range, start: Real, members: int) -> I
 
     has_tones = any(step.frequencies for step in distinct)
     maps = () if has_tones else tuple([_propagator(experiment, step) for step in distinct])
+    # The most steps × members in a table, and from that its steps, which are at least two.
     capacity = (
         _max_propagators(experiment) if has_tones else tiling.WORKING_NUMBERS // _NUMBERS_A_STEP
     )
@@ -93,6 +105,7 @@ def tables(experiment: Experiment, steps: range, start: Real, members: int) -> I
         edges = summands.cumsum(axis=0)  # (steps + 1, ...)
         starts, durations, start = edges[:-1], summands[1:], edges[-1]
 
+        # Each step's frame is rotated by speeds · t − phase.
         speeds = [pick([step.shift[k] for step in distinct], indices) for k in experiment.spins]
         phase = phases[rows] + pick([step.plain.phase for step in distinct], indices)
         if has_tones:
@@ -113,6 +126,7 @@ def _each_occurrence(
         matrices = _propagator(
             experiment, distinct[number], starts[occurrences], phases[occurrences]
         )
+        # (size, size, occurrences, ...)
         shape = (*matrices.shape[:2], len(occurrences), *matrices.shape[3:])
         by_occurrence = np.moveaxis(np.broadcast_to(matrices, shape), 2, 0)
         maps.update(zip(occurrences.tolist(), by_occurrence, strict=True))
@@ -131,7 +145,9 @@ def _propagator(
     for pieces in step.pieces(max_pieces(experiment, math.prod(step.shape))):
         # The occurrences have their axis where several pieces would have theirs.
         for part in pieces.rows() if np.ndim(start) else [pieces]:
+            # ``placed`` moves the pieces from time 0 to `start`, and adds the `phase`.
             for table in tables_of(experiment, part._replace(ndim=ndim).placed(start, phase)):
-                with progress.portion(0.0):
+                # This counts for no progress, as the tables of the train do.
+                with progress.portion(fraction=0.0):
                     vectors = solvers.propagate(table, vectors)
     return vectors

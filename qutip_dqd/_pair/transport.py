@@ -11,6 +11,12 @@ they decay on the way:
 Without a release the tunnel rates are zero, and the same formulas let the spins idle in the dots.
 A *place*, such as CD, is the left position and the right one. A state is held as Pauli components
 ⟨σa ⊗ σb⟩, in the order ONE, Z, Y, X. In shapes, ``...`` is the batch, with the output times last.
+
+A side's ``relaxation`` is 1/T1 at a position, and its ``local_decay`` is 1/T2. In the *uniform*
+model, all coherences of the pair in one place decay at one rate instead, Γ = ``uniform_decay``.
+``pauli.per_spin`` applies one linear map to each spin's index of a state. `TINY` keeps a divisor
+from being zero. ``two_decays(a, b, t)`` is the convolution of exp(−at) and exp(−bt), and
+``three_decays`` that of three.
 """
 
 from itertools import pairwise
@@ -55,6 +61,7 @@ def chain(side: Side, tunnel: Real, in_dot: Real, in_channel: Real, time: Real) 
     channel = waiting * np.exp(-leave_channel * time_open)
     channel += inflow * two_decays(leave_dot, leave_channel, time_open)
     # Of all that has left the channel since the exit opened, a fixed share went through the exit.
+    # `entered` is all that was in the channel then, or has come in since.
     entered = waiting + inflow * (np.expm1(-(leave_dot + TINY) * time_open) / -(leave_dot + TINY))
     exit_share = side.exit_rate / (leave_channel + TINY)
     out = np.empty((3, *channel.shape))
@@ -115,6 +122,8 @@ def blocks(experiment: Experiment, state: Array, traced: bool) -> Array:
     out = pauli.per_spin(maps[0], maps[1], state)
 
     if experiment.uniform:
+        # `COHERENT` marks the components with an x or a y. `POSITIONS` is (sides, places), and its
+        # first four places are DD, CD, DC and CC.
         coherences = state * pauli.COHERENT.reshape(4, 4, *[1] * ndim)
         for place, share in enumerate(_uniform_coherence(experiment, time)):
             row, column = (0, 0) if traced else 4 * basis.POSITIONS[:, place]

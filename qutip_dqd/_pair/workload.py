@@ -5,6 +5,13 @@ is a box of the batch's *members*. A step consists of *parts*, pulses or waits t
 and lasts for some *pieces*, between which something switches. A step that recurs is listed once
 among the schedule's *distinct* steps, and a *train* is a row of such steps. A *table* is a row of
 pieces, as the solvers take it.
+
+Step i is ``distinct[order[i]]``, and ``uses`` counts how often each occurs. A part's `driven` lists
+the sides that it drives, and its envelope is held samples or a smooth `function`. A step with no
+parts is an `instant` map. ``experiment.shape`` is the batch, with any output times (`time`) as its
+last axis, and ``experiment.members`` is that shape with those counted as one. `decay_norm` bounds
+the decay rates, so times a duration it gives *lifetimes*. A table has `waveforms` if its weights
+vary in time, and a `period` if they repeat. `TILE` is the usual number of members in a tile.
 """
 
 import math
@@ -52,6 +59,7 @@ def obstacle(experiment: Experiment) -> str | None:
     except TooRough:
         return "an envelope that is too rough to be fitted by polynomials"
 
+    # Each tile in turn, as an experiment of its own.
     for members in map(experiment.cut, experiment.tiles()):
         for table in _long_varying_tables(members):
             period = np.inf if table.period is None else table.period
@@ -126,6 +134,7 @@ def exponentials(experiment: Experiment, vectors: int, runs: int) -> float:
             continue
         generator_shape = _generator_shape(experiment, step) if experiment.shape else ()
         members = math.prod(joint_shape(generator_shape, shape_of(*arrays_in(step))))
+        # One exponential for each generator, and a little for each duration and vector.
         piece_cost = math.prod(generator_shape) + members * vectors * _DURATION_COST
         is_driven = any(part.driven or nonzero(part.exchange) for part in step.parts)
         if not (is_driven or step.instant or nonzero(experiment.residual_exchange)):
@@ -136,17 +145,22 @@ def exponentials(experiment: Experiment, vectors: int, runs: int) -> float:
 
 
 def has_many_generators(experiment: Experiment, exponentials: float) -> bool:
-    """Return whether independent spins are quicker to solve one at a time, for this much work."""
+    """Return whether independent spins are quicker to solve one at a time, for this much work.
+
+    The work is counted in `exponentials` of the pair.
+    """
     members, steps = math.prod(experiment.members), experiment.schedule.distinct
     frequencies = max((_frequencies(experiment, step) for step in steps), default=0)
     if frequencies > 1:
         # Such a step has no period, and so takes many steps in time even for one member.
         return True
     if frequencies and members > 1:
+        # The step is periodic, and one period is solved for each generator.
         periods = math.prod(joint_shape(*[_generator_shape(experiment, step) for step in steps]))
         if periods >= _SPIN_BY_SPIN_PERIODS:
             return True
-    # In a map of far more members than exponentials, the products count, and the pair has fewer.
+    # In a parameter map of far more members than exponentials, the products count, and the pair has
+    # fewer.
     is_map = exponentials < math.prod(experiment.shape) * _PRODUCT_COST
     has_many_members = min(members, exponentials) >= _SPIN_BY_SPIN_MEMBERS
     return (has_many_members or exponentials > _SPIN_BY_SPIN_EXPONENTIALS) and not is_map
@@ -170,7 +184,8 @@ def tile_limits(experiment: Experiment) -> list[tuple[Shape, int]]:
         limits.append((all_steps_shape, max_members))
 
     # If the last step is one constant piece that is used only there, its states are never formed.
+    # Distinct steps are listed in the order of their first use.
     is_used_once = bool(distinct) and order.index(len(distinct) - 1) == len(order) - 1
     if not is_used_once or piece_count(distinct[-1]) > 1 or _frequencies(experiment, distinct[-1]):
         limits.append((state_shape, _MAX_STATES))
-    return list(dict.fromkeys(limits))
+    return list(dict.fromkeys(limits))  # without repeats

@@ -2,7 +2,9 @@
 
 The members are solved in groups, one in each SIMD *lane*. `member` has the algorithms, and this
 module only moves numbers in and out. An array ``x_lanes`` is the array ``x`` of SIMD vectors, seen
-as floats with the lanes along one more axis.
+as floats with the lanes along one more axis; ``empty(count, zero)`` returns both. There are `WIDTH`
+lanes. A *member* is one entry of the batch, and a *piece* is a time in which its generator is
+constant. In each piece come an instant map, the evolution, and a rotation of each spin about z.
 """
 
 import numpy as np
@@ -43,12 +45,16 @@ def propagate(
     Parameters
     ----------
     numbers, layout
-        The inputs that `member` lists. Input i of a piece and a member is at the index
-        ``layout[i] · (1, piece, member)`` of `numbers`. With no rates among them, only maps act.
+        The inputs: the two spins' angles, the index of the instant map or −1, and then the norm,
+        the duration and the rates. Input i of a piece and a member is at the index
+        ``layout[i] · (1, piece, member)`` of `numbers`. With no input after the map's index,
+        nothing evolves.
+    pieces, members
+        How many there are.
     size
         The length of a vector: 16 for the pair, and 4 for one spin.
     uniform
-        Whether decoherence follows the uniform model.
+        Whether all coherences decay at one rate, or else each spin has a bath of its own.
     maps
         (entries of all instant maps, members or 1).
     state
@@ -59,6 +65,7 @@ def propagate(
     inputs, inputs_lanes = empty(len(layout), zero)
     vectors, vectors_lanes = empty(components, zero)
     matrices, matrices_lanes = empty(map_entries, zero)
+    # Working space, for the vectors or a propagator.
     change, _ = empty(max(components, _MATRIX_ENTRIES), zero)
     spare, _ = empty(max(components, _MATRIX_ENTRIES), zero)
 
@@ -81,11 +88,13 @@ def propagate(
                 offset, piece_stride, member_stride = layout[row, 0], layout[row, 1], layout[row, 2]
                 start = offset + piece * piece_stride + first * member_stride
                 _load(numbers, start, remaining if member_stride else 1, inputs_lanes, row)
+            # All members have the same map index, so the first lane tells it.
             map_index = int(inputs_lanes[MAP_INDEX, 0])
             if map_index >= 0:
                 apply_map(vectors, matrices, map_index * size * size, size, spare)
             if len(layout) > MAP_INDEX + 1:
-                propagate_piece(inputs, size == 16, uniform, vectors, change, spare)
+                is_pair = size == 16
+                propagate_piece(inputs, is_pair, uniform, vectors, change, spare)
             rotate(inputs, FIRST_ROTATION, vectors)
             rotate(inputs, SECOND_ROTATION, vectors)
 

@@ -8,6 +8,12 @@ state of the pair, or four of a spin alone. Inside a function, a `Spin` is a tup
 a `Pair` is a tuple of 4 of those, which stay in registers. Each number is a SIMD vector that holds
 several members, one in each *lane*. ``get`` and ``put`` read and write an array's entry. A *member*
 is one entry of the batch, and a *piece* is a time in which its generator is constant.
+
+`equations` has the terms of the master equation, each of which adds a state's rate of change to a
+sum. A spin's `SpinRates` are its angular velocity (x, y, z), `relaxation` = 1/T1, `pumping` =
+polarization/T1 and `dephasing` = 1/T2. In the *uniform* model all coherences of the pair decay at
+one rate, so a spin has other rates beside a coherence of its partner. There are `WIDTH` lanes, and
+``broadcast`` puts a float into all. Matrices are stored row by row, and act on row vectors.
 """
 
 import inspect
@@ -106,6 +112,7 @@ def _spin_series(rates: SpinRates, last: int, vectors: Array, start: int, consta
     By the Cayley-Hamilton theorem A⁴ = −a₁A − a₂A² − a₃A³, so the series is a cubic in A:
     `constant` + c₁A + c₂A² + c₃A³.
     """
+    # The characteristic polynomial of A is λ (λ³ + a₃λ² + a₂λ + a₁), whatever the pumping.
     x, y, z, relaxation, _, dephasing = rates
     free_squared, drive_squared = z * z + dephasing * dephasing, x * x + y * y
     a1 = relaxation * free_squared + dephasing * drive_squared
@@ -197,7 +204,7 @@ def _by_squaring(
 
     `change` and `spare` are working space.
     """
-    # The change C = exp(A) − 1 is the series without its constant, applied to the unit matrix.
+    # The change C = exp(A) − 1 is the series with the constant 0, applied to the unit matrix.
     size = 16 if exponent.is_pair else 4
     for i in range(size):
         for j in range(size):
@@ -258,9 +265,10 @@ def _rates(inputs: Array, start: int, time: Any) -> SpinRates:
 
 @inlined
 def _exponent(inputs: Array, time: Any, is_pair: bool, uniform: bool) -> _Exponent:
-    """Return the generator of `inputs`, times `time`. `uniform` is the model of decoherence."""
+    """Return the generator of `inputs`, times `time`."""
     first, second = _rates(inputs, _RATES, time), _rates(inputs, _RATES + _RATES_PER_SPIN, time)
     half_exchange, zero = inputs[_EXCHANGE] * time * 0.5, broadcast(0.0)
+    # ``beside_coherence`` is given the numbers 0 and ½, in types that suit the lanes.
     return _Exponent(
         first,
         equations.beside_coherence(first, zero, 0.5) if uniform else first,
@@ -268,7 +276,7 @@ def _exponent(inputs: Array, time: Any, is_pair: bool, uniform: bool) -> _Expone
         equations.beside_coherence(second, zero, 0.5) if uniform else second,
         half_exchange,
         is_pair,
-        nonzero(first.x) or nonzero(second.x),
+        nonzero(first.x) or nonzero(second.x),  # in any lane
         nonzero(first.y) or nonzero(second.y),
         # These rates are never negative, and pumping comes only with relaxation.
         nonzero(first.relaxation + first.dephasing + second.relaxation + second.dephasing),
@@ -281,6 +289,7 @@ def propagate_piece(
     inputs: Array, is_pair: bool, uniform: bool, vectors: Array, change: Array, spare: Array
 ) -> None:
     """Take `vectors` through a piece with these `inputs`. `change` and `spare` are scratch."""
+    # All lanes take the same route, chosen for the largest norm × duration among them.
     norm = 0.0
     for k in range(WIDTH):
         norm = max(norm, lane(inputs[_NORM] * inputs[_DURATION], k))
@@ -292,10 +301,12 @@ def propagate_piece(
     squarings = max(math.frexp(norm / _MATRIX_REACH)[1], 0)
     series_cost = blocks * (10 * repeats + 5 * norm if is_pair else 6 * repeats)
     squaring_cost = 210 + 45 * squarings + 3 * blocks if is_pair else 6 + squarings + 2 * blocks
+    # The duration is cut into so many equal parts: the repeats, or 2^squarings.
     parts = repeats if series_cost < squaring_cost else math.ldexp(1.0, squarings)
 
     exponent = _exponent(inputs, inputs[_DURATION] * (1 / parts), is_pair, uniform)
     if series_cost < squaring_cost:
+        # The series with the constant 1 is exp(A).
         for start in range(0, len(vectors), 16):
             for _ in range(int(repeats)):
                 _series(exponent, norm / parts, vectors, start, 1.0)
