@@ -8,6 +8,12 @@ A *member* is one set of parameters in a batch. A *run* is one realisation of th
 is a time in which the noise is held constant. A *lone* spin is an independent one that is solved
 without its partner; `spins` names those that evolve.
 A *piece* is the time between two switches of the controls.
+
+`propagate` and `evaluate` are a solver without noise: the first takes a state through pieces, and
+the second gives an experiment's states. An experiment's batch has a `shape`, whose last axis holds
+the output times (`time`) if there are any; `members` is that shape with all times counted as one.
+Its steps stop at `end`. A sampled mean is a *blend* of those before and after a doubling of the
+runs.
 """
 
 import math
@@ -24,7 +30,7 @@ from .._timeline.experiment import Experiment
 from .closed_form import ClosedForm, Evaluate, Propagate
 from .dephasing import spectra_of
 from .draws import MIN_RUNS
-from .estimate import BIAS, ERROR, MAX_RUNS, RELATIVE_ERROR, RUNS, UNKNOWN_ERROR
+from .estimate import BIAS, ERROR, MAX_RUNS, QUALITY_ROWS, RELATIVE_ERROR, RUNS, UNKNOWN_ERROR
 from .goal import TARGET_ERROR, TARGET_RELATIVE_ERROR, Goal
 from .runs import quadrature_runs
 from .sampler import Sampler
@@ -48,12 +54,14 @@ def static_mean(quadrature: Quadrature, evaluate: Evaluate, experiment: Experime
 
     def weighted_sum(rows: slice) -> Array:
         """Return the share of the mean from some nodes, which are the first batch axis, n."""
+        # The experiment with the offsets of those nodes, and their weights (n,).
         runs = quadrature_runs(experiment, quadrature, rows)
         values = evaluate(runs.experiment)
         values = np.broadcast_to(values, values.shape[:2] + runs.experiment.shape)
         return np.einsum("n,abn...->ab...", runs.weights, values)
 
-    # A solver takes 2 · TILE states at a time, or `max_members` if many steps recur.
+    # A solver has the memory for 2 · TILE states at a time. It also keeps the propagators of steps
+    # that recur, which fit for `max_members`.
     max_runs = min(
         2 * TILE // math.prod(experiment.shape),
         max_members(experiment) // math.prod(experiment.members),
@@ -65,8 +73,10 @@ def static_mean(quadrature: Quadrature, evaluate: Evaluate, experiment: Experime
 
     # The nodes are too few to show that a coherence has averaged to zero, so it is set to zero.
     time = experiment.end if experiment.time is None else experiment.time
-    is_transverse = np.arange(len(mean)) % 4 >= pauli.Y  # σy and σx, in dot, channel and exit
+    # σy and σx. A spin's axis may hold its 4 components thrice: in the dot, channel and exit.
+    is_transverse = np.arange(len(mean)) % 4 >= pauli.Y
     for side in experiment.spins:
+        # `dephased` is the time from which that spin's coherences have averaged to zero.
         mean.swapaxes(0, side)[is_transverse] *= time <= horizons(experiment, side).dephased
     return mean
 
@@ -93,7 +103,9 @@ class SpectralAverage:
         """`coherences` says whether they are wanted, or only populations."""
         self._request, self._coherences = experiment, coherences
         # The four numbers of `Quality` for each mean so far: of the pair, and of each spin alone.
-        self._qualities: dict[Any, list[Array]] = {k: [np.zeros(4)] for k in ((0, 1), (0,), (1,))}
+        self._qualities: dict[Any, list[Array]] = {
+            k: [np.zeros(QUALITY_ROWS)] for k in ((0, 1), (0,), (1,))
+        }
 
     def __call__(self, propagate: Propagate, evaluate: Evaluate, experiment: Experiment) -> Array:
         """Return the mean state in the dots, for a part of the request's batch.
@@ -103,6 +115,7 @@ class SpectralAverage:
         is_propagator = len(experiment.shape) > len(self._request.shape)
 
         def mean(coherences: bool) -> Array:
+            # The goal says what must be accurate. The sampler appends to `_qualities`.
             goal = Goal(coherences, is_propagator)
             return Sampler(propagate, evaluate, goal, self._qualities).mean(experiment)
 
@@ -110,6 +123,7 @@ class SpectralAverage:
         with blas.one_thread():
             if is_propagator or has_fixed_runs or not self._coherences:
                 return mean(self._coherences)
+            # Where the closed form holds for every member and time, nothing is sampled.
             if np.all(ClosedForm(experiment, coherences=True).holds):
                 return mean(coherences=True)
             # Coherences may take more runs. The populations stay those that any other call gives.
@@ -122,6 +136,7 @@ class SpectralAverage:
         member = self._request.take(np.zeros((1, 1, 1), int))
         if np.all(ClosedForm(member, self._coherences).holds):
             return 1, 0
+        # `sources.runs` is the number that the user has fixed, or 0.
         (_, sources), pieces = next(spectra_of(member)), NoiseSlices.of(member)
         # Each time between two switches takes a slice, and each revolution of the spins several.
         slices = len(pieces) + _SLICES_PER_CYCLE * pieces.cycles().item()
@@ -139,7 +154,9 @@ class SpectralAverage:
         if runs and self._request.noise and self._request.noise.runs is None:
             # A blend of two means has taken the runs of the larger one.
             runs = 2 ** math.ceil(math.log2(runs))
-        is_unknown = error > math.sqrt(UNKNOWN_ERROR)  # A blend may hold only a share of that.
+        # A single pair of runs reports a huge UNKNOWN_ERROR. A blend may hold only a share of that,
+        # so the threshold is its root.
+        is_unknown = error > math.sqrt(UNKNOWN_ERROR)
         return Quality(math.inf if is_unknown else error, relative_error, bias, runs)
 
     def warn_if_poor(self) -> None:
@@ -153,11 +170,12 @@ class SpectralAverage:
                 SamplingWarning,
             )
         if error > _POOR_ERROR or relative_error > _POOR_RELATIVE_ERROR:
-            # Only the likelihood of a long record of measurements has a trace far below 1.
+            # `least_trace` is below 1 only for the likelihood of a long record of measurements.
             small_quantity = "infidelity" if self._request.least_trace == 1 else "likelihood"
             relative = f"{relative_error:.0%} of the {small_quantity}"
             size = f"{error:.1e}" if error > _POOR_ERROR else relative
             shortfall = max(error / TARGET_ERROR, relative_error / TARGET_RELATIVE_ERROR)
+            # A standard error falls as 1/√runs.
             known = f"a standard error of {size}; about {runs * shortfall**2:.0e} runs would do"
             messages.warn(
                 f"the mean over noise, from {runs:,} runs, has "

@@ -6,7 +6,9 @@ modes, Re Σ w exp(−rt), whose integrals are the φ functions of `phi`, at −
 
 Every bound is continuous in its arguments, so that results are too.
 
-A *member* is one set of parameters in a batch.
+A *member* is one set of parameters in a batch. A *band* of the spectrum is a power law between two
+frequencies, its *edges*. A *line* is a Lorentzian with a decay `rate`, which is 0 for static noise.
+`phi(x, k)` returns the list φ₀(x) to φₖ(x).
 """
 
 import math
@@ -49,13 +51,14 @@ class Bounds:
         self._peak_below = np.append(-np.inf, np.maximum.accumulate(faded))
 
         # The times are powers of 2 over a frequency of the spectrum, so that neither the unit nor
-        # another member of the batch moves them.
+        # another member of the batch moves them. Any would do, so it is the first that exists.
         frequencies = [*edges[:1], *[line.rate for line in density.lines if line.rate], 1]
         anchor = math.log2(frequencies[0])
         self._log2_times = (
             math.ceil(math.log2(span) + anchor) - anchor - np.arange(_OCTAVES, -1, -1)
         )
         times = 2.0**self._log2_times
+        # The mean over a time t has the variance 2 Re Σ w φ₂(−rt).
         variance_of_mean = 2 * (phi(-times[:, None] * modes.rates, 2)[2] @ modes.weights).real
         # Times t it is constant for white noise, which bounds it at still shorter times.
         self._log_diffusion = np.log(np.abs(times * variance_of_mean) + _TINY_DENSITY)
@@ -67,6 +70,8 @@ class Bounds:
     def density_above(self, speed: Array) -> Array:
         """Return the largest S at `speed` or above."""
         log_f = np.log(speed / (2 * math.pi) + _TINY)
+        # Three bounds: the peaks at higher edges, the fading ones at lower edges, and the bands
+        # themselves, which may rise with no upper edge.
         gap = self._log_edges.searchsorted(log_f)
         log_peak = np.maximum(self._peak_above[gap], self._peak_below[gap] - _FADING_POWER * log_f)
         in_bands = np.maximum(self.density_at(speed), self.density_at(_REACH * speed))
@@ -91,5 +96,6 @@ class Bounds:
             (2 * h**2 * (phi_k @ weights).real)[position].reshape(length.shape)
             for phi_k in phi(-h[:, None] * rates, 4)[2:]
         )
+        # ⟨m²⟩ and ⟨s²⟩.
         m_squared, s_squared = second, 4 * (third - fourth) - second
         return fourth - (m_squared + slope_share**2 * s_squared) / 12

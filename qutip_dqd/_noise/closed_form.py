@@ -17,8 +17,10 @@ A state is (4, 4, ...) Pauli components. M counts members, and T output times.
 A *member* is one set of parameters in a batch. An *instant* step, such as a `Rotation` or a
 `Measure`, takes no time. A schedule holds each *distinct* step once, and its `order` lists their
 numbers as they occur. A step's *parts* are its simultaneous pulses and waits. An *offset* is what
-adds to a spin's splitting.
-A *piece* is the time between two switches of the controls.
+adds to a spin's splitting. A *piece* is the time between two switches of the controls. An
+experiment's steps stop at `end`, and `time` holds its output times or is None. `spins` names those
+that evolve, 0 (left) and 1 (right). One that is solved without its partner is *lone*. Iterating
+over a timeline gives each step with its start and its phase.
 """
 
 import math
@@ -87,6 +89,7 @@ class ClosedForm:
         # 2. Count the opening steps. Note each wait's distinct step and its y (2, ...).
         self._opening_steps, self._waits, self._signs = 0, [], []
         y, sign_changes = np.ones((2, *padded((), timeline.ndim))), {}
+        # The times of the first and the last step that mixes, for each member.
         first_mixing: Real = math.inf
         last_mixing: Real = 0.0
         for number, (step, start, _) in zip(timeline.order, timeline, strict=True):
@@ -125,7 +128,8 @@ class ClosedForm:
         if not any(self._phase_matters):
             return evaluate(quiet)
         state = experiment.state
-        for pieces in experiment.timeline.tables(range(opening), 0.0, ALL_PIECES):
+        # Take the state through the opening steps. `tables` yields their pieces, many at a time.
+        for pieces in experiment.timeline.tables(range(opening), start=0.0, max_pieces=ALL_PIECES):
             state = propagate(experiment, pieces, state)
         rest = replace(quiet, schedule=_without_first(experiment.schedule, opening))
         covariance = self._covariance()
@@ -133,7 +137,9 @@ class ClosedForm:
             return evaluate(replace(rest, state=dephasing.dephased(state, covariance)))
 
         # Each time has its own covariance. So each order of coherence is solved on its own, along
-        # a new first batch axis, and is damped afterwards.
+        # a new first batch axis, and is damped afterwards. An *order* is the elements of ρ that
+        # decay alike. `masks` (orders, ..., 4, 4) picks them, and `exponents` gives each element's
+        # decay exponent.
         masks = dephasing.COHERENCE_ORDERS.reshape(-1, *padded((), len(experiment.shape)), 4, 4)
         by_order = pauli.from_matrix(pauli.to_matrix(state) * masks)
         solved = evaluate(replace(rest, state=by_order, shape=(len(masks), *experiment.shape)))
@@ -155,11 +161,13 @@ class ClosedForm:
             order=[*order.tolist(), len(numbers)],
             times=None if times is None else np.tile(times, (members, 1)),
         )
+        # y, as (2 spins, waits, ...) and then (2, waits, M).
         signs = np.stack(np.broadcast_arrays(*self._signs), axis=1)
         signs[np.logical_not(self._phase_matters)] = 0
         signs = np.broadcast_to(signs, (*signs.shape[:2], *shape)).reshape(2, -1, members)
 
         out = np.empty((*waits.shape, 2, 2))  # (M, T, 2, 2)
+        # Each distinct noise of the batch, after the flat indices of the members that have it.
         for indices, sources in dephasing.spectra_of(experiment):
             rows = indices if len(indices) < members else slice(None)  # All need no copy.
             out[rows] = dephasing.covariance(sources, waits.take(rows), signs[..., rows])

@@ -76,7 +76,8 @@ def single_slices(modes: ChannelModes, durations: Array, jitter: float) -> tuple
     """
     distinct, position = np.unique(durations, return_inverse=True)
     h = distinct[:, None]
-    decay, phi1, phi2, phi3, phi4 = phi(-h * modes.rates, 4)  # each (distinct, K)
+    # The φ functions of exponential integrators: φ₀(x) = eˣ, and φₖ = 1/k! + x φₖ₊₁.
+    decay, phi1, phi2, phi3, phi4 = phi(-h * modes.rates, max_order=4)  # each (distinct, K)
 
     # ∫ exp(−rt) dt with the weights of m and s. Seen from the stop, that of s changes its sign.
     of_m, of_s = h * phi1, h * (phi1 - 2 * phi2)
@@ -86,6 +87,7 @@ def single_slices(modes: ChannelModes, durations: Array, jitter: float) -> tuple
     # ∬ exp(−r |t − t'|) dt dt' with each weight twice. With one of each it vanishes.
     squares = 2 * h[:, None] ** 2 * np.stack([phi2, 4 * (phi3 - phi4) - phi2], axis=1)
     weights = modes.later[:, None] * modes.earlier  # (channels, channels, K)
+    # h counts the distinct durations, p and q the two moments, and a and b the channels.
     by_moment = np.einsum("hpk,abk->hpab", squares, weights).real
     rows = 2 * len(modes.later)
     covariance = np.einsum("hpab,pq->hpaqb", by_moment, np.eye(2)).reshape(-1, rows, rows)

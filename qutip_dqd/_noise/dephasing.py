@@ -8,7 +8,9 @@ holds the quanta, −1, 0 or 1, by which each spin differs between i and j.
 M counts members, and T output times.
 
 A *member* is one set of parameters in a batch. A state's Pauli components are r[a, b] = tr(ρ σa ⊗
-σb), in the order 1, z, y, x. An *offset* is what adds to a spin's splitting.
+σb), in the order 1, z, y, x. An *offset* is what adds to a spin's splitting. `Sources` is one
+member's noise: `densities` holds the spectrum of each of the two `OFFSETS`, and `correlation` is
+that between them. `Waits` holds the durations between the π pulses, and the output times.
 """
 
 import math
@@ -60,6 +62,7 @@ def spectra_of(experiment: Experiment) -> Iterator[tuple[Array, Sources]]:
             return np.broadcast_to(array, noise_shape).item(index)
 
         static_deviations = [entry(side.spread) for side in experiment.sides]  # √2/T2_star
+        # `_map` picks this entry of each array. `_sources` adds T2_star as static noise.
         yield members_of_noise[index], noise._map(entry)._sources(static_deviations)
 
 
@@ -74,7 +77,8 @@ def covariance(sources: Sources, waits: Waits, signs: Array) -> Array:
         if is_felt[k]:
             out[..., k, k] = variance(modes_of(sources.densities[side], span), waits, signs[k])
     if sources.correlation and all(is_felt):
-        # The polarisation identity gives a covariance from two variances.
+        # The polarisation identity gives a covariance from two variances. The modes are those of
+        # ⟨η_L(t) η_R(0)⟩, for times up to `span`.
         modes, (left, right) = sources.cross_modes(span), signs
         of_sum, of_difference = (variance(modes, waits, y) for y in (left + right, left - right))
         out[..., 0, 1] = out[..., 1, 0] = (of_sum - of_difference) / 4

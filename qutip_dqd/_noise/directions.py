@@ -16,7 +16,9 @@ s = ∫ (2t/h − 1) η dt for the length h. M counts members, and D the directi
 
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *source*
 is a noisy quantity: the left or right offset, the exchange or the drive. A slice is *active* while
-a drive or an exchange is on.
+a drive or an exchange is on. `NoiseSlices` has `starts` and `durations` (n, M), and the time `stop`
+(M,) at which the last slice ends. A `Process` draws one source or two correlated ones, its
+*channels*.
 """
 
 import math
@@ -58,6 +60,7 @@ def feature_gradients(
     # source is Σ |B| cos(πk · middle) m over the slices.
     of_angles = np.stack([(first_half + second_half) / 2, second_half - first_half], axis=2)
     middles = ((slices.starts + slices.durations / 2) / total_time).T  # (M, n), from 0 to 1
+    # There are D = SOBOL_DIMENSIONS waves, so that they alone could fill all directions.
     cosines = np.cos(math.pi * middles[..., None] * np.arange(SOBOL_DIMENSIONS))
     sensitivity = np.linalg.norm(of_angles[:, :, 0], axis=-1)  # |B|, (M, n, sources)
     of_waves = np.zeros((members, count, 2, sources, SOBOL_DIMENSIONS, sources))
@@ -66,7 +69,7 @@ def feature_gradients(
     by_moments = np.concatenate([of_angles, of_waves.reshape(*of_angles.shape[:4], -1)], axis=-1)
 
     # 2. The chain rule. A process has one more slice, for the free time after the last.
-    by_moments, by_numbers = np.insert(by_moments, count, 0, axis=1), []
+    by_moments, by_numbers = np.insert(by_moments, count, values=0, axis=1), []
     for process in processes:
         of_process, by_moments = np.split(by_moments, [process.channels], axis=3)
         by_numbers.append(process.gradients_by_normals(of_process))
@@ -99,10 +102,11 @@ def leading_directions(gradients: Array) -> tuple[Array, Array]:
     gradients = gradients / (np.linalg.norm(gradients, axis=(1, 2), keepdims=True) + _TINY)
     spare = np.tile(_SPARE_WEIGHT * np.eye(SOBOL_DIMENSIONS), (members, 1, 1))
     # How much of each feature each direction holds, (features, D) and later (M, features, D).
+    # It starts from fixed pseudo-random normal numbers.
     loadings = normals(streams(_START_SEED, np.arange(features)), range(SOBOL_DIMENSIONS))
     for _ in range(_ITERATIONS):
         directions, triangle = np.linalg.qr(np.hstack([gradients @ loadings, spare]))
         # The signs of a QR factorisation are arbitrary. Fix them, so that they cannot jump.
-        directions *= np.where(triangle.diagonal(0, 1, 2) < 0, -1, 1)[:, None]
+        directions *= np.where(triangle.diagonal(axis1=1, axis2=2) < 0, -1, 1)[:, None]
         loadings = gradients.swapaxes(1, 2) @ directions[:, :numbers]
     return directions, (loadings**2).sum(axis=1)

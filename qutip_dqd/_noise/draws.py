@@ -16,7 +16,10 @@ Three standard methods reduce the variance of a mean further:
 Every number is a function of the seed, of its pair and of its key. So it depends on neither the
 batch nor the threads. M counts members, and G the control variates with a constant 1 in front.
 
-A *member* is one set of parameters in a batch. A *run* is one realisation of the noise.
+A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *key* is
+a whole number that names one entry of z. `streams` gives each key a random sequence of its own,
+which `normals` and `sobol_normals` read at the pairs' indices. `smoothstep` rises from 0 to 1
+between `low` and `high`.
 """
 
 from typing import Any, NamedTuple
@@ -72,7 +75,7 @@ class Draws:
         # Q is (M, keys + D, D), and each direction's share of the variance is (M, D).
         self._directions, shares = leading_directions(gradients)
         has_many_runs = runs >= MIN_RUNS
-        # A direction that matters alone is sampled twice as wide.
+        # σ (M, D). A direction that matters alone is sampled twice as wide.
         self._widths = 1 + has_many_runs * shares
 
         self._products = i, j = np.triu_indices(_CONTROLLED_DIRECTIONS if has_many_runs else 0)
@@ -80,7 +83,7 @@ class Draws:
         joint_shares = np.maximum(shares[:, i] * shares[:, j], np.finfo(float).eps ** 2)
         penalties = strength**_STRONG_POWER + _NEGLIGIBLE_SHARES / joint_shares
         #: (M, G): the ridge penalty of each control variate, in units of the runs' total weight.
-        self.ridge = np.insert(penalties, 0, 0, axis=1)
+        self.ridge = np.insert(penalties, 0, values=0, axis=1)  # The constant has none.
         is_strong = smoothstep(variance, low=_STRONG_VARIANCE, high=2 * _STRONG_VARIANCE)
         #: (M,): the second run's share in a pair. Under strong noise it cancels little, and is 0.
         self.antithetic_weights = (1 - is_strong) / 2
@@ -91,10 +94,12 @@ class Draws:
         x = sobol_normals(self._shift_streams, indices)  # (D, pairs)
         u = widths[..., None] * x  # (members, D, pairs)
         r = normals(self._streams, indices)  # (keys + D, pairs)
+        # The rows of z, without the spare numbers that fill up Q where the gradients have a low
+        # rank.
         keys = slice(-SOBOL_DIMENSIONS)
         z = r[keys] + directions[:, keys] @ (u - directions.swapaxes(1, 2) @ r)
 
         weights = np.exp((1 - widths**2) @ x**2 / 2)
         i, j = self._products
         controls = u[:, i] * u[:, j] - (i == j)[:, None]
-        return Pairs(z, weights, np.insert(controls, 0, 1, axis=1))
+        return Pairs(z, weights, np.insert(controls, 0, values=1, axis=1))

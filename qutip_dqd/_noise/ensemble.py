@@ -11,6 +11,13 @@ its *channels*. M counts members, n slices and T output times.
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *piece*
 is the time between two switches of the controls. A *source* is a noisy quantity: the left or right
 offset, the exchange or the drive.
+
+`NoiseSlices` holds pieces or slices: their `starts` and `durations` (n, M), the time `stop` (M,) at
+which the last ends, and each one's `piece_numbers` and `places` in its piece. Its `column(f)` is f
+of each one's piece, (n, M). `Sources` holds the spectrum of each source in `densities`. `STRENGTHS`
+gives, for the exchange and the drive, the size of the term that their relative noise multiplies.
+The *angles* are those by which the noise rotates the spins, to first order. An *instant* step takes
+no time.
 """
 
 from typing import Any, NamedTuple
@@ -93,9 +100,13 @@ class Ensemble:
                 coarser, cut = cut, resolution.cut(tolerance)
                 if (cut.lengths < coarser.lengths).any():
                     self._set_up(pieces.cut(cut.lengths), pieces.stop)
+        # How much of its slope each slice keeps, from 0 to 1, (n, M); and see
+        # `ConstantParts.gains`.
         self._slope_shares, self._gains = resolution.in_slices(self.slices, cut)
 
-        # An error V in the angles' variance is at most V/4 in a probability. It grows with time.
+        # An error V in the angles' variance is at most V/4 in a probability. `excess_variance`
+        # comes from the limit on the number of slices, and `lag_error` from noise faster than a
+        # slice, which would slow the spins' rotation. All grow with time.
         bias = (cut.excess_variance + self._jitter_variance()) / 4 + resolution.lag_error(cut)
         fraction_done = np.minimum(
             times / np.where(pieces.stop > 0, pieces.stop, np.inf)[:, None], 1
@@ -114,6 +125,8 @@ class Ensemble:
         #: The time from the start of that slice to the output, (M, T).
         self.elapsed = self.times - starts[self.output_slices].T
 
+        # The slices that have an output inside, and for each the times (M, outputs) since its
+        # start.
         interrupted = np.unique(self.output_slices[self.elapsed.any(axis=0)]).tolist()
         outputs = {index: self.elapsed[:, self.output_slices == index] for index in interrupted}
         self._processes = {
@@ -138,6 +151,7 @@ class Ensemble:
         for (name, *_), process in self._processes.items():
             # An offset's moment is an angle. That of a relative noise multiplies its term.
             strength = self.slices.column(STRENGTHS[name]) if name in STRENGTHS else 1.0
+            # `added_variance` (n + 1, M) is that of the moments. Its last row is the free time.
             total += (strength**2 * process.added_variance[:-1]).sum(axis=0)
         return total
 
@@ -147,7 +161,9 @@ class Ensemble:
         A number's key names its piece, its slice in that, its moment and its source. So it stays
         the same when other slices come or go.
         """
-        # Slice key 0 is that of static noise, and 1 that of the free time.
+        # Slice key 0 is that of static noise, and 1 that of the free time after the last slice. A
+        # process takes its numbers in this order: static, then m and s of each slice, each for all
+        # channels. A purely static one takes only the first.
         slice_keys = np.append(
             self.slices.piece_numbers * _KEYS_PER_PIECE + self.slices.places + 2, 1
         )
@@ -181,6 +197,7 @@ class Ensemble:
         parts, parents = slices.divided(counts), np.repeat(np.arange(len(slices)), counts)
         lengths = np.maximum(parts.durations, _SHORTEST)[..., None]  # (parts, members, 1)
         slope_signs = (2 * parts.places - 1)[:, None]  # −1 in a first half, and 1 in a second
+        # η = (m/2 ∓ s)/length in a half, and m/length in a whole slice.
         m_factor = 1 / counts[parents, None, None] / lengths
         s_factor = (slope_signs * slope_shares[parents])[..., None] / lengths
         noise = {}
@@ -198,6 +215,7 @@ def _by_process(
     if not (sources.correlation and set(OFFSETS) <= set(modes)):
         return separate
     del separate["left",], separate["right",]
+    # Correlated offsets are the channels 0 and 1 of one process. `cross` is ⟨η_L(t) η_R(0)⟩.
     cross = sources.cross_modes(span)
     joint = {(0, 0): modes["left"], (1, 1): modes["right"], (0, 1): cross, (1, 0): cross}
     return {OFFSETS: joint} | separate

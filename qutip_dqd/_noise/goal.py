@@ -5,7 +5,8 @@ runs, such as initial states, and C columns, which are members or output times. 
 one more axis, for the independent replicas, along which their norm is its standard error.
 
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *lone*
-spin is an independent one that is solved without its partner; `spins` names those that evolve.
+spin is an independent one that is solved without its partner; `spins` names those that evolve. A
+lone spin's result is its Pauli transfer matrix, with the input along the partner's index.
 """
 
 from typing import Any, NamedTuple
@@ -65,7 +66,7 @@ class Goal(NamedTuple):
         scatter = self._counted(residuals, experiment)  # (a, b, S, C, replicas)
         # A reading of a component r gives ±1 with the probabilities (trace ± r)/2.
         signs = np.array([1, -1]).reshape(2, 1, 1, 1, 1, 1)
-        over_readings = (0, 1, 2)
+        over_readings = (0, 1, 2)  # the axes of the sign, a and b
         # All is in units of the trace, since the square of a likelihood may underflow. The trace
         # counts as at least `least_trace`, which is 1 but for the likelihood of a long record.
         trace = np.abs(means[0, 0]).clip(experiment.least_trace, 1)  # (S, C, 1)
@@ -81,14 +82,17 @@ class Goal(NamedTuple):
         purity = np.einsum("absc,absc->c", mean, mean)
         purity_error = 2 * np.linalg.norm(np.einsum("absc,abscr->cr", mean, residuals), axis=-1)
         lost_purity = np.abs(mean_square - purity) + _NEGLIGIBLE * purity + np.finfo(float).tiny
+        # Axis 3 is S.
         return errors.max(axis=(*over_readings, 3)), purity_error / lost_purity
 
     def _counted(self, values: Array, experiment: Experiment) -> Array:
         """Return those components of the pair's final state that count."""
+        # Of each spin's components: the trace alone, all four, or 1 and z, which hold the
+        # populations.
         size = 1 if experiment.only_trace else 4 if self.coherences else 2
         if len(experiment.spins) == 2:
             return values[:size, :size]
-        # A lone spin's result is its Pauli transfer matrix, which the initial state goes through.
+        # The initial state goes through a lone spin's transfer matrix.
         (spin,) = experiment.spins
         matrix, state = values.swapaxes(0, spin), experiment.state.swapaxes(0, spin)
         return np.einsum("ai...,ib...->ab...", matrix[:size], state)

@@ -8,8 +8,10 @@ members whose protocols are about equally long.
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *piece*
 is the time between two switches of the controls. An *instant* step, such as a `Rotation` or a
 `Measure`, takes no time. A schedule holds each *distinct* step once, and its `order` lists their
-numbers as they occur. A step's *parts* are its simultaneous pulses and waits.
-A *table* is a measured spectrum, with one power law between each two of its points.
+numbers as they occur. A step's *parts* are its simultaneous pulses and waits. A *table* is a
+measured spectrum, with one power law between each two of its points. `Sources` is one member's
+noise, with the spectrum of each noisy quantity in `densities`. A *flat index* counts through the
+flattened batch.
 """
 
 import math
@@ -45,7 +47,7 @@ _SHORTEST = 1e-100
 def count_pieces(experiment: Experiment) -> int:
     """Return the number of pieces in the timeline, or for simultaneous parts at most that."""
     steps = experiment.schedule
-    uses = steps.uses(range(len(steps.order)))
+    uses = steps.uses(range(len(steps.order)))  # how often each distinct step occurs
     return sum(piece_count(steps.distinct[index]) * count for index, count in uses.items())
 
 
@@ -54,14 +56,16 @@ def groups_of(experiment: Experiment, is_wanted: Array) -> Iterator[tuple[Array,
 
     `is_wanted` says for each flat index whether it needs sampling.
     """
+    # `shape` is that of the batch, with all output times counted as one. `sides` holds the device's
+    # numbers for each spin.
     shape, steps, noise = experiment.members, experiment.schedule.distinct, experiment.noise
     assert noise is not None
-    # `shape` is that of the batch, with all output times counted as one.
     # 1. The arrays that shape the runs. Those of an instant step other than a rotation do not.
     shaping_steps = [
         step if isinstance(step.instant, RotationMap) else step._replace(instant=None)
         for step in steps
     ]
+    # Each spin's 1/T2. `uniform` says whether all coherences decay at one rate.
     decays = dot_decays(experiment.sides, experiment.uniform)
     numbers = arrays_in((experiment.sides, *shaping_steps, *decays))
 
@@ -75,13 +79,14 @@ def groups_of(experiment: Experiment, is_wanted: Array) -> Iterator[tuple[Array,
     is_member[first_sharers] = is_wanted[first_sharers[:, None] + sharers].any(axis=1)
 
     # 3. A number that is 0 or inf switches a term off. Members with the same switches have one
-    # kind.
+    # kind. The row of ones keeps the array from being empty.
     switches = [np.broadcast_to((x == 0) | np.isinf(x), shape).ravel() for x in numbers]
     kinds = np.unique([*switches, np.ones_like(is_wanted)], axis=1, return_inverse=True)[1].ravel()
     # The pieces of simultaneous parts come in an order that can differ between members.
     has_simultaneous = any(len(step.parts) > 1 for step in steps)
     max_members = 1 if has_simultaneous else _GROUP_SIZE // max(count_pieces(experiment), 1)
     sharer_chunks = chunks(len(sharers), _MAX_SHARERS)
+    # 4. Split the members that have each distinct noise by their kind, and then by size.
     for with_spectrum, sources in spectra_of(experiment):
         for kind in np.unique(kinds[with_spectrum]):
             members = with_spectrum[(kinds[with_spectrum] == kind) & is_member[with_spectrum]]
@@ -113,16 +118,21 @@ def ensembles_of(
     """Yield the members of each ensemble, a bound on their spans, and the noise that they feel.
 
     `spans` (M,) are the times for which the noise is needed. They are rounded up to whole powers,
-    so that a member's bound is what it would be alone.
+    so that a member's bound is what it would be alone. With `one_by_one`, each member is an
+    ensemble of its own.
     """
+    # Whether any spectrum is a table of many points.
     has_table = any(bands.is_long for d in sources.densities.values() for bands in d.bands)
     spans = np.where(spans > 0, spans, 1).clip(_SHORTEST)
     spans = _rounded_up(spans, _TABLE_SPAN_RATIO if has_table else _SPAN_RATIO)
-    # A protocol's size, its pieces and the spins' revolutions, stands for the number of its slices.
-    sizes = _rounded_up(len(pieces) + 1 + pieces.cycles(), 2)
+    # A protocol's size is its pieces, the free time after them, and the spins' revolutions. It
+    # stands for the number of its slices of constant noise.
+    sizes = _rounded_up(len(pieces) + 1 + pieces.cycles(), ratio=2)
     for span, size in np.unique([spans, sizes], axis=1).T.tolist():
         members = np.flatnonzero((spans == span) & (sizes == size))
         max_members = int(_ENSEMBLE_SIZE / size / (_TABLE_COST if has_table else 1))
+        # Above this frequency the spins resolve no detail, so a table's points are joined into a
+        # few bins.
         binned = sources.binned_above((_SPARE_CYCLES + 2 * size) / span)
         for chunk in chunks(len(members), 1 if one_by_one else max_members):
             yield members[chunk], span, binned

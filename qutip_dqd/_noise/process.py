@@ -16,6 +16,11 @@ A process has one *channel*, or two for offsets that are correlated. A slice's R
 each channel, and then s for each. M counts members, n slices and T output times.
 
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise.
+
+A `Segment` is the part of C for some slices in a row: the `covariance` among its rows, `u` as seen
+from its start and `v` from its stop, (M, rows, K), and each mode's `decay` over its length.
+`single_slices` gives one for each slice, along a first axis, and `joined` makes one of them all.
+`sum_over_modes` is Re Σₖ. A view as floats puts real and imaginary parts side by side.
 """
 
 import contextlib
@@ -81,7 +86,9 @@ class Process:
         counts = [len(of_pair.rates) for of_pair in modes.values()]
         later, earlier = np.repeat(list(modes), counts, axis=0).T  # each mode's two channels
         unit = np.eye(self.channels)
-        all_modes = ChannelModes(rates, unit[:, later], unit[:, earlier] * weights)
+        # ⟨η_a(t) η_b(0)⟩ = Re Σₖ later[a, k] · earlier[b, k] · exp(−rates[k] · t), for the channels
+        # a and b.
+        all_modes = ChannelModes(rates, later=unit[:, later], earlier=unit[:, earlier] * weights)
 
         # Static noise has normal numbers of its own, so that an echo cancels it exactly.
         static = all_modes.take(rates == 0)
@@ -140,6 +147,7 @@ class Process:
                 amplitudes = amplitudes * segment.decay
                 unexplained = segment.v.view(float) - prediction @ amplitudes.view(float)
                 amplitudes = np.hstack([amplitudes, _solve_lower(lower, unexplained).view(complex)])
+                # K complex amplitudes are 2K numbers, and 4K is twice that.
                 if amplitudes.shape[1] > min(_MAX_MEMORY, 4 * modes):
                     compression = self._compression(amplitudes, durations.sum(axis=0))
                     amplitudes = (compression @ amplitudes.view(float)).view(complex)
@@ -216,13 +224,14 @@ class Process:
     def gradients_by_normals(self, by_moments: Array) -> Array:
         """Turn gradients by the moments, (M, n, 2, channels, F), into those by z, (M, size, F).
 
-        That is the product with Lᵀ: `realise`, backwards.
+        F counts the functions. That is the product with Lᵀ: `realise`, backwards.
         """
         members, features = len(by_moments), by_moments.shape[-1]
         out = np.empty((members, self.size, features))
         by_static = np.einsum("nm,mncf->mcf", self._durations, by_moments[:, :, 0])
         out[:, : self.channels] = self._static_factor.T @ by_static
 
+        # `by_x` is the gradient with respect to x, and so on.
         by_x, by_z = by_moments.reshape(members, -1, features), out[:, self.channels :]
         by_next_memory = None
         for rows, prediction, lower, compression in reversed(self._blocks):

@@ -10,7 +10,10 @@ runs, such as initial states; and the *columns*, which are members, or else the 
 
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. An
 *ensemble* is the set-up that the runs of some members share. An *offset* is what adds to a spin's
-splitting.
+splitting. A *slice* is a time h in which a noise η keeps two *moments*, m = ∫ η dt and its slope s
+= ∫ (2t/h − 1) η dt. A *process* draws them for one noise or two correlated ones, whose names are
+its *channels*. The ensemble's `output_slices` (outputs,) numbers the slice of each output, and
+`elapsed` (members, outputs) is the time since that slice's start. `propagate` is the solver.
 """
 
 from collections.abc import Iterator
@@ -44,10 +47,13 @@ class RunPropagation:
         """`normals` (members, numbers, runs) are the standard normal numbers of each run."""
         self._propagate, self._ensemble, self._members = propagate, ensemble, members
         self._slices = ensemble.slices.of_members(members)
+        # Under each process's channels, its runs. Their `moments` are (members, slices, 2,
+        # channels, runs).
         self._realisations = ensemble.realise(normals, members)
         runs = len(members) * normals.shape[-1]
         self._max_slices = _MAX_ENTRIES // runs
-        # A slice costs about half an exponential of the pair, as most runs are those of one spin.
+        # A slice costs about half a matrix exponential of the pair, as most runs are those of one
+        # spin. `with_engine` chooses the compiled solver if that work repays its start.
         exponentials = runs * (len(self._slices) + len(ensemble.output_slices)) / 2
         experiment = members_of(ensemble.experiment, members)
         self._experiment = compiled.with_engine(experiment, exponentials, repeatable=True)
@@ -59,6 +65,7 @@ class RunPropagation:
         not been drawn.
         """
         output_slices = self._ensemble.output_slices[outputs]
+        # The slices that have outputs, and how many slices the state has passed.
         stops, done = np.unique(output_slices), 0
         shares_of_work = np.diff(stops, prepend=-1) / (stops[-1] + 1)
         for stop in progress.weighted(zip(shares_of_work, stops, strict=True)):
@@ -76,7 +83,11 @@ class RunPropagation:
         self, slices: NoiseSlices, rows: slice, moments: dict[tuple[str, ...], Array], state: Array
     ) -> Array:
         """Take `state` through `slices`, which are some `rows` of all, with these `moments`."""
+        # The slices or their halves, each with a constant `noise` (parts, members, runs), and with
+        # `gains` (parts, 2, members): the factor on each spin's drive that stands for faster noise.
         parts = self._ensemble.constant_parts(slices, rows, self._members, moments)
+        # `tables` yields several parts at a time as the solver reads them, and `as_column` gives an
+        # array their axes.
         for part_rows, pieces in parts.slices.tables():
             noise = {name: as_column(values[part_rows]) for name, values in parts.noise.items()}
             gains = [as_column(parts.gains[part_rows, k, :, None]) for k in (0, 1)]
@@ -91,9 +102,13 @@ class RunPropagation:
             return state, undrawn
         places_in_slice = outputs - self._ensemble.output_slices.searchsorted(index)
         is_free = index == len(self._slices)
-        # For each process, the moments (columns, 2, channels, runs) and their undrawn covariance.
+        # For each process, the moments (columns, 2, channels, runs) up to the outputs, and the
+        # covariance of their innovation: the part that earlier noise does not predict. Its first
+        # rows are m of each channel.
         stopped = {
-            channels: runs.stopped_early(index, places_in_slice, elapsed, not is_free)
+            channels: runs.stopped_early(
+                index, places_in_slice, elapsed, with_innovation=not is_free
+            )
             for channels, runs in self._realisations.items()
         }
         if not is_free:

@@ -16,10 +16,14 @@ phase, only exp(−v/2) of g is left. A drive under offset noise takes that fact
 other couplings *lag*. They take slices short enough for that not to matter, unless nothing damps
 the oscillation; `Resolution.lag_error` then says how wrong it is.
 
-A *piece* is the time between two switches of the controls, and M counts members.
+A *piece* is the time between two switches of the controls, and M counts members. A *member* is one
+set of parameters in a batch. A *source* is a noisy quantity: the left or right offset, the exchange
+or the drive. A slice is *active* while a drive or an exchange is on.
 
-A *member* is one set of parameters in a batch. A *source* is a noisy quantity: the left or right
-offset, the exchange or the drive. A slice is *active* while a drive or an exchange is on.
+The `Bounds` of a source's spectrum give S at an angular frequency (`density_at`), the largest S
+from there up (`density_above`), the variance of the noise's mean over a time (`variance_of_mean`),
+and v (`missed_variance`). A slice's *slope share*, from 0 to 1, is how much of the noise's slope it
+keeps.
 """
 
 import math
@@ -89,6 +93,7 @@ class Resolution:
         self._pieces, self._spectra = pieces, spectra
         self._total_time = pieces.durations.sum(axis=0)  # (M,), like the next two
         self._active_time = pieces.durations[pieces.is_active].sum(axis=0) + _TINY**2
+        # The sum of both spins' 1/T2.
         self._decay_rate = np.ravel(sum(dot_decays(experiment.sides, experiment.uniform)))
         self._couplings = [
             coupling for rows, some in pieces.tables() for coupling in self._in_pieces(rows, some)
@@ -99,18 +104,19 @@ class Resolution:
         # `shift` is how much faster than a spin's Larmor frequency the pieces' frame rotates, and a
         # tone is a drive that oscillates in that frame.
         detunings = [pieces.shift[k] - pieces.offset[k] for k in (0, 1)]
-        tones = [
-            Tone(pieces.drive, 0.0),
-            *pieces.tones,
-        ]  # The constant drive is one at frequency 0.
+        tones = [Tone(pieces.drive, frequency=0.0), *pieces.tones]
+        # The largest Rabi frequency of each tone on each spin. `smooth` is its envelope, or None.
         drives = [[np.abs(tone.drive[k]) * peak(tone.smooth) for tone in tones] for k in (0, 1)]
+        # `shaping` is the angular frequency at which the envelopes change.
         exchange, shaping = exchange_strength(pieces), envelope_speed(pieces)
         for k in (0, 1):
             for tone, drive in zip(tones, drives[k], strict=True):
                 others = exchange + (sum(drives[k]) - drive) + shaping
                 yield from self._of_term(rows, k, drive, detunings[k] - tone.frequency, others)
         others = sum(drives[0]) + sum(drives[1]) + shaping
-        yield from self._of_term(rows, None, exchange, detunings[0] - detunings[1], others)
+        yield from self._of_term(
+            rows, spin=None, strength=exchange, detuning=detunings[0] - detunings[1], others=others
+        )
 
     def _of_term(
         self, rows: slice, spin: int | None, strength: Real, detuning: Real, others: Real
@@ -129,7 +135,7 @@ class Resolution:
         sides = OFFSETS if spin is None else [OFFSETS[spin]]
         offsets = [self._spectra[side] for side in sides if side in self._spectra]
 
-        # Slow noise shifts d, and decay and fast noise broaden it.
+        # Slow noise shifts d. Decay broadens it, and so does fast noise, by its rate S/2.
         deviation = sum(np.sqrt(x.variance_of_mean(self._total_time)) for x in offsets)
         uncertainty = uncertainty + _DEVIATIONS * deviation
         slowest = np.hypot(g, np.maximum(d - uncertainty, 0)) + _TINY
@@ -141,7 +147,7 @@ class Resolution:
             yield _Coupling(rows, offsets, (g / slowest) ** 2, slowest, fastest, spin)
         if relative := self._spectra.get("exchange" if spin is None else "drive"):
             weight = (g * largest_d / fastest) ** 2
-            yield _Coupling(rows, [relative], weight, slowest, fastest, None)
+            yield _Coupling(rows, [relative], weight, slowest, fastest, spin=None)
 
     def cut(self, tolerance: Array) -> Cut:
         """Return the slices that leave an error of `tolerance` (M,) in the angles' variance."""
@@ -159,6 +165,8 @@ class Resolution:
             share = np.clip(2 * rate * wrong_with_mean / allowed_rate - 1, 0, 1)
             slope_shares[rows] = np.maximum(slope_shares[rows], share)
 
+            # Where a slice should be shorter than the limit allows, count what the `shortest` gets
+            # wrong.
             wrong_at_limit = np.minimum(speed * shortest / _WITH_SLOPE**0.25, 1) ** 4
             excess = (length < shortest) * wrong_at_limit * rate * durations[rows]
             excess_variance += excess.sum(axis=0)

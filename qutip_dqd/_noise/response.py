@@ -19,6 +19,11 @@ quantity: the left or right offset, the exchange or the drive. An *instant* step
 `Rotation` or a `Measure`, takes no time. A slice is *active* while a drive or an exchange is on. A
 *lone* spin is an independent one that is solved without its partner; `spins` names those that
 evolve.
+
+`Pieces` holds pieces or slices as the rows of arrays, with the batch axes (1, M, runs). Its `tones`
+are drives that oscillate, `phase` is the azimuth of its frame, and `order` says which of its
+`instants` each row is, or −1 for none. `NoiseSlices.tables` yields such rows, and `as_column` gives
+an array their axes.
 """
 
 import math
@@ -65,6 +70,7 @@ def responses(
     """
     # The slices hold all terms, so the sides matter only through their decay, which this removes.
     left, right = (side.at_rest() for side in experiment.sides)
+    # `uniform` is the model in which all coherences decay at one rate.
     lossless = replace(experiment, sides=(left, right), uniform=False)
     members, size = slices.starts.shape[1], 4 ** len(experiment.spins)
     numbers_per_slice = parts * members * (1 + len(sources)) * size**2
@@ -76,6 +82,7 @@ def responses(
         counts = np.where(chunk.is_active, parts, 1)
         quiet, local_means = _local_responses(lossless, chunk.divided(counts), sources)
 
+        # `quiet` is P without noise, and `running` gives its cumulative products.
         after = so_far @ product.running(quiet)  # (all parts, M, size, size)
         before, so_far = np.vstack([so_far[None], after[:-1]]), after[-1]
         # Component 0 of a state is its trace. The rest of P rotates the angles as it does a state.
@@ -118,7 +125,15 @@ def _write_transfer_matrices(experiment: Experiment, pieces: Pieces, out: Array)
     for number, instant in enumerate(pieces.instants):
         if is_unitary(instant) and len(rows := np.flatnonzero(order == number)):
             phase = pieces.take(rows).phase
-            step = Pieces(1, pieces.ndim, 0.0, 0.0, phase=phase, instants=(instant,), order=0)
+            step = Pieces(
+                length=1,
+                ndim=pieces.ndim,
+                start=0.0,
+                duration=0.0,
+                phase=phase,
+                instants=(instant,),
+                order=0,
+            )
             out[rows] = _transfer_matrices(experiment, step)
 
 
@@ -128,6 +143,7 @@ def _transfer_matrices(experiment: Experiment, pieces: Pieces) -> Array:
     # spin's four unit vectors are one state (4, 4), whose partner's index numbers them.
     size = 4 ** len(experiment.spins)
     units = np.eye(size).reshape(4, 4, -1, 1, 1, 1, 1)
+    # The solver returns (4, 4, those five axes), and the axis of length 1 is dropped.
     states = dots.propagate(experiment, pieces._replace(length=1, ndim=5), units)[:, :, :, :, 0]
     # The subscripts are the output and input component, the row, the member and the run.
     if size == 16:
@@ -140,7 +156,8 @@ def _transfer_matrices(experiment: Experiment, pieces: Pieces) -> Array:
 def _generator_to_angles(size: int) -> Array:
     """Return the matrix (size², angles) that reads a rotation's angles from its generator G."""
     sigma = pauli.PRODUCTS if size == 16 else pauli.SINGLE
-    # A rotation about σa takes σb to −i [σa, σb]/2, which has a part along σc.
+    # A rotation about σa takes σb to −i [σa, σb]/2, which has a part along σc. The divisor is tr
+    # σc².
     generators = np.einsum("aij,bjk,cki->bca", sigma[1:], sigma, sigma).imag / math.sqrt(size)
     generators = generators.reshape(size**2, -1)
     # They are orthogonal to each other.

@@ -10,8 +10,9 @@ A piece is the time between two switches of the controls, and a trace is constan
 of a piece. With a `Noise`, ``T2_star`` is part of the offsets' traces.
 
 A *member* is one set of parameters in a batch. A *source* is a noisy quantity: the left or right
-offset, the exchange or the drive.
-A *table* holds several pieces or slices in a row, as `Pieces`.
+offset, the exchange or the drive. A *table* holds several pieces or slices in a row, as `Pieces`. A
+`Pieces` has `length` rows and `ndim` batch axes. An experiment's `sides` holds the device's numbers
+for each spin, where `spread` is σ = √2/T2_star, and its `spins` names those that evolve.
 """
 
 import math
@@ -70,6 +71,7 @@ class Traces(NamedTuple):
     def tables(self) -> Iterator[Pieces]:
         """Yield the whole timeline with its noise. The one batch axis is that of the runs."""
         slices = self.slices
+        # `piece_tables` is the uncut timeline, and `first_pieces` numbers each table's first piece.
         for first_piece, pieces in zip(slices.first_pieces, slices.piece_tables, strict=False):
             # The slices' tables have three batch axes of length 1.
             unbatched = pieces.member((0, 0, 0))
@@ -101,7 +103,7 @@ def weighted_runs(
         for rows in chunks(quadrature.size(members.spins), max_runs // math.prod(members.shape)):
             yield quadrature_runs(members, quadrature, rows)
     else:
-        yield Runs(_with_run_axis(members, 1), np.ones(1))
+        yield Runs(_with_run_axis(members, count=1), np.ones(1))
 
 
 def quadrature_runs(members: Experiment, quadrature: Quadrature, rows: slice) -> Runs:
@@ -143,6 +145,7 @@ def _at_offsets(experiment: Experiment, normals: Array) -> Experiment:
 
 def _runs_with_traces(member: Experiment, max_runs: int) -> Iterator[Runs]:
     traces, weights = _draw_traces(member)
+    # The last of `first_pieces` is the number of all pieces.
     slices_per_piece = len(traces.slices) / max(traces.slices.first_pieces[-1], 1)
     for rows in chunks(len(weights), int(max_runs / max(slices_per_piece, 1))):
         noise = {name: values[:, rows] for name, values in traces.noise.items()}
@@ -159,6 +162,7 @@ def _draw_traces(
     from the noise's seed.
     """
     experiment = member.take(np.zeros((1, 1, 1), int))  # An ensemble has three batch axes.
+    # The member's noise: each source's spectrum in `densities`, and the user's `runs`, or 0.
     ((_, sources),) = spectra_of(experiment)
     pieces = NoiseSlices.of(experiment)
     # Every source is drawn at all times, so that a caller may switch on a term that is off.
@@ -166,8 +170,11 @@ def _draw_traces(
     end = pieces.stop  # (1,)
     with blas.one_thread():
         # It cuts the slices, and turns standard normal numbers (1, size, runs) into the noise's
-        # mean and slope in each, its moments. Its one output is at the end.
-        ensemble = Ensemble(experiment, pieces, sources, names, end[:, None], end[0] or 1.0)
+        # mean and slope in each, its moments. Its one output is at the end. The span, for which the
+        # noise is needed, must be > 0.
+        ensemble = Ensemble(
+            experiment, pieces, sources, names, times=end[:, None], span=end[0] or 1.0
+        )
         if rng:
             normals, weights = rng.standard_normal((1, ensemble.size, shots)), np.ones(shots)
         else:
@@ -177,6 +184,9 @@ def _draw_traces(
             normals = np.dstack([pairs.normals, -pairs.normals])[..., :runs]
             weights = np.tile(pairs.weights[0], 2)[:runs]
         moments = {channels: x.moments for channels, x in ensemble.realise(normals).items()}
-    parts = ensemble.constant_parts(ensemble.slices, slice(None), slice(None), moments)
+    # Slices whose slope matters are halved, so that the noise (n, 1, runs) is constant in each.
+    parts = ensemble.constant_parts(
+        ensemble.slices, rows=slice(None), members=slice(None), moments=moments
+    )
     noise = {name: values[:, 0] for name, values in parts.noise.items()}  # of the one member
     return Traces(parts.slices, noise, parts.gains[..., 0]), weights / weights.sum()

@@ -11,6 +11,14 @@ A *member* is one set of parameters in a batch. A *run* is one realisation of th
 is the time between two switches of the controls. A *lone* spin is an independent one that is solved
 without its partner; `spins` names those that evolve. A step's *parts* are its simultaneous pulses
 and waits.
+
+An experiment's steps stop at `end`, and `time` holds its output times or is None. `Sources` is one
+member's noise: `densities` holds the spectrum of each *source* (left or right offset, exchange,
+drive), `correlation` is that of the two offsets, and `runs` is the user's number or 0. An
+`Estimate` is a mean (4, 4, ...) of Pauli components and its `quality` (QUALITY_ROWS, ...): the
+standard error, the relative one, the bias and the runs. The `Goal` says what must be accurate: the
+`coherences` or only populations, small probabilities too (`is_relative`), or all sharers together
+as the states that fix one gate (`is_propagator`).
 """
 
 import math
@@ -31,7 +39,7 @@ from .._timeline.pieces import Pieces
 from .closed_form import ClosedForm, Evaluate, Propagate
 from .draws import MIN_RUNS
 from .ensemble import Ensemble, acting_sources
-from .estimate import Estimate, estimate
+from .estimate import QUALITY_ROWS, Estimate, estimate
 from .goal import Goal
 from .groups import count_pieces, ensembles_of, gathered, groups_of
 from .scan import scanned
@@ -73,8 +81,10 @@ class Sampler(NamedTuple):
     def _by_groups(self, experiment: Experiment, is_wanted: Array) -> Array:
         """Sample the members that have a wanted entry, with the groups on all threads."""
         times = 1 if experiment.time is None else len(experiment.time)
+        # Each group is its flat indices (S, M) in the batch, and its noise.
         groups = list(groups_of(experiment, is_wanted.reshape(-1, times).sum(axis=1) > 0))
         runs = sum(indices.size * (sources.runs or MIN_RUNS) for indices, sources in groups)
+        # Use the compiled solver if so many matrix exponentials repay its start.
         exponentials = runs * count_pieces(experiment)
         experiment = compiled.with_engine(experiment, exponentials, repeatable=True)
 
@@ -96,13 +106,15 @@ class Sampler(NamedTuple):
             judged = replace(alone, state=group.state)
             return self._exact_or_sampled(alone, lambda _: self._sampled(judged, sources))
 
+        # `spin_by_spin` calls `of_spin` for each lone spin's transfer matrix, and applies both.
         if _are_independent(group, sources):
             return spin_by_spin(of_spin, group)
         return self._sampled(group, sources)
 
     def _sampled(self, group: Experiment, sources: Sources) -> Array:
         def of_scan(members: Experiment, shared_times: Array | None) -> Estimate:
-            # A scan leaves small probabilities to the members' own runs.
+            # With `shared_times`, several members are read as the outputs of one longer step. Such
+            # a scan leaves small probabilities to the members' own runs.
             goal = self.goal._replace(is_relative=shared_times is None)
             return self._estimate(members, sources, shared_times, goal)
 
@@ -110,7 +122,7 @@ class Sampler(NamedTuple):
             mean, quality = scanned(of_scan, group)
         else:
             mean, quality = self._estimate(group, sources, group.time, self.goal)
-        self.qualities[group.spins].append(quality.reshape(4, -1).max(axis=1))
+        self.qualities[group.spins].append(quality.reshape(QUALITY_ROWS, -1).max(axis=1))
         return mean
 
     def _estimate(
@@ -120,22 +132,29 @@ class Sampler(NamedTuple):
         sharers, members, _ = group.shape
         # After these pieces the spins are free: they only precess and decay.
         pieces = NoiseSlices.of(group).until_free(group)
-        # When that is, and when the steps end, each (M, 1).
-        free_from, end = pieces.stop[:, None], np.broadcast_to(group.end, (1, members, 1))[0]
+        free_from = pieces.stop[:, None]  # (M, 1): the time at which the last of them stops
+        end = np.broadcast_to(group.end, (1, members, 1))[0]  # (M, 1)
+        # The output times, (M, T). The maximum only guards against rounding.
         outputs = np.maximum(end, free_from) if times is None else np.tile(times, (members, 1))
         # Precession leaves the populations alone, so these need no runs beyond the pieces.
         sampled_times = outputs if goal.coherences else np.minimum(outputs, free_from)  # (M, T)
 
         shape = (sharers, *outputs.shape)
-        total = Estimate(np.empty((4, 4, *shape)), np.empty((4, *shape)))
-        names = acting_sources(pieces, sources, group.spins)
+        total = Estimate(np.empty((4, 4, *shape)), np.empty((QUALITY_ROWS, *shape)))
+        source_names = acting_sources(pieces, sources, group.spins)
+        # For how long each member needs its noise, (M,).
         spans = np.maximum(sampled_times, free_from).max(axis=1)
+        # An ensemble has either several members or several times, so with `times` each member is
+        # one. Each comes as its `rows` among the M members, a bound on their spans, and the
+        # `sources` with spectral detail that is too fast for them binned.
         ensembles = list(ensembles_of(pieces, spans, sources, one_by_one=times is not None))
-        for rows, span, noise in progress.each(ensembles):
+        for rows, max_span, binned in progress.each(ensembles):
             distinct_times, position = np.unique(sampled_times[rows], axis=1, return_inverse=True)
             with progress.portion(_SET_UP_SHARE):
                 experiment, its_pieces = members_of(group, rows), pieces.of_members(rows)
-                ensemble = Ensemble(experiment, its_pieces, noise, names, distinct_times, span)
+                ensemble = Ensemble(
+                    experiment, its_pieces, binned, source_names, distinct_times, max_span
+                )
             for out, values in zip(total, estimate(self.propagate, ensemble, goal), strict=True):
                 values = values.reshape(*values.shape[:-1], len(rows), -1)  # (…, S, rows, times)
                 out[..., rows, :] = values[..., position.ravel()]
@@ -150,10 +169,12 @@ class Sampler(NamedTuple):
 
 def _are_independent(group: Experiment, sources: Sources) -> bool:
     """Return whether each spin evolves on its own, and with noise of its own."""
+    # Only the time in the dots counts, and not the electrons' release from them.
     if sources.correlation or not group.are_spins_independent(after_release=False):
         return False
     parts = [part for step in group.timeline.distinct for part in step.parts]
     are_both_driven = all(any(nonzero(part.drive[k]) for part in parts) for k in (0, 1))
+    # The drives on both spins share one noise.
     return sources.densities["drive"].is_quiet or not are_both_driven
 
 

@@ -13,7 +13,10 @@ the output times.
 
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A schedule
 holds each *distinct* step once, and its `order` lists their numbers as they occur. A step's *parts*
-are its simultaneous pulses and waits.
+are its simultaneous pulses and waits. A part has a Rabi frequency on each spin (`drive`), an
+`exchange`, and an `envelope` if its strength varies. An `Estimate` is a mean (4, 4, ...) of Pauli
+components and its `quality` (QUALITY_ROWS, ...), the measures of its error. An experiment's steps
+stop at `end`.
 """
 
 import math
@@ -26,11 +29,11 @@ import numpy as np
 from .._support import progress
 from .._support.arrays import Array, Real, arrays_in
 from .._timeline.experiment import Experiment
-from .estimate import RELATIVE_ERROR, Estimate
+from .estimate import QUALITY_ROWS, RELATIVE_ERROR, Estimate
 from .goal import TARGET_RELATIVE_ERROR, replaced_share, smoothstep
 from .slices import members_of
 
-#: Gives the estimate (…, S, M, T): at the end of the steps, or from shared runs at some times.
+#: Gives the estimate (…, S, M, T) from shared runs at some times, or for None at the steps' end.
 Sample: TypeAlias = Callable[[Experiment, Array | None], Estimate]
 
 # Four revolutions. A shorter step is cheap, and converges sooner with runs of its own.
@@ -63,12 +66,12 @@ def scanned(sample: Sample, experiment: Experiment) -> Estimate:
 
     # 2. Members of one kind on one rung share a step.
     kinds, scans = _kinds(experiment), []
-    for rung in range(1, math.ceil(heights.max()) + 2):
+    for rung in range(1, math.ceil(heights.max()) + 2):  # A blend reaches one rung higher.
         shares = share_above(rung - 1) - share_above(rung)
         for kind in np.unique(kinds[shares > 0]):
             scans.append((rung, shares, np.flatnonzero((kinds == kind) & (shares > 0))))
 
-    total = Estimate(np.zeros((4, 4, sharers, members)), np.zeros((4, sharers, members)))
+    total = Estimate(np.zeros((4, 4, sharers, members)), np.zeros((QUALITY_ROWS, sharers, members)))
     unshared = np.tile(1 - share_above(0), (sharers, 1))  # the share from a member's own runs
 
     def add(estimate: Estimate, columns: Array, shares: Array) -> None:
@@ -80,6 +83,8 @@ def scanned(sample: Sample, experiment: Experiment) -> Estimate:
         duration = _BASE_ANGLE * 2**rung / speeds[columns[0]]
         longer = _with_last_duration(members_of(experiment, columns[:1]), duration)
         estimate = sample(longer, by_member(experiment.end)[columns])
+        # (S, T): the share that is too inaccurate. It rises from 0 to 1 as the error passes its
+        # target.
         replaced = replaced_share(estimate.quality[RELATIVE_ERROR, :, 0] / TARGET_RELATIVE_ERROR)
         add(estimate, columns, shares[columns] * (1 - replaced))
         unshared[:, columns] += shares[columns] * replaced
@@ -92,7 +97,10 @@ def scanned(sample: Sample, experiment: Experiment) -> Estimate:
 
 def _kinds(experiment: Experiment) -> Array:
     """Return a label (M,) that members share if they differ only in the last step's duration."""
-    members, steps = experiment.shape[1], _with_last_duration(experiment, 0.0).schedule.distinct
+    members, steps = (
+        experiment.shape[1],
+        _with_last_duration(experiment, duration=0.0).schedule.distinct,
+    )
     numbers = [*arrays_in((experiment.sides, steps)), experiment.state]
     rows = [np.broadcast_to(x, (*x.shape[:-2], members, 1)).reshape(-1, members) for x in numbers]
     return np.unique(np.vstack(rows), axis=1, return_inverse=True)[1].ravel()

@@ -6,7 +6,9 @@ has several, and then three batch axes (S, M, T): the *sharers* of one member's 
 several initial states; the members; and the output times, or inside a solver the runs.
 
 A *member* is one set of parameters in a batch. A slice is *active* while a drive or an exchange is
-on.
+on. An *instant* step takes no time. An experiment's `sides` holds the device's numbers for each
+spin, and an *offset* is what adds to a spin's splitting. `total_speed` bounds the angular frequency
+at which the spins' state changes.
 """
 
 from collections.abc import Callable, Iterator
@@ -66,12 +68,20 @@ class NoiseSlices:
     def of(cls, experiment: Experiment) -> Self:
         """Return one slice for each piece of the timeline."""
         timeline = experiment.timeline
-        tables = tuple(timeline.tables(timeline.steps, 0.0, ALL_PIECES))
+        tables = tuple(timeline.tables(timeline.steps, start=0.0, max_pieces=ALL_PIECES))
         first_pieces = np.cumsum([0, *[pieces.length for pieces in tables]])
         numbers = np.arange(first_pieces[-1])
         # `column` needs only the tables, the pieces' numbers and M.
         zeros = np.zeros((len(numbers), experiment.shape[1]))
-        blank = cls(tables, first_pieces, numbers, 0 * numbers, 0 * numbers, zeros, zeros)
+        blank = cls(
+            tables,
+            first_pieces,
+            numbers,
+            places=0 * numbers,
+            is_active=0 * numbers,
+            starts=zeros,
+            durations=zeros,
+        )
         strengths = blank.column(lambda pieces: drive_strength(pieces) + exchange_strength(pieces))
         return replace(
             blank,
@@ -118,11 +128,11 @@ class NoiseSlices:
         """
         left, right = (side.offset for side in experiment.sides)
 
-        def is_step_felt(pieces: Pieces) -> Any:
+        def has_instant_or_offset(pieces: Pieces) -> Any:
             is_instant = pieces.order >= 0  # It numbers a piece's instant step, or is −1.
             return is_instant | (pieces.offset[0] != left) | (pieces.offset[1] != right)
 
-        is_free = ~(self.is_active | self.column(is_step_felt).any(axis=1))
+        is_free = ~(self.is_active | self.column(has_instant_or_offset).any(axis=1))
         count = np.flatnonzero(~is_free).max(initial=-1) + 1
         follows_free = np.append(False, is_free)[:-1]
         kept = np.flatnonzero(~(is_free & follows_free)[:count])
@@ -153,6 +163,7 @@ class NoiseSlices:
     def tables(self) -> Iterator[tuple[slice, Pieces]]:
         """Yield the slices as tables, each after the rows that it holds."""
         table_of_slice = self.first_pieces.searchsorted(self.piece_numbers, "right") - 1
+        # The rows at which a new table starts, and the end.
         edges = np.flatnonzero(np.diff(table_of_slice, prepend=-1, append=-1)).tolist()
         for rows in map(slice, edges, edges[1:]):
             number = table_of_slice[rows.start]
@@ -160,5 +171,6 @@ class NoiseSlices:
                 self.piece_numbers[rows] - self.first_pieces[number]
             )
             start, duration = (as_column(x[rows, :, None]) for x in (self.starts, self.durations))
+            # `order` says which of the table's `instants` each row is, or is −1 for none.
             instants = pieces.instants if np.any(pieces.order >= 0) else ()
             yield rows, pieces._replace(start=start, duration=duration, instants=instants)

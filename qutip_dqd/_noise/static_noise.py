@@ -19,7 +19,10 @@ Three facts keep τ short, and the runs few:
 
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. An *offset*
 is what adds to a spin's splitting. A schedule holds each *distinct* step once, and its `order`
-lists their numbers as they occur.
+lists their numbers as they occur. An experiment's `sides` holds the device's numbers for each spin,
+and `uniform` says whether all coherences decay at one rate. Its steps stop at `end`, and `time`
+holds its output times or is None. Iterating over its timeline gives each step with its start and
+its phase.
 """
 
 import math
@@ -97,7 +100,10 @@ class Horizons(NamedTuple):
 
 
 def horizons(experiment: Experiment, side: int, driven_to_the_end: bool = False) -> Horizons:
-    """Return the horizons of the spin on `side`, which may count as `driven_to_the_end`."""
+    """Return the horizons of the spin on `side`, 0 (left) or 1 (right).
+
+    With `driven_to_the_end`, every step counts as one that drives the spin.
+    """
     timeline = experiment.timeline
     # Of a step that recurs, only the last use can be the last drive.
     last_uses = set({number: index for index, number in enumerate(timeline.order)}.values())
@@ -110,6 +116,7 @@ def horizons(experiment: Experiment, side: int, driven_to_the_end: bool = False)
     with np.errstate(divide="ignore", over="ignore"):
         decay_rate = dot_decays(experiment.sides, experiment.uniform)[side]  # 1/T2
         memory = np.minimum(last_driven, np.divide(_LIFETIMES, decay_rate))
+        # A free coherence falls as exp(−(σt)²/2).
         free_decay_time = np.divide(_FREQUENCY_MARGIN, experiment.sides[side].spread)
     # An echo can come as late as `memory` after the last drive.
     return Horizons(last_driven, memory, last_driven + memory + free_decay_time)
@@ -153,6 +160,7 @@ class Quadrature:
                     largest[k] = max(largest[k], greatest(bandwidth))
         min_result = experiment.least_trace  # 1, or less for the likelihood of a long record
         left, right = map(_smallest_rule, bandwidths, damped_bandwidths, (min_result, min_result))
+        # A bandwidth στ is √2 τ/T2_star.
         return cls((left, right), independent, max(damped_bandwidths) / math.sqrt(2))
 
     @property
@@ -178,7 +186,7 @@ class Quadrature:
 
     def nodes(self, spins: tuple[int, ...], runs: slice) -> tuple[Array, Array]:
         """Return z (2, runs) and the weights (runs,) of some of those. Any other side has z = 0."""
-        rules = [rule if k in spins else _NormalRule(1) for k, rule in enumerate(self.rules)]
+        rules = [rule if k in spins else _NormalRule(size=1) for k, rule in enumerate(self.rules)]
         (left, left_weights), (right, right_weights) = map(_nodes_and_weights, rules)
         i, j = np.divmod(np.arange(runs.start, runs.stop), len(right))
         return np.array([left[i], right[j]]), left_weights[i] * right_weights[j]

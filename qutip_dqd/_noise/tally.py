@@ -17,7 +17,9 @@ states; C for the *columns*, which are members, or else the outputs of one; and 
 
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. An
 *ensemble* is the set-up that the runs of some members share. A *lone* spin is an independent one
-that is solved without its partner; `spins` names those that evolve.
+that is solved without its partner; `spins` names those that evolve. An ensemble's `experiment` has
+the batch shape (S, members, outputs). `draws` gives the pairs' normal numbers, and `propagate` is
+the solver.
 """
 
 import math
@@ -61,9 +63,8 @@ class Tally(NamedTuple):
 
         If the number of all `runs` is odd, the last pair has only its first run.
         """
-        only_one = np.zeros(
-            1, int
-        )  # `ensemble.times` is (members, outputs), and one of those is 1.
+        # `ensemble.times` is (members, outputs), and one of those is 1.
+        only_one = np.zeros(1, int)
         members, outputs = (columns, only_one) if len(ensemble.times) > 1 else (only_one, columns)
         # z (members, numbers, pairs), w (members, pairs) and g (members, G, pairs).
         normals, weights, controls = draws.pairs(indices, members)
@@ -71,7 +72,7 @@ class Tally(NamedTuple):
         if antithetic_weights.any():
             normals = np.dstack([normals, -normals])
         is_complete = 2 * np.array(indices) + 1 < runs  # (pairs,)
-        weights = weights * (1 + is_complete)
+        weights = weights * (1 + is_complete)  # A pair counts once for each of its runs.
         in_replica = np.eye(REPLICAS)[:, np.array(indices) % REPLICAS]  # (R, pairs)
         # What each pair is multiplied by in each sum, (members, pairs, R + G).
         factors = np.hstack([in_replica * weights[:, None], controls * weights[:, None]])
@@ -110,11 +111,12 @@ class Tally(NamedTuple):
         g_by_replica, gram = np.split(self.controls.swapaxes(0, 1), [REPLICAS], axis=2)
         f_by_replica, f_with_g = np.split(self.results, [REPLICAS], axis=-1)
         gram = gram + (self.total_weight * ridge)[..., None] * np.eye(size)  # (C, G, G)
+        # The subscripts g and h both count the entries of g, c the columns, and r the replicas.
         beta = np.einsum("...cg,cgh->...ch", f_with_g, np.linalg.inv(gram))
         residuals = f_by_replica - np.einsum("...cg,cgr->...cr", beta, g_by_replica)
 
         # Bessel's correction: β₀ takes the freedom of one replica, and each other β of one pair.
-        replicas = max(min(pairs, REPLICAS), 2)
+        replicas = max(min(pairs, REPLICAS), 2)  # With one, `freedom` would be 0.
         freedom = (1 - 1 / replicas) * (1 - (size - 1) / pairs)
         return beta[..., 0], residuals / self.total_weight / math.sqrt(freedom)
 

@@ -46,7 +46,8 @@ def envelope_speed(pieces: Pieces) -> Any:
     shaped += [(t.smooth, (t.drive[0] != 0) | (t.drive[1] != 0)) for t in pieces.tones if t.smooth]
     speed: Any = 0.0
     for smooth, is_on in shaped:
-        # The phase of a wave that would need polynomials of the same degrees as the envelope.
+        # The envelope is fitted by polynomials on some intervals. `radians` is, for each, the phase
+        # of a wave that would need the same degree.
         radians = polynomials(smooth.envelope).radians.sum()
         speed = speed + is_on * radians / np.where(smooth.duration > 0, smooth.duration, np.inf)
     return speed
