@@ -4,7 +4,10 @@ The signal is the height of a fringe, which three phases of the last pulse fix. 
 falls to 1/e is first bracketed, and then found by regula falsi in its Illinois form, for all
 members of a batch at once.
 
-A *member* is one set of parameters in a batch.
+A *member* is one set of parameters in a batch. A device's `shape` is that of its batch. `cpmg`
+gives the steps: two π/2 pulses, the last at a `phase`, with so many π pulses in the free time
+between. The *residual exchange* is one that never switches off. A *run* is one realisation of a
+noise. The *exponent* of a decay is −ln(signal).
 """
 
 from __future__ import annotations
@@ -106,12 +109,16 @@ def _fall_time(device: Device, target: str, pulses: int, ideal: bool) -> Array:
     # it never falls, their faults may still make it fall as a Ramsey signal does.
     guess = ideal_time
     if np.isinf(guess).any():
-        guess = np.where(np.isinf(guess), np.nan_to_num(closed_form_time(0), posinf=0), guess)
+        guess = np.where(
+            np.isinf(guess), np.nan_to_num(closed_form_time(pulses=0), posinf=0), guess
+        )
     # An exchange J can move the coherence to the other spin, in a few 1/J for each free interval.
     swap_time = 1 / np.where(exchange > 0, exchange, np.inf)
     earliest = np.where((swap_time > 0) & ((swap_time < guess) | (guess == 0)), swap_time, guess)
+    # Members that are not costly search from 0 to 0, and so not at all.
     start = _BELOW_GUESS * earliest * is_costly
     stop = _ABOVE_GUESS * np.maximum(guess, (pulses + 1) * swap_time) * is_costly
+    # With an exchange, `_signal` has T2_star sampled as a Noise.
     is_sampled = device.noise or (exchange.any() and device.T2_star is not None)
     error = _SAMPLED_ERROR if is_sampled else _EXACT_ERROR
     time = _first_fall(_signal(device, target, pulses, ideal), start, stop, error)
@@ -122,14 +129,16 @@ def _signal(device: Device, target: str, pulses: int, ideal: bool) -> Callable[[
     """Return the function that gives each member's fringe height, from 0 to 1, for a free time."""
     is_coupled = np.any(device.residual_exchange)
     if (ideal or is_coupled) and not (device.noise and device.noise._spectra()):
-        # As part of a Noise, T2_star has a closed form at any time, or else a bounded cost.
+        # As part of a Noise, T2_star has a closed form at any time, or else a bounded cost. A Noise
+        # counts only if it has a spectrum, so it gets a static one of size 0.
         device = device.replace(noise=(device.noise or Noise()).replace(offset=Static(0)))
     phases = 2 * math.pi / 3 * np.arange(3).reshape(3, *padded((), len(device.shape)))
 
     def signal(wait: Array) -> Array:
         steps = cpmg(target, wait, pulses, phase=phases, ideal=ideal)
         with progress.portion(_SIGNAL_SHARE):
-            fringe = probability(device, steps, "u*" if target == "left" else "*u", "uu")
+            # (3, ...): the probability of reading the target as ↑.
+            fringe = probability(device, steps, "u*" if target == "left" else "*u", state="uu")
         # The fringe is a + (height/2) cos(phase − b), whose Fourier coefficient is height/4.
         return 4 * np.abs((fringe * np.exp(1j * phases)).mean(axis=0))
 
@@ -153,6 +162,7 @@ def _first_fall(signal: Callable[[Array], Array], start: Array, stop: Real, erro
         if not goes_on.any():
             break
         exponent = np.maximum(-np.log(np.maximum(at_latest, 0) + 1 / math.e), _MIN_EXPONENT)
+        # Even at the largest power, the exponent would only just reach 1.
         growth = np.maximum(exponent ** (-1 / _MAX_POWER), min_growth)
         previous = np.where(goes_on, latest, previous)
         at_previous = np.where(goes_on, at_latest, at_previous)

@@ -11,8 +11,10 @@ Bessel functions jₙ, however high f is.
 
 A *member* is one set of parameters in a batch. A *source* is a noisy quantity: the left or right
 offset, the exchange or the drive. A *lone* spin is an independent one that is solved without its
-partner; `spins` names those that evolve. A step's *parts* are its simultaneous pulses and waits.
-A *piece* is the time between two switches of the controls.
+partner; `spins` names those that evolve. A step's *parts* are its simultaneous pulses and waits. A
+*piece* is the time between two switches of the controls. An *instant* step, such as a `Rotation`,
+takes no time. A schedule holds each *distinct* step once. The *uniform* model is that in which all
+coherences decay at one rate. t_ESR is the time at which the last step ends.
 """
 
 from __future__ import annotations
@@ -47,6 +49,8 @@ _MEANS_TO_SERIES = np.linalg.inv(np.diff(_INTEGRALS).T * _PARTS / 2)
 _ENVELOPE_MARGIN = 3
 # Frequencies times slices that are summed at once: 8 MB.
 _MAX_ENTRIES = 2**16
+# About so many numbers describe a slice, for the check of memory.
+_NUMBERS_PER_SLICE = 16
 
 
 def filter_function(
@@ -108,7 +112,7 @@ def filter_function(
 
 def _offsets(experiment: Experiment) -> list[str]:
     """Return the sides that a step names or that exchange couples; both if there is none."""
-    sides: set[int] = set()
+    sides: set[int] = set()  # 0 is the left, and 1 the right.
     for step in experiment.schedule.distinct:
         sides.update(step.instant.sides if step.instant else ())
         for part in step.parts:
@@ -126,12 +130,16 @@ def _filter(member: Experiment, sources: list[str], frequencies: Array) -> Array
     if not (sources and len(pieces)):
         return np.zeros(len(frequencies))
 
-    # B changes only where a drive or an exchange is active. `column` gives (pieces, 1 member).
+    # B changes only where a drive or an exchange is active. `column` gives (pieces, 1 member). The
+    # speeds are the angular frequencies at which the state and the envelopes change.
     speeds = pieces.column(total_speed) + _ENVELOPE_MARGIN * pieces.column(envelope_speed)
     radians = (speeds * pieces.durations)[:, 0] * pieces.is_active
     counts = np.ceil(np.maximum(radians / _RADIANS, 1))
-    resources.require_memory("the slices of filter_function", (int(counts.sum()), 16))
-    # A part, in a batch of all, costs about a sixteenth of an exponential of the pair.
+    resources.require_memory(
+        "the slices of filter_function", (int(counts.sum()), _NUMBERS_PER_SLICE)
+    )
+    # A part of a slice, in a batch of all, costs about a sixteenth of a matrix exponential of the
+    # pair. `with_engine` chooses the compiled solver if that work repays its start.
     member = compiled.with_engine(member, _PARTS * int(counts.sum()) / 16)
 
     transform: Any = 0j  # (frequencies, sources · angles)
@@ -146,7 +154,10 @@ def _filter(member: Experiment, sources: list[str], frequencies: Array) -> Array
 
 
 def _fourier_integral(series: Array, starts: Array, lengths: Array, frequencies: Array) -> Array:
-    """Return ∫ B exp(2πift) dt, (frequencies, K), from its `series` (slices, orders, K)."""
+    """Return ∫ B exp(2πift) dt, (frequencies, K), from its `series` (slices, orders, K).
+
+    K counts the components of B. The slices have these `starts` and `lengths`.
+    """
     orders, middles, integrals = np.arange(_PARTS), starts + lengths / 2, []
     distinct_lengths, position = np.unique(lengths, return_inverse=True)
     for rows in chunks(len(frequencies), _MAX_ENTRIES // len(series)):

@@ -145,6 +145,7 @@ def classical_bound(
     with progress.watched("classical_bound", progress_bar):
         signed = _signed_chsh(device, pulses, states, method=method, rwa=rwa)  # (p, q, ...)
     weights = np.einsum("pq...,pqab->...ab", signed, expansion)  # S = Σ weights[a, b] r[a, b]
+    # The largest value of that sum over unentangled states, for S and for −S.
     for_both_signs = separable.largest_value(np.array([weights, -weights]))  # (2, ...)
     return plain(for_both_signs.max(axis=0))
 
@@ -208,7 +209,7 @@ def chsh_from_counts(counts: ArrayLike) -> tuple[Real, Real]:
     >>> round(error, 3), abs(value - 8**0.5) < 3 * error
     (0.014, True)
     """
-    table = checks.real_array("counts", counts, checks.FACTOR)
+    table = checks.real_array("counts", counts, checks.FACTOR)  # numbers ≥ 0 with no unit
     table = table.reshape(2, 2, 4) if table.shape == (4, 4) else table
     if table.shape[-3:] != (2, 2, 4):
         raise ValueError(f"counts must have shape (..., 2, 2, 4) or (4, 4), got {table.shape}")

@@ -9,7 +9,11 @@ The state is given only up to local operations that leave it entangled or not. P
 out. A spin with p < 0 is turned upside down. And each ↓ in a row or a column is divided by the root
 of q, the probability that a spin which starts as ↓ is still ↓, so that no population decays to 0.
 
-A *member* is one set of parameters in a batch. An *offset* is what adds to a spin's splitting.
+A *member* is one set of parameters in a batch. An *offset* is what adds to a spin's splitting. An
+experiment's `sides` holds the device's numbers for each spin, and `uniform` says whether it has the
+uniform model, or else the *local* one. `dot_decays` gives each spin's 1/T2, or for both the one
+uniform rate. `Sources` is one member's noise: its `offsets` are the two offsets' spectra without
+T2_star.
 """
 
 import numpy as np
@@ -38,7 +42,8 @@ def idled(
 
     `spectra` lists each noise of the batch, after the flat indices of the members that have it.
     """
-    # 1. The axes are (..., left row, right row, left column, right column).
+    # 1. The axes are (..., left row, right row, left column, right column). `exponent` is ln of the
+    # factor on each element, at first that from the Noise.
     rho = np.broadcast_to(rho, (*time.shape, 4, 4)).reshape(*time.shape, 2, 2, 2, 2)
     exponent = -dephasing.exponents(_angle_covariance(spectra, time)).reshape(rho.shape)
     for side, axes in zip(experiment.sides, [(-4, -2), (-3, -1)], strict=True):
@@ -61,11 +66,14 @@ def idled(
 
     # 3. Apply the flips in place, through views of diagonals.
     if experiment.uniform:
+        # Only the pair's populations flip, and all other elements decay at the one rate.
         populations = np.einsum("...abab->...ab", rho)
         populations[...] = flips[0] @ populations @ flips[1].swapaxes(-1, -2)
         exponent -= (rates[0] * time)[..., None, None, None, None]
         np.einsum("...abab->...ab", exponent)[...] = 0
     else:
+        # Each spin flips wherever its row and column agree. That axis comes before its partner's
+        # two.
         for flip, spin_first in zip(flips, ("...abad->...abd", "...abcb->...bac"), strict=True):
             diagonal = np.einsum(spin_first, rho)
             diagonal[...] = np.einsum("...ij,...jkl->...ikl", flip, diagonal)
@@ -74,12 +82,14 @@ def idled(
 
 def _flips(side: Side, time: Array) -> tuple[Array, Array]:
     """Return the map (..., 2, 2) of a spin's populations (↑, ↓), with ↓ divided by q; and ln q."""
+    # The populations at equilibrium.
     up, down = (1 + np.abs(side.polarization)) / 2, (1 - np.abs(side.polarization)) / 2
     lifetimes = side.relaxation("D") * time  # t/T1 in the dot
     relaxed = -np.expm1(-lifetimes)
     with np.errstate(divide="ignore"):
         log_q = np.logaddexp(np.log(down), np.log(up) - lifetimes)
     down_from_up = down * relaxed * np.exp(np.minimum(-log_q, _MAX_EXPONENT))
+    # ↑ from ↑, ↑ from ↓, ↓ from ↑, and ↓ from ↓.
     entries = [1 - down * relaxed, up * relaxed, down_from_up, np.ones_like(time)]
     return np.stack(entries, axis=-1).reshape(*time.shape, 2, 2), log_q
 
@@ -88,18 +98,20 @@ def _angle_covariance(spectra: list[tuple[Array, Sources]], time: Array) -> Arra
     """Return the covariance (..., 2, 2) of the angles by which a `Noise` rotates the two spins."""
     covariance = np.zeros((time.size, 2, 2))
     for members, sources in spectra:
+        # `idled` applies T2_star itself.
         without_T2_star = sources._replace(
             densities=dict(zip(OFFSETS, sources.offsets, strict=True))
         )
         left, right = sources.offsets
+        # After the saturation time, the variance of the angles no longer changes.
         times = np.minimum(time.ravel()[members], left.plus(right).saturation_time)
         # One quadrature over frequency serves a decade of times.
         decades = np.floor(np.log10(times))
         for decade in np.unique(decades):
-            rows, noise = (
-                decades == decade,
-                without_T2_star.binned_above(_RESOLVED_CYCLES / 10**decade),
-            )
+            rows = decades == decade
+            noise = without_T2_star.binned_above(_RESOLVED_CYCLES / 10**decade)
+            # The sign of each spin's phase, (spins, waits, members), is 1 throughout. The result is
+            # (members, 1 output time, 2, 2).
             one_wait, no_pulses = Waits(times[None, rows]), np.ones((2, 1, 1))
             covariance[members[rows]] = dephasing.covariance(noise, one_wait, no_pulses)[:, 0]
     return covariance.reshape(*time.shape, 2, 2)

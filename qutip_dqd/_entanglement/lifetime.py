@@ -9,7 +9,12 @@ unit diagonal. That keeps the signs of its eigenvalues, and stops small elements
 
 A residual exchange can entangle the spins anew. The solver's states are then scanned on a grid.
 
-A *member* is one set of parameters in a batch.
+A *member* is one set of parameters in a batch. An experiment's `state` holds Pauli components, and
+its `sides` the device's numbers for each spin: the splitting is `larmor` plus `offset`, and
+`spread` is the offset's standard deviation √2/T2_star. `dot_decays` gives each spin's 1/T2; if
+`uniform` is set, all coherences decay at one rate, which it gives for both. The *residual exchange*
+is one that never switches off. A *run* is one realisation of the noise, from T2_star or from a
+`Noise`.
 """
 
 from __future__ import annotations
@@ -75,6 +80,7 @@ def entanglement_lifetime(device: Device, state: StateLike = None) -> Real:
 def _lifetime(experiment: Experiment) -> Array:
     """Return the lifetime of each member of a batch."""
     rho = pauli.to_matrix(experiment.state)
+    # Set to zero what is only rounding error: tiny elements, and all that touch an empty level.
     is_filled = np.einsum("...ii->...i", rho).real > _ZERO_ELEMENT
     rho = rho * (is_filled[..., None] & is_filled[..., None, :] & (np.abs(rho) > _ZERO_ELEMENT))
     is_entangled = np.linalg.eigvalsh(_partial_transpose(rho))[..., 0] < -_ZERO_EIGENVALUE
@@ -93,16 +99,15 @@ def _partial_transpose(rho: Array) -> Array:
 
 def _uncoupled_lifetime(experiment: Experiment, rho: Array) -> Array:
     """Return when the entangled matrices `rho` become separable, if there is no exchange."""
+    # Each distinct noise of the batch, after the flat indices of the members that have it.
     spectra = list(spectra_of(experiment)) if experiment.noise else []
-    rates = [
-        *dot_decays(experiment.sides, experiment.uniform),
-        *[s.spread for s in experiment.sides],
-    ]
-    # Those are each spin's 1/T2, and the spread √2/T2_star of its offset.
+    spreads = [side.spread for side in experiment.sides]
+    rates = [*dot_decays(experiment.sides, experiment.uniform), *spreads]
     total_rate = np.broadcast_to(sum(rates), experiment.shape)
     log_decay_time = -np.log(np.where(total_rate > 0, total_rate, 1.0))
 
     def is_separable(log_time: Array) -> Array:
+        # `idled` gives ρ at that time, up to local operations that leave it entangled or not.
         matrix = _partial_transpose(idled(experiment, spectra, rho, np.exp(log_time)))
         scale = np.maximum(np.einsum("...ii->...i", matrix).real, _MIN_POPULATION) ** -0.5
         matrix = matrix * scale[..., None] * scale[..., None, :]
@@ -118,13 +123,15 @@ def _uncoupled_lifetime(experiment: Experiment, rho: Array) -> Array:
             low, high = np.where(has_ended, low, middle), np.where(has_ended, middle, high)
         return high
 
+    # Whether the entanglement ends at all, and ln of the time at which it does.
     ends, log_end = is_separable(log_decay_time + _LOG_LATEST), bisect(log_decay_time + _LOG_LATEST)
 
-    # A spectrum with edges can bring entanglement back, within its slowest period. So look on a
-    # grid for an earlier end: before the one that is known, or else within that period.
+    # A spectrum with edges (frequencies at which a band starts or stops) can bring entanglement
+    # back, within its slowest period. So look on a grid for an earlier end: before the one that is
+    # known, or else within that period.
     periods = np.zeros(experiment.shape)
     for members, sources in spectra:
-        left, right = sources.offsets
+        left, right = sources.offsets  # the spectra of the two offsets
         periods.flat[members] = 1 / left.plus(right).edges.min(initial=np.inf)
     if periods.any():
         log_latest = np.where(ends, log_end, np.log(np.where(periods > 0, periods, 1)))
@@ -139,7 +146,10 @@ def _uncoupled_lifetime(experiment: Experiment, rho: Array) -> Array:
 
 
 def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
-    """Return the lifetime of one member that has a residual exchange, and is entangled at first."""
+    """Return the lifetime of one member that has a residual exchange, and is entangled at first.
+
+    `uncoupled_lifetime` is what it would be with no exchange.
+    """
     if _keeps_an_empty_level(member):
         return math.inf
 
@@ -154,19 +164,21 @@ def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
     # The exchange J and the difference Δ of the splittings make the spins oscillate at √(J² + Δ²).
     left, right = ((side.larmor or 0.0) + side.offset for side in member.sides)
     speed = math.hypot(member.residual_exchange, left - right)
-    # All rates of decay: 1/T2, 1/lifetime, √2/T2_star, and 1/T1 in the dot.
+    # All rates of decay: 1/T2, 1/lifetime, √2/T2_star, and 1/T1 in the dot ("D").
     rates = [*dot_decays(member.sides, member.uniform), 1 / uncoupled_lifetime]
     rates += [rate for side in member.sides for rate in (side.spread, side.relaxation("D"))]
     latest = _MAX_DECAY_TIMES / min((rate for rate in rates if rate > 0), default=speed)
-    is_averaged = member.noise or has_T2_star(member.sides)
-    latest = latest if is_averaged else max(latest, _MAX_RADIANS / speed)
+    # With noise, each state is a costly mean over many runs. Without, the scan can go much further.
+    needs_runs = member.noise or has_T2_star(member.sides)
+    latest = latest if needs_runs else max(latest, _MAX_RADIANS / speed)
 
     # Scan windows that double in length, and then zoom in on the first end.
     start, stop = 0.0, 1 / float(max(speed, *rates))
+    # Only a `Noise` is sampled, so that an eigenvalue just below 0 may already be the end.
     threshold = -_SAMPLING_ERROR if member.noise else _ZERO_SOLVED
     while not (interval := first_above(threshold, start, stop)):
         if stop > latest:
-            if is_averaged:
+            if needs_runs:
                 messages.warn(
                     f"the pair is still entangled at the time {stop:.3g}, where the search over "
                     "its noise ends, so its lifetime is given as inf. Use solve to look further",
@@ -181,7 +193,9 @@ def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
 
     # A sampled mean places the end only if the eigenvalue passes quickly through its error.
     last_certain = interval[0]
-    if end := first_above(0.0, last_certain, (1 + _MAX_UNCERTAINTY) * interval[1]):
+    if end := first_above(
+        threshold=0.0, start=last_certain, stop=(1 + _MAX_UNCERTAINTY) * interval[1]
+    ):
         return end[1]
     messages.warn(
         f"from the time {last_certain:.3g} on, the entanglement is below the sampling error of the "
@@ -195,7 +209,8 @@ def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
 def _keeps_an_empty_level(member: Experiment) -> bool:
     """Return whether a level is empty for ever, beside which any coherence means entanglement."""
     no_uu, no_ud, no_du, no_dd = pauli.to_matrix(member.state).diagonal().real <= _ZERO_ELEMENT
-    # Whether no spin in a dot ever flips out of ↑, and out of ↓. Exchange mixes only ↑↓ and ↓↑.
+    # Whether no spin in a dot ("D") ever flips out of ↑, and out of ↓. Exchange mixes only ↑↓ and
+    # ↓↑.
     ups_stay, downs_stay = (
         not any(s.flip_rate("D", spin) for s in member.sides) for spin in (0, 1)
     )

@@ -38,6 +38,7 @@ def concurrence(spins: states.StateLike) -> Real:
     >>> round(dqd.concurrence("singlet"), 12), dqd.concurrence("ud")
     (1.0, 0.0)
     """
+    # `measured_matrices` gives ρ (..., 4, 4), which is Hermitian but need not be positive.
     eigenvalues, eigenvectors = np.linalg.eigh(states.measured_matrices(spins))
     if (lowest := eigenvalues.min()) < -states.TOLERANCE:
         messages.warn(

@@ -224,7 +224,7 @@ class Process:
     def gradients_by_normals(self, by_moments: Array) -> Array:
         """Turn gradients by the moments, (M, n, 2, channels, F), into those by z, (M, size, F).
 
-        F counts the functions. That is the product with Lᵀ: `realise`, backwards.
+        That is the product with Lᵀ: `realise`, backwards. F counts the differentiated functions.
         """
         members, features = len(by_moments), by_moments.shape[-1]
         out = np.empty((members, self.size, features))

@@ -10,8 +10,8 @@ runs, such as initial states; and the *columns*, which are members, or else the 
 
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. An
 *ensemble* is the set-up that the runs of some members share. An *offset* is what adds to a spin's
-splitting. A *slice* is a time h in which a noise η keeps two *moments*, m = ∫ η dt and its slope s
-= ∫ (2t/h − 1) η dt. A *process* draws them for one noise or two correlated ones, whose names are
+splitting. A *slice* is a time h in which a noise η keeps two *moments*, m = ∫ η dt and its slope
+s = ∫ (2t/h − 1) η dt. A *process* draws them for one noise or two correlated ones, whose names are
 its *channels*. The ensemble's `output_slices` (outputs,) numbers the slice of each output, and
 `elapsed` (members, outputs) is the time since that slice's start. `propagate` is the solver.
 """

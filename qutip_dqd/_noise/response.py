@@ -156,8 +156,8 @@ def _transfer_matrices(experiment: Experiment, pieces: Pieces) -> Array:
 def _generator_to_angles(size: int) -> Array:
     """Return the matrix (size², angles) that reads a rotation's angles from its generator G."""
     sigma = pauli.PRODUCTS if size == 16 else pauli.SINGLE
-    # A rotation about σa takes σb to −i [σa, σb]/2, which has a part along σc. The divisor is tr
-    # σc².
+    # A rotation about σa takes σb to −i [σa, σb]/2, which has a part along σc.
+    # The divisor is tr σc².
     generators = np.einsum("aij,bjk,cki->bca", sigma[1:], sigma, sigma).imag / math.sqrt(size)
     generators = generators.reshape(size**2, -1)
     # They are orthogonal to each other.

@@ -1,7 +1,8 @@
 """The probability of one event, such as reading the left spin as ↓.
 
 t_ESR is the time at which the last timed step ends. In shapes, ``...`` is the batch. One index of
-the batch is a *member*.
+the batch is a *member*. The *rotating frame* follows each spin at its Larmor frequency, `larmor`.
+An experiment's `sides` holds the device's numbers for each spin.
 """
 
 from __future__ import annotations
@@ -81,6 +82,7 @@ def probability(
     if isinstance(event, qutip.Qobj | np.ndarray) or _is_list_of_numbers(event):
         label, operator = None, states.event_operator(event)
     else:
+        # Arrows become the letters u and d.
         spelled = event.translate(basis.LETTERS) if isinstance(event, str) else event
         label = checks.choice("event, unless it is a ket,", spelled, [*_READINGS, *_BELL_STATES])
         # A reading has a weight (2, 2) for each outcome, and a state has a projector (4, 4).
@@ -96,6 +98,8 @@ def probability(
     with progress.watched("probability", progress_bar):
         chosen = choose(experiment, method, coherences=label not in _READINGS)  # the solver
         if label in _READINGS:
+            # Each of the solver's methods fills `out`: this with the weighted sum of the four
+            # outcomes.
             chosen.reading(out, operator)
         elif frame == "lab" or may_mislead:
             rotating, lab = _in_both_frames(chosen, operator)
@@ -131,4 +135,5 @@ def _in_both_frames(chosen: Method, operator: Array) -> Array:
         return np.stack(both, axis=-1)
 
     out = np.empty((*chosen.experiment.shape, 2))
+    # The solver calls `means` with each part of the batch and its state at t_ESR, and fills `out`.
     return np.moveaxis(chosen.of_final_state(out, means), -1, 0)

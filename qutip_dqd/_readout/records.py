@@ -6,8 +6,11 @@ are further axes of the batch, and are averaged over noise like any other result
 records of any length are followed one round at a time, by `rounds`.
 
 A *member* is one set of parameters in a batch. A schedule holds each *distinct* step once, and its
-`order` lists their numbers as they occur.
-A *tile* is a box of the batch that is solved at once.
+`order` lists their numbers as they occur. A *tile* is a box of the batch that is solved at once. A
+step's `instant` is its map if it takes no time, as a `Measurement` does, whose `weights` say how
+much of the results 0 and 1 it keeps. A schedule's `measurements` are the indices of those steps,
+and `phases` holds each step's phase. A mean over noise keeps its relative accuracy for traces down
+to an experiment's `least_trace`.
 """
 
 from __future__ import annotations
@@ -39,7 +42,8 @@ _UNDERFLOW_LENGTH = 32
 # Up to this length, a record's probability needs no more than the absolute accuracy of any other.
 _SHORT_LENGTH = 12
 # For longer ones, the quadrature over T2_star is made to hold down to each of these probabilities
-# in turn. At the second fraction of one, or at a change below the third, it is right to 1e-6.
+# in turn. A result is right to 1e-6 if it exceeds _COVERED times that probability, or if its
+# relative change since the last turn is below _CONVERGED.
 _LEAST_TRACES, _COVERED, _CONVERGED = (1.0, 1e-7, 1e-28, 1e-112, _TINY), 0.03, 1e-6
 _RESULT = checks.Range(0.0, 1.0, "0 or 1", unit="")
 
@@ -89,7 +93,8 @@ def records(
     with progress.watched("records", progress_bar):
         if rows is None:
             out = _room_for_all(experiment, count)
-            _as_a_batch(experiment, np.indices((2,) * count, bool, sparse=True), method, out)
+            # Measurement m has the results 0 and 1 along the axis m after the batch.
+            _as_a_batch(experiment, np.indices((2,) * count, dtype=bool, sparse=True), method, out)
             return plain(_logarithm(out) if log else out)
 
         table = np.atleast_2d(rows)  # (K, M)
@@ -100,6 +105,7 @@ def records(
                 _warn_of_underflow("Unless it is impossible, cut it into shorter records")
             out = _logarithm(out) if log else out
         else:
+            # A tile's last slice picks the records, and `members` is its experiment.
             for tile, members in rounds.record_tiles(experiment, len(table), method):
                 logarithms = rounds.log_likelihoods(members, table[tile[-1]], method)
                 out[tile] = np.minimum(logarithms, 0).reshape(out[tile].shape)
@@ -147,6 +153,7 @@ def _up_to_last_measurement(experiment: Experiment) -> Experiment:
     order = schedule.order[:stop]
     # The distinct steps are in the order of their first use.
     distinct = schedule.distinct[: max(order, default=-1) + 1]
+    # A final `Release` goes too.
     return replace(
         experiment, schedule=Schedule(distinct, order, schedule.phases[:stop]), released=False
     )
@@ -165,7 +172,7 @@ def _averaged_likelihoods(
         _as_a_batch(replace(experiment, least_trace=least_trace), rows.T, method, out)
         return
     # An unlikely record may owe most to offsets that are far out, so go on until that is not so.
-    # What the last round does not cover, or what stays 0, is below _TINY, of which `records` warns.
+    # What the last turn does not cover, or what stays 0, is below _TINY, of which `records` warns.
     previous = np.full_like(out, np.nan)
     for least_trace in _LEAST_TRACES:
         _as_a_batch(replace(experiment, least_trace=least_trace), rows.T, method, out)
@@ -184,6 +191,7 @@ def _as_a_batch(experiment: Experiment, results: Any, method: str | None, out: A
     def widened(array: Array) -> Array:
         return array.reshape(array.shape + record_axes)
 
+    # Give every array of the device and the steps those further axes.
     experiment = experiment._map(widened, state=widened(experiment.state), shape=out.shape)
 
     # Each use of a measurement becomes a distinct step. Other steps that recur stay one.
@@ -200,6 +208,7 @@ def _as_a_batch(experiment: Experiment, results: Any, method: str | None, out: A
             distinct.append(step)
         order.append(new_numbers[number])
     schedule = Schedule(tuple(distinct), order, schedule.phases)
+    # Only the trace need be accurate. The chosen solver gives it as the mean of the unit matrix.
     selective = replace(experiment, schedule=schedule, only_trace=True)
     choose(selective, method, coherences=False).expectation(out, np.eye(4))
     out.clip(0.0, 1.0, out=out)

@@ -11,7 +11,13 @@ transfer matrices follow. M counts the measurements.
 A *member* is one set of parameters in a batch. A *tile* is a box of the batch that is solved at
 once. A *piece* is the time between two switches of the controls. An *instant* step, such as a
 `Rotation` or a `Measure`, takes no time. A schedule holds each *distinct* step once, and its
-`order` lists their numbers as they occur.
+`order` lists their numbers as they occur. Its `measurements` are the indices of the `Measure`
+steps.
+
+`Pieces` holds `length` pieces as the rows of arrays, a *table*. Its `order` says which of its
+`instants` each row is, or is −1 for none. A *run* is one realisation of the noise. With a `Noise`
+that is a *trace* over time (`Traces`), which is constant in each *slice* of a piece. `choose` gives
+the solver for a `method`. t_ESR is the time at which the last timed step ends.
 """
 
 import math
@@ -52,6 +58,7 @@ _MAX_RECORDS, _MAX_MATRICES = 2**15, 2**12
 _MAX_SLICES, _MIN_RUNS = 2**20, 256
 # The most rounds whose matrices are kept at a time.
 _KEPT_ROUNDS = 4
+# The 16 unit vectors, as states along the free axis.
 _UNIT_VECTORS = np.eye(16).reshape(4, 4, 16, 1, 1)
 
 
@@ -73,17 +80,21 @@ def record_tiles(
         _MAX_MATRICES if experiment.noise or has_T2_star(experiment.sides) else _MAX_RECORDS
     )
     if experiment.noise:
+        # Roughly how many slices a run has. Each step may add one.
         _, slices = SpectralAverage(experiment, coherences=True).work()
         max_runs = max(_MAX_SLICES // (slices + len(experiment.schedule.order)), _MIN_RUNS)
         max_records = min(max_runs, max_records)
-    # A spectrum and QuTiP, which takes over where the fast paths meet an obstacle, need one member.
+    # A tile has only one member under a Noise, or if QuTiP solves it: by request, or because the
+    # fast solvers meet an obstacle.
     one_by_one = experiment.noise or method == "mesolve" or workload.obstacle(experiment)
     max_members, shape = 1 if one_by_one else _MAX_MATRICES, (*experiment.shape, records)
+    # Each limit is the shape of an array, and how many of its entries a tile may hold.
     limits = [((*experiment.shape, 1), max_members), (shape, max_records)]
 
     flat_indices = np.arange(math.prod(experiment.shape)).reshape(experiment.shape)
     for tile in progress.each(list(tiles(shape, limits))):
         indices, count = flat_indices[tile[:-1]].reshape(1, -1, 1), len(range(records)[tile[-1]])
+        # A single member is taken with no batch axes, so that its parameters are plain numbers.
         members = experiment.take(indices if indices.size > 1 else indices.reshape(()))
         state = members.state.reshape(4, 4, *indices.shape)
         yield tile, replace(members, state=state, shape=(1, indices.size, count))
@@ -97,10 +108,12 @@ def _plain_rounds(
     timeline = solver.experiment.timeline
     edges = [0, *[index + 1 for index in experiment.schedule.measurements], len(timeline.steps)]
     steps_of_rounds = [range(first, stop) for first, stop in pairwise(edges)]
+    # The most pieces that fit in memory at a time.
     table_length = max_pieces(solver.experiment, math.prod(experiment.shape))
     depends_on_start = [step.follows_clock for step in timeline.distinct]
 
     def key(steps: range) -> Hashable:
+        """Return what rounds with equal matrices share: their steps, and those steps' phases."""
         order = timeline.order[steps.start : steps.stop]
         if any(depends_on_start[number] for number in order):
             return steps.start
@@ -127,12 +140,14 @@ def _noisy_rounds(
     experiment: Experiment, method: str | None, traces: Traces
 ) -> tuple[Propagate, Iterator[Round]]:
     """Return a solver and the rounds of one member's shots, each with one of the `traces`."""
+    # The one member, with no batch axes.
     member, shots = experiment.take(np.array(0)), experiment.shape[-1]
     solver = choose(member, method, coherences=True)
+    # Use the compiled solver if so many matrix exponentials repay its start.
     member = compiled.with_engine(member, shots * len(traces.slices), repeatable=True)
 
     def propagate(pieces: Pieces, state: Array) -> Array:
-        # The traces have the one batch axis of the shots.
+        # The traces have only the batch axis of the shots, so the state's other two are dropped.
         return solver.propagate(member, pieces, state[:, :, 0, 0])[:, :, None, None]
 
     # All rounds read from one iterator, each from where the last one stopped.
@@ -169,7 +184,8 @@ def _follow(
 ) -> tuple[Array, Array]:
     """Return each record's last state (4, 4, members, records) over a scale, and ln of that."""
     state, log_scale = experiment.state, np.zeros(experiment.shape[1:])
-    matrices: dict[Hashable, list[Array]] = {}  # (16, 16, members, records) for each branch
+    # Under a round's key, (16 inputs, 16 outputs, members, records) for each branch.
+    matrices: dict[Hashable, list[Array]] = {}
     for number in progress.each(range(len(experiment.schedule.measurements) + 1)):
         pieces, key, uses = next(rounds)
         # The matrices cost as much as 16 states.
@@ -188,6 +204,7 @@ def _follow(
         state = branches[0]
         if len(branches) == 2:
             zero, one = branches
+            # The component [ONE, ONE] is the trace.
             state = np.where(select(number, zero[ONE, ONE, 0], one[ONE, ONE, 0]), one, zero)
             # Without this, a long record would underflow. No component exceeds the trace.
             scale = np.abs(state).max(axis=(0, 1, 2))
@@ -220,6 +237,8 @@ def draw(
         results[..., number] = reads_1 = rng.random(shape) * (trace_0 + trace_1) >= trace_0
         return reads_1
 
+    # One run for each shot, or with no noise one for all. There is a weight for each run, and
+    # `runs.experiment` has their offsets from T2_star.
     runs = shot_runs(experiment, rng)
     if runs.traces:
         propagate, rounds = _noisy_rounds(experiment, method, runs.traces)

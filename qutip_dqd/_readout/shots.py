@@ -4,6 +4,10 @@ A shot is drawn in the order in which things happen: the results of the `Measure
 in the dots when the timed steps end (at t_ESR), each electron's flight, and its final reading. In
 shapes, ``...`` is the batch, and M the number of measurements. A *member* is one index of the
 batch, and a *tile* is a box of (..., shots).
+
+After a `Release`, each electron tunnels from its dot into a channel, and leaves that through an
+exit which opens at `travel_time`. A `Side` holds the device's numbers for one electron.
+`readout_error_up` is P(read ↓ | ↑), and `readout_error_down` the reverse.
 """
 
 from __future__ import annotations
@@ -95,7 +99,7 @@ class Shots(Stored):
         column_of = column_of or {column: column for column in range(results.shape[-1])}
         written = sorted(column_of, reverse=True)  # the bits, from the left of the string
         width = written[0] + 1
-        resources.require_memory("the strings of bits", (results.shape[-2], width), 1)
+        resources.require_memory("the strings of bits", (results.shape[-2], width), itemsize=1)
 
         counts = np.empty(results.shape[:-2], object)
         for member in np.ndindex(counts.shape):
@@ -163,15 +167,15 @@ def sample(
     shape = (*experiment.shape, shots)
     bits = tuple([step.bit for step in steps if isinstance(step, Measure)])
     # A spin's reading takes one byte, and its arrival time eight.
-    resources.require_memory("shots", (*shape, 2), 9 if released else 1)
-    resources.require_memory("the records of the shots", (*shape, len(bits)), 1)
+    resources.require_memory("shots", (*shape, 2), itemsize=9 if released else 1)
+    resources.require_memory("the records of the shots", (*shape, len(bits)), itemsize=1)
 
     drawn = Shots(
-        np.zeros((*experiment.shape, 4), int),
-        np.empty((*shape, 2), np.int8),
-        np.empty((*shape, 2)) if released else None,
-        np.empty((*shape, len(bits)), np.int8),
-        bits,
+        counts=np.zeros((*experiment.shape, 4), int),
+        spins=np.empty((*shape, 2), np.int8),
+        arrival_times=np.empty((*shape, 2)) if released else None,
+        records=np.empty((*shape, len(bits)), np.int8),
+        bits=bits,
     )
     # The shots take the place of output times, as the last batch axis.
     repeated = experiment.at(np.broadcast_to(0.0, shots))
@@ -192,12 +196,14 @@ def _without_measurements(
 
     All shots of a member have the same populations.
     """
-    device, steps, state = experiment.request
+    device, steps, state = experiment.request  # the user's arguments
+    # With no readout errors and no `Release`, the outcomes are the populations in the dots.
     faithful = device.replace(readout_error_up=0, readout_error_down=0)
     solving_share = 1 / (1 + math.prod(shape) / _SHOTS_A_MINUTE)  # of the progress bar
     with progress.portion(solving_share):
         in_dots = outcomes(faithful, timed_steps(steps), state, method=method, rwa=experiment.rwa)
     in_dots = np.broadcast_to(in_dots, (*experiment.shape, 4))
+    # Each tile has at most so many entries of the `shape`.
     for tile in progress.each(list(tiles(shape, [(shape, _SHOTS_IN_A_TILE)]))):
         yield tile, in_dots[(*tile[:-1], None)]
 
@@ -209,6 +215,7 @@ def _after_measurements(
 
     Each shot has the populations that its results left, up to a factor.
     """
+    # `members` is a tile's experiment. `draw` gives its shots' results, and their states at t_ESR.
     for tile, members in rounds.record_tiles(experiment, records.shape[-2], method):
         results, states = rounds.draw(members, method, rng)
         records[tile] = results.reshape(records[tile].shape)

@@ -7,6 +7,7 @@ within the band, and made of power laws f^−α. Its *steepness* is 1 + max |α|
   span. That suits narrow bands.
 - A wide band's contour is bent into the upper half plane, where exp(2πift) decays. There the
   trapezoid rule converges exponentially, and about a hundred nodes give 13 digits.
+
 A *panel* is a part of a band that has a Gauss–Legendre rule of its own.
 """
 
@@ -47,11 +48,14 @@ def on_real_axis(
     """
     # Composite Gauss–Legendre quadrature in ln f, on panels in which neither factor changes much.
     log_widths = np.log1p((highs - lows) / lows)  # (bands,)
+    # For each unit of ln f: `steepness` panels for S, and those for the wave's cycles at the high
+    # end.
     counts = np.ceil(log_widths * (steepness + _PANELS_PER_CYCLE * highs * span)).astype(int)
     band = np.repeat(np.arange(len(lows)), counts)[:, None]  # (panels, 1)
     place_in_band = np.arange(len(band))[:, None] - (np.cumsum(counts) - counts)[band]
     panel_width = (log_widths / counts)[band]
     f = lows[band] * np.exp((place_in_band + (_GAUSS_NODES + 1) / 2) * panel_width)  # (panels, 6)
+    # df = f d(ln f), and Gauss–Legendre weights add up to 2.
     weights = density(f, lows[band]) * f * panel_width * _GAUSS_WEIGHTS / 2
 
     unit = _INTERVAL_CYCLES / span
@@ -94,10 +98,13 @@ def on_arc(
     """
     # Noise beyond f has a share of about (ft)^−(1 + α) in the variance of its integral over t.
     decades = _TAIL_DIGITS / (1 + max(exponents.min(), 0))
+    # It lies so many decades above the shortest time's frequency, and one more above `low`.
     cutoff = max(10 ** (decades + _TIME_DECADES) / span, 10 ** (decades + 1) * low)
     is_cut_off, high = high > cutoff, min(high, cutoff)
 
-    # Near an end f₀, S changes within f₀/steepness, and the wave within 1/(2π span).
+    # Near an end f₀, S changes within f₀/steepness, and the wave within 1/(2π span). `first` and
+    # `last` are the u at which the arc is that near to each end, with a margin of 1. A wave at a
+    # cutoff has decayed, and does not count.
     width, steepness = high - low, 1 + np.abs(exponents).max()
     radians = 2 * math.pi * width * span
     first = math.log(low) - math.log(steepness * width + low * (1 + radians)) - 1
@@ -118,6 +125,7 @@ def on_arc(
 def _refinement(steepness: float, log_width: float) -> float:
     """Return how much finer a steep band's steps must be, since its phase changes along the arc.
 
-    The numbers are empirical: they keep ten digits for exponents from −10 to 10.
+    The numbers are empirical: they keep ten digits for exponents from −10 to 10. `log_width` is
+    ln(high/low).
     """
     return max(1, 0.8 + (steepness - 1) * min(log_width, 1.5) / 7)

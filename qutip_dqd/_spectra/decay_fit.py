@@ -29,9 +29,11 @@ def _variances(
     low: float, high: float, exponent: float, ramsey_time: float, echo_time: float
 ) -> tuple[float, float]:
     """Return V of a Ramsey signal and of an echo, for S = (f · ramsey_time)^−exponent."""
-    band = Bands.single(low, high, 1.0, 1 / ramsey_time, exponent)
-    modes = modes_of(Density(bands=(band,)), max(ramsey_time, echo_time))
-    # Each signal is a member with two equal waits. The echo's second one has the opposite sign.
+    # S = height · (f/anchor)^−exponent. Its modes are its autocovariance as a sum of exponentials.
+    band = Bands.single(low, high, height=1.0, anchor=1 / ramsey_time, exponent=exponent)
+    modes = modes_of(Density(bands=(band,)), span=max(ramsey_time, echo_time))
+    # Each signal is a column, with one duration that is waited twice. `signs` is (waits, signals):
+    # the echo's second wait has the opposite sign.
     halves = Waits(np.array([[ramsey_time, echo_time]]) / 2, order=(0, 0))
     ramsey, echo = variance(modes, halves, signs=[[1, 1], [1, -1]]).ravel().tolist()
     return ramsey, echo
@@ -56,6 +58,7 @@ def power_law(T2_star: float, T2_echo: float, low: float, high: float) -> tuple[
         )
     exponent = brentq(log_ratio, _WHITE, _STEEPEST, xtol=1e-14) if if_white < 0 else _WHITE
     ramsey, _ = _variances(low, high, exponent, T2_star, T2_echo)
+    # Scale S = (f · T2_star)^−exponent so that V = 2.
     return 2 / ramsey / T2_star**exponent, exponent
 
 
@@ -75,6 +78,7 @@ def power_law_and_static(T2_star: float, T2_echo: float, echo_exponent: float) -
         return loss ** (1 / (3 - exponent)) / (2 * T2_echo) if exponent > 0 else 0.0
 
     def lacking_variance(loss: float, ramsey_time: float = T2_star) -> float:
+        # 2 minus the Ramsey signal's V, at the level that gives the echo V = 2.
         ramsey, echo = _variances(low_for(loss), math.inf, exponent, ramsey_time, T2_echo)
         return 2 - 2 * ramsey / echo
 
@@ -93,5 +97,6 @@ def power_law_and_static(T2_star: float, T2_echo: float, echo_exponent: float) -
     if lacking_variance(loss) < 0 < at_max_loss:
         loss = brentq(lacking_variance, _SMALL_LOSS, _MAX_LOSS, xtol=1e-18)
     _, echo = _variances(low_for(loss), math.inf, exponent, T2_star, T2_echo)
+    # A static deviation σ adds (σ T2_star)² to V.
     deviation = math.sqrt(max(lacking_variance(loss), 0)) / T2_star
     return 2 / echo / T2_star**exponent, low_for(loss), deviation

@@ -3,6 +3,7 @@
 S is one-sided, over the frequency f in cycles per unit time. Each term can also be evaluated at a
 complex f, by analytic continuation, which a contour integral needs. A band is continued from the
 real frequency `near`, which says which of several power laws is meant.
+
 A *table* is a measured spectrum, with one power law between each two of its points.
 """
 
@@ -82,7 +83,7 @@ class Bands(NamedTuple):
         ideal_edges = np.geomspace(self.edges[first], self.edges[-1], _BINS + 1)
         cuts = np.unique(self.edges.searchsorted(ideal_edges).clip(first, count))
         edges = self.edges[cuts]
-        heights = np.add.reduceat(self.integrals(-2), cuts[:-1]) / -np.diff(1 / edges)
+        heights = np.add.reduceat(self.integrals(power=-2), cuts[:-1]) / -np.diff(1 / edges)
         bins = Bands(edges, heights, anchors=edges[:-1], exponents=np.zeros(len(heights)))
         return Bands(*(np.append(old[:first], new) for old, new in zip(self, bins, strict=True)))
 

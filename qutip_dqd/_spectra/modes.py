@@ -8,6 +8,11 @@ A quadrature rule with the nodes fₖ turns that into
 for times from 0 to some *span*. Its terms are the *modes*. Integrals of c over time then have
 closed forms. A Lorentzian line is one mode, and static noise one with the rate 0. A band, in which
 S ∝ f^−α with the *exponent* α, takes the rules of `contours`.
+
+A `Density` is a sum of `bands`, each some adjacent power laws between `edges`, and of `lines`, each
+a `variance` and a decay `rate`. Its `at(f, near)` is S, continued to complex f from the band that
+holds the real frequency `near`. `on_real_axis` and `on_arc` return nodes and weights; the *arc*
+joins a band's ends through the upper half plane. A band *rises* if α < 0.
 """
 
 import math
@@ -46,7 +51,7 @@ def modes_of(density: Density, span: float) -> Modes:
     """Return the modes of a spectrum, for times up to `span`."""
     parts: list[tuple[Any, Any]] = list(density.lines)
     for bands in density.bands:
-        parts += _band_modes(bands.at, bands.edges, bands.exponents[None], span, math.pi / 2)
+        parts += _band_modes(bands.at, bands.edges, bands.exponents[None], span, angles=math.pi / 2)
     return Modes.joined(parts)
 
 
@@ -66,19 +71,21 @@ def geometric_mean(first: Density, second: Density, span: float) -> Modes:
     corners = [line.rate / (2 * math.pi) for line in total.lines if line.rate]
     edges = np.unique([0.0, *total.edges, *corners, math.inf])
     lows, highs = edges[:-1], edges[1:]
-    # A line falls with any exponent from 0 to 2.
+    # A line falls with any exponent from 0 to 2. `exponents` is (terms, intervals).
     line_exponents = [np.full(len(lows), exponent) for exponent in ((0, 2) if corners else (0,))]
     exponents = np.array([bands.exponent_at(lows) for bands in total.bands] + line_exponents)
 
     # Terms with the exponents α and β differ in phase by (α − β) · arg f. While that stays below
     # π their sum has no zero, at which the root would branch. On a narrow band's arc, arg f stays
-    # below the arc's angle times the band's width in ln f.
+    # below the arc's angle times the band's width in ln f. The angles keep the difference below
+    # π/2, for a margin.
     with np.errstate(divide="ignore", over="ignore"):
         log_widths = np.log(np.minimum(highs / lows, _WIDE_RATIO))
         angles = np.minimum(
             math.pi / 2 / (np.ptp(exponents, axis=0) * log_widths), _MAX_CROSS_ANGLE
         )
 
+    # The static parts give one mode, with this weight and the rate 0.
     static = math.sqrt(_static_variance(first) * _static_variance(second))
     return Modes.joined([(static, 0.0), *_band_modes(root, edges, exponents, span, angles)])
 
@@ -125,7 +132,7 @@ def _band_modes(
         parts.append((weights, rates))
         if rises:
             height, exponent = _power_law_at(density, stop, near=start)
-            tail = Bands.single(stop, highs[band], height, stop, exponent)
+            tail = Bands.single(stop, highs[band], height, anchor=stop, exponent=exponent)
             parts.append(_tail_mode(tail, spurious_diffusion=(weights / rates).real.sum()))
     return parts
 
@@ -144,7 +151,8 @@ def _tail_mode(tail: Bands, spurious_diffusion: float) -> tuple[complex, complex
     is `spurious_diffusion`. So Re(w/r) cancels that, and −Re(w/r²) is the tail's ∫ S/(2πf)² df.
     """
     omega = 2 * math.pi * tail.edges[0]
+    # Any rate of this size would do that is complex, so that w can meet both conditions.
     rate = omega * (1 + 1j)
-    tail_variance = tail.integrals(-2)[0] / (2 * math.pi) ** 2
+    tail_variance = tail.integrals(power=-2)[0] / (2 * math.pi) ** 2
     weight_over_rate = -spurious_diffusion + 1j * (spurious_diffusion - 2 * omega * tail_variance)
     return weight_over_rate * rate, rate

@@ -29,7 +29,7 @@ from .phi import phi
 
 # Complex numbers in one array: if possible few enough for the processor's cache, and at most 2 MB.
 _CACHED_ENTRIES, _MAX_ENTRIES = CACHED_NUMBERS // 2, 2**17
-# A train repeats few durations, so the factors of the last so many are kept.
+# A sequence of pulses repeats few durations, so the factors of the last so many are kept.
 _KEPT_WAITS = 4
 
 
@@ -74,7 +74,7 @@ class _Factors(NamedTuple):
     def of(cls, modes: Modes, duration: Array, is_slow: Array) -> "_Factors":
         """Return those of a wait with the `duration` (M,). `is_slow` (M, K) marks slow modes."""
         x = -duration[:, None] * modes.rates
-        decay, phi1, phi2, phi3 = phi(x, 3)
+        decay, phi1, phi2, phi3 = phi(x, max_order=3)
         # Without their static limits, eˣ − 1 = xφ₁, φ₁ − 1 = xφ₂ and φ₂ − ½ = xφ₃.
         rest_of_phi1 = np.where(is_slow, x * phi2, phi1)
         rest_of_phi2 = np.where(is_slow, x * phi3, phi2)
@@ -110,6 +110,7 @@ def variance(modes: Modes, waits: Waits, signs: Any = ((1.0,),)) -> Array:
 
 def _summed_over_waits(modes: Modes, waits: Waits, signs: Array) -> Array:
     """Return the variance (M, T), by the recursion at the head of this file."""
+    # A mode is slow if it changes little in all the waits together.
     is_slow = np.abs(modes.rates) * waits.total_time[:, None] < 1  # (M, K)
     static_variance = is_slow @ modes.weights.real  # (M,)
 
