@@ -230,6 +230,12 @@ class Stationary(NamedTuple):
             ends, changes = _mean_by_euler_steps(A, starts, horizon, max_drift)
         else:
             ends, changes = _mean_by_squaring(A, starts, horizon)
+        if np.isnan(ends).any():
+            # NaN would pass every test of the errors.
+            raise ValueError(
+                "no steady state was found, since the equation is singular to rounding or its "
+                "solutions grow. Use mesolve to follow the state in time"
+            )
 
         states = ends[:, 0]  # (members, n), from the first start
         if self.initial is None:

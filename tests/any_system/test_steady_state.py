@@ -203,6 +203,17 @@ def test_a_large_state_that_is_not_unique():
     np.testing.assert_allclose(values, [-0.4j / (0.5 + 0.7j), 0.96, 0], rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize("rho0", [None, UP])
+def test_a_factorisation_that_fails_is_refused(rho0, monkeypatch):
+    def fail(matrix):
+        raise RuntimeError("Factor is exactly singular")
+
+    monkeypatch.setattr(stationary, "splu", fail)
+    monkeypatch.setattr(stationary, "is_sparse", lambda _: True)
+    with pytest.raises(ValueError, match="no steady state was found"):
+        steadystate(X, [LOWER], e_ops=Z, rho0=rho0)
+
+
 def test_a_factorisation_that_would_not_fit_is_refused():
     lower = [qutip.expand_operator(LOWER, [2] * 7, k) for k in range(7)]
     H = sum(s + s.dag() for s in lower)
