@@ -6,7 +6,14 @@ each piece. The backward pass takes λ through the transposes, to the *costate* 
 of one piece's weights in some *direction* then gives the *slope* δF = ⟨λₙ, vₙ δPₙ⟩.
 
 Here the batch, ``...``, comes before the two axes of the vectors, as in (pieces, ..., count, size).
-A `Walk` takes vectors through tables, and rotates them into each piece's frame.
+A `Walk` takes vectors through tables, and rotates them into each piece's frame. That frame is
+rotated against the one `AT_REST`, and ``new.angles_from(old, time)`` is the rotation between two.
+
+A table has `length` pieces, and its batch has `ndim` axes. Its `terms` hold the matrices Mₖ
+(terms, size, size). Its `weights` are the constant parts of the wₖ, `norm` bounds the 2-norm of
+what they add up to, and its `waveforms` are the parts that vary, with one of their `amplitudes` for
+each term. ``of_pieces`` picks one piece's value of a number. The solvers have the batch last, and
+``components_last(array, n)`` moves the first n axes behind it.
 """
 
 import math
@@ -82,6 +89,7 @@ class Adjoint:
         """
         slopes = []
         for propagators, states, table, nudged in reversed(self._records):
+            # The path runs from after the last piece to before the first.
             backward_path = _trajectory(form, propagators[::-1].swapaxes(-1, -2))
             form, costates = backward_path[-1], backward_path[-2::-1]
             if nudged:
@@ -114,6 +122,7 @@ def _trajectory(vectors: Array, matrices: Array) -> Array:
 def _exponentials(table: Table, imaginary: Array | None = None) -> Array:
     """Return exp(A · duration + i · `imaginary`) of constant pieces: (pieces, ..., size, size)."""
     size, flat_terms = table.terms.size, table.terms.matrices.reshape(len(table.weights), -1)
+    # Each weight times the duration, (pieces, ..., terms).
     angles = components_last(stack(table.weights, table.ndim + 1) * table.duration, 1)
     flat_exponents = angles.reshape(-1, len(flat_terms)) @ flat_terms
     exponents = flat_exponents.reshape(*angles.shape[:-1], size, size)
@@ -125,6 +134,7 @@ def _exponentials(table: Table, imaginary: Array | None = None) -> Array:
     norms = np.broadcast_to(table.norm * table.duration, exponents.shape[:-2]).ravel()
     out = exponents.reshape(-1, size, size)
     for chunk in tiling.chunks(len(out), tiling.CACHED_NUMBERS // size**2):
+        # ``expm1`` takes matrices and a bound on their norms, and gives exp − 1.
         np.add(exponential.expm1(out[chunk], norms[chunk].max()), np.eye(size), out=out[chunk])
     return np.broadcast_to(out.reshape(exponents.shape), (table.length, *exponents.shape[1:]))
 
@@ -138,9 +148,8 @@ def _constant_slopes(
     tr(Mₖ L(A, λᵀv)). By the complex-step method, L(A, C) is Im exp(A + iεC) / ε.
     """
     frechet = _exponentials(table, _COMPLEX_STEP * (costates.swapaxes(-1, -2) @ states)).imag
-    by_term = np.tensordot(
-        table.terms.matrices, frechet, ((1, 2), (-1, -2))
-    )  # (terms, pieces, ...)
+    # The traces, (terms, pieces, ...).
+    by_term = np.tensordot(table.terms.matrices, frechet, axes=((1, 2), (-1, -2)))
     by_term *= table.duration / _COMPLEX_STEP
     slopes = np.zeros((table.length, len(nudged), *by_term.shape[2:]))
     for direction, nudged_table in enumerate(nudged):
@@ -158,6 +167,7 @@ def _varying_slopes(table: Table, nudged: Sequence[Table], states: Array, costat
     """
     terms, blocks = table.terms, (np.eye(2), np.eye(2, k=1))
     matrices = np.concatenate([np.kron(block, terms.matrices) for block in blocks])
+    # The two flags only choose between NumPy and compiled code.
     doubled_terms = Terms(matrices, terms.on_kernel, terms.is_seeded)
     # The pieces become one more batch axis, of a single piece.
     as_batch = table._replace(terms=doubled_terms, length=1, ndim=table.ndim + 1)

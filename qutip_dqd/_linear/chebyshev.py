@@ -66,10 +66,12 @@ def evaluate(lows: Array, highs: Array, series: Array, panel: Array, x: Array) -
     run_starts = np.flatnonzero(panel[1:] != panel[:-1]) + 1
     has_long_runs = values.size * terms > _PRODUCTS_IN_A_PANEL * len(run_starts)
 
+    # A chunk's basis stays in the processor's cache; the factor 4 is empirical.
     for chunk in tiling.chunks(len(x), 4 * tiling.CACHED_NUMBERS // terms):
         basis = chebvander(y[chunk], terms - 1)  # (points, terms)
         panels, chunk_values = panel[chunk], values[chunk]
         if has_long_runs:
+            # One matrix product for each run in the chunk.
             first, stop = run_starts.searchsorted([chunk.start + 1, chunk.stop])
             edges = [0, *(run_starts[first:stop] - chunk.start).tolist(), len(panels)]
             for run in map(slice, edges, edges[1:]):

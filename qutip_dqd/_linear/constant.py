@@ -4,6 +4,12 @@ The sum is the *generator*. It is exponentiated once, however many durations and
 share it. The vectors are (count, size, ...), where ``...`` is the batch. A *piece* is the time
 between two switches. A *member* is one entry of the batch, and a *tile* is a box of members that is
 small enough for the processor's cache.
+
+The piece is a `Table` of length 1. Its `terms` hold the `matrices` Mₖ (terms, size, size, ...),
+with the batch axes ``terms.shape`` if members have their own, and its `norm` bounds the generator's
+2-norm. Of `exponential`, ``expm1`` gives the *change* exp(A) − 1. ``orbit`` gives vectors (...,
+count, size) at many times, as (..., times, count, size), from a series of `TERMS` terms.
+``even_orbit`` does so for one vector, and gives None unless the times are evenly spaced.
 """
 
 import numpy as np
@@ -49,18 +55,20 @@ def _propagate_batch(piece: Table, generator_shape: Shape, vectors: Array) -> Ar
     """
     size = piece.terms.size
     folding = Folding(generator_shape, shape_of(piece.duration), vectors.shape[2:])
-    weights = folding.by_member(stack(piece.weights, len(folding.shape)), 1)  # (members, terms)
+    # (members, terms)
+    weights = folding.by_member(stack(piece.weights, len(folding.shape)), components=1)
     norms = folding.by_member(piece.norm)
     times = folding.times(piece.duration)  # (members, groups, times)
     starts = folding.vectors(vectors)  # (members, groups, vectors, size)
     matrices = piece.terms.matrices
-    matrices = folding.by_member(matrices, 3) if piece.terms.shape else matrices
+    matrices = folding.by_member(matrices, components=3) if piece.terms.shape else matrices
     flat_terms = matrices.reshape(*matrices.shape[:-2], size * size)  # ([members,] terms, size²)
 
     # With one time and many vectors, the propagator itself is cheapest. Otherwise each vector has
     # the terms of a Taylor series, about half of which are in use at once.
     by_propagator = times.shape[2] == 1 and starts.shape[2] >= size
     numbers = max(size**2, starts[0, 0].size * (1 if by_propagator else exponential.TERMS // 2))
+    # A tile has at most so many (members, groups), of which each holds `numbers`.
     limit = times.shape[:2], tiling.CACHED_NUMBERS // numbers
 
     out = np.empty((*times.shape, *starts.shape[2:]), np.result_type(matrices, starts))
@@ -70,7 +78,7 @@ def _propagate_batch(piece: Table, generator_shape: Shape, vectors: Array) -> Ar
             generators = weights[members, None] @ flat_terms[members]
         else:
             generators = weights[members] @ flat_terms
-        generators = generators.reshape(-1, 1, size, size)
+        generators = generators.reshape(-1, 1, size, size)  # All groups share them.
         norm, time, start = norms[members, None], times[tile], starts[tile]
         if by_propagator:
             change = exponential.expm1(generators * time[..., None], (norm * time[..., 0]).max())

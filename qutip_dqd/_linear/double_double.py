@@ -6,6 +6,8 @@ two-sum. Factors are split into parts so short that their products are exact (De
 ordinary matrix products do the work (Ozaki).
 
 A propagator U is held as its *change*, U − 1. Matrices are (members, n, n), and act on rows.
+``product`` is their matrix product, and ``exponential.orbit`` does as `orbit` does, in plain
+doubles.
 """
 
 import math
@@ -81,6 +83,7 @@ def add_up(places: Array, summands: Array, size: int, exact: bool) -> list[Array
 
 def _rounded(x: Array, grid: Array | float) -> Array:
     """Round to multiples of `grid`, a power of two, by adding a number whose last bit is that."""
+    # With 1.5 · 2⁵², the sum keeps its exponent for either sign of x.
     shift = grid * (1.5 * 2.0**52) * (1 + 1j if np.iscomplexobj(x) else 1)
     return (x + shift) - shift
 
@@ -148,6 +151,7 @@ def orbit(generator: DoubleDouble, norm: float, times: Array, vectors: Array) ->
         change = _first_change(DoubleDouble(generator.high * unit, generator.low * unit))
     for digit in progress.each(range(1 - _HALVINGS, math.frexp(units.max())[1])):
         change = _doubled(change)  # over 2^digit units
+        # From one unit on, apply it to the times whose binary digit is 1.
         if digit >= 0:
             units, bits = np.divmod(units, 2)
             if bits.any():

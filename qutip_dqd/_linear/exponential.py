@@ -81,6 +81,7 @@ def apply_powers(change: Array, powers: Array, vectors: Array) -> Array:
     is_used = digits.reshape(digit_count, powers.size).any(axis=1).tolist()
     for k in range(digit_count):
         if k > _SAFE_SQUARINGS:
+            # Set to zero the change of each member that has no digits left.
             change = change * shifted[k].any(axis=-1)[..., None, None]
         if k:
             change = squared(change)
@@ -107,7 +108,7 @@ def orbit(generator: Array, norm: Real, times: Array, vectors: Array) -> Array:
     `REACH`, taken by repeated squaring, and a fraction, taken from the Taylor series of one step.
     """
     *members, count, size = vectors.shape
-    steps_per_time = np.asarray(norm / REACH + 1e-300)[..., None]
+    steps_per_time = np.asarray(norm / REACH + 1e-300)[..., None]  # never 0, as it will divide
     step = generator / steps_per_time[..., None]
     fractions, whole_steps = np.modf(times * steps_per_time)
 
@@ -149,7 +150,7 @@ def even_orbit(generator: Array, norm: float, times: Array, vector: Array) -> Ar
     known, stride, change = 1, 1, expm1(generator * gap, norm * gap)
     while known < count:
         # A square costs as much as n rows. It halves the products that are left, each of which has
-        # the overhead of 16 rows.
+        # the overhead of 16 rows. So it saves 16 / 2 rows for each product that is left now.
         if known == 2 * stride and 8 * (count - known) > stride * len(vector):
             stride, change = known, squared(change)
         earlier = path[known - stride : min(known, count - stride)]
@@ -161,7 +162,7 @@ def even_orbit(generator: Array, norm: float, times: Array, vector: Array) -> Ar
 
 def _taylor_factors(x: Array) -> Array:
     """Return xᵏ/k! along a new last axis."""
-    if x.size <= 16:
+    if x.size <= 16:  # an empirical limit
         return x[..., None] ** _ORDERS * _INVERSE_FACTORIALS
     # For more numbers it is quicker to multiply, doubling the known powers each time.
     powers = np.empty((TERMS, x.size))

@@ -14,7 +14,10 @@ beforehand. Any other panel is split, at the first of these that applies:
 
 A `chebyshev.ChebyshevRule` gives the *nodes* at which a panel is sampled, and the number of last
 terms, its *tail*, that must be negligible. The panels that are waiting are all sampled in one call.
-A *tick* is the rounding of a point x.
+A *tick* is the rounding of a point x. A rule's `nodes` are fractions of a panel's width, and
+`nodes_and_ends` has 0 and 1 too. Its `at_ends` (2, terms) takes a series to its values at both
+ends. A *signal* is one of the functions that are fitted together. The factors in the tests for
+kinks, jumps and rounding are empirical.
 """
 
 import math
@@ -241,7 +244,7 @@ class _Fitter:
 
     def _sample(self, points: Array) -> Array:
         """Return the values (points, columns)."""
-        values = self._function(points).reshape(len(points), -1) + 0.0
+        values = self._function(points).reshape(len(points), -1) + 0.0  # Integers become floats.
         self._scale = np.maximum(self._scale, np.abs(values).max(axis=0))
         return values
 
@@ -256,6 +259,7 @@ class _Fitter:
         while len(lows):
             progress.check()  # for Ctrl-C
             # A panel of a few ticks cannot be resolved, and is left out.
+            # But in a range that is itself so short, a panel of over half of it is kept.
             is_wide = highs - lows > np.minimum(4 * self._ticks(lows, highs), half_length)
             lows, highs = lows[is_wide], highs[is_wide]
             if tried + len(lows) > max_panels:
@@ -278,6 +282,7 @@ class _Fitter:
     ) -> tuple[Array, Array]:
         """Try panels, and add some to `accepted`. Return the ends of the others' parts."""
         if len(lows) > _FEW_PANELS:
+            # Between two known points the function may be a cubic, so try the cheaper rule.
             is_between = self.is_known(np.array([lows, highs])).all(axis=0)
             if is_between.sum() > _FEW_PANELS:
                 failed = self._try(_CUBIC_RULE, lows[is_between], highs[is_between], accepted)
@@ -375,11 +380,13 @@ class _Fitter:
         inner_lows, inner_highs = panels.lows + margins, panels.highs - margins
         order = panels.lows.argsort()
         for points, values in self._witnesses:
+            # The last panel that begins below each point.
             panel = order[panels.lows[order].searchsorted(points) - 1]  # (points,)
             is_inside = (inner_lows[panel] < points) & (points < inner_highs[panel])
             inside = np.flatnonzero(is_inside)
             panel, points, values = panel[inside], points[inside], values.take(inside, axis=0)
             errors = np.abs(chebyshev.evaluate(*panels, panel, points) - values)
+            # The points at which any column is off.
             rows = np.flatnonzero(errors > allowed_error.take(panel, axis=0)) // errors.shape[1]
             missed[panel[rows]] = points[rows]
         return missed
@@ -394,7 +401,8 @@ class _Fitter:
         bracket = failed.points[rows, beside]  # (panels, 2): both sides of a local feature
 
         # Find the breakpoints in a window: around the local feature or the missed witness, in all
-        # of a panel with several kinks, and else in its middle half. None may be at an end.
+        # of a panel with several kinks, and else in its middle half. None may be at an end,
+        # or within 8 ticks of it, which would leave a part that is too narrow to resolve.
         window = np.where(is_local[:, None], bracket, _points(lows, highs, [0.25, 0.75]))
         window[has_kinks] = _points(lows, highs, [0, 1])[has_kinks]
         around_missed = missed[:, None] + np.outer(highs - lows, [-1e-3, 1e-3])
@@ -415,6 +423,7 @@ class _Fitter:
         lower, upper = pairs.T
         lower = np.where(lower <= lows + ticks, lows, np.minimum(lower, highs - ticks))
         upper = np.where(upper >= highs - ticks, highs, np.maximum(upper, lows + ticks))
+        # A panel with several kinks is also split at all its breakpoints, if they are few.
         takes_all = np.flatnonzero(has_kinks & (stop - first <= _MAX_BREAKPOINTS))
         further = [self._breakpoints[first[k] : stop[k]] for k in takes_all]
         return np.concatenate([lower, upper, *further])

@@ -2,7 +2,8 @@
 
 Before folding, an array has its *component* axes first and the batch, ``...``, last. After it, the
 batch comes first, in a few flat axes, and the components come last. A *member* is one entry of the
-batch.
+batch. ``padded(shape, ndim)`` is the shape with leading ones, and ``joint_shape`` broadcasts
+shapes.
 """
 
 import numpy as np
@@ -86,10 +87,11 @@ def contract(vectors: Array, matrix: Array) -> Array:
     # last, so a map of two steps, of which the later one varies fastest, needs no transpose.
     folding = Folding((), vectors.shape[2:], matrix.shape[2:])
     _, groups, vector_sets, matrices = folding._lengths
-    left = folding._fold(vectors, 2, _GROUPS, _TIMES).reshape(groups, vector_sets * count, n)
-    right = folding._fold(matrix.swapaxes(0, 1), 2, _GROUPS, _STATES).reshape(
-        groups, matrices * m, n
-    )
+    components = 2  # Both arrays have two axes before the batch.
+    left = folding._fold(vectors, components, _GROUPS, _TIMES)
+    right = folding._fold(matrix.swapaxes(0, 1), components, _GROUPS, _STATES)
+    left = left.reshape(groups, vector_sets * count, n)
+    right = right.reshape(groups, matrices * m, n)
     product = np.ascontiguousarray(left) @ np.ascontiguousarray(right).swapaxes(1, 2)
     product = product.reshape(groups, vector_sets, count, matrices, m)
     return folding.unfold(product.swapaxes(2, 3), (count, m))

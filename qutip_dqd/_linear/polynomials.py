@@ -28,7 +28,8 @@ class Polynomials:
         self.degree: int = series.shape[1] - 1
         magnitudes = np.abs(series).reshape(*series.shape[:2], -1).max(axis=-1)  # (panels, k)
         self.peaks = magnitudes.sum(axis=1)
-        # A sinusoid of height 1 that advances by r has |cₖ| ≤ 2 (r/4)ᵏ / k!. Solve that for r.
+        # A sinusoid of height 1 that advances by r has |cₖ| ≤ 2 (r/4)ᵏ / k!. Solve that for r, and
+        # take the largest over k. The 1e-300 keeps a panel of zeros from dividing by 0.
         k = np.arange(1, series.shape[1])
         factorials = np.cumprod(k, dtype=float)
         powers = magnitudes[:, 1:] / (2 * self.peaks[:, None] + 1e-300) * factorials  # (r/4)ᵏ

@@ -11,7 +11,11 @@ exp(A(r)) / rᴹ, for any radius r ≥ 2. A(1) is called the slice's *reach*.
 
 A *window* is the span of time that is solved, from t = 0 to 1, for some *members* of the batch.
 Each *waveform* makes one or two of the g_f. An *interval* is a part in which all of them are
-smooth.
+smooth. ``window.intervals()`` gives their `edges` (members, intervals + 1), and three arrays
+(intervals,) in radians. Each is the interval's width times a bound for all members: `constant_norm`
+on the norm of the generator's constant part, `varying_norm` on that of the rest, and `radians` on
+the angular frequency of any g_f. ``window.values(edges, nodes)`` gives each g_f, times the slice's
+width, at some fractions of each slice, and ``window.function_norms()`` bounds each ‖G_f‖.
 """
 
 import itertools
@@ -42,7 +46,7 @@ _MAX_ORDER, _REACH_MARGIN = 64, 1.1
 # The radii r. The first gives the reach, and the others are tried in Cauchy's estimate.
 _RADII = np.array([1.0, 2, 2.5, 3, 4, 6, 8, 16, 64, 1024])
 # An interval in which nothing varies takes one exponential if it spans more radians than this, and
-# more than size² / 4. Slices would take longer.
+# more than size² / 4 for vectors of that size. Slices would take longer; both limits are empirical.
 _EXPONENTIAL_FROM = 64.0
 
 
@@ -73,8 +77,12 @@ class Slicing:
     def __init__(self, window: Window, repeats: float) -> None:
         """The solution passes through the window so many times, and its errors add up."""
         self._window, self._intervals = window, window.intervals()
+        # Each is (intervals,). `phase` is how far the quickest g_f advances in the interval.
         _, constant_norm, varying_norm, phase = self._intervals
-        long_from = max(_EXPONENTIAL_FROM, window.terms.size**2 / 4)
+
+        # A long constant interval takes one exponential, if memory has room for dense matrices.
+        vector_size = window.terms.size
+        long_from = max(_EXPONENTIAL_FROM, vector_size**2 / 4)
         is_long = (varying_norm == 0) & (constant_norm > long_from)
         self._is_exponential = is_long & window.terms.may_be_dense
         norms = (constant_norm + varying_norm) * ~self._is_exponential
@@ -82,14 +90,18 @@ class Slicing:
 
         reach = math.log(_ROUNDING_SCALE) - math.log1p(self.radians * repeats)
         self._reach = min(max(reach, _MIN_REACH), _MAX_REACH)
-        # The second summand allows for the higher powers of x, which add to the reach.
+        # Count each interval's slices. With n of them, the powers x⁰ and x¹ give each the reach
+        #     norms / n + varying_norm · phase / (2n²).
+        # That is at most R if n = norms / R + √(varying_norm · phase / (2R)). The 4 is √(2R) at
+        # `_MAX_REACH`. If this gives too few slices, `_slices` halves them.
         for_norm = norms / self._reach + np.sqrt(varying_norm * phase) / 4
         self._counts = np.floor(np.maximum(for_norm, phase / _MAX_RADIANS)) + 1
         self.count = float(self._counts.sum())
         tolerance = _TOTAL_TOLERANCE / (self.count * repeats)
         self._tolerance = min(max(tolerance, _MIN_TOLERANCE), _MAX_TOLERANCE)
 
-        # A polynomial of a low degree needs fewer nodes.
+        # A waveform is exp(i · angle · t) times its envelope, which is piecewise polynomial or
+        # None. With no angle in any member it is that polynomial, which needs degree + 1 nodes.
         nodes = [
             _NODES
             if waveform.envelope is None or waveform.angle.any()
@@ -106,12 +118,14 @@ class Slicing:
         boundaries = np.flatnonzero(is_boundary).tolist()
         for first, stop in itertools.pairwise(boundaries):
             if self._is_exponential[first]:
+                # The functions are constant, so read them at the middle of this one slice.
                 edges = self._intervals.edges[:, first : stop + 1]
                 values = self._window.values(edges, np.array([0.5]))[:, 0, :, 0]
                 norm = self._intervals.constant_norm[first]
                 yield 1 / self.count, ConstantInterval(edges, values, norm)
                 continue
             for chunk in tiling.chunks(slices_before[stop] - slices_before[first], max_slices):
+                # For each edge of the chunk's slices: its number, its interval, and where in that.
                 numbers = slices_before[first] + np.arange(chunk.start, chunk.stop + 1)
                 interval = slices_before[1:-1].searchsorted(numbers, "right")
                 fraction = (numbers - slices_before[interval]) / self._counts[interval]
@@ -131,6 +145,7 @@ class Slicing:
             norm_bounds = function_norms @ magnitudes  # (slices, j)
             exponents = np.arange(1, norm_bounds.shape[1] + 1)[:, None]
             majorant = norm_bounds @ (_RADII**exponents / exponents)  # A(r), (slices, radii)
+            # Solve exp(A(r)) / rᴹ = tolerance for the order M, and take the best radius.
             orders = (majorant[:, 1:] - math.log(self._tolerance)) / np.log(_RADII[1:])
             orders = orders.min(axis=1)
             is_too_long = (orders > _MAX_ORDER) | (majorant[:, 0] > _REACH_MARGIN * self._reach)
@@ -155,7 +170,7 @@ class Slicing:
 
         # Drop the Chebyshev coefficients that are only rounding, or too small to matter.
         rounding = 2e-16 * np.abs(values).max(axis=-1, keepdims=True)
-        negligible = self._tolerance / (function_norms[:, None] + 1e-200)
+        negligible = self._tolerance / (function_norms[:, None] + 1e-200)  # never divides by 0
         series[..., 1:] *= np.abs(series[..., 1:]) > np.maximum(rounding, negligible)
         used = np.flatnonzero(series.any(axis=(0, 1, 2))).max(initial=0) + 1
         return _times(series[..., :used], to_powers[:used, :used])

@@ -4,6 +4,12 @@ In each *piece* of a table, row vectors (count, size, ...) obey dv/dt = v · Σ�
 ``...`` is the batch. A piece may begin with an instant *map*, and has a rotating frame of its own.
 Its weights wₖ vary in time if it has *waveforms*. A *table* is a row of pieces. A *member* is one
 entry of the batch.
+
+A table has `length` pieces, and ``take`` picks some. Its batch has `ndim` axes, and a number that
+differs between pieces has one more in front, from which ``of_pieces`` picks. Its `order` is the
+index of each piece's map, or −1 for none, and with no `weights` only the maps act. Its `terms` hold
+the Mₖ and know how to rotate a vector. A piece is *stepped* if it is solved by the Taylor series
+method of `varying`, and not by the exponentials of `constant`.
 """
 
 import math
@@ -27,9 +33,11 @@ def propagate(table: Table, vectors: Array, rotations: Angles = ()) -> Array:
     `rotations` are the angles after each piece, into the frame of the next.
     """
     if table.waveforms:
+        # Drop the waveforms that add nothing to any weight.
         acting = [wave for wave in table.waveforms if any(map(nonzero, wave.amplitudes))]
         table = table._replace(waveforms=tuple(acting))
     is_stepped = varying.is_stepped(table, vectors)
+    # The terms may know a better way through constant pieces, or else give None.
     if not is_stepped and (out := table.terms.shortcut(table, rotations, vectors)) is not None:
         return out
 
@@ -40,6 +48,7 @@ def propagate(table: Table, vectors: Array, rotations: Angles = ()) -> Array:
             vectors = (varying if is_stepped else constant).propagate(table, vectors)
         return table.terms.rotate(vectors, rotations) if rotations else vectors
 
+    # Several pieces go one at a time, or as the product of a chunk's propagators.
     for chunk in progress.each(tiling.chunks(table.length, pieces_at_once(table))):
         part = table.take(chunk)
         rows = chunk if part.length > 1 else chunk.start
@@ -64,20 +73,20 @@ def propagators(table: Table, rotations: Angles = ()) -> Array:
     unit = np.eye(terms.size).reshape(terms.size, terms.size, *single_member)
     factors = []
     if table.maps:
-        # The table's `order` is the index of each piece's map, or −1 for none.
         map_indices = np.broadcast_to(table.order, (table.length, *single_member))
         used, position = np.unique(map_indices, return_inverse=True)
         maps = np.broadcast_arrays(*[table.maps[k] if k >= 0 else unit for k in used.tolist()])
-        stacked = components_last(np.stack(maps, 2), 2)  # (used maps, ..., size, size)
+        # (used maps, ..., size, size)
+        stacked = components_last(np.stack(maps, axis=2), components=2)
         factors.append(np.ascontiguousarray(stacked)[position.ravel()])
     if table.weights:
         # The pieces become one more batch axis, of a single piece.
         as_batch = table._replace(length=1, ndim=table.ndim + 1, maps=(), order=-1)
-        factors.append(components_last(propagate(as_batch, unit[:, :, None]), 2))
+        factors.append(components_last(propagate(as_batch, unit[:, :, None]), components=2))
     if any(map(nonzero, rotations)):
         factors.append(terms.rotation_matrices(rotations))
     # With no map, weight or rotation, the pieces do nothing.
-    matrices = reduce(np.matmul, factors) if factors else components_last(unit, 2)[None]
+    matrices = reduce(np.matmul, factors) if factors else components_last(unit, components=2)[None]
     return np.ascontiguousarray(np.broadcast_to(matrices, (table.length, *matrices.shape[1:])))
 
 

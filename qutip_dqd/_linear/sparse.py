@@ -9,7 +9,16 @@ times the duration, in radians:
   of doubles would show.
 
 A *piece* is the time between two switches, and is given as a `Table` of length 1. A *member* is one
-entry of the batch, which is ``...`` in shapes.
+entry of the batch, which is ``...`` in shapes. The piece's `norm` bounds the generator's 2-norm,
+and its `duration` may be an array of output times. The *kernel* is the stepper's compiled code, and
+a *trajectory* is one vector of one member.
+
+From `Terms` come `may_be_dense`, whether memory has room for matrices of size², and `shape`, the
+batch axes along which members have matrices of their own. Of `double_double`, ``totals`` adds
+values into places, ``products`` gives summands that add up to a product, ``add_up`` sums those into
+places, and ``orbit`` gives vectors at many times. A `Folding` sorts the batch into flat axes:
+members, which have their own generator; groups, which have their own times and vectors; times; and
+vectors.
 """
 
 import math
@@ -90,6 +99,10 @@ class SparseTerms(Terms):
 
     @lazy
     def nonzeros(self) -> Nonzeros:
+        """The entries (term, row, column, value) as real ones, merged and sorted by their column.
+
+        For complex terms, a vector's real and imaginary parts alternate, so the size is doubled.
+        """
         if self.shape or self.size <= _MAX_SIZE_SORTED_DENSELY:
             return Terms(self.matrices).nonzeros
         size = self.size * (2 if self.dtype == complex else 1)
@@ -110,6 +123,7 @@ class SparseTerms(Terms):
     def _magnitude_sums(self) -> Array:
         """The sums of |Mₖ| along each row and along each column: (terms, 2, equations · size)."""
         magnitudes, all_rows = np.abs(self.value), self.equations * self.size
+        # With several equations, let the column count through all of them, as the row does.
         column = self.row - self.row % self.size + self.column if self.shape else self.column
         offsets = all_rows * self.term.astype(int)
         sums = np.empty((self.count, 2, all_rows))
@@ -119,6 +133,7 @@ class SparseTerms(Terms):
         return sums
 
     def norm(self, weights: Sequence[Any]) -> Real:
+        """Return a bound on the 2-norm of Σₖ wₖ Mₖ, with the batch shape of the `weights`."""
         # √(‖A‖₁ ‖A‖∞) for A = Σₖ |wₖ| |Mₖ|. This is far smaller than the sum of the terms' norms if
         # those act on different elements.
         shape, sums = shape_of(*weights), self._magnitude_sums
@@ -146,12 +161,14 @@ class SparseTerms(Terms):
         return double_double.DoubleDouble(high.reshape(shape), low.reshape(shape))
 
     def is_stepped(self, piece: Table, vectors: Array) -> bool:
+        """Return whether a constant piece is better solved by steps than by an exponential."""
         if not self.may_be_dense:
             return True
-        radians, dense = _radians(piece), self._exponential_seconds(piece, vectors)
+        radians, dense_seconds = _radians(piece), self._exponential_seconds(piece, vectors)
         needs_digits = radians > STIFF_FROM and (
-            dense < _BRIEF_SECONDS or radians > _MAX_STEPPED_RADIANS
+            dense_seconds < _BRIEF_SECONDS or radians > _MAX_STEPPED_RADIANS
         )
+        # Several equations in one are small, and always take exponentials.
         if self.shape or needs_digits:
             return False
         trajectories = len(vectors) * math.prod(
@@ -159,11 +176,11 @@ class SparseTerms(Terms):
         )
         # Beside the sparse product, an order makes two passes over the vector.
         operations = (len(self.value) + 2 * self.size) * self._cost_factor
-        if dense < stepper.kernel_seconds(radians, trajectories, operations):
+        if dense_seconds < stepper.kernel_seconds(radians, trajectories, operations):
             return False
         # Steps are quicker on the kernel, but that may not be worth loading.
         on_numpy = stepper.numpy_seconds(radians, trajectories, operations)
-        return on_numpy < dense or self.is_kernel_worthwhile(dense)
+        return on_numpy < dense_seconds or self.is_kernel_worthwhile(dense_seconds)
 
     def _exponential_seconds(self, piece: Table, vectors: Array) -> float:
         """Return roughly how long dense exponentials take for a constant piece."""
@@ -172,6 +189,7 @@ class SparseTerms(Terms):
         squarings, outputs = math.log2(radians + 2), np.size(piece.duration) * len(vectors)
         # The work is counted in products of a vector and a matrix. The series that precedes the
         # squarings takes 8 matrix products, or 18 in double-double, where each takes 6 plain ones.
+        # In doubles each product also serves about a quarter of the outputs. These are rough fits.
         if radians > STIFF_FROM:
             products = 6 * (18 + squarings) * size
         else:
@@ -181,6 +199,10 @@ class SparseTerms(Terms):
         return 1e-4 + flops / 3e10
 
     def shortcut(self, table: Table, rotations: Angles, vectors: Array) -> Array | None:
+        """Return `vectors` after a stiff piece, or None to leave it to plain exponentials.
+
+        Warn if either would take more than `PATIENCE` seconds. These terms have no `rotations`.
+        """
         if not table.weights:
             return None
         if (seconds := self._exponential_seconds(table, vectors)) > progress.PATIENCE:
@@ -198,10 +220,10 @@ class SparseTerms(Terms):
         """
         members = joint_shape(shape_of(*piece.weights), self.shape)
         folding = Folding(members, shape_of(piece.duration), vectors.shape[2:])
-        weights = folding.by_member(stack(piece.weights, len(folding.shape)), 1)
+        weights = folding.by_member(stack(piece.weights, len(folding.shape)), components=1)
         equations = folding.by_member(np.arange(self.equations).reshape(self.shape))
         norms = folding.by_member(piece.norm)
-        starts = folding.vectors(vectors)[:, 0]  # (members, vectors, size)
+        starts = folding.vectors(vectors)[:, 0]  # (members, vectors, size), of the only group
         times = np.ravel(piece.duration)
 
         shape = len(starts), len(times), *starts.shape[1:]  # (members, times, vectors, size)

@@ -85,6 +85,8 @@ class Generators(NamedTuple):
         """Take A = Σₖ wₖ Mₖ for each of the `weights` (batch, terms) and each stacked equation.
 
         The members run through the batch for the first equation, then for the second, and so on.
+        `terms` lists the entries (term, row, column, value) of `count` matrices Mₖ, for so many
+        `equations` of one `size`. A row counts through all equations, and a column does not.
         """
         n, batch = terms.size, len(weights)
         equation, row = np.divmod(terms.row, n)  # of each entry
@@ -92,8 +94,8 @@ class Generators(NamedTuple):
         def entries(chosen: Array) -> Entries:
             member, entry = np.nonzero(chosen[:, None] // batch == equation)
             factors = weights[chosen[member] % batch, terms.term[entry]]
-            summands = double_double.products(terms.value[entry], factors, True)  # (parts, entries)
-            part, k = np.nonzero(summands)
+            summands = double_double.products(terms.value[entry], factors, exact=True)
+            part, k = np.nonzero(summands)  # The summands are (parts, entries).
             return Entries(member[k], row[entry[k]], terms.column[entry[k]], summands[part, k])
 
         shape = terms.equations, terms.count, n
@@ -124,6 +126,7 @@ class Generators(NamedTuple):
 def is_sparse(terms: SparseTerms) -> bool:
     """Return whether these terms get a sparse factorisation."""
     is_filled = len(terms.value) > _MAX_SPARSE_FILLING * terms.size**2
+    # `may_be_dense` says that memory has room for dense matrices.
     return terms.size >= _SPARSE_FROM and not (is_filled and terms.may_be_dense)
 
 
@@ -154,7 +157,8 @@ class Stationary(NamedTuple):
         traces = 1.0 if self.initial is None else (self.initial * self.trace).sum(1, keepdims=True)
         right_side = self._is_replaced * traces  # (members, n)
 
-        # Step 1. The error is estimated as the effect of rounding each equation at random.
+        # Step 1. The error is estimated as the effect of rounding each equation at random,
+        # which is tried twice. A singular matrix gives NaN, which counts as an error of 1.
         solve = self._bordered_solver()
         roundings = np.broadcast_to(max(ROUNDING, self.input_error) * _scatter(n), (members, 2, n))
         solved = solve(np.concatenate([right_side[:, None], roundings], 1), np.arange(members))
@@ -214,7 +218,7 @@ class Stationary(NamedTuple):
         """Return step 3 for the `chosen` members."""
         trace, is_read = self.trace[chosen], self.is_read[chosen]
         if self.initial is None:
-            # Start from equal populations, and from arbitrary numbers.
+            # Start from equal populations, and from arbitrary numbers: one row of `_scatter`.
             uniform = trace / np.maximum(trace.sum(axis=1, keepdims=True), 1)
             arbitrary = np.broadcast_to(_scatter(trace.shape[1])[0], trace.shape)
             starts = np.stack([uniform, arbitrary], axis=1)  # (members, 2, n)
@@ -293,7 +297,7 @@ def _solve_dense(matrices: Array, right_sides: Array) -> Array:
 def _sparse_solver(matrices: Entries, members: int, n: int) -> _Solver:
     """Factorise `matrices` of the size n, which are labelled by their member."""
     # SuperLU reports a singular matrix cleanly only if it has a diagonal, even one of zeros.
-    matrices = _with_diagonal(matrices, members, n, 0.0)
+    matrices = _with_diagonal(matrices, members, n, value=0.0)
     factors = []
     for member in progress.each(range(members)):
         _, row, column, value = matrices.take(matrices.label == member)
@@ -327,9 +331,9 @@ def _refined(
     for _ in range(_MAX_REFINEMENTS):
         progress.check()
         unknowns = np.append(x[member, row], np.ones(x.size))
-        summands = double_double.products(unknowns, factors, True)
-        residual, _ = double_double.add_up(places, summands, x.size, True)
-        # The residual is one right side for each member.
+        summands = double_double.products(unknowns, factors, exact=True)
+        residual, _ = double_double.add_up(places, summands, x.size, exact=True)
+        # The residual is one right side for each member. A failed solve counts as an error of 1.
         corrections = np.nan_to_num(solve(residual.reshape(len(x), 1, -1), chosen)[:, 0], nan=1.0)
         x, errors = x + corrections, np.abs(corrections).max(axis=1)
         if errors.max() < _CONVERGED:
@@ -345,10 +349,11 @@ def _mean_by_squaring(A: Entries, starts: Array, horizon: float) -> tuple[Array,
     """
     members, _, n = starts.shape
     places = (A.label * n + A.row) * n + A.column
-    high, low = double_double.add_up(places, A.value[None], members * n * n, True)
+    high, low = double_double.add_up(places, A.value[None], members * n * n, exact=True)
     # Item k is the mean of exp(tA) − 1 over a time of about 3ᵏ.
     changes = double_double.long_means(DoubleDouble(high.reshape(-1, n, n), low.reshape(-1, n, n)))
     earlier = later = starts
+    # Go on until the last two means both span the horizon.
     for k in progress.each(range(math.ceil(math.log(horizon, 3)) + 2)):
         mean = starts + starts @ next(changes)
         # Rounding grows with the time. So keep an earlier mean until one differs by more than that.

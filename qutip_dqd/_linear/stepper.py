@@ -8,7 +8,16 @@ from 0 to 1. In each *slice* of it, the solution is a series, with one product f
 
 Each *member* of the batch has its own equation, and some *groups* of vectors. Each group has its
 own output times. A *trajectory* is one vector of one member. Work is counted in *operations*, each
-a multiplication and an addition.
+a multiplication and an addition. The *kernel* is the compiled code, which solves several
+trajectories at once in SIMD *lanes*. *Radians* are a generator's norm times a time.
+
+``window.generator()`` gives each member's G_f, transposed and side by side, as a sparse matrix. The
+window's `weights` are (members, functions, terms), and `real_size` counts the floats in a vector. A
+`Slicing` has `count` slices that span so many `radians` together, with up to `nodes` coefficients
+in each function's polynomial. It yields *parts*: `Slices`, whose `degrees` have a row for each
+slice and whose series end by `max_order`, or a `ConstantInterval`, whose `values` (members,
+functions) are each g_f times its width. `Outputs` holds sorted times, the place of each in the
+path, the readout, and room for the path, (trajectories, times, readings).
 """
 
 import math
@@ -118,6 +127,7 @@ class Stepper:
         """
         window = self.window
         if np.iscomplexobj(starts) and window.terms.dtype != complex:
+            # A real equation takes the real and the imaginary parts separately.
             real = self.march(starts.real, times, readout)
             imaginary = self.march(starts.imag, times, readout)
             return Marched(*[a + 1j * b for a, b in zip(real, imaginary, strict=True)])
@@ -132,6 +142,7 @@ class Stepper:
         # Choose the engine. An output costs an operation for each number and order.
         estimate = _numpy_seconds(self._orders, len(states), self._operations_an_order)
         estimate += outputs.path.size * _ORDERS_A_SLICE * _OPERATION_SECONDS
+        # Loading the kernel takes time, and gives None if Numba is switched off.
         on_kernel = window.terms.is_kernel_worthwhile(estimate)
         kernel = choice.load(f"{__package__}.taylor_kernel") if on_kernel else None
         for part in progress.weighted(self._parts()):
@@ -157,7 +168,7 @@ class Stepper:
         readings, dtype, packed_readout = size, vectors.dtype, NO_READOUT
         if readout is not None:
             readings, dtype = readout.shape[0], np.result_type(dtype, readout.dtype)
-            packed_readout = _real_rows(readout, vectors.dtype == complex)
+            packed_readout = _real_rows(readout, acts_on_complex=vectors.dtype == complex)
         path = np.zeros((members, groups, count, rows.shape[1], readings), dtype)
         floats = path.view(float)
         packed_path = floats.reshape(members * groups * count, *floats.shape[3:])
@@ -169,7 +180,7 @@ class Stepper:
         Each comes with its share of the work.
         """
         operations_a_slice = self._orders * self._operations_an_order / self._slicing.count
-        # Sampling a function takes about this many numbers, for each member and slice.
+        # Sampling a function takes about 64 numbers, for each member and slice.
         sampled = 64 * self.window.members * self.window.weights.shape[1]
         for_memory = max(tiling.WORKING_NUMBERS // sampled, _MIN_SLICES_A_PART)
         max_slices = int(min(for_memory, _OPERATIONS_A_CALL / operations_a_slice))
@@ -244,10 +255,12 @@ def _exponentiate(
     starts = states.reshape(members, rows // members, -1, size)
 
     def readings_at(x: Array) -> Array:
+        """Return the readout at the fractions `x` (rows, times) of the interval."""
         fractions = x.reshape(members, rows // members, -1)
         path = exponential.orbit(exponents[:, None], interval.norm, fractions, starts)
         return outputs.read(path.reshape(*x.shape, -1, size))
 
+    # Write the outputs that lie in the interval. Then add v · (exp − 1) to reach its end.
     outputs.write(interval.edges, rows, readings_at)
     change = states.reshape(members, -1, size) @ exponential.expm1(exponents, interval.norm)
     states += change.reshape(states.shape)

@@ -117,6 +117,7 @@ def march(
     """
     members, (trajectories, size) = len(generator.values), states.shape
     functions, powers = slices.polynomials.shape[2:]
+    # One matrix for all members, so that an order takes one product.
     matrix = generator.block_diagonal(functions * size)
     matrix = matrix.toarray() if math.prod(matrix.shape) <= _MAX_DENSE_ENTRIES else matrix
     rows, orders = max(members, len(outputs.times)), slices.max_order + 1
@@ -127,6 +128,7 @@ def march(
         terms[:, 0] = states.reshape(members, -1, size).swapaxes(1, 2)
         falling = slices.polynomials[:, index, :, ::-1]  # (rows, functions, j), highest j first
         for m in range(slices.max_order):
+            # Σⱼ g_fj vₘ₋ⱼ for each f, and then the recurrence.
             used = min(m + 1, powers)
             sums = falling[..., -used:] @ flat_terms[:, m + 1 - used : m + 1]
             product = matrix @ sums.reshape(members * functions * size, -1)
@@ -135,6 +137,7 @@ def march(
         # The terms as (m, rows of the outputs, trajectories of a row, size).
         series = terms.transpose(1, 0, 3, 2).reshape(orders, rows, -1, size)
         outputs.write(slices.edges[:, index : index + 2], rows, partial(_read_at, outputs, series))
+        # v(1) − v₀ is the sum of all later terms. The smallest are added first.
         change = series[:0:-1].sum(axis=0).reshape(states.shape)
         states += change
         changes += change

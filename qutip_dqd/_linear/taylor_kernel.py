@@ -13,7 +13,16 @@ T = Σ_{m > M} ‖vₘ‖ by the last terms that were computed:
 A *trajectory* is one vector of one member of the batch. The code is written for one trajectory.
 Its numbers are plain floats, or else SIMD vectors with one trajectory in each *lane*; `zero` has
 their type. An array ``x_lanes`` is the array ``x`` of such numbers, seen as floats with the lanes
-along one more axis. `taylor` gives the shapes of the fields of the arguments.
+along one more axis. ``empty(count, zero)`` returns both, and ``get`` reads an array's entry.
+
+The `generator` has all G_f, transposed and side by side, in compressed sparse row form:
+`row_starts`, `columns`, and `values` (rows, entries). A first axis of ``rows`` is shared out evenly
+among the trajectories. The `slices` have `edges` (rows, slices + 1), `polynomials` g_fj (rows,
+slices, functions, j), their `degrees` (slices, functions), and `norm_bounds` aⱼ (slices, j). A
+series ends once its tail is below `tolerance` · ‖v₀‖, or at `max_order`. The `outputs` have rising
+`times` (rows, times), the `places` of those along the `path` (trajectories, times, readings), and a
+`readout`: one sparse matrix that is applied to each state, or one with no rows for the whole state.
+A lane's *cursor* is the index of its next output time.
 """
 
 import math
@@ -250,6 +259,7 @@ def _march(
 
     for begin in range(first, stop, lane_count(zero)):
         group = range(begin, min(begin + lane_count(zero), stop))
+        # Load the whole row of the generator's values, from entry 0 on.
         _load(generator.values, 0, group, trajectories, values_lanes)
         _skip_outputs(outputs, slices.edges, group, cursors)
 
@@ -267,13 +277,15 @@ def _march(
             are_terms_read = not has_readout
             while _find_outputs(outputs, slices.edges, index, group, cursors, x_lanes[0]):
                 if not are_terms_read:
+                    # The readout has one row of values, and its product needs no factor.
                     for m in range(last + 1):
                         _multiply(readout, readout.values[0], terms[m], 1.0, zero, read_terms[m])
                     are_terms_read = True
+                # The whole series, from m = 0 on.
                 _sum_series(read_terms, 0, last, x[0], x_powers, reading)
                 _store_outputs(outputs, group, cursors, x_lanes[0], reading_lanes)
 
-            # Move on to its end.
+            # Move on to its end, x = 1. The terms from m = 1 on add up to the change.
             _sum_series(terms, 1, last, zero + 1.0, x_powers, change)
             _add_to(states, group, change_lanes)
             _add_to(changes, group, change_lanes)
@@ -298,7 +310,12 @@ def march(
     stop: int,
     use_lanes: bool,
 ) -> None:
-    """Do as `taylor.march` does, for the trajectories from `first` to before `stop`."""
+    """Do as `taylor.march` does, for the trajectories from `first` to before `stop`.
+
+    That takes `states` (trajectories, size) through the `slices` in place, and writes the
+    `outputs`. What is added to `states` is also added to `changes`, where a small change keeps its
+    digits.
+    """
     if use_lanes:
         _march(broadcast(0.0), generator, slices, outputs, states, changes, first, stop)
     else:

@@ -13,6 +13,18 @@ The batch is folded into four axes (see `Folding`): *members*, which have equati
 batch is ``...``. To *march* is to take vectors through one window with the stepper. A *piece* is
 the time between two switches, and is given as a `Table` of length 1. Its *waveforms* are the parts
 of its weights that vary. A *tile* is a set of members that are marched together.
+
+The waveforms' time is the piece's `clock` at its start, and they repeat after its `period`, unless
+that is None. Its `terms` hold the generator's fixed matrices, for vectors of the length `size`;
+`may_be_dense` says that memory has room for matrices of size². A `Window` has each member's `norm`,
+a bound on that of the generator's constant part. Each of its waveforms has a `norm` too, and the
+`angle` by which its phase advances. All three are radians in one window.
+
+``Stepper.march(starts, times)`` takes `starts` (members, groups, vectors, size) through the window.
+It gives the `path` (members, groups, times, vectors, size) at `times` (members, groups, times), the
+vectors at the `end`, and their `change`, end − start. A time above 1 is skipped, and a first axis
+of length 1 serves all members. ``Stepper.seconds(n)`` estimates its time for n vectors a member.
+``apply_powers(C, n, v)`` is v · (1 + C)ⁿ. ``progress.portion`` only shares out the progress bar.
 """
 
 import math
@@ -106,12 +118,13 @@ def _folded(piece: Table, vectors: Array) -> _Problem:
     clock: Real
     begin: Real = 0.0
     if piece.period is not None and _shares_period(piece, members):
+        # The window is one period from the time 0, and each clock is a fraction of it.
         clock, length, begin = 0.0, piece.period, piece.clock / piece.period % 1.0
     else:
         clock, members = piece.clock, joint_shape(members, shape_of(piece.clock))
         length = _longest(piece.duration, members)
         length = length if piece.period is None else np.minimum(length, piece.period)
-    stop = begin + piece.duration / np.maximum(length, 1e-300)
+    stop = begin + piece.duration / np.maximum(length, 1e-300)  # in windows; never divides by 0
 
     folding = Folding(members, shape_of(stop), joint_shape(vectors.shape[2:], shape_of(begin)))
     return _Problem(
@@ -157,7 +170,7 @@ def _tiles(window: Window, numbers: int) -> list[Array]:
     # Up to 2 rad, all need one slice.
     classes = np.floor(np.log(np.maximum(work / max(work.min(), 2), 1)))
     alike = [np.flatnonzero(classes == value) for value in np.unique(classes)]
-    # Each member also holds the entries of its generator.
+    # Each member also holds the non-zero entries of its generator.
     numbers = max(numbers, len(window.terms.nonzeros.term))
     length = max(_TILE_NUMBERS // numbers, _MIN_TILE_MEMBERS)
     return [members[chunk] for members in alike for chunk in tiling.chunks(len(members), length)]
@@ -166,6 +179,7 @@ def _tiles(window: Window, numbers: int) -> list[Array]:
 def _announce(seconds: float, size: int) -> None:
     """Warn at once of a long wait, and refuse one that would never end."""
     if seconds > progress.PATIENCE:
+        # The cap of 1e20 keeps the number in the message finite.
         message = (
             f"This will take about {progress.duration(min(seconds, 1e20))}, since {size:,} coupled "
             "elements must be followed at their fastest rate. If that is a surprise, check that "
@@ -179,13 +193,15 @@ def _announce(seconds: float, size: int) -> None:
 def _solve(window: Window, begins: Array, stops: Array, starts: Array) -> Array:
     """Return (members, groups, times, vectors, size), for the arrays of a `_Problem`."""
     members, groups, count, size = starts.shape
+    # If all members have the same stops, keep one row of them.
     stops = stops[:1] if (stops == stops[0]).all() else stops
     # A stop at the end of a window belongs to it, so a single window needs no power.
     periods = np.maximum(np.ceil(stops) - 1, 0)
     fractions, windows = stops - periods, periods.max() + 1
-    stepper = Stepper(window, windows)
+    stepper = Stepper(window, repeats=windows)
 
     # Either march the vectors through every window, or march the unit matrix through one.
+    # These are the seconds for each. Only the second serves vectors that begin within a window.
     by_marching = math.inf if begins.any() else windows * stepper.seconds(groups * count)
     by_propagator = stepper.seconds(size) + exponential.power_seconds(windows - 1, members, size)
     if size > _MAX_SIZE_FOR_PATHS:
@@ -228,13 +244,15 @@ def _by_propagator(stepper: Stepper, starts: Array, periods: Array, fractions: A
     (members, _, count, size), outputs = starts.shape, fractions.shape[1]
     shape, unit = (members, outputs, count, size), np.eye(size)[None, None]
     if size > _MAX_SIZE_FOR_PATHS:
-        # Each output's vectors are marched through their last window.
+        # March the unit matrix with no output times, and take the powers. Then each output's
+        # vectors are a group, which is marched through its last window to its one time.
         with progress.portion(1 / 2):
             period_change = stepper.march(unit, np.empty((1, 1, 0))).change[:, 0]  # U(1) − 1
             starts = exponential.apply_powers(period_change, periods, starts)
         return stepper.march(np.broadcast_to(starts, shape), fractions[..., None]).path[:, :, 0]
 
     out = np.empty(shape, np.result_type(starts, stepper.window.terms.dtype))
+    # Form U(x) for as many outputs at a time as fit in two working arrays.
     max_outputs = 2 * tiling.WORKING_NUMBERS // (members * size**2)
     for chunk in progress.each(tiling.chunks(outputs, max_outputs)):
         propagators, _, period_change = stepper.march(unit, fractions[:, None, chunk])

@@ -4,6 +4,17 @@ A *table* is a row of *pieces* of time. In each, the state's row vectors (count,
 linear equation in that piece's rotating frame. ``...`` is the batch, and a *member* is one entry of
 it. An *output* is the state at one of the times that were asked for. Those times lie along the
 batch's last axis, where everything else has length 1.
+
+A table has `length` pieces, and ``take`` picks some. Its batch has `ndim` axes, of which its
+propagator depends on `shape`, and a number that differs between pieces has one more axis in front.
+``frames(k)`` gives the frame and the start of piece k. A frame is rotated against the one `AT_REST`
+by speeds · t − phase. A piece may begin with one of the instant `maps`, whose index is its `order`,
+or −1. The parts of its equation that vary start at the time `clock`, and repeat after its `period`,
+unless that is None.
+
+``solvers.propagators`` forms the propagators (pieces, ..., size, size) of up to ``pieces_at_once``
+pieces together; that number is 1 for a large batch. ``product.running`` gives their cumulative
+products. ``contract`` multiplies vectors by a matrix (size, size, ...).
 """
 
 import math
@@ -61,6 +72,7 @@ class Walk:
     def propagate(self, table: Table) -> None:
         """Take the state through a table."""
         with_outputs = self._pieces_with_outputs(table)
+        # The outputs are solved for many pieces at once, or else for one piece after another.
         if not with_outputs:
             self._propagate_without_outputs(table)
         elif self._are_outputs_spread(table, len(with_outputs)):
@@ -145,6 +157,7 @@ class Walk:
 
     def _are_outputs_spread(self, table: Table, pieces_with_outputs: int) -> bool:
         """Return whether several pieces of few members have a few outputs each."""
+        # Fewer than three such pieces are not worth joining.
         if pieces_with_outputs < 3 or table.maps or solvers.pieces_at_once(table) == 1:
             return False
         first, beyond = self._output_ranges(table)
@@ -163,15 +176,18 @@ class Walk:
         count, size, *batch = self.vectors.shape
         members = math.prod(joint_shape(piece.shape, tuple(batch)))
         numbers_an_output = members * count * (self._readout.shape[0] if stepper_reads else size)
+        # A chunk of outputs fills at most four working arrays.
         max_outputs = 4 * tiling.WORKING_NUMBERS // max(numbers_an_output, 1)
 
         for chunk in progress.each(tiling.chunks(beyond - first, max_outputs)):
             outputs = slice(first + chunk.start, first + chunk.stop)
-            # The piece's end is solved with the last outputs, as one more time.
+            # The piece's end is solved with the last outputs, as one more time: inf, which is cut
+            # to the duration.
             is_last = outputs.stop == beyond
             times = np.append(self._times[outputs], [np.inf] if is_last else [])
             elapsed = np.maximum(np.minimum(times - piece.start, piece.duration), 0)
             timed = piece._replace(duration=elapsed)
+            # `path` is the readout or the state at those times, and `end` the state at the last.
             if stepper_reads:
                 path, end = varying.read(timed, self.vectors, self._readout)
                 self._write(outputs, path[..., : chunk.stop - chunk.start], start)
@@ -181,7 +197,7 @@ class Walk:
                 self._write_states(piece, outputs, path[..., : chunk.stop - chunk.start], start)
 
             # Go on from the last of these times. A periodic piece reaches any time as quickly from
-            # its start, and with less rounding.
+            # its start, and with less rounding. What is left of a piece has no instant map.
             if is_last or piece.period is None:
                 self.vectors, passed = end, elapsed[..., -1:]
                 piece = piece._replace(start=piece.start + passed, clock=piece.clock + passed)

@@ -8,6 +8,18 @@ The *functions* g_f are real. The first is g₀ = 1, and the others are the real
 of the piece's waveforms (see `ScaledWaveform`). An array has the members along its first axis,
 which has length 1 if they all share it. A *member* is one entry of the batch. An envelope is one
 polynomial in each of its *panels*, and a *slice* is one step of the solver.
+
+A *piece* is the time between two switches, given as a `Table` of length 1. Its `weights` are the
+constant ones, and its `norm` bounds the 2-norm of Σₖ weights[k] Mₖ. Each of its *waveforms* adds
+Re(amplitudes[k] · exp(i · frequency · t) · envelope((t − begin) / span)) to weight k. Its `terms`
+hold the Mₖ, with the batch axes ``terms.shape``. Their `nonzeros` are the entries (term, row,
+column, value), made real and sorted by column.
+
+An envelope has `edges` (panels + 1,) and a Chebyshev `series` (panels, k, ...), where ``...`` is
+its own batch, `shape`. For each panel, `peaks` bounds its magnitude, and `frequencies` is the
+angular frequency of a sinusoid that varies as quickly. ``locate`` gives the panel of a point, and
+``in_panels`` sums series at points. ``folding.by_member`` flattens a batch into the axis of
+members, and puts any component axes after it.
 """
 
 import math
@@ -52,10 +64,10 @@ class ScaledWaveform(NamedTuple):
             values = np.exp(1j * angle * starts) * np.exp(1j * angle * shifts)
         if self.envelope is not None:
             points = self.offset[:, None, None] + self.scale[:, None, None] * (starts + shifts)
+            # A slice's middle node tells its panel.
             panels = self.envelope.locate(points[..., points.shape[-1] // 2])  # (members, slices)
-            series = self.envelope.series.reshape(*self.envelope.series.shape[:2], -1).swapaxes(
-                0, 1
-            )
+            series = self.envelope.series.reshape(*self.envelope.series.shape[:2], -1)
+            series = series.swapaxes(0, 1)  # (k, panels, the envelope's members)
             coefficients = series[:, panels, self.envelope_member[:, None]]  # (k, members, slices)
             values = values * self.envelope.in_panels(
                 panels[..., None], coefficients[..., None], points
@@ -109,6 +121,7 @@ class Window(NamedTuple):
             if not is_real:
                 weights += [-amplitude.imag for amplitude in phased]
 
+            # The waveform's `offset`, `scale` and `envelope_member`.
             placement: tuple[Real, Real, Real] = 0.0, 0.0, 0
             if envelope is not None:
                 indices = np.arange(math.prod(envelope.shape)).reshape(envelope.shape)
@@ -119,11 +132,11 @@ class Window(NamedTuple):
                 ScaledWaveform(angle, norm, is_real, envelope, *map(by_member, placement))
             )
 
-        stacked = folding.by_member(stack(weights, len(folding.shape)), 1)
+        stacked = folding.by_member(stack(weights, len(folding.shape)), components=1)
         stacked = stacked * by_member(length)[:, None]  # (members, functions · terms)
         stacked = stacked.reshape(len(stacked), -1, len(piece.weights))
         values = terms.nonzeros.value
-        values = folding.by_member(values, 1) if terms.shape else values[None]
+        values = folding.by_member(values, components=1) if terms.shape else values[None]
         constant_norm = folding.by_member(piece.norm * length)
         return cls(terms, values, stacked, constant_norm, tuple(waveforms))
 
@@ -181,6 +194,7 @@ class Window(NamedTuple):
         """
         starts = edges[:, :-1, None]
         widths = edges[:, 1:, None] - starts
+        # The first function is g₀ = 1.
         functions = [widths]
         for waveform in self.waveforms:
             values = waveform.at(starts, widths * nodes) * widths

@@ -11,9 +11,9 @@ A *member* is one entry of the batch. Each table comes with its *share* of the w
 The `schedule` lists the steps as plain numbers, and the `timeline` has them on the device. In both,
 step i is ``distinct[order[i]]``, with the drive's phase ``phases[i]``, and `steps` is a range of i.
 The `length` of a step or table counts its pieces, and a step's `shape` is the batch axes that it
-depends on. `Pieces` are named terms in a row, of which ``tables_of`` makes tables, each of at most
-``max_pieces``. An *output* is one of the times asked for, ``experiment.time``, which may be None.
-The *kernel* is the compiled solver.
+depends on. `Pieces` are named terms in a row, of which ``tables_of`` makes tables; ``max_pieces``
+says how many fit in one. An *output* is one of the times asked for, ``experiment.time``, which may
+be None. The *kernel* is the compiled solver.
 """
 
 import math
