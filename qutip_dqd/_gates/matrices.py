@@ -84,15 +84,14 @@ def check_unitary(name: str, matrices: Array) -> None:
 def as_matrices(name: str, value: Any) -> Array:
     """Return the argument `name` as a complex array, from arrays, a ``Qobj`` or lists of those."""
     if isinstance(value, qutip.Qobj):
-        return (qutip.to_super(value) if value.issuper else value).full()
-    try:
-        if isinstance(value, list | tuple):
-            return np.array([as_matrices(name, item) for item in value])
-        # This refuses a unit or a mask, which NumPy would drop.
-        array = np.asarray(checks.bare(name, value, checks.NUMBER))
-    except ValueError:  # the lists are ragged
-        array = None
-    if array is None or array.dtype.kind not in "iufc":
+        numbers = (qutip.to_super(value) if value.issuper else value).full()
+    elif isinstance(value, list | tuple):
+        numbers = [as_matrices(name, item) for item in value]
+    else:
+        # This warns of a unit and refuses a mask, both of which NumPy would drop silently.
+        numbers = checks.bare(name, value, checks.NUMBER)
+    array = checks.as_array(numbers)  # Ragged lists give an array of objects.
+    if array.dtype.kind not in "iufc":  # integer, unsigned, float or complex
         raise TypeError(
             f"{name} must be a Qobj or a rectangular array of numbers, got {checks.brief(value)}"
         )

@@ -262,3 +262,11 @@ def test_only_the_result_grows_with_the_batch(call):
 def test_propagators_that_do_not_fit_are_refused():
     with dqd.limits(memory=5e6), pytest.raises(MemoryError, match=r"propagator.*205 MB"):
         dqd.propagator(IDEAL, MAP)
+
+
+@pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, qutip.Qobj])
+def test_a_matrix_that_is_not_finite_is_refused_in_any_form(form):
+    with pytest.raises(ValueError, match="array must be finite"):
+        dqd.as_qobj(form(np.diag([1, np.inf, 1, 1])))
+    with pytest.raises(TypeError, match="rectangular"):
+        dqd.as_qobj([form(np.eye(4)), form(np.eye(2))])
