@@ -1,4 +1,11 @@
-"""Turn a circuit into steps: read it into instructions, place those on the spins, and compile."""
+"""Turn a circuit into steps: read it into instructions, place those on the spins, and compile.
+
+An `Instruction` has a `kind` (gate, measure, reset, delay or barrier), the `qubits` that it acts
+on, and a `label` for errors. A gate has a `unitary`, whose first factor is ``qubits[0]``. A *slot*
+is an instruction that always runs, and for a measurement also those that depend on its result.
+`layers` writes a two-qubit unitary as pairs (left, right) of one-qubit gates, with a CZ between
+each pair and the next.
+"""
 
 from __future__ import annotations
 
@@ -82,7 +89,10 @@ def circuit(
         assert exchange is not None
         return cz(device, exchange, envelope="smooth" if envelope is None else envelope)
 
-    gate_steps = partial(_gate_steps, pulse_envelope, None if exchange is None else cz_steps, {})
+    compiled: dict[Any, list[Step]] = {}  # the steps of each gate that has been met
+    gate_steps = partial(
+        _gate_steps, pulse_envelope, None if exchange is None else cz_steps, compiled
+    )
     steps: list[Step] = []
     for kind, run in itertools.groupby(slots, lambda slot: slot.instruction.kind):
         if kind == "delay":

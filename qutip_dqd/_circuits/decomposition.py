@@ -81,7 +81,7 @@ def _general(unitary: Array) -> list[Layer]:
         order = _matching_order(target.eigenvalues, candidate.eigenvalues)
         if order is None:
             continue
-        if len(circuit) == 1:
+        if len(circuit) == 1:  # With no CZ, the gate is itself a layer.
             return [_as_layer(target.m)]
         # Solve target.m = after · candidate.m · before, for rotations with determinant +1.
         matched = candidate.eigenvectors[:, order]
@@ -96,7 +96,7 @@ def _candidates(eigenvalues: Array) -> list[list[Layer]]:
     """Return circuits with 0, 1, 2 and 3 CZ gates, set to have these invariants if they can."""
     idle = (_ONE, _ONE)
     # With two CZ gates and Rx(p) ⊗ Rx(q) between, the eigenvalues are exp(±i(p ± q)).
-    low, _, high, _ = np.sort(np.abs(np.angle(eigenvalues)))
+    low, _, high, _ = np.sort(np.abs(np.angle(eigenvalues)))  # Each comes twice.
     between_two = rotation("x", (high + low) / 2), rotation("x", (high - low) / 2)
     # With three, the rotations below give the eigenvalues −i exp(ia), −i exp(ib) and −i exp(ic).
     # The fourth follows, since their product is 1.
@@ -117,7 +117,7 @@ def _matching_order(wanted: Array, eigenvalues: Array) -> list[int] | None:
 def _invariants(unitary: Array) -> _Invariants:
     """Return the invariants of a 4 × 4 unitary in the basis ↑↑, ↑↓, ↓↑, ↓↓."""
     m = _MAGIC.conj().T @ unitary @ _MAGIC
-    m = m / np.linalg.det(m) ** 0.25
+    m = m / np.linalg.det(m) ** 0.25  # A 4 × 4 matrix then has the determinant 1.
     square = m.T @ m
     # Its real and imaginary parts are symmetric and commute. So any mixture of them has its real
     # eigenvectors, unless two eigenvalues coincide in that mixture. Take the basis that does best.

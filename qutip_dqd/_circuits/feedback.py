@@ -5,6 +5,10 @@ back to its measurement, which is allowed only past instructions that it commute
 that runs if 0 was read, and V all that runs if 1 was read. The steps are then
 
     Measure(then=[V, U†]), U
+
+An instruction runs if all its `conditions` hold. Each tests some classical `bits`, and `holds` is
+told which of them are 1; a bit that was never measured is 0. A measurement writes its `bit`, and
+only a gate has a `unitary`.
 """
 
 from dataclasses import dataclass, field

@@ -1,4 +1,8 @@
-"""Read qutip-qip's ``QubitCircuit`` into instructions."""
+"""Read qutip-qip's ``QubitCircuit`` into instructions.
+
+An `Instruction` is (kind, label for errors, qubits, conditions, unitary). A `Condition` tests
+whether some classical bits, the lowest first, equal a value.
+"""
 
 import copy
 from collections.abc import Iterator

@@ -2,6 +2,9 @@
 
 A *block* is a circuit, or one within it: a branch of an ``if``, a box, or a definition. Its
 ``data`` lists each operation with the qubits and classical bits that it acts on.
+
+An `Instruction` is (kind, label for errors, qubits, conditions, unitary). A `Condition` tests
+whether some classical bits equal a value, or in an ``else`` whether they differ.
 """
 
 import importlib
@@ -49,8 +52,9 @@ def instructions(circuit: Any) -> list[Instruction]:
         )
     check_gate_count(len(circuit.data))
     try:
-        check_gate_count(_gate_count(circuit, {}))
-        return list(_block(circuit, range(circuit.num_qubits), range(circuit.num_clbits), (), None))
+        check_gate_count(_gate_count(circuit, counts={}))
+        qubits, bits = range(circuit.num_qubits), range(circuit.num_clbits)
+        return list(_block(circuit, qubits, bits, conditions=(), position=None))
     except RecursionError:
         raise ValueError("source has definitions that are nested too deeply to be read") from None
 
@@ -63,6 +67,8 @@ def _gate_count(circuit: Any, counts: dict[str, int]) -> int:
             total += sum(_gate_count(block, counts) for block in item.operation.blocks)
             continue
         if item.name not in counts:
+            # A standard gate counts as one, and so does one on more than two qubits. Any other
+            # counts as its definition.
             is_defined = not item.is_standard_gate() and len(item.qubits) <= 2
             definition = getattr(item.operation, "definition", None) if is_defined else None
             counts[item.name] = max(_gate_count(definition, counts), 1) if definition else 1

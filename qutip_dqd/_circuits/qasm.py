@@ -36,7 +36,7 @@ def parse(source: str | os.PathLike[str]) -> Any:
             "source must begin with 'OPENQASM 2.0;' or 'OPENQASM 3.0;', got "
             + checks.brief(text.strip())
         )
-    text = _with_included_files(text, folder, set())
+    text = _with_included_files(text, folder, included=set())
     _check_size(text)
     return _parse_version_2(text) if header["version"] == "2" else _parse_version_3(text)
 
@@ -85,6 +85,7 @@ def _with_included_files(text: str, folder: Path | None, included: set[Path]) ->
 
 def _check_size(text: str) -> None:
     """Refuse a program with too many gates, or too large a register, without expanding it."""
+    # `check_gate_count` raises above one fixed limit. Each statement ends in a semicolon.
     check_gate_count(text.count(";"))
     for register in _REGISTER.finditer(text):
         check_gate_count(int(register["size"]), "bits in a register")
@@ -106,7 +107,8 @@ def _parse_version_2(text: str) -> Any:
     qiskit = import_qiskit("qiskit")
     qasm2 = import_qiskit("qiskit.qasm2")
     gates = {gate.name: gate for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS}
-    # u0(n) does nothing, and Qiskit would write it out as n identities.
+    # u0(n) does nothing, and Qiskit would write it out as n identities. It has 1 parameter and 1
+    # qubit.
     gates["u0"] = qasm2.CustomInstruction("u0", 1, 1, lambda _: qiskit.circuit.library.IGate())
     defined = {definition["name"] for definition in _DEFINITION.finditer(text)}
     built_in = [dataclasses.replace(gates[name], builtin=True) for name in gates.keys() - defined]
@@ -118,7 +120,7 @@ def _parse_version_2(text: str) -> Any:
             custom_classical=qasm2.LEGACY_CUSTOM_CLASSICAL,
         )
     except qiskit.QiskitError as error:
-        raise _syntax_error(2, error.message) from error
+        raise _syntax_error(version=2, reason=error.message) from error
 
 
 def _in_standard_spelling(text: str, gate_names: set[str]) -> str:
@@ -144,7 +146,7 @@ def _parse_version_3(text: str) -> Any:
         antlr_error = next(iter(getattr(error.__cause__, "args", ())), None)
         token = getattr(antlr_error, "offendingToken", None)
         reason = f"{token.line},{token.column}: unexpected {token.text!r}" if token else str(error)
-        raise _syntax_error(3, reason) from error
+        raise _syntax_error(version=3, reason=reason) from error
 
 
 def _syntax_error(version: int, reason: str) -> ValueError:

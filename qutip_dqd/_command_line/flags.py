@@ -116,6 +116,7 @@ def make_parser(presets: Sequence[str], defaults: Mapping[str, Any]) -> argparse
     parser.add_argument("--version", action="version", version=f"qutip-dqd {__version__}")
 
     pulses = parser.add_argument_group("the pulses", "Write 45deg, 3pi/8, or a number of radians.")
+    # The default angles are π/2 and π/8.
     for side, divisor in (("left", 2), ("right", 8)):
         pulses.add_argument(
             f"--theta-{side}",

@@ -3,6 +3,12 @@
 `request` holds the parsed flags by name, and `settings` the arguments of `Device.from_si` that they
 lead to. A *run* is one way to solve the experiment: a fast path or mesolve, with or without the
 rotating-wave approximation (RWA). Distances between runs are trace distances.
+
+`RUNS` gives each run's (method, whether it makes the RWA). `rwa_error` is the largest distance
+between the runs with and without it, and `solver_error` that between mesolve and its fast path.
+`ANGLES` names the left and the right pulse's angle. `SETTINGS[name].write` gives a value as its
+flag takes it, with a `Pair` as left|right. `with_flags` puts flags in place of the Python arguments
+in a message.
 """
 
 import json
@@ -34,7 +40,7 @@ def findings(
     # The four spin states with both electrons in the detectors (X), or else in the dots (D).
     read_levels = basis.levels("XX" if released else "DD")
     # Row k holds the readings of spin state k, so this matrix adds the readout errors.
-    readout = np.array([outcomes(device, [], spins) for spins in basis.SPINS])
+    readout = np.array([outcomes(device, steps=[], state=spins) for spins in basis.SPINS])
     runs = {}
     for name, result in comparison.results.items():
         distance = comparison.solver_distances.get(name)
@@ -83,7 +89,7 @@ def heading(request: Mapping[str, Any], settings: Mapping[str, Any], device: Dev
     values["decoherence"] = device.decoherence
     unbroken = " ".join(f"{flag(name)}\xa0{value}" for name, value in values.items())
     flag_lines = textwrap.fill(
-        unbroken, 80, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
+        unbroken, width=80, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
     ).replace("\xa0", " ")
     sides = " (left|right)" if "|" in flag_lines else ""
     return (

@@ -1,4 +1,10 @@
-"""The double dot and its environment, as a frozen and validated value."""
+"""The double dot and its environment, as a frozen and validated value.
+
+A *batch* is the shape that all arrays broadcast to. `Side` holds one side's numbers, for the
+solvers. ``per_side(f, ...)`` applies f to each side if any argument is a `Pair`, and `both` gives
+(left, right). A `checks.Range` is the allowed interval, with the `unit` that a quantity is
+converted to.
+"""
 
 from __future__ import annotations
 
@@ -174,6 +180,7 @@ class Device(Value):
         for name, allowed in _RANGES.items():
             value = getattr(self, name)
             if value is not self.__dataclass_fields__[name].default:
+                # `_set` writes to the frozen instance. A default needs no check.
                 self._set(name, _checked(name, value, allowed))
         checks.choice("decoherence", self.decoherence, ("uniform", "local"))
         if self.noise is not None and not isinstance(self.noise, Noise):
@@ -184,7 +191,8 @@ class Device(Value):
         checks.common_shape(self._shapes)
         for name in ("T2", "T2_channel"):
             if getattr(self, name) is not None:
-                check_coherence_time(name, self._sides, self.decoherence == "uniform")
+                # Refuse one that is longer than the spin flips allow.
+                check_coherence_time(name, self._sides, uniform=self.decoherence == "uniform")
 
     @property
     def shape(self) -> Shape:
@@ -299,6 +307,7 @@ def _checked(name: str, value: Any, allowed: checks.Range) -> Any:
             return _MEANING_OF_NONE[name]
         number = checks.real(label, side, allowed)
         if name.startswith("readout_error"):
+            # An error above 1/2 was probably meant as a fidelity.
             warn_if_fidelity(label, number)
         return number
 

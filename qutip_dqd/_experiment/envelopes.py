@@ -131,7 +131,7 @@ class Envelope:
             self.edges = np.append(firsts, len(envelope)) / len(envelope)
             self.values = envelope[firsts]
         self.peak = float(np.abs(self.values).max())
-        self._key = id(self.function), self.edges.tobytes(), self.values.tobytes()
+        self._key = id(self.function), self.edges.tobytes(), self.values.tobytes()  # for ==
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Envelope) and self._key == other._key
@@ -157,6 +157,7 @@ class Envelope:
             return 0.0
         # Five points, 1e-5 apart, at no round place in each interval of the grid. Over so short a
         # span, a smooth function's fourth difference is far below any rounding.
+        # The 0.618 is the golden ratio's fractional part.
         starts = np.array(_GRID[:-1]) + 0.618 / RESOLUTION
         points = starts[:, None] + 1e-5 * np.arange(5)  # (intervals, 5)
         values = np.array([[height(self.function, x) for x in row] for row in points.tolist()])

@@ -16,6 +16,8 @@ from . import basis
 from .states import TOLERANCE
 from .steps import TARGETS, InstantStep, Rotation
 
+# A weight or a gap below this is rounding. One above `TOLERANCE`, 1e-6, is the user's error.
+_ROUNDING = 1e-14
 _CHANNELS = (
     "a unitary (4, 4), a list of Kraus operators (4, 4) or a superoperator (16, 16), on both spins"
 )
@@ -68,7 +70,7 @@ class Measure(InstantStep):
     def __post_init__(self) -> None:
         checks.choice("what", self.what, ("left", "right", "parity", "singlet"))
         if self.bit is not None:
-            self._set("bit", checks.count("bit", self.bit, 0))
+            self._set("bit", checks.count("bit", self.bit, least=0))
         if self.then is not None:
             listed = self.then if isinstance(self.then, list | tuple) else [self.then]
             for step in listed:
@@ -78,11 +80,11 @@ class Measure(InstantStep):
                         f"them, got {checks.brief(step)}. It takes no time, and holds no Measure"
                     )
             self._set("then", tuple(listed) or None)
-        self._check_numbers()
+        self._check_numbers()  # Each error becomes a float or a frozen array, from 0 to 1.
         for name in ("error_0", "error_1"):
             if getattr(self, name) is not None:
                 warn_if_fidelity(name, getattr(self, name))
-        checks.common_shape(self._shapes)
+        checks.common_shape(self._shapes)  # All arrays, those of `then` too, must broadcast.
 
     @property
     def _feedback(self) -> tuple[InstantStep, ...]:
@@ -166,8 +168,9 @@ def _matrices(channel: Any) -> Array:
             return (qutip.to_super(value) if value.issuper else value).full()
         return [numbers(item) for item in value] if isinstance(value, list | tuple) else value
 
+    # `bare` drops a physical unit. Ragged lists give an array of objects.
     array = checks.as_array(checks.bare("channel", numbers(channel), checks.NUMBER))
-    if array.dtype.kind not in "iufc":
+    if array.dtype.kind not in "iufc":  # integer, unsigned, float or complex
         raise TypeError(f"channel must be {_CHANNELS}, got {checks.brief(channel)}")
     if array.shape != (16, 16) and not (array.shape[-2:] == (4, 4) and array.ndim <= 3):
         hint = ". For one spin, use qutip.tensor(operator, qutip.qeye(2)) or the reverse"
@@ -182,6 +185,7 @@ def _matrices(channel: Any) -> Array:
 
 def _from_superoperator(matrix: Array) -> Array:
     """Return Kraus operators of S = Σ K* ⊗ K: the eigenvectors of Choi's Σ vec(K) vec(K)†."""
+    # S[(a, b), (c, d)] = Σ K*[a, c] K[b, d] becomes choi[(b, d), (a, c)], so vec stacks rows.
     choi = matrix.reshape(4, 4, 4, 4).transpose(1, 3, 0, 2).reshape(16, 16)
     weights, vectors = np.linalg.eigh(choi)
     if (gap := max(-weights[0], np.abs(choi - choi.conj().T).max())) > TOLERANCE:
@@ -189,7 +193,7 @@ def _from_superoperator(matrix: Array) -> Array:
             "channel must be completely positive, got a superoperator whose Choi matrix is "
             f"{gap:.3g} from a positive one"
         )
-    return (vectors * np.sqrt(weights.clip(0))).T[weights > 1e-14]
+    return (vectors * np.sqrt(weights.clip(0))).T[weights > _ROUNDING]
 
 
 def _keeping_trace(kraus: Array) -> Array:
@@ -200,4 +204,5 @@ def _keeping_trace(kraus: Array) -> Array:
             f"channel must keep the trace, got one whose Σ K†K is {gap:.3g} from 1. A single "
             "operator (4, 4) must be unitary. To keep one result of a measurement, use records"
         )
-    return kraus @ (vectors / np.sqrt(weights)) @ vectors.conj().T if gap > 1e-14 else kraus
+    # K → K (Σ K†K)^(−1/2)
+    return kraus @ (vectors / np.sqrt(weights)) @ vectors.conj().T if gap > _ROUNDING else kraus

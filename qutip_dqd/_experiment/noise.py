@@ -161,6 +161,7 @@ class Noise(Value):
         The `spreads` are the standard deviations of the static offsets that ``T2_star`` adds.
         """
         left, right = both(self.offset)
+        # An empty `Density` is zero at all frequencies, or *quiet*.
         densities = {
             name: Density() if spectrum is None else spectrum._density()
             for name, spectrum in zip(
@@ -174,7 +175,8 @@ class Noise(Value):
             offsets = offsets[0], offsets[0]
         for name, spread in zip(OFFSETS, spreads, strict=True):
             if spread:
-                densities[name] = densities[name].plus(Density(lines=(Line(spread**2, 0.0),)))
+                static = Line(variance=spread**2, rate=0.0)  # Its correlation never decays.
+                densities[name] = densities[name].plus(Density(lines=(static,)))
         return Sources(densities, offsets, correlation, int(self.runs or 0), int(self.seed))
 
 

@@ -40,6 +40,7 @@ class Pair(Value):
                 self._set(name, copy.deepcopy(value))
             elif isinstance(value, list | range | np.ndarray):
                 try:
+                    # Keep a batch as a read-only array. `_set` writes to the frozen instance.
                     self._set(name, checks.real(name, value, checks.ANY))
                 except (TypeError, ValueError):
                     # The Device reports it, and can name the field.

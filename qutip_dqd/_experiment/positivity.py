@@ -8,6 +8,10 @@ would be negative, and the density matrix would not stay positive.
 
 The same holds for T2_channel, in every place that has an electron in a channel. A batch is checked
 one *tile*, or box of it, at a time.
+
+In the local model each spin has its own bath. In the uniform model all coherences in a *place*,
+such as "CD", decay at one rate. A place is each electron's position: its dot D or its channel C. A
+side's `relaxation` there is 1/T1. `least` and `greatest` are the extremes over the batch.
 """
 
 from functools import partial, reduce

@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from .._support import checks, resources
 from .steps import Pulse, Release, Rotation, Step, Wait
 
+# The phases of pulses about x and about y.
+_ABOUT_X, _ABOUT_Y = 0.0, math.pi / 2
+
 
 def turnstile(theta_left: ArrayLike, theta_right: ArrayLike) -> list[Step]:
     """Return the paper's three steps: ESR on the left, ESR on the right, and the release.
@@ -96,7 +99,7 @@ def ramsey(
     0.3679
     """
     return [
-        _rotation(target, math.pi / 2, 0.0, ideal, pulse),
+        _rotation(target, math.pi / 2, _ABOUT_X, ideal, pulse),
         Wait(checks.real("wait", wait, checks.NON_NEGATIVE)),
         _rotation(target, math.pi / 2, phase, ideal, pulse),
     ]
@@ -122,7 +125,7 @@ def hahn_echo(
     """
     half = checks.real("wait", wait, checks.NON_NEGATIVE) / 2
     first, pause, last = ramsey(target, half, phase=phase, ideal=ideal, **pulse)
-    return [first, pause, _rotation(target, math.pi, 0.0, ideal, pulse), pause, last]
+    return [first, pause, _rotation(target, math.pi, _ABOUT_X, ideal, pulse), pause, last]
 
 
 def cpmg(
@@ -154,13 +157,14 @@ def cpmg(
     >>> round(dqd.probability(dqd.Device(rabi=1, T2_star=1.0), steps, "u*", "uu"), 6)
     1.0
     """
-    wait, pulses = checks.real("wait", wait, checks.NON_NEGATIVE), checks.count("pulses", pulses, 0)
+    wait = checks.real("wait", wait, checks.NON_NEGATIVE)
+    pulses = checks.count("pulses", pulses, least=0)
     # Each pulse and its wait take about this many bytes while they are solved.
-    resources.require_memory("pulses", (pulses,), 200)
-    first = _rotation(target, math.pi / 2, 0.0, ideal, pulse)
+    resources.require_memory("pulses", (pulses,), itemsize=200)
+    first = _rotation(target, math.pi / 2, _ABOUT_X, ideal, pulse)
     last = _rotation(target, -math.pi / 2, phase, ideal, pulse)
     if not pulses:
         return [first, Wait(wait), last]
-    flip = _rotation(target, math.pi, math.pi / 2, ideal, pulse)
+    flip = _rotation(target, math.pi, _ABOUT_Y, ideal, pulse)
     half, whole = Wait(wait / (2 * pulses)), Wait(wait / pulses)
     return [first, half, *[flip, whole] * (pulses - 1), flip, half, last]

@@ -131,7 +131,7 @@ def gaussian(sigma: float = 1 / 6, *, samples: Samples = "auto") -> Array | Func
     array([0., 0., 1., 0.])
     """
     sigma = checks.scalar("sigma", sigma, _SIGMA)
-    return _held(Gaussian(sigma), samples, _USUAL_SAMPLES, 1 / (math.sqrt(2) * sigma))
+    return _held(Gaussian(sigma), samples, _USUAL_SAMPLES, steepness=1 / (math.sqrt(2) * sigma))
 
 
 def cosine_edges(edge: float = 0.25, *, samples: Samples = "auto") -> Array | Function:
@@ -179,7 +179,8 @@ def drag(beta: float, sigma: float = 1 / 6, *, samples: Samples = "auto") -> Arr
     beta = checks.scalar("beta", beta, checks.NUMBER)
     allowed = _SIGMA._replace(high=1e6, words="a number from 0.005 to 1e6")
     shape = Drag(beta, checks.scalar("sigma", sigma, allowed))
-    # A wide one tends to a parabola, whose steepness is about π.
+    # The steepness of a narrow one is roughly 1/sigma. A wide one tends to a parabola, for which it
+    # is about π.
     return _held(shape, samples, _USUAL_SAMPLES, max(1 / shape.sigma, math.pi))
 
 
@@ -208,7 +209,9 @@ def chirp(sweep: float, *, edge: float = 0.0, samples: Samples = "auto") -> Arra
     sweep = checks.scalar("sweep", sweep, checks.ANGLE)
     edge = checks.scalar("edge", edge, _EDGE._replace(low=0.0, words="a number from 0 to 0.5"))
     if not isinstance(samples, str | None):
-        checks.count(f"samples, for a sweep of {sweep:g} rad,", samples, math.ceil(abs(sweep) / 2))
+        checks.count(
+            f"samples, for a sweep of {sweep:g} rad,", samples, least=math.ceil(abs(sweep) / 2)
+        )
     # The phase's slope runs evenly from sweep/2 to −sweep/2, so its root mean square is sweep/√12.
     steepness = math.hypot(sweep / math.sqrt(12), _edge_steepness(edge))
     return _held(Chirp(sweep, edge), samples, _CHIRP_SAMPLES, steepness)

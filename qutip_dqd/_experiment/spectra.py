@@ -179,7 +179,7 @@ class Static(Spectrum):
         self._check(deviation=_DEVIATION)
 
     def _density(self: Any) -> Density:
-        return Density(lines=(Line(self.deviation**2, 0.0),) if self.deviation**2 else ())
+        return Density(lines=(Line(self.deviation**2, rate=0.0),) if self.deviation**2 else ())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -260,12 +260,13 @@ class PowerLaw(Spectrum):
                 f"exponent={exponent[wrong][0]}: the variance over a protocol diverges at −1, and "
                 "before that it comes from ever higher frequencies"
             )
+        # log10 of S(low) / level
         decades_at_low = -exponent * np.log10(np.where(low > 0, low, 1))
         if greatest(decades_at_low) > _MAX_DECADES:
             raise ValueError(f"low is so small that the variance overflows, got {low.min()}")
 
     def _density(self: Any) -> Density:
-        band = Bands.single(self.low, self.high, self.level, 1.0, self.exponent)
+        band = Bands.single(self.low, self.high, self.level, anchor=1.0, exponent=self.exponent)
         return Density(bands=(band,) if self.level else ())
 
     @classmethod
@@ -313,6 +314,7 @@ class PowerLaw(Spectrum):
             "high": checks.real("high", high, _HIGH),
         }
         checks.common_shape({name: np.shape(value) for name, value in arguments.items()})
+        # The level 1 is a placeholder until the fit.
         band = cls(1.0, low=arguments["low"], high=arguments["high"])  # This checks low < high.
         level, exponent = np.vectorize(decay_fit.power_law, [float, float])(*arguments.values())
         return band.replace(level=level, exponent=exponent)
@@ -374,6 +376,7 @@ class Tabulated(Spectrum):
         is_bend = (np.abs(np.diff(exponents)) > _SAME_EXPONENT) | np.diff(has_noise)
         starts = np.flatnonzero(np.append(True, is_bend))
         heights = (densities[:-1] * has_noise)[starts]
+        # Bands(edges, heights, anchors, exponents) is S = height · (f / anchor)^−exponent in each.
         bands = Bands(np.append(f[starts], f[-1]), heights, f[starts], exponents[starts])
         return Density(bands=(bands,) if has_noise.any() else ())
 
@@ -447,5 +450,6 @@ def _from_decays(T2_star: Any, T2_echo: Any, echo_exponent: Any) -> Spectrum:
     }
     checks.common_shape({name: np.shape(value) for name, value in arguments.items()})
     fit = np.vectorize(decay_fit.power_law_and_static, [float] * 3)
+    # The power law's level and lowest frequency, and the static part's standard deviation.
     level, low, deviation = fit(*arguments.values())
     return PowerLaw(level, arguments["echo_exponent"] - 1, low=low) + Static(deviation)

@@ -1,4 +1,9 @@
-"""The steps of an experiment, as frozen and validated values."""
+"""The steps of an experiment, as frozen and validated values.
+
+Any number may be an array, and all broadcast to one *batch*. A step's `_shapes` are those of its
+arrays, by field. `_set` writes to a field of a frozen instance. An `Envelope` holds what was
+measured of the user's samples or function: its values, `peak` and `mean`.
+"""
 
 from __future__ import annotations
 
@@ -256,6 +261,7 @@ class Rotation(InstantStep):
             checks.choice("axis, unless it is a phase in radians,", self.axis, ("x", "y", "z"))
         else:
             self._set("axis", checks.real("axis", self.axis, checks.ANGLE))
+            # Three numbers whose norm is 1, up to rounding, look like a unit vector.
             if shape_of(self.axis) == (3,) and abs(np.linalg.norm(self.axis) - 1) < 1e-12:
                 messages.warn(
                     f"axis={short(self.axis)} is taken as a batch of three phases, not as a "

@@ -31,6 +31,7 @@ def _with_each_source(device: Device) -> dict[str, Device]:
         if any(time is not None and np.isfinite(time).any() for time in times):
             devices[name] = quiet.replace(**{name: getattr(device, name)})
     if device.noise:
+        # Each field of a `Noise` is a spectrum or None, and the offset may be a `Pair` of those.
         silent = device.noise.replace(offset=None, exchange=None, drive=None)
         for name in ("offset", "exchange", "drive"):
             spectrum = getattr(device.noise, name)

@@ -1,4 +1,9 @@
-"""Calibrate gates as a laboratory does: the z rotations after a gate, and a whole CZ."""
+"""Calibrate gates as a laboratory does: the z rotations after a gate, and a whole CZ.
+
+A `Target` is the gate that is meant. `compared` solves the steps, and applies a function of the
+target and the propagator to each *member*, or index of the batch. `least` and `greatest` are the
+extremes over the batch.
+"""
 
 from __future__ import annotations
 
@@ -61,9 +66,12 @@ def z_corrections(
     >>> dqd.z_corrections(device, dqd.Wait(2), "identity").round(6)
     array([ 0.2, -0.6])
     """
-    experiment, target = prepare(device, steps, rwa=rwa), Target.checked(gate, True, qubit)
+    experiment = prepare(device, steps, rwa=rwa)
+    target = Target.checked(gate, free_z=True, qubit=qubit)
     with progress.watched("z_corrections", progress_bar):
-        return compared("z_corrections", experiment, target, method, Target.angles, (2,))
+        return compared(
+            "z_corrections", experiment, target, method, Target.angles, figure_shape=(2,)
+        )
 
 
 def cz(
@@ -99,7 +107,7 @@ def cz(
     checks.common_shape(device._shapes | {"exchange": np.shape(peak)})
     if isinstance(envelope, str):
         checks.choice("envelope, unless it is samples, a function or None,", envelope, ["smooth"])
-        envelope = cosine_edges(0.5, samples=_SAMPLES)
+        envelope = cosine_edges(edge=0.5, samples=_SAMPLES)
     pulse = _exchange_pulse(peak, device.left.residual_exchange, envelope)
     _warn_if_unit_differs(device, peak)
 
@@ -118,9 +126,9 @@ def cz(
 
 def _exchange_pulse(peak: Real, residual: Real, envelope: Any) -> Wait:
     """Return a wait that adds an exchange of this `peak`, and has ∫J dt = π with the `residual`."""
-    pulse = Wait(0.0, exchange=peak, envelope=envelope)
+    pulse = Wait(duration=0.0, exchange=peak, envelope=envelope)  # The duration is set last.
     mean_exchange = peak + residual
-    if shape := pulse._measured_envelope():
+    if shape := pulse._measured_envelope():  # its `mean` and `peak`, and `function` if it is one
         if shape.mean <= 0:
             raise ValueError(
                 f"envelope must have a mean > 0 to give an area of π, got {shape.mean}"
@@ -147,7 +155,8 @@ def _warn_if_unit_differs(device: Device, peak: Real) -> None:
     square_gate = math.pi / greatest(peak)  # the duration of the shortest CZ
     times = [(name, getattr(side, name)) for name in _TIMES for side in device._sides]
     if device.noise and least(device._sides[0].rabi) > 0:
-        # A spectrum states no time, so take a long one for the device's drive.
+        # A spectrum states no time, so take a long one for the device's drive, on the left. The
+        # 1000 is only a rule of thumb.
         times.append(("the time of 1000 π pulses", 1000 * math.pi / device._sides[0].rabi))
     for name, time in times:
         if time is not None and square_gate > _MAX_LIFETIMES * greatest(time):

@@ -74,6 +74,7 @@ def _fill(
     out: Array, write: Callable[[Array, Tile], None], experiment: Experiment, method: str | None
 ) -> Array:
     """Have `write` fill `out` from each tile's Pauli transfer matrices, and return `out`."""
+    # Process tomography: the propagator follows from the final states of `count` inputs.
     inputs = InputStates(experiment)
     chosen = choose(experiment, method, coherences=True, vectors=inputs.count)
     return chosen.of_propagators(out, inputs, write)
@@ -148,6 +149,7 @@ def compared(
     out = resources.allocate(name, shape + figure_shape)
     # Axes that only the gates have keep length 1, as they are no reason to solve again.
     solved_shape = padded(experiment.shape, len(shape))
+    # The initial state, (4, 4), needs an axis for each of the batch's.
     pauli_components = experiment.state.reshape(4, 4, *padded((), len(shape)))
     experiment = replace(experiment, shape=solved_shape, state=pauli_components)
 
@@ -158,6 +160,7 @@ def compared(
         out_of_tile = out[tile] if tile else out  # out[()] would be a copy
         gates = target.within(tile)
         members = out_of_tile.shape[: len(shape)]
+        # Cut the tile further, and compare the gates and the propagators `within` each part.
         for part in tiles(members, [(members, _COMPARED_AT_ONCE)]):
             out_of_tile[part] = figure(gates.within(part), matrices_in(transfer, part))
             progress.check()

@@ -8,6 +8,9 @@ amount, the change of each piece is the direction of the sample that is held the
 Propagators are Pauli transfer matrices, of the size 16 for the pair or 4 for one spin. The batch
 has a first axis for the runs of a noise, and then the axes ``...`` of the members. A *table* holds
 some pieces as the weights of fixed matrices.
+
+A step has *parts*, the pulses and waits that start together. A *member* is one index of the batch,
+and a *run* one draw of the noise.
 """
 
 from collections.abc import Callable, Sequence
@@ -49,6 +52,7 @@ def with_samples(experiment: Experiment, samples: dict[Control, Array]) -> Exper
     """
     distinct, order = list(experiment.schedule.distinct), list(experiment.schedule.order)
     for (step, part), values in samples.items():
+        # With no merging, equal neighbours stay separate pieces.
         held = Envelope(np.where(values == 0, _NEAR_ZERO, values), real=False, merge=False)
         parts = list(distinct[order[step]].parts)
         parts[part] = parts[part]._replace(envelope=held)
@@ -84,7 +88,9 @@ class Derivatives:
     def __init__(
         self, experiment: Experiment, samples: dict[Control, Array], add_noise: AddNoise | None
     ) -> None:
-        self._samples, self._adjoint = samples, Adjoint(terms_of(experiment).size)
+        """Go through all steps. `add_noise` is None unless the noise varies in time."""
+        size = terms_of(experiment).size  # of a propagator: 16, or 4 for one spin
+        self._samples, self._adjoint = samples, Adjoint(size)
         #: For each table of pieces that has directions: those, and the middle time of each piece.
         self._differentiated: list[tuple[Sequence[_Direction], Real]] = []
         pieces_before = 0
@@ -93,10 +99,12 @@ class Derivatives:
             nudges = [(direction.control.part, direction.nudge) for direction in directions]
             # The step's pieces as they are, and then once for each direction.
             versions = step.nudged(nudges) if nudges else step.pieces()
+            # Move them from time 0 to the step's start, and give them its phase.
             placed = [pieces.placed(start, phase) for pieces in versions]
             noisy = [add_noise(pieces, pieces_before) for pieces in placed] if add_noise else placed
             pieces_before += placed[0].length
-            # A table holds pieces as the weights of fixed matrices.
+            # Multiply each table into the propagator. It differs from each nudged one by a
+            # direction.
             for table, *nudged in zip(*[tables_of(experiment, p) for p in noisy], strict=True):
                 self._adjoint.propagate(table, nudged)
                 if nudged:
@@ -109,7 +117,8 @@ class Derivatives:
             control = Control(index, number)
             if control in self._samples:
                 values = self._samples[control]
-                size = max(_NUDGE * np.abs(values).max(), 1)
+                size = max(_NUDGE * np.abs(values).max(), 1)  # 1 serves for samples near zero
+                # Only a pulse has a carrier, and with it a Q.
                 for nudge in (size, 1j * size) if part.carrier else (size,):
                     directions.append(_Direction(control, nudge, start, part.duration, len(values)))
         return directions
@@ -135,7 +144,8 @@ class Derivatives:
             self._differentiated, slopes_by_table, strict=True
         ):
             for direction, slope in zip(directions, slopes.swapaxes(0, 1), strict=True):
-                # Both are (pieces, ...). An imaginary nudge makes the derivative imaginary.
+                # Both are (pieces, ...): `[:, 0]` takes the first run, as all have the same times,
+                # and the sum is over the runs. An imaginary nudge gives i ∂/∂Q.
                 sample = np.broadcast_to(direction.sample_at(middles), slope.shape)[:, 0]
                 derivative = slope.sum(axis=1) / direction.nudge.conjugate()
                 np.add.at(gradients[direction.control], (*every_member, sample), derivative)

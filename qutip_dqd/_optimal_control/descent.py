@@ -2,6 +2,10 @@
 
 The optimiser varies one flat array of real *numbers*. Each control, a pulse or a wait with samples,
 has a `Playable` that turns its share of them into samples. A *descent* is one run of L-BFGS-B.
+
+`Playable.numbers` is the inverse of that, `Playable.gradient` the chain rule through it, and its
+`bounds` hold (low, high) for each number. Calling a `GateProblem` with samples gives the fidelity
+and its gradients, for a batch ``...`` of devices. The *goal* is an infidelity that is good enough.
 """
 
 import math
@@ -59,7 +63,8 @@ class Descents:
             before = self.infidelity
             taken = self._descend(guess, iterations, lambda: bar.advance(1 / starts / iterations))
             bar.advance((1 - taken / iterations) / starts)
-            if start == 0 or self.infidelity < _STALLED_SHARE * before:  # It found the best so far.
+            # Only the first descent, or one that does clearly better, decides `is_minimum`.
+            if start == 0 or self.infidelity < _STALLED_SHARE * before:
                 self.is_minimum = taken < iterations
             if self.infidelity <= self._goal:
                 return

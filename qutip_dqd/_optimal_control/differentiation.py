@@ -11,6 +11,11 @@ passes.
 
 A *control* is the samples of one pulse or wait. ``...`` is the batch, and a *tile* a box of it. One
 index of the batch is a *member*. A *piece* is the time between two switches.
+
+A *run* is one draw of the noise, with the weight w. `Runs` holds a group of them: their
+`experiment`, with a new first batch axis, their `weights`, and under a `Noise` its `traces` in
+time. `Derivatives` makes the forward pass through such a group, and its `gradients` the backward
+pass. `with_samples` puts other samples into an experiment.
 """
 
 import math
@@ -51,22 +56,30 @@ class Differentiator:
     def __init__(self, experiment: Experiment, samples: dict[Control, Array]) -> None:
         """Of the `samples`, only their number and their rough size count."""
         planned = with_samples(experiment, {key: _flattened(samples[key]) for key in samples})
+        # `obstacle` says in words what the fast paths cannot solve, or is None.
         if obstacle := workload.obstacle(planned):
             raise ValueError(f"a gradient needs the fast paths, which cannot solve {obstacle}")
+        steps = [planned.schedule.distinct[number] for number in planned.schedule.order]  # in order
         # The rotations into and out of each step's frame are kept like two more pieces.
-        steps = [planned.schedule.distinct[number] for number in planned.schedule.order]
         pieces = max(sum(piece_count(step) + 2 for step in steps), 1)
         resources.require_memory(
             "the way back through each piece", (_BACKWARD_COPIES * pieces, 16, 16)
         )
 
+        # The mean is a product of two factors if nothing couples the spins while they are in the
+        # dots. A `Noise` may correlate them. A piece then keeps two matrices 4 × 4, and else one 16
+        # × 16.
         is_factored = not experiment.noise and experiment.are_spins_independent(after_release=False)
         numbers_a_piece = 2 * 4**2 if is_factored else 16**2
         max_runs = max(_MAX_NUMBERS // (pieces * numbers_a_piece), 1)  # of all members in one pass
         quadrature = None  # over the static offsets of T2_star, unless a `Noise` covers them
         if has_T2_star(experiment.sides) and not experiment.noise:
-            quadrature = Quadrature.plan(planned, True, is_factored, driven_to_the_end=True)
-            if refusal := quadrature.refusal():
+            # A plan may save nodes by leaving its caller to zero the coherences of a spin that has
+            # dephased since its last drive. We cannot, so `driven_to_the_end` forbids that.
+            quadrature = Quadrature.plan(
+                planned, coherences=True, independent=is_factored, driven_to_the_end=True
+            )
+            if refusal := quadrature.refusal():  # why it would take too many runs, if it would
                 raise ValueError(refusal)
         # Under a `Noise`, each member is a tile of its own.
         max_members = 1 if experiment.noise else max_runs // (quadrature.runs if quadrature else 1)
@@ -77,6 +90,7 @@ class Differentiator:
         def runs_of(tile_index: int) -> list[list[Runs]]:
             """Return a tile's runs for each factor, in groups that each fit in one pass."""
             members = planned.cut(self._tiles[tile_index])
+            # `alone` is the experiment of the left (0) or the right (1) spin by itself.
             factors = [members.alone(0), members.alone(1)] if is_factored else [members]
             return [list(weighted_runs(factor, quadrature, max_runs)) for factor in factors]
 
@@ -94,6 +108,7 @@ class Differentiator:
 
         def write(tile_index: int) -> None:
             tile = self._tiles[tile_index]
+            # Forward: each factor's R̄, then F and its derivative by each.
             with progress.portion(_FORWARD_SHARE):
                 factors = [
                     _Mean(runs, samples) for runs in progress.each(self._runs_of(tile_index))
@@ -101,6 +116,7 @@ class Differentiator:
             propagators = [factor.propagator for factor in factors]
             values[tile], derivatives = _figure_of_factors(figure, propagators, tile)
 
+            # Backward: the gradient through each factor. These add up.
             by_factor = []
             for factor, derivative in progress.each(list(zip(factors, derivatives, strict=True))):
                 weights = np.broadcast_to(derivative, values[tile].shape + derivative.shape[-2:])

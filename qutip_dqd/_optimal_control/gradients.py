@@ -33,12 +33,15 @@ class GateProblem:
     """
 
     def __init__(self, device: Device, steps: Steps, target: Target, rwa: bool) -> None:
-        experiment = prepare(device, steps, rwa=rwa)
+        """`target` is the gate that is meant, or a batch of them."""
+        experiment = prepare(device, steps, rwa=rwa)  # Its `request` holds the checked arguments.
         self.steps, self._target = experiment.request.steps, target
         self.controls = _controls(self.steps)
         self.samples = [np.asarray(part.envelope) for part in self.controls.values()]
         # A batch of gates joins the experiment's batch.
         shape = checks.common_shape({"the experiment": experiment.shape, "gate": target.shape})
+        # The initial state, Pauli components (4, 4), is unused, but needs an axis for each of the
+        # batch's.
         state = experiment.state.reshape(4, 4, *padded((), len(shape)))
         experiment = replace(experiment, shape=shape, state=state)
         self._differentiate = Differentiator(experiment, self._by_place(self.samples))

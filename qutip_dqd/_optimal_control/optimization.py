@@ -1,4 +1,10 @@
-"""Shape the samples of a gate's steps for the least mean infidelity."""
+"""Shape the samples of a gate's steps for the least mean infidelity.
+
+A *control* is a pulse or a wait that has samples. `GateProblem` gives the fidelity and its gradient
+by them, for fixed draws of the noise. A `Playable` keeps one control within its limits and its
+bandwidth. `Descents` runs L-BFGS-B from several guesses. It keeps the least `infidelity` with its
+`samples`, and `is_minimum` says that the descent to those ended before its limit of iterations.
+"""
 
 from __future__ import annotations
 
@@ -121,12 +127,12 @@ def optimize(
     (True, True)
     """
     target, zero_ends = Target.checked(gate, free_z, qubit), checks.flag("zero_ends", zero_ends)
-    rng = np.random.default_rng(checks.count("seed", seed, 0))
+    rng = np.random.default_rng(checks.count("seed", seed, least=0))
     if bandwidth is not None:
         bandwidth = checks.scalar("bandwidth", bandwidth, checks.POSITIVE)
     goal = checks.scalar("goal", goal, checks.FRACTION)
     iterations = checks.count("iterations", iterations)
-    starts = checks.count("restarts", restarts, 0) + 1
+    starts = checks.count("restarts", restarts, least=0) + 1
     Progress.check("progress_bar", progress_bar)
     problem = GateProblem(_with_few_runs(device, runs), steps, target, rwa)
     if not problem.controls:
@@ -154,7 +160,7 @@ def optimize(
             message = "it reached the goal only for its fixed draws of the noise; raise `runs`"
         elif not search.is_minimum:
             message = f"it was still falling after {iterations} iterations; raise `iterations`"
-        elif infidelity(without_noise(device)) < error / 2:
+        elif infidelity(without_noise(device)) < error / 2:  # Under half of it is coherent.
             converged, message = True, "it found a minimum whose error is mostly decay and noise"
         else:
             message = (

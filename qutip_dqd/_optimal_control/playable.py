@@ -48,6 +48,7 @@ class Playable:
             raise ValueError(f"zero_ends needs at least 3 samples in each envelope, got {count}")
         self._free = slice(1, -1) if zero_ends else slice(None)
         self._free_count = free = count - 2 if zero_ends else count
+        # A pulse has two numbers for each free sample, Re z and Im z, and they have no limits.
         self.bounds = [(None, None)] * 2 * free if self.is_pulse else [(0, 1)] * free
 
         self._gains = None
@@ -61,12 +62,13 @@ class Playable:
         A wave of ω radians per sample keeps 2^(−(ω/cutoff)²/2). With its aliases added, that is a
         mean of neighbours whose weights are a Gaussian, and so all positive.
         """
+        # The `cutoff` is in radians per sample, so π is the Nyquist frequency.
         cutoff, free = min(max(cutoff, _MIN_CUTOFF), math.pi), self._free_count
         if self._zero_ends:
             omega = math.pi * np.arange(1, free + 1) / (free + 1)
         else:
             omega = math.pi * np.arange(free) / free
-        aliased = np.append(0, omega)[:, None] + _ALIASES  # (1 + free, aliases)
+        aliased = np.append(0, omega)[:, None] + _ALIASES  # (1 + free, aliases); ω = 0 comes first
         gains = np.exp2(-((aliased / cutoff) ** 2) / 2).sum(axis=1)
         return gains[1:] / gains[0]  # so that a constant passes unchanged
 

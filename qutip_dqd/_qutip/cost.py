@@ -3,6 +3,11 @@
 An integrator's work grows with the radians through which the state rotates, and with the lifetimes
 through which it decays. It starts anew for each *piece*, the time between two switches. A number of
 several pieces has one axis for those, and then the batch axes.
+
+A *member* is one index of the batch. `Pieces` holds `length` pieces with the terms of H, as angular
+frequencies: the `exchange`, and for each spin k its constant `drive`, its `offset` from its Larmor
+frequency, and the `shift` of the piece's frame from that frequency. A `Tone` is a drive that
+oscillates or follows a `Smooth` envelope.
 """
 
 import math
@@ -57,28 +62,36 @@ def seconds(experiment: Experiment, pieces: Pieces | None, latest: float) -> flo
     exchange = magnitude(pieces.exchange)
     exchange = exchange + sum(magnitude(J) * _peak(smooth) for J, smooth in pieces.smooth_exchanges)
     speed = exchange + sum(magnitude(tone.frequency) for tone in pieces.tones)
-    drives = [Tone(pieces.drive, 0.0), *pieces.tones]
+    drives = [Tone(pieces.drive, frequency=0.0), *pieces.tones]
     for k, side in enumerate(experiment.sides):
         drive = sum(magnitude(tone.drive[k]) * _peak(tone.smooth) for tone in drives)
         # Drive and exchange oscillate at the spin's detuning, which T2* spreads by `side.spread`.
         detuning = magnitude(pieces.shift[k] - side.offset) + side.spread
         is_acted_on = (drive != 0) | (exchange != 0)
+        # The integrator's frame follows the device's offset, so only a step's own offset counts.
         speed = speed + drive + is_acted_on * detuning + magnitude(pieces.offset[k] - side.offset)
 
     time = _time_before(pieces, latest)
     radians = speed * time
+    # The sum of the two spins' 1/T2. `uniform` picks the model in which they share one rate.
     lifetimes = sum(dot_decays(experiment.sides, experiment.uniform)) * time
     work = radians + np.minimum(lifetimes, explicit_limit(radians))
     return CALL_COST * pieces.length + _RADIAN_COST * _total(pieces, work)
 
 
 def workload(experiment: Experiment, latest: float) -> tuple[float, float]:
-    """Return rough seconds and carrier cycles for the hardest member, up to the time `latest`."""
+    """Return rough seconds and carrier cycles for one member, up to the time `latest`.
+
+    Each piece counts with its largest value in the batch, so the sums are a bound for every member.
+    """
+    # One more call follows the steps, and transport too if the electrons are released.
     total, cycles = CALL_COST + _TRANSPORT_COST * experiment.released, 0.0
+    # Take the pieces of all steps in groups, so that pieces × members fit in the cache, `TILE`.
     timeline, max_pieces = experiment.timeline, max(TILE // math.prod(experiment.shape), 1)
-    for pieces in timeline.tables(timeline.steps, 0.0, max_pieces):
+    for pieces in timeline.tables(timeline.steps, start=0.0, max_pieces=max_pieces):
         total += seconds(experiment, pieces, latest)
-        # A counter-rotating tone has twice the carrier's frequency.
+        # A counter-rotating tone, which the RWA drops, has about twice the carrier's frequency. The
+        # cycles serve only for messages, so the first carrier stands for all.
         carriers = [tone.frequency / 2 for tone in pieces.tones if tone.counter_rotating]
         if carriers:
             cycles += _total(pieces, carriers[0] * _time_before(pieces, latest)) / math.tau

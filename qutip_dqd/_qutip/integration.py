@@ -7,6 +7,11 @@ frame that follows each spin's offset, in which free spins stand still.
 Results are Pauli components ⟨σa ⊗ σb⟩ in the rotating frame: (4, 4) in the dots, or (12, 12) in all
 places, where each side's index is 4 · position + component, for the dot, the channel and the exit.
 t_ESR is the time at which the last timed step ends, and `options` are for QuTiP's integrator.
+
+An `OpenPiece` is a piece with its `terms` of H, which are None if there are none, and its *jumps*,
+or collapse operators. A jump whose `opens` is None always acts: it is a spin's bath, and not
+transport. `integrate` returns the vector at each of some times since a piece's start.
+`pauli.rotate` rotates the left and the right spin about z by two angles.
 """
 
 import math
@@ -42,12 +47,14 @@ def run(experiment: Experiment, times: Array | None, options: Mapping[str, Any])
     pieces = open_pieces(experiment)
     if times is None:
         times = np.array([experiment.end])
+        # The steps' pieces are those with terms, except for a residual exchange that never ends.
         step_pieces = sum(piece.terms is not None and piece.duration < math.inf for piece in pieces)
         piece_of_time = np.array([step_pieces])  # the first piece after the steps
     else:
         # An output on a switching time belongs to the piece that begins there.
         piece_of_time = np.searchsorted([piece.start for piece in pieces], times, side="right") - 1
     last = piece_of_time.max()
+    # Each piece's rough run time is its share of the progress bar.
     seconds = np.array([cost.seconds(experiment, p.terms, times.max()) for p in pieces[: last + 1]])
 
     frame = experiment.sides[0].offset, experiment.sides[1].offset
@@ -59,6 +66,7 @@ def run(experiment: Experiment, times: Array | None, options: Mapping[str, Any])
         path = integrate(piece, frame, vector, elapsed, options)
         out[is_inside], vector = path[:-1], path[-1]
 
+    # From QuTiP's vectors to Pauli components, and from the offsets' frame to the rotating one.
     blocks = out.reshape(-1, 9, 4, 4).transpose(1, 0, 3, 2)  # (place, T, row, column)
     components = pauli.from_matrix(blocks)  # (4, 4, place, T)
     components = pauli.rotate(components, *[-offset * times for offset in frame])
@@ -74,6 +82,7 @@ def propagate(
     """Take one `state` (4, 4) through unbatched `pieces`, which may each have offsets of noise."""
     baths = [jump for jump in all_jumps(experiment) if jump.opens is None]
     for piece in pieces.rows():
+        # Go into the frame of this piece's offsets, integrate, and go back to the rotating frame.
         frame = piece.offset
         state = pauli.rotate(state, *[offset * piece.start for offset in frame])
         with_baths = OpenPiece(float(piece.start), float(piece.duration), piece, baths)
@@ -98,11 +107,11 @@ def transport(experiment: Experiment, times: Array, options: Mapping[str, Any]) 
 
 
 def exits(experiment: Experiment) -> Array:
-    """Release the state at once, and return the components (1, z) ⊗ (1, z) that reach XX."""
+    """Release the state at once, and return the components (1, z) ⊗ (1, z) in the two exits."""
     sides: Any = experiment.sides
     rates = [rate for side in sides for rate in (side.tunnel_rate, side.exit_rate) if rate]
     # The travel time is doubled so that the wait after it is not rounded away.
     late = 2 * max(side.travel_time for side in sides) + _ALL_ARRIVED / min(rates, default=math.inf)
-    components = run(replace(experiment, schedule=_NO_STEPS), np.array([late]), {})[..., 0]
+    components = run(replace(experiment, schedule=_NO_STEPS), np.array([late]), options={})[..., 0]
     in_exit = slice(4 * 2 + pauli.ONE, 4 * 2 + pauli.Z + 1)  # The exit is position 2.
     return components[in_exit, in_exit]

@@ -4,6 +4,13 @@ A *place*, such as "CD", names the position of the left and of the right electro
 channel C or its exit X. An operator is a `Product` of moves between places and one letter for each
 spin: "u" and "d" project on ↑ and ↓, "+" and "-" flip it up and down, "z" is σz and "1" leaves it.
 Sides are k = 0 (left) and 1 (right). A *piece* is the time between two switches.
+
+In the *uniform* model, the paper's, all coherences decay at one rate Γ in each place that keeps any
+(`COHERENT_PLACES`). In the *local* model each spin has its own bath. ``on_side(k, a, b)`` is the
+two letters with a on the side k, and b or else "1" on the other. `staying` gives the moves of a
+projector on some places. A side's `flip_rate` is that out of ↑ (0) or ↓ (1), its `relaxation` is
+1/T1, and its `local_decay` 1/T2. The *release* follows the last timed step: then tunnelling starts,
+and each exit opens after its `travel_time`.
 """
 
 import itertools
@@ -41,7 +48,7 @@ def all_jumps(experiment: Experiment) -> list[Jump]:
     sides: Any = experiment.sides
     jumps = list(_uniform_baths(sides) if experiment.uniform else _local_baths(sides))
     for k, side in enumerate(sides if experiment.released else ()):
-        jumps.append(Jump(Product(_moving(k, "D", "C"), "11"), side.tunnel_rate, 0.0))
+        jumps.append(Jump(Product(_moving(k, "D", "C"), "11"), side.tunnel_rate, opens=0.0))
         # Leaving through the exit measures both spins in the uniform model, and else only its own.
         exits = _moving(k, "C", "X")
         if experiment.uniform:
@@ -93,7 +100,7 @@ class OpenPiece(NamedTuple):
 
 
 def open_pieces(experiment: Experiment) -> list[OpenPiece]:
-    """Return the pieces of the steps, and then one from each opening of a gate to the next.
+    """Return the pieces of the steps, and then one from each opening of a jump to the next.
 
     The last one lasts for ever.
     """
@@ -105,12 +112,13 @@ def open_pieces(experiment: Experiment) -> list[OpenPiece]:
         if piece.duration or piece.instant
     ]
     if experiment.ends_coupled:  # The residual exchange goes on, as in an endless wait.
-        waiting = replace(experiment, schedule=Schedule((), [], []).then_wait(0.0))
+        no_steps = Schedule(distinct=(), order=[], phases=[])
+        waiting = replace(experiment, schedule=no_steps.then_wait(duration=0.0))
         wait = next(waiting.timeline.rows())._replace(start=end, duration=math.inf)
         return [*pieces, OpenPiece(end, math.inf, wait, baths)]
 
     openings = sorted({0.0, *[jump.opens for jump in jumps if jump.opens is not None]})
     for opening, following in itertools.pairwise([*openings, math.inf]):
         acting = [jump for jump in jumps if jump.opens is None or jump.opens <= opening]
-        pieces.append(OpenPiece(end + opening, following - opening, None, acting))
+        pieces.append(OpenPiece(end + opening, following - opening, terms=None, jumps=acting))
     return pieces

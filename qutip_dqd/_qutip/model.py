@@ -3,6 +3,12 @@
 The experiment is a row of *pieces*, the times between two switches. A piece has collapse operators,
 or *jumps*, and terms of H. A term is a unit operator, a `Product`, and its coefficient, a `Wave`.
 The 36 levels are nine places of the electrons times four spin states, with both in the dots first.
+
+A wave is a function of time. Its `amplitude` bounds its magnitude, and if `gated` it is zero
+outside the time from its `start` to its `stop`. A jump is √rate · operator. It `opens` so long
+after the release, or for None always acts. An *instant* piece takes no time, and has Kraus
+operators in place of H. A `frame` is by how much each spin's axes rotate faster than its
+``larmor``.
 """
 
 from __future__ import annotations
@@ -218,14 +224,17 @@ def _model(experiment: Experiment, frame: str, space: _Space) -> Model:
     for piece, piece_terms, stop in zip(pieces, terms, stops, strict=True):
         if piece.is_instant:
             unitary, kraus = space.instant(piece, frames[frame])
-            segments.append(ModelSegment(piece.start, stop, None, None, unitary, kraus))
+            segments.append(
+                ModelSegment(piece.start, stop, H=None, c_ops=None, unitary=unitary, kraus=kraus)
+            )
         else:
             H, c_ops = space.hamiltonian(zeeman + piece_terms), space.collapses(piece.jumps)
             segments.append(ModelSegment(piece.start, stop, H, c_ops))
-    states, options = space.initial_states(experiment), solver_options(pieces, terms)
+    states = space.initial_states(experiment)  # (rho0, psi0)
+    options = solver_options(pieces, terms)  # for mesolve and for mcsolve
     if any(piece.is_instant for piece in pieces):
         reason = f"one step is {_INSTANT}: go through the model's segments"
-        return Model(None, None, *states, *options, segments, reason)
+        return Model(None, None, *states, *options, segments, reason)  # with no H and no c_ops
 
     def waves(number: int, frame_name: str) -> list[Wave]:
         """Return the coefficients of one piece in a frame."""
@@ -241,6 +250,7 @@ def _model(experiment: Experiment, frame: str, space: _Space) -> Model:
         for product, wave in piece_terms
     ]
     H = space.hamiltonian(zeeman + switched)
+    # The last piece has all the jumps. The release is at the end of the timed steps.
     c_ops = space.collapses(pieces[-1].jumps, release=float(experiment.end))
     return Model(H, c_ops, *states, *options, segments, periods)
 
@@ -295,7 +305,7 @@ class _Space(NamedTuple):
         """Return collapse operators: always on, or switched on in their time after `release`."""
         c_ops = []
         for jump in jumps:
-            wave, operator = steady(math.sqrt(jump.rate)), self.operator(jump.operator)
+            wave, operator = steady(math.sqrt(jump.rate)), self.operator(jump.operator)  # constant
             if release is not None and jump.opens is not None and release + jump.opens > 0:
                 wave = replace(wave, start=release + jump.opens, gated=True)
             is_plain = wave.constant and jump.rate > _SMALLEST_ENTRY

@@ -2,6 +2,11 @@
 
 A model is a row of *pieces*, the times between two switches. Each has its collapse operators, or
 *jumps*, and terms of H, each an operator with a coefficient, or *wave*.
+
+A wave's `amplitude` bounds its magnitude, `frequency` is its highest angular frequency, `stop` is
+when it ends, and `rounding_error` is what its envelope's rounding leaves in one step. An envelope
+has no feature shorter than 1/`RESOLUTION` of its time. A jump of transport `opens` at some time
+after the release; for a bath that is None.
 """
 
 import inspect
@@ -105,6 +110,7 @@ def _rounding_at_switches(pieces: list[OpenPiece], terms: list[list[Term]]) -> f
     for piece, (before, after) in zip(pieces[1:], itertools.pairwise(terms), strict=True):
         switched = [wave.amplitude for _, wave in before + after if wave.stop < math.inf]
         switched += [jump.rate for jump in piece.jumps if jump.opens is not None]
+        # A term that switches two roundings early or late is wrong by its size times that time.
         error = max(error, 2 * math.ulp(piece.start) * max(switched, default=0.0))
     return error
 

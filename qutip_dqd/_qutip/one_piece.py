@@ -6,6 +6,11 @@ frequency is a number of radians, and a rate a number of lifetimes.
 
 The state is a vector of 144 elements, the nine blocks of `liouvillian`. Only those that can change
 are handed to QuTiP, few enough for an implicit method where the piece is stiff.
+
+A coefficient of H is a `Wave`: a sum of `tones`, perhaps times an envelope whose `span` is (start,
+duration). Its `amplitude` bounds its magnitude, `frequency` is that of its quickest tone, and
+`rounding_error` is what the envelope's rounding leaves in one step. A `Contribution` is an
+operator's commutator, or a jump's dissipator, times a weight.
 """
 
 import contextlib
@@ -77,6 +82,7 @@ def integrate(
     if not unit or np.abs(vector).max() < np.finfo(float).tiny:
         return out
 
+    # Only the 16 elements in the dots can change, until a jump of transport has opened.
     size = IN_DOTS if all(jump.opens is None for jump in piece.jumps) else EVERYWHERE
     generator, waves, lifetimes = _generator(piece, frame, unit, size)
     drive_radians = sum(wave.amplitude for wave in waves)
@@ -86,6 +92,7 @@ def integrate(
         return out
 
     radians = drive_radians + max((wave.frequency for wave in waves), default=0.0)
+    # It is stiff if it has more lifetimes than suit an explicit method.
     is_stiff = bool(lifetimes > cost.explicit_limit(radians))
     settings = _settings(waves, radians, is_stiff, unit, options)
     # Decay costs an explicit method steps, and an implicit one hardly any.
@@ -106,7 +113,7 @@ def _generator(
         if wave.constant:
             steady.append(Contribution(product, wave(0.0)))
         else:
-            varying.append([superoperator([Contribution(product, 1.0)], size), wave])
+            varying.append([superoperator([Contribution(product, weight=1.0)], size), wave])
     constant = superoperator(steady, size)
     return qutip.QobjEvo([constant, *varying]), waves, -constant.diag().real.min()
 
@@ -139,6 +146,7 @@ def _settings(
         key: value / unit if key in _STEP_OPTIONS else value for key, value in user.items()
     }
     # No step may span half a period of a tone, or the shortest feature of an envelope.
+    # A tone of at most one radian in the whole piece needs no limit.
     step_limits = [math.pi / wave.frequency for wave in waves if wave.frequency > 1]
     step_limits += [wave.span[1] / envelopes.RESOLUTION for wave in waves if wave.span]
     if step_limits:

@@ -8,6 +8,11 @@ frame.
 A `frame` is a pair of frequencies. In it, the axes of spin k rotate at its ``larmor`` + frame[k].
 Each term is a unit operator and a separate coefficient, so that no rate is lost to QuTiP's tidy-up,
 whatever the unit of time.
+
+A piece's frame rotates at ``larmor + shift[k]``, with its x axis at the azimuth `phase`.
+``offset[k]`` is by how much spin k's splitting exceeds its ``larmor``. A coefficient is a `Wave`,
+Re(envelope · Σ amplitude · exp(i (frequency · t + phase))), and `Smooth` is an envelope that is a
+function.
 """
 
 import cmath
@@ -93,17 +98,20 @@ def piece_terms(piece: Pieces | None, offsets: PerSpin, frame: PerSpin) -> list[
         return []
     terms = [*_drive(piece, frame), *_exchange(piece, frame)]
     for k in (0, 1):
+        # What the piece's own offset adds to −offset σz/2.
         weight = float(offsets[k] - piece.offset[k]) / 2
-        terms.append((Product(_IN_DOTS, on_side(k, "z")), _wave(piece, [(weight, 0, 0)], None)))
+        constant = _wave(piece, [(weight, 0, 0)], smooth=None)  # of frequency and phase 0
+        terms.append((Product(_IN_DOTS, on_side(k, "z")), constant))
     return [(product, wave) for product, wave in terms if wave.amplitude]
 
 
 def _wave(piece: Any, tones: list[tuple[float, float, float]], smooth: Smooth | None) -> Wave:
     """Return the coefficient of tones (amplitude, frequency, phase) and a `smooth` envelope."""
-    wave = Wave(tuple(tones), None, piece.start, piece.stop)
+    wave = Wave(tuple(tones), start=piece.start, stop=piece.stop)
     if smooth is None:
         return wave
     shape, span = smooth.envelope, (float(smooth.start), float(smooth.duration))
+    # `marks` are a few of its values, to notice if it changes, and `jitter` is its rounding error.
     wave = replace(wave, envelope=shape.function, span=span, marks=shape.spot_checks)
     return replace(wave, peak=shape.peak or 1.0, jitter=shape.jitter)
 
@@ -117,7 +125,7 @@ def _drive(piece: Any, frame: PerSpin) -> Iterator[Term]:
         frame_speed = frame[k] - piece.shift[k]  # of our frame against the piece's
         for axis, lag in (("x", 0.0), ("y", math.pi / 2)):  # Im D is Re(D exp(−iπ/2)).
             by_envelope: dict[Smooth | None, list[tuple[float, float, float]]] = {}
-            for tone in (Tone(piece.drive, 0.0), *piece.tones):
+            for tone in (Tone(piece.drive, frequency=0.0), *piece.tones):
                 amplitude, angle = cmath.polar(tone.drive[k])
                 angle += piece.phase + tone.angle(piece.phase) - lag
                 # A counter-rotating tone follows its envelope's conjugate f*, and

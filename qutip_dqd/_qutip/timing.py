@@ -28,6 +28,7 @@ def _period(waves: list[Wave], duration: float, last_resort: bool = False) -> fl
     An envelope does not repeat, so the piece's whole `duration` is its period. As a `last_resort`,
     the same serves for tones with no common period.
     """
+    # A tone is (amplitude, angular frequency, phase).
     frequencies = {abs(frequency) for wave in waves for _, frequency, _ in wave.tones} - {0.0}
     has_envelope = any(wave.envelope is not None for wave in waves)
     if not frequencies:

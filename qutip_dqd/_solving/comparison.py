@@ -1,4 +1,9 @@
-"""Run every method on one experiment, to see what the RWA costs and whether the solvers agree."""
+"""Run every method on one experiment, to see what the RWA costs and whether the solvers agree.
+
+RWA is the rotating-wave approximation. The *fast paths* are "analytic", with it, and "floquet",
+without. In shapes, ``...`` is the batch and T the output times. A result's `spins` are (..., T, 4,
+4), and its `blocks` (..., T, 9, 4, 4): one for each *place* of the two electrons.
+"""
 
 from __future__ import annotations
 
@@ -145,18 +150,20 @@ def compare(
         _, rwa = RUNS[name]
         experiment = prepare(device, steps, state, rwa=rwa).at(checks.times(tlist))
         resources.require_memory("spins", (*experiment.shape, 4, 4), np.dtype(complex).itemsize)
-        if obstacle := workload.obstacle(experiment):
+        if obstacle := workload.obstacle(experiment):  # what the fast path cannot solve, in words
             skipped[_FAST_TWIN[name]] = f"it cannot solve {obstacle}"
         if mesolve is not None and not mesolve:
             skipped[name] = "mesolve=False"
             continue
+        # This only plans: it gives rough `seconds`, the carrier's `cycles`, and any reason to
+        # refuse.
         planned = Mesolve(experiment, coherences=True)
         bars[name] = planned.seconds > _BAR_SECONDS if progress_bar is None else progress_bar
         if refusal := planned.refusal():
             if mesolve:
                 raise ValueError(refusal)
             skipped[name] = refusal
-        elif mesolve is None and planned.seconds > progress.PATIENCE:
+        elif mesolve is None and planned.seconds > progress.PATIENCE:  # a minute
             work = f" for {planned.cycles:.3g} carrier cycles" if planned.cycles else ""
             skipped[name] = (
                 f"it would take about {progress.duration(planned.seconds)}{work}; "

@@ -5,6 +5,12 @@ A state is held as Pauli components, r[a, b] = ⟨σa ⊗ σb⟩. In shapes, ``.
 output times. One index of the batch is a *member*, and a *tile* is a box of members. The pair has
 36 levels: four spin states in each of nine *places*, and a *block* is the matrix of one place. A
 *piece* is the time between two switches.
+
+From `Method`: `sampling` is the mean over a `Noise`, and `average` the quadrature over ``T2_star``;
+each is None if there is none. `spin_by_spin` says that independent spins are solved one at a time,
+and `coherences` that more than populations are wanted. `_mean` averages a function of an experiment
+over the noise, and `_fill` calls a writer for each tile. An experiment's `time` holds the output
+times, and its `end` is t_ESR.
 """
 
 import math
@@ -49,9 +55,11 @@ class FastPath(Method):
         if self.sampling:  # It plans its own work, once it knows its runs.
             return
         runs = self.average.runs if self.average else 1
+        # The work, as a rough count of matrix exponentials.
         self._exponentials = workload.exponentials(experiment, vectors, runs)
         cost = self._exponentials * (_ONE_SPIN_COST if self.spin_by_spin else 1)
         self.experiment = compiled.with_engine(experiment, cost)  # NumPy or the compiled kernel
+        # With many different generators to exponentiate, independent spins are quicker one by one.
         if not self.average and workload.has_many_generators(experiment, self._exponentials):
             self.spin_by_spin = self._independent()
 
@@ -84,7 +92,7 @@ class FastPath(Method):
         if width:
             limits.append((shape, WORKING_NUMBERS // width))
         if self.average or self.spin_by_spin:
-            limits.append((shape, TILE))
+            limits.append((shape, TILE))  # few enough to stay in the processor's cache
         elif self._exponentials > _THREADED_WORK:
             limits.append((members, max(math.prod(members) // _THREADED_TILES, _MIN_TILE)))
         return list(tiles(shape, limits))
@@ -99,11 +107,13 @@ class FastPath(Method):
         """Return one tile's outcomes (2, 2, ...), in subtiles. The subtile () is all of it."""
         maps = []  # for each spin, (2, 2, ...): from its (1, z) at t_ESR to its readings (↑, ↓)
         for side in experiment.sides:
+            # The chance to reach the detector, and the share of ⟨σz⟩ − polarization that does.
             arrives, kept = transport.final_map(side) if experiment.released else (1.0, 1.0)
             maps.append(readout(side, arrives, kept, len(experiment.shape)))
         left, right = maps
         if self.average or self.sampling or self.spin_by_spin:
             return [((), pauli.per_spin(left, right, self._mean(self._final, experiment)))]
+        # With no mean to take, the maps can be applied without forming every state.
         return dots.readings(experiment, left, right)
 
     def _in_dots(self, experiment: Experiment) -> Array:
@@ -128,11 +138,12 @@ class FastPath(Method):
 
         def write(members: Experiment, tile: Tile) -> None:
             populations = transport.populations(members, self._in_dots(members))
-            write_clipped(components_last(populations, 1), out[tile])
+            write_clipped(components_last(populations, components=1), out[tile])
 
         assert experiment.time is not None
+        # `request` is the user's device, steps and state.
         blocks = DeferredBlocks(*experiment.request, experiment.rwa, frame, experiment.time)
-        return self._fill(out, write, 36), blocks
+        return self._fill(out, write, width=36), blocks
 
     def blocks(self, frame: str, traced: bool) -> Array:
         """Return (..., T, 9, 4, 4), or if `traced` the sum over places (..., T, 4, 4)."""
@@ -145,7 +156,7 @@ class FastPath(Method):
             out[tile] = matrices(members, components, frame).reshape(out[tile].shape)
 
         with progress.watched(f"Result.{name}"):
-            return self._fill(out, write, 2 * math.prod(tail))  # two numbers for a complex one
+            return self._fill(out, write, width=2 * math.prod(tail))  # A complex number is two.
 
 
 @dataclass(frozen=True, eq=False)

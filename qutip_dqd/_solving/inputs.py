@@ -38,6 +38,7 @@ class InputStates:
 
     def __init__(self, experiment: Experiment) -> None:
         steps = experiment.schedule.distinct
+        # A part is a pulse or a wait, and `instant` is the map of a step that takes no time.
         is_driven = any(part.driven for step in steps for part in step.parts)
         is_rotated = any(step.instant and not step.instant.is_axial for step in steps)
         self._is_axial = not (is_driven or is_rotated)

@@ -60,6 +60,7 @@ def matrices(experiment: Experiment, components: Array, frame: str) -> Array:
         places = np.moveaxis(by_position[left_position, :, right_position], 0, 2)  # (4, 4, 9, ...)
     if frame == "lab":
         sides: Any = experiment.sides
+        # Against the rotating frame, each spin has precessed about z by −larmor · t.
         places = pauli.rotate(places, *[-side.larmor * experiment.time for side in sides])
     return np.moveaxis(pauli.to_matrix(places), 0, -3)
 
@@ -94,6 +95,7 @@ class Method(ABC):
             # It takes in T2_star, as one more static noise.
             self.sampling = SpectralAverage(experiment, coherences)
         elif has_T2_star(experiment.sides):
+            # For independent spins, the plan also decides whether to average each on its own.
             self.average = Quadrature.plan(experiment, coherences, self._independent())
         self.spin_by_spin = bool(self.average and self.average.spin_by_spin)
 
@@ -194,13 +196,13 @@ class Method(ABC):
 
     def outcomes(self, out: Array) -> Array:
         """Fill `out` (..., 4) with the probabilities of the readings."""
-        by_spin = out.reshape(*self.experiment.shape, 2, 2)
+        by_spin = out.reshape(*self.experiment.shape, 2, 2)  # (..., left reading, right reading)
 
         def write(members: Experiment, tile: Tile) -> None:
             for subtile, readings in self._readings(members):
-                write_clipped(components_last(readings, 2), by_spin[tile][subtile])
+                write_clipped(components_last(readings, components=2), by_spin[tile][subtile])
 
-        return self._fill(out, write, 0)
+        return self._fill(out, write, width=0)
 
     def reading(self, out: Array, weights: Array) -> Array:
         """Fill `out` (...) with the sum of the outcomes, each times one of the `weights` (2, 2)."""
@@ -210,7 +212,7 @@ class Method(ABC):
             for subtile, readings in self._readings(members):
                 view[subtile] = np.tensordot(weights, readings)
 
-        return self._fill(out, write, 0)
+        return self._fill(out, write, width=0)
 
     def of_propagators(
         self, out: Array, inputs: InputStates, write: Callable[[Array, Tile], None]

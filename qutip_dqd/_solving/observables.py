@@ -3,6 +3,10 @@
 A result holds a batch of *members* at T times. Its 36 levels are four spin states in each of nine
 places, and a *block* is the 4 × 4 density matrix in one place. A *part* is a `Result` for one
 *tile*, a box of (members, T), which is small enough to hold its blocks.
+
+A result's `populations` are (..., T, 36), its `blocks` (..., T, 9, 4, 4), and its `spins` (..., T,
+4, 4), the sum of the blocks. A *collector* gathers one operator's values, and `spins_alone` says
+that it needs only that sum.
 """
 
 import math
@@ -86,6 +90,7 @@ class _Expectations:
                 matrices = np.array([self.operator(t).full() for t in part.times[columns]])
                 pieces.append(self._traces(matrices, part, columns))
             values = np.concatenate(pieces, axis=-1)
+        # The array becomes complex with the first complex value.
         self.values = self.values.astype(np.result_type(self.values, values), copy=False)
         self.values[tile] = values.reshape(self.values[tile].shape)
 
@@ -94,6 +99,7 @@ class _Expectations:
         asymmetry = np.abs(matrices - matrices.conj().swapaxes(1, 2)).max()
         largest_entry = np.abs(matrices).max()
         hermitian = asymmetry <= _ROUNDING * largest_entry
+        # Kept over all times, so that `finished` can judge the operator as a whole.
         self.asymmetry = max(self.asymmetry, asymmetry)
         self.largest_entry = max(self.largest_entry, largest_entry)
         diagonal = np.einsum("tii->ti", matrices)
@@ -146,4 +152,4 @@ class _Calls:
             array = np.array(values)
         except (TypeError, ValueError):
             return self.values
-        return array if array.dtype.kind in "biufc" else self.values
+        return array if array.dtype.kind in "biufc" else self.values  # booleans or numbers

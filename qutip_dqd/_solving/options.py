@@ -35,6 +35,7 @@ def integrator_options(options: Any) -> dict[str, Any]:
         return {}
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, as in QuTiP 5, got {checks.brief(options)}")
+    # The solver's own options with their defaults, and the integrators' classes by name.
     general, integrators = qutip.MESolver.solver_options, qutip.MESolver.avail_integrators()
     stated = {key: value for key, value in options.items() if value is not None}
     names = [name for name in _INTEGRATORS if name in integrators]

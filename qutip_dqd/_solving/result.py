@@ -187,6 +187,7 @@ class Result(Stored, qutip.Result):
         populations = self.populations.reshape(*shape, 36)
         for rows, columns in progress.each(list(tiles(shape, [(shape, max_states)]))):
             members, blocks = np.arange(*rows.indices(shape[0])), self._blocks.during(columns)
+            # A part with only some members has one flat batch axis. One with all keeps the batch's.
             if len(members) < shape[0]:
                 blocks, kept = blocks.take(members), populations[rows, columns]
             else:

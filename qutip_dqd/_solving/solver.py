@@ -2,6 +2,9 @@
 
 An `Experiment` is the checked arguments, and a `Method` solves it. The paper's t_ESR is the time at
 which the last timed step ends.
+
+RWA is the rotating-wave approximation. The *fast path* is "analytic" with it, and "floquet"
+without. A *member* is one index of the batch.
 """
 
 from __future__ import annotations
@@ -111,11 +114,14 @@ def solve(
     experiment = prepare(device, steps, state, rwa=rwa, frame=frame)
     times, operators = checks.times(tlist), observables.checked(e_ops)
     require_memory("populations", (*experiment.shape, len(times), 36))
-    timed = experiment.at(times)
+    timed = experiment.at(times)  # with the output times as the last batch axis
     chosen = choose(timed, method, coherences=False, options=options)
     bar = {} if options is None else options
     with progress.watched("solve", bar.get("progress_bar"), bar.get("progress_kwargs")):
+        # (..., times, 36), and the density matrices, which may be computed only when wanted.
         populations, blocks = chosen.history(frame)
+    # t_ESR of each member. That of `timed` will not do for a batch, where it has the times' axis,
+    # nor if an exchange outlasts the steps (`ends_coupled`), where `at` has added a wait.
     if experiment.shape or experiment.ends_coupled:
         end = experiment.evaluate("esr_time", lambda tile: tile.end)
     else:

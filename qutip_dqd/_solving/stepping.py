@@ -5,10 +5,16 @@ state in the dots is held as Pauli components (4, 4), r[a, b] = ⟨σa ⊗ σb�
 is (12, 12), where each side's index is 4 · position + component, for the dot, the channel and the
 exit. t_ESR is the time at which the last timed step ends. A *tile* is a box of members, and a
 *piece* is the time between two switches.
+
+From `Method`: `sampling` is the mean over a `Noise`, and `average` the quadrature over ``T2_star``;
+each is None if there is none. `spin_by_spin` says that independent spins are solved one at a time.
+`_mean` averages a function of an experiment over the noise, and `_fill` calls a writer for each
+tile. An experiment's `time` holds the output times and its `end` is t_ESR. Its `members` is the
+batch shape without the times, and ``take(np.array(i))`` is the member i alone.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -38,7 +44,10 @@ class Mesolve(Method):
         vectors: int = 1,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Each member has so many `vectors`. The `options` are the integrator's."""
+        """Each member has so many `vectors`: 1 for a state, and up to 16 for a propagator.
+
+        `coherences` says whether they are wanted. The `options` are the integrator's.
+        """
         # A history keeps its states, and so needs their coherences.
         super().__init__(experiment, coherences or experiment.time is not None)
         self.options = options or {}
@@ -61,10 +70,10 @@ class Mesolve(Method):
         super()._announce()
         experiment = self.experiment
         advice = f"method='{'analytic' if experiment.rwa else 'floquet'}' is exact and far faster"
-        if obstacle := workload.obstacle(experiment):
+        if obstacle := workload.obstacle(experiment):  # what they cannot solve, in words
             advice = f"the fast paths cannot solve {obstacle}"
         progress.advise(advice[0].upper() + advice[1:] if obstacle else advice)
-        if self.seconds > progress.PATIENCE:
+        if self.seconds > progress.PATIENCE:  # a minute
             work = f"{self.cycles:.3g} carrier cycles" if self.cycles else "this protocol"
             if self.runs > 1:
                 work += f", {self.runs:,} times over" + (" for T2_star" if self.average else "")
@@ -77,10 +86,10 @@ class Mesolve(Method):
     def _tiles(self, width: int) -> list[Tile]:
         return list(tiling.tiles(self.experiment.shape, [(self.experiment.members, 1)]))
 
-    def _fill(self, *arguments: Any) -> Array:
+    def _fill(self, out: Array, write: Callable[[Experiment, Tile], None], width: int) -> Array:
         # The integrators hold the GIL, so more threads would only get in each other's way.
         with resources.limits(threads=1):
-            return super()._fill(*arguments)
+            return super()._fill(out, write, width)
 
     def _run(self, experiment: Experiment) -> Array:
         """Return the components in every place, (12, 12, ...), with one run for each member."""
@@ -96,6 +105,7 @@ class Mesolve(Method):
 
     def propagate(self, experiment: Experiment, pieces: Pieces, state: Array) -> Array:
         """Take `state` (4, 4, ...) through `pieces`, whose batch has one device for all members."""
+        # The batch that the state and all arrays of the pieces broadcast to.
         shape = joint_shape(state.shape[2:], *map(pieces.batch_shape, arrays_in(pieces)))
         device = experiment.take(np.array(0))
         out = np.array(np.broadcast_to(state, (4, 4, *shape)))
@@ -126,12 +136,16 @@ class Mesolve(Method):
         return np.einsum("abkt,kt->abt", transport, in_dots).reshape(12, 12, *member.shape)
 
     def _readings(self, experiment: Experiment) -> Iterable[tuple[Tile, Array]]:
+        """Return the chances (2, 2, ...) of ↑ and ↓ on each side. The subtile () is all of it."""
         state = self._mean(self._final, experiment)
         if experiment.released:
+            # The components (1, z) ⊗ (1, z) that arrive at the two detectors.
             state = integration.exits(replace(experiment, state=state).take(np.array(0)))
             state = state.reshape(2, 2, *experiment.shape)
         # The state is that at the detectors, so only their errors are left to apply.
-        left, right = (readout(side, 1.0, 1.0, state.ndim - 2) for side in experiment.sides)
+        left, right = (
+            readout(side, arrives=1.0, kept=1.0, ndim=state.ndim - 2) for side in experiment.sides
+        )
         return [((), pauli.per_spin(left, right, state))]
 
     def history(self, frame: str) -> tuple[Array, Blocks]:
@@ -142,7 +156,7 @@ class Mesolve(Method):
         def write(member: Experiment, tile: Tile) -> None:
             out[tile] = matrices(member, self._in_every_place(member), frame)
 
-        self._fill(out, write, 0)
+        self._fill(out, write, width=0)
         populations = np.empty((*shape, 36))
         diagonals = np.einsum("...ii->...i", out).real  # (..., T, 9, 4)
         write_clipped(diagonals.reshape(populations.shape), populations)

@@ -2,6 +2,8 @@
 
 A `Tile` is a box of the grid, as one slice for each of its axes, and a `Chunk` is what the swept
 function returned for it. The values have the grid's axes, and then the function's *added* axes.
+
+A `Result` is what `solve` returns. Its populations are (..., times, 36 levels).
 """
 
 from __future__ import annotations

@@ -127,6 +127,7 @@ def _attach_partial(error: Any, finished: xarray.DataArray | None) -> None:
 def _chunks(shape: Shape, chunk_size: int) -> Iterator[Tile]:
     """Cover the grid, beginning with one point alone, which shows `Gathered` the values' shape."""
     boxes = tiles(shape, [(shape, chunk_size)])
+    # `tiles` covers the shape with boxes of at most `chunk_size` points, from the origin on.
     first_box, index_0 = next(boxes), slice(0, 1)
     yield (index_0,) * len(shape)
     # The rest of the first box: for each axis, the points whose first index above 0 is on it.

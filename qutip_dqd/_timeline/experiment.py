@@ -3,6 +3,11 @@
 Any number may be an array, and all broadcast to one *batch*, written ``...`` in shapes. One index
 of it is a *member*, and a *tile* is a box of members. Sides are 0 (left) and 1 (right). The state
 is held as Pauli components, r[a, b] = ⟨σa ⊗ σb⟩. t_ESR is the time at which the last step ends.
+
+The `Schedule` holds each `distinct` step once, and their `order`. A step has *parts*, the pulses
+and waits that start together, or else an `instant` map, which takes no time. A part's `driven`
+lists the sides that it is aimed at, and is empty for a wait. `least` and `greatest` are the
+extremes over the batch.
 """
 
 import math
@@ -120,9 +125,11 @@ class Experiment:
         exchanges = [self.residual_exchange, *[part.exchange for part in parts]]
         if any(map(arrays.nonzero, exchanges)):
             return False
+        # A local map acts on each spin separately.
         if any(step.instant and not step.instant.is_local for step in self.schedule.distinct):
             return False
-        # The uniform model ties the spins together through Γ, and through detection.
+        # The uniform model ties the spins together through Γ, its one rate for all coherences, and
+        # through detection, which measures both. "DD" is the place with both electrons in the dots.
         if not self.uniform:
             return True
         is_detected = after_release and self.released
@@ -201,6 +208,7 @@ def prepare(
     """Check the arguments of `solve` and its kin against each other, and combine them."""
     checks.instance("device", device, Device)
     steps = checked_steps(steps)
+    # All steps but a final `Release`.
     timed = timed_steps(steps)
     released = len(timed) < len(steps)
     rwa = checks.flag("rwa", rwa)
@@ -234,6 +242,7 @@ def prepare(
         state=pauli.from_matrix(rho).reshape(4, 4, *padded(rho.shape[:-2], len(shape))),
         shape=shape,
         request=Request(device, steps, rho),
+        # A `Noise` with no spectrum counts as none.
         noise=device.noise if device.noise and device.noise._spectra() else None,
     )
 
@@ -278,7 +287,8 @@ def _warn_if_between_spins(sides: Sides, pulse: Part) -> None:
     left, right = sides
     if left.larmor is None or right.larmor is None or arrays.is_equal(left.larmor, right.larmor):
         return
-    # An envelope whose phase moves, such as a chirp, can bring the frequency to the spins.
+    # An envelope whose phase moves by π or more, such as a chirp, can bring the frequency to the
+    # spins.
     if pulse.envelope is not None and np.ptp(np.angle(pulse.envelope.values)) >= math.pi:
         return
 
@@ -286,6 +296,7 @@ def _warn_if_between_spins(sides: Sides, pulse: Part) -> None:
         return max(greatest(magnitude(value)) for value in values)
 
     half_gap = least(magnitude(right.larmor - left.larmor)) / 2
+    # A bound on the drive at either spin: its own, plus the crosstalk from the other.
     rabi = max(greatest(side.rabi) * (1 + greatest(side.crosstalk)) for side in sides)
     rabi *= greatest(pulse.amplitude) * (pulse.envelope.peak if pulse.envelope else 1.0)
     # All that could bring the carrier and a transition closer together.

@@ -10,6 +10,9 @@ The *rotating frame* follows each spin at its own ``larmor``. A step's frame fol
 
 What still oscillates in that frame is a *tone*: another carrier, at the difference of the two
 frequencies, or the counter-rotating half of a drive, at their sum.
+
+A *carrier* is a pulse's frequency ω, and its ``detuning[k]`` is ω minus spin k's ``larmor``.
+`mean_larmor_shift` is the same for the mean ``larmor``. The RWA drops the counter-rotating halves.
 """
 
 from collections.abc import Sequence

@@ -4,6 +4,10 @@ Each is stated twice: by Kraus operators for QuTiP, and by its Pauli transfer ma
 paths. That acts on the row of Pauli components r, as r → r · matrix. One spin has the components
 ONE, Z, Y and X, and the pair their 16 products. Sides are 0 (left) and 1 (right), and ``...`` in a
 shape is the batch.
+
+`sides` are the spins that a step acts on, and `spins` those that are being solved: (0, 1) for the
+pair, or one of them. A matrix has the `size` 16 or 4 accordingly. The pair's basis is ↑↑, ↑↓, ↓↑,
+↓↓.
 """
 
 from functools import cache, reduce
@@ -213,6 +217,7 @@ class Measurement(NamedTuple):
 
     def on(self, sides: Sides, shift: tuple[Real, Real]) -> Self:
         """Return the measurement on a device, in a frame with this `shift`."""
+        # The errors default to the device's for one spin, where 0 is ↑, and else to none.
         side = sides[_MEASURED[self.what][0]]
         is_one_spin = len(_MEASURED[self.what]) == 1
         up, down = (side.readout_error_up, side.readout_error_down) if is_one_spin else (0.0, 0.0)

@@ -169,6 +169,7 @@ def concatenate(parts: Sequence[Pieces]) -> Pieces:
     """Join the pieces of several constant steps, each with at most one instant map, in one row."""
     fields = dict(zip(Pieces._fields, zip(*parts, strict=True), strict=True))  # name: each part's
     del fields["length"], fields["ndim"], fields["instants"]
+    # `order` is each part's index in the joined `instants`, or −1 if it has none.
     instant_numbers = itertools.count()
     fields["order"] = tuple([next(instant_numbers) if part.instants else -1 for part in parts])
     return Pieces(

@@ -5,6 +5,9 @@ Sides are numbered 0 for the left and 1 for the right. A pulse on the side k giv
     D_k = amplitude · rabi_k · exp(i · phase)
 
 to its own spin, and crosstalk_k · D_k to the other. Any number may be an array over the batch.
+
+A `Part` holds the user's numbers. Its `driven` lists the sides that it is aimed at, and is empty
+for a wait. A pulse has either a `duration` or an `angle`, and the other is None.
 """
 
 from collections.abc import Sequence
@@ -74,6 +77,7 @@ def resolve_part(sides: Sides, part: Part, spins: tuple[int, ...]) -> ResolvedPa
     duration = 0.0 if part.duration is None else part.duration
     offset = (part.offset[0] if 0 in spins else 0.0, part.offset[1] if 1 in spins else 0.0)
     if not part.driven:
+        # A wait has no drive at either spin, and no carrier.
         return ResolvedPart(duration, NEITHER, None, part.exchange, offset, part.envelope)
 
     factor: Number = part.amplitude  # becomes amplitude · exp(i · phase)
@@ -81,7 +85,7 @@ def resolve_part(sides: Sides, part: Part, spins: tuple[int, ...]) -> ResolvedPa
         rabi = mean_over([sides[0].rabi, sides[1].rabi], part.driven)
         mean_envelope = 1.0 if part.envelope is None else part.envelope.mean
         duration = magnitude(part.angle) / (part.amplitude * rabi * mean_envelope)
-        if least(part.angle) < 0:
+        if least(part.angle) < 0:  # A negative angle reverses the drive.
             sign = 1.0 - 2.0 * (part.angle < 0)
             factor = factor * sign
     if nonzero(part.phase):

@@ -6,6 +6,11 @@ switches of any part. Its Hamiltonian is the sum of the parts that are on.
 
 Spins are numbered k = 0 for the left and 1 for the right. Any number may be an array over the
 batch, written ``...`` in shapes. Several pieces have one more axis in front.
+
+Held samples have `values`, and `edges` between them, as fractions of the part's duration. A
+*carrier* is a pulse's frequency ω, with its `detuning` from each spin's ``larmor``; a wait has
+None. A `Tone` is a drive that is not constant in the step's frame. `plus` and `scaled` are + and ·,
+and `NEITHER` is zero for both spins.
 """
 
 from collections.abc import Iterator, Sequence
@@ -72,6 +77,7 @@ class ResolvedStep:
         """Only the sides in `spins` are acted on. The batch has `ndim` axes."""
         self.plain, self.rwa, self._sides, self._ndim, self._spins = plain, rwa, sides, ndim, spins
         self.parts = parts = [resolve_part(sides, part, spins) for part in plain.parts]
+        # What the instant map does to `spins`, if anything.
         self.instant = plain.instant and restricted(plain.instant, spins)
         self.length = piece_count(plain)
         self.duration: Real = reduce(np.maximum, [part.duration for part in parts] or [0.0])
@@ -86,6 +92,7 @@ class ResolvedStep:
             if self.instant.what == "singlet":
                 # The lab frame's singlet is constant only if both spins follow one frequency.
                 self.shift = mean_larmor_shift(sides)
+            # Put in the device's readout errors, and the frame.
             self.instant = self.instant.on(sides, self.shift)
             # Feedback is given in the rotating frame, and so may oscillate in this one.
             self.frequencies = int(self.instant.follows_clock)
@@ -120,7 +127,8 @@ class ResolvedStep:
         """Yield the step's pieces in order, at most `max_pieces` at a time."""
         parts = self.parts
         if not parts or (len(parts) == 1 and not _held(parts[0].envelope)):
-            yield self._add_up(1, 0.0, self.duration, [_Level()] * len(parts))
+            levels = [_Level()] * len(parts)  # Nothing switches, so there is one piece.
+            yield self._add_up(length=1, start=0.0, duration=self.duration, levels=levels)
             return
         length = len(self._switching_times) - 1 if len(parts) > 1 else self.length
         for rows in chunks(length, max_pieces or length):
@@ -133,7 +141,7 @@ class ResolvedStep:
         A nudge is the index of a part, and an amount that is added to each of its held samples.
         """
         start, duration, levels = self._levels(slice(0, self.length))
-        for index, amount in [(0, 0.0), *nudges]:
+        for index, amount in [(0, 0.0), *nudges]:  # The first adds nothing.
             changed = list(levels)
             changed[index] = _Level(levels[index].on, levels[index].sample + amount)
             pieces = self._add_up(len(start), start, duration, changed)
@@ -166,6 +174,7 @@ class ResolvedStep:
                 [level],
             )
 
+        # With several parts, read each one's level at the middle of each piece.
         edges = self._switching_times[with_last_edge]
         middles = (edges[:-1] + edges[1:]) / 2
         levels = []
@@ -210,7 +219,7 @@ class ResolvedStep:
             tones=tones,
             smooth_exchanges=tuple(smooth_exchanges),
             instants=(self.instant,) if self.instant else (),
-            order=0 if self.instant else -1,
+            order=0 if self.instant else -1,  # the index in `instants`, or −1 for none
         )
 
     def _drives(self, levels: list[_Level]) -> tuple[Drive, tuple[Tone, ...]]:
@@ -222,6 +231,8 @@ class ResolvedStep:
         constant: list[Number] = [0.0, 0.0]
         tones: dict[Any, Tone] = {}
         for index, (part, (on, sample)) in enumerate(zip(self.parts, levels, strict=True)):
+            # A carrier is named by the index of the first part that has it. `followed` is the
+            # carrier whose frequency Ω the frame of spin k has, or None.
             carrier, smooth = self._frame.carrier_of[index], _smooth(part)
             for k, followed in enumerate(self._frame.followed):
                 if part.carrier is None or followed is None or not nonzero(part.drive[k]):
@@ -257,7 +268,7 @@ def _held(envelope: Envelope | None) -> Envelope | None:
 def _smooth(part: ResolvedPart) -> Smooth | None:
     """Return a part's envelope, with the time that it spans, if it is a function."""
     if part.envelope and part.envelope.function:
-        return Smooth(part.envelope, 0.0, part.duration)
+        return Smooth(part.envelope, start=0.0, duration=part.duration)
     return None
 
 

@@ -2,6 +2,9 @@
 
 Steps that differ only in their *phase*, the azimuth of a pulse's or a rotation's axis, count as the
 same, since that is only a rotation of the frame about z. Sides are 0 (left) and 1 (right).
+
+A step that takes no time becomes an `Instant` map. `TARGETS` gives the sides that "left", "right"
+and "both" name. A step's `_shapes` are those of its arrays, by field.
 """
 
 import math
@@ -82,7 +85,7 @@ class Schedule:
 def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:
     """Return the schedule of checked steps, and the shapes of their arrays by name.
 
-    A long train mostly repeats a few objects, so each object is read only once.
+    A long sequence mostly repeats a few objects, so each object is read only once.
     """
     identities = list(map(id, steps))
     # Read backwards, so that each object keeps the index of its first use.
@@ -113,12 +116,13 @@ def schedule(steps: Sequence[TimedStep]) -> tuple[Schedule, dict[str, Shape]]:
 def _read(step: TimedStep) -> tuple[PlainStep, float]:
     """Return a step without its phase, and that phase. One that is an array stays in the step."""
     if isinstance(step, Simultaneous):
+        # Its pulses may differ in phase, so each keeps its own. A wait has none.
         parts = [_part(part, getattr(part, "phase", 0.0)) for part in step.steps]
         return PlainStep(tuple(parts)), 0.0
     if isinstance(step, Wait):
-        return PlainStep((_part(step, 0.0),)), 0.0
+        return PlainStep((_part(step, phase=0.0),)), 0.0
     if isinstance(step, Pulse):
-        plain, phase = PlainStep((_part(step, 0.0),)), cast("Real", step.phase)
+        plain, phase = PlainStep((_part(step, phase=0.0),)), cast("Real", step.phase)
     else:
         instant, phase = _instant(step)
         plain = PlainStep(instant=instant)
@@ -129,10 +133,11 @@ def _instant(step: InstantStep) -> tuple[Instant, Real]:
     """Return a step's map, and the phase of the frame in which that holds."""
     if isinstance(step, Rotation):
         name = step.axis if isinstance(step.axis, str) else None
+        # It is about z or about x. Any other axis is x, in a frame with that phase.
         rotation = RotationMap(TARGETS[step.target], cast("Real", step.angle), about_z=name == "z")
         return rotation, cast("Real", step.axis) if name is None else _AZIMUTHS[name]
     if isinstance(step, Reset):
-        return Preparation(TARGETS[step.target], "ud".index(step.state)), 0.0
+        return Preparation(TARGETS[step.target], spin="ud".index(step.state)), 0.0
     if isinstance(step, Operation):
         return Channel(step), 0.0
     assert isinstance(step, Measure)
@@ -146,15 +151,24 @@ def _instant(step: InstantStep) -> tuple[Instant, Real]:
 def _part(step: Pulse | Wait, phase: Real) -> Part:
     """Return the numbers of a pulse at this `phase`, or of a wait."""
     duration, exchange = cast("Real", step.duration), cast("Real", step.exchange)
+    # The offset as (left, right), and the envelope with its values, peak and mean.
+    offset, envelope = both(step.offset), step._measured_envelope()
     if isinstance(step, Wait):
-        return Part((), None, duration, exchange, both(step.offset), step._measured_envelope())
+        return Part(
+            driven=(),
+            angle=None,
+            duration=duration,
+            exchange=exchange,
+            offset=offset,
+            envelope=envelope,
+        )
     return Part(
         TARGETS[step.target],
         cast("Real", step.angle),
         duration,
         exchange,
-        both(step.offset),
-        step._measured_envelope(),
+        offset,
+        envelope,
         phase,
         cast("Real", step.detuning),
         cast("Real", step.amplitude),

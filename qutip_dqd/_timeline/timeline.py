@@ -3,6 +3,10 @@
 A *piece* is the time between two switches, and `Pieces` holds several as the rows of arrays. A step
 that recurs is resolved only once, as one of the *distinct* steps, which all start at time 0. One
 index of the batch is a *member*.
+
+A resolved step has `length` pieces, and `is_constant` if none of them varies in time. Its `instant`
+is its map if it takes no time. ``placed(start, phase)`` moves pieces to a start time, and rotates
+their frame about z by a phase.
 """
 
 import math
@@ -113,6 +117,7 @@ class Timeline:
 
         all_starts, first = self.starts(steps, start), 0
         while first < len(order):
+            # The steps from `first` up to `stop` fit together. One that is too large is cut up.
             last_fit = (
                 int(np.searchsorted(size_before, size_before[first] + max_pieces, "right")) - 1
             )

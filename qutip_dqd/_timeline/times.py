@@ -76,7 +76,8 @@ def time_grid(
     checks.unbatched("time_grid", experiment.shape)
     points = checks.count("points", points)
     timeline = experiment.timeline
-    edges: list[Any] = list(timeline.starts(timeline.steps, 0.0))
+    # The edges of all steps, and the end of each pulse or wait within a `Simultaneous`.
+    edges: list[Any] = list(timeline.starts(timeline.steps, start=0.0))
     edges += [start + part.duration for step, start, _ in timeline for part in step.parts]
     if experiment.released:
         edges += [experiment.end + time for side in experiment.sides for time in _milestones(side)]

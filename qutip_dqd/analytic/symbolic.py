@@ -119,6 +119,7 @@ def _solve_link(rate: Expr, gain: Expr, source: _ExponentialSum) -> _Exponential
         are_numbers = gap.is_Number and rate.is_Number and rate != 0
         if gap == 0 or (are_numbers and abs(gap / rate) < _CLOSE_RATES):
             # Terms with 1/gap would cancel in floats, so exp(gap · s) becomes its Taylor series.
+            # Each order gains a factor of about gap/rate, so this many give `_DIGITS` digits.
             orders = 1 if gap == 0 else math.ceil(-_DIGITS / math.log10(abs(gap / rate)))
             for order in range(orders):
                 integrated = power + order + 1
@@ -152,7 +153,7 @@ def _chain(
     after t_travel, when the exit opens.
     """
     leaves_dot, time = side[W_T] + dot_decay, side[t]
-    in_dot = {(leaves_dot, 0): 1}
+    in_dot = {(leaves_dot, 0): 1}  # exp(−leaves_dot · t), as an `_ExponentialSum`
     if position == "D":
         return _at_time(in_dot, time)
     in_closed_channel = _solve_link(channel_decay, side[W_T], in_dot)
@@ -163,7 +164,9 @@ def _chain(
     opening, leaves_channel = side[t_travel], side[W_E] + channel_decay
     responses = [_solve_link(leaves_channel, side[W_T], in_dot), {(leaves_channel, 0): 1}]
     if position == "X":
-        responses = [_solve_link(0, side[W_E], in_channel) for in_channel in responses]
+        responses = [
+            _solve_link(rate=0, gain=side[W_E], source=in_channel) for in_channel in responses
+        ]
     from_dot, from_channel = (_at_time(response, time - opening) for response in responses)
     return (
         _at_time(in_dot, opening) * from_dot + _at_time(in_closed_channel, opening) * from_channel
@@ -187,6 +190,7 @@ def _electron(side: _Values, position: str, spin: int) -> dict[str, tuple[Expr, 
     visited = flip_rates[:1] if position == "D" else flip_rates
     shares = [rates[spin] / sum(rates) for rates in visited if sum(rates) != 0] or [0]
     p_D, p_C = shares[0], shares[-1]
+    # For each mode: its decay rates (in the dot, in the channel), and its weights.
     decays_and_weights = {
         "n": ((0, 0), [p_C] * 2),
         "v": ((0, channel_decay), [p_D - p_C] * 2),
@@ -324,6 +328,7 @@ def _after_left_pulse(r: Expr, rabi: Expr, dephasing: Expr, time: Expr) -> Expr:
     """
     after, z_and_y = sympy.zeros(4), slice(pauli.Z, pauli.Y + 1)
     for b in range(4):
+        # The decay rate of each component r[a, b], by a.
         rates = [dephasing if is_coherence else 0 for is_coherence in pauli.COHERENT[:, b]]
         generator = sympy.Matrix([[-rates[pauli.Z], rabi], [-rabi, -rates[pauli.Y]]])
         after[z_and_y, b] = _exponential(generator, time) * r[z_and_y, b]

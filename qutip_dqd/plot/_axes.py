@@ -110,7 +110,7 @@ def time_axis(
         label += "; shaded: after the release"
     if last > first:
         ax.set_xlim(first, last)
-    ax.xaxis.set_major_formatter(TimeLabels(factor))
+    ax.xaxis.set_major_formatter(TimeLabels(factor))  # It shows each time times the factor.
     ax.set_xlabel(literal(label))
 
 
@@ -120,6 +120,7 @@ def _split_axis(ax: Axes, first: float, release: float, last: float, unit: str) 
     # Each stage gets a factor for its tick labels and a text for its unit, as 1e9 and " (ns)".
     early_factor, early_unit = prefix(release, unit)
     late_factor, late_unit = prefix(stages.after, unit)
+    # `stages` maps the times linearly to −1 … 0 before the release, and to 0 … 1 after it.
     ax.set_xscale("function", functions=(stages.forward, stages.inverse))
     ax.set_xlim(first, last)
     ax.xaxis.set_major_locator(TwoStageTicks(stages))

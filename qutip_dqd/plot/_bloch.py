@@ -1,4 +1,9 @@
-"""A spin's path on its Bloch sphere."""
+"""A spin's path on its Bloch sphere.
+
+`QutipRun` reads a result of QuTiP's as if it were a `Result`, whose `spins` are the pair's density
+matrices (times, 4, 4). `figure` returns the figure and the axes, `new_styles` yields line styles
+that are not yet in use, and `literal` escapes text so that it is not read as math.
+"""
 
 from __future__ import annotations
 

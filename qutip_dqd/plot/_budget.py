@@ -1,4 +1,9 @@
-"""The figure of a gate's error budget."""
+"""The figure of a gate's error budget.
+
+A *budget* maps each source of error to its part of the infidelity. Its "rest" is what the sources
+do only together. `literal` escapes text so that it is not read as math. Sizes and margins were
+chosen by eye.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,9 @@
 
 `chosen_curves` picks populations by their labels, and `QutipRun` reads a result of QuTiP's as if it
 were a `Result`. `time_axis` labels the x axis, and shades the time after the release.
+
+A *place* says whether each electron is in its dot, its channel or its exit. RWA is the
+rotating-wave approximation. `new_styles` yields line styles that are not yet in use.
 """
 
 from __future__ import annotations

@@ -4,6 +4,9 @@ T is the time that all steps take, the paper's t_ESR. F has peaks as narrow as 1
 periodic sequence of π pulses. An `Experiment` is a device with its steps: ``end`` is T,
 ``timeline.distinct`` holds each different step once, and a step's ``parts`` are its pulses and
 waits.
+
+A step's ``plain.parts`` hold the user's numbers. `literal` escapes text so that it is not read as
+math, and `unit_or_guess` takes very short times to be seconds if no unit is given.
 """
 
 from __future__ import annotations
@@ -83,7 +86,7 @@ def filter_function(
     style = next(new_styles(ax)) | {"linestyle": "-", "linewidth": 1.2}
     ax.loglog(frequencies[shown], values[shown], label=label and literal(label), **style)
     highest = max(greatest(np.asarray(line.get_ydata(), float)) for line in ax.lines)
-    ax.set_ylim(highest / 10**_DECADES, 3 * highest)
+    ax.set_ylim(highest / 10**_DECADES, 3 * highest)  # with some room above the peak
 
     # The axes' labels.
     time_unit = unit_or_guess(device_unit, greatest(experiment.end))

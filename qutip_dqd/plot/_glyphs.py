@@ -5,6 +5,9 @@ a filled outline, or a *stem* for a step that takes no time. A *part* is a pulse
 `Simultaneous` has several. A side is 0 for the left spin and 1 for the right one. A `ResolvedStep`
 is a step with its durations and drives worked out for the device; its ``instant`` is the map of a
 step that takes no time, and a part's ``driven`` lists the sides that it is aimed at.
+
+The *residual* exchange is the device's, which never switches off. An envelope's `mean` is that of
+its real part. `Preparation` is the map of a `Reset`, and `RotationMap` that of a `Rotation`.
 """
 
 import math

@@ -54,6 +54,7 @@ def levels(dot: DoubleDot, epsilon: ArrayLike, *, ax: Axes | None = None) -> tup
             f"epsilon must be a list of two or more detunings, got {checks.brief(detunings)}"
         )
     detunings = np.sort(detunings)
+    # The Hamiltonian at each detuning, cut down to the five states of `_CHARACTERS`.
     H = dot._matrices(detunings)[:, TWO_ELECTRONS, TWO_ELECTRONS]  # (detunings, 5, 5)
     energies, eigenstates = np.linalg.eigh(H)
 

@@ -1,4 +1,8 @@
-"""Figures that show values as colours: a density matrix, and a map over two parameters."""
+"""Figures that show values as colours: a density matrix, and a map over two parameters.
+
+`figure` returns the user's axes with their figure, or new ones of a size in inches. `literal`
+escapes text so that it is not read as math.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +39,7 @@ def density_matrix(spins: states.StateLike, *, ax: Axes | None = None) -> tuple[
     ax
         The axes to draw on.
     """
-    rho = states.measured_matrices(spins)
+    rho = states.measured_matrices(spins)  # Hermitian with trace 1, but perhaps not positive
     if rho.ndim > 2:
         raise ValueError(f"spins must be one 4 × 4 matrix, got shape {rho.shape}; index the batch")
     # The columns 0 to 3 hold the real part, 4 is a gap, and 5 to 8 hold the imaginary part.

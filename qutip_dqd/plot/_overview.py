@@ -3,6 +3,10 @@
 The panels are "pulses" above "spins", which share their time axis; then "places", if the electrons
 are released; and "outcomes". Spin states come in the order ↑↑, ↑↓, ↓↑, ↓↓. The *readings* are the
 probabilities of detecting each of them, with readout errors.
+
+A *place* says whether each electron is in its dot (D), its channel (C) or its detector (X).
+`time_axis` labels an x axis, and `unit_or_guess` takes very short times to be seconds if no unit is
+given. Sizes and margins were chosen by eye.
 """
 
 from __future__ import annotations
@@ -116,10 +120,11 @@ def overview(
     # Fill the other panels.
     axes["spins"].sharex(axes["pulses"])
     colours = _draw_spins(axes["spins"], in_dots.times, spin_curves(in_dots))
-    time_axis(axes["spins"], *axes["pulses"].get_xlim(), None, unit)
+    time_axis(axes["spins"], *axes["pulses"].get_xlim(), release=None, unit=unit)
     if "places" in axes:
         _draw_places(axes["places"], transport)
-        time_axis(axes["places"], 0, transport.times[-1], None, unit, "time after the release")
+        name, last = "time after the release", transport.times[-1]
+        time_axis(axes["places"], first=0, last=last, release=None, unit=unit, name=name)
         axes["places"].set_title("2. The electrons leave")
     _draw_outcomes(axes["outcomes"], readings, colours)
     sides = device.left, device.right

@@ -3,6 +3,10 @@
 A `Glyph` is what one step draws in one ``row``: its ``label``, and an outline of ``times`` and
 ``heights`` (I + iQ for a drive). One that takes no time is a *stem* with a ``marker`` at its tip.
 On the y axis the rows' *baselines* lie at 0, −1, −2, …. A *train* is a long run of equal pulses.
+
+A glyph's ``step`` is the index of its step, and ``is_crosstalk`` says that it is the share of the
+other spin's pulse. ``box(row, label, start, stop, height)`` is a rectangular glyph. `figure` takes
+a size in inches. Sizes and margins were chosen by eye.
 """
 
 from __future__ import annotations
@@ -80,10 +84,10 @@ def pulses(
     counts = Counter(label for label, _ in labelled_steps)
     last_time = end_of_steps * (1 + _RELEASE_LENGTH if experiment.released else 1) or 1.0
     if experiment.released:
-        drawn.append(box(RELEASE, "electrons leave", end_of_steps, last_time, 1.0))
+        drawn.append(box(RELEASE, "electrons leave", end_of_steps, last_time, height=1.0))
     if residual := float(experiment.residual_exchange):
         until = end_of_steps if experiment.released else last_time
-        drawn.insert(0, box(EXCHANGE, _RESIDUAL, 0.0, until, residual))
+        drawn.insert(0, box(EXCHANGE, _RESIDUAL, start=0.0, stop=until, height=residual))
     drawn, depth = _scaled(drawn)
     colours = _colours(counts)
 
@@ -94,7 +98,7 @@ def pulses(
     fig, ax = figure(ax, (7.5, 0.9 + 0.65 * len(rows)))  # inches
     ax.set_yticks(list(baselines.values()), rows)
     ax.set_ylim(baselines[rows[-1]] - depth - 0.1, 1.05 - depth)
-    time_axis(ax, -0.02 * last_time, 1.02 * last_time, None, device_unit)
+    time_axis(ax, -0.02 * last_time, 1.02 * last_time, release=None, unit=device_unit)
     for baseline in baselines.values():
         ax.axhline(baseline, color="0.6", linewidth=0.8, zorder=0)
     _draw_outlines(ax, [glyph for glyph in drawn if not glyph.is_stem], baselines, colours)
@@ -192,6 +196,7 @@ def _label_in_place(
     """Write each glyph's label above it, if none would overlap, and return whether that is so."""
     first_time, last_time = ax.get_xlim()
     # The layout is not settled yet, so the widths of the axes and of the texts are estimates.
+    # An inch is 72 points.
     width_in_points = 72 * ax.bbox.width / ax.figure.dpi * (_WIDTH_WITH_LEGEND if has_legend else 1)
     time_per_letter = _LETTER_WIDTH * _FONT_SIZE * (last_time - first_time) / width_in_points
 

@@ -3,6 +3,9 @@
 A *subset* is a set of elements of ρ that all feed each other. It is ``fed_by`` earlier subsets, and
 its ``stage`` is one more than the latest of theirs. Subsets come in the order of their stages.
 The chart has a column for each stage, at x = stage, and y counts lines of text.
+
+A subset's ``fed_by`` holds indices among all subsets, and its ``elements`` are pairs (row, column)
+of ρ. `literal` escapes text so that it is not read as math. Sizes were chosen by eye.
 """
 
 from __future__ import annotations
@@ -96,7 +99,7 @@ def subsets(found: Subsets, *, ax: Axes | None = None) -> tuple[Figure, Axes]:
     ax.set(xlabel="stage: each subset is fed from the left", ylabel="closed subsets")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.spines[["left", "right", "top"]].set_visible(False)
-    ax.set_title(found.summary, pad=24)
+    ax.set_title(found.summary, pad=24)  # The pad leaves room for the legend.
     handles = [
         Line2D([], [], color=COLOURS[content], marker="s", linestyle="", label=_CONTENTS[content])
         for content in sorted(set(contents))
