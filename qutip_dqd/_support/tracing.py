@@ -79,6 +79,8 @@ class _Node:
     name: str = ""
     #: The last operation that needs it. After that its array is freed, unless it is the result.
     last_user: "_Node | None" = None
+    #: Whether `single` is an array that shares its memory with another node's, as ``x.real`` does.
+    is_shared: bool = False
 
 
 def _kind(value: Any) -> str | None:
@@ -183,6 +185,10 @@ class Tape:
             operands = tuple([self._counted(operand) for operand in operands])
         node = _Node(self, single, kind, operation)
         node.operands = tuple([self.use(operand, node) for operand in operands])
+        if type(single) is np.ndarray:
+            for operand in node.operands:
+                if type(operand) is _Node and np.may_share_memory(single, operand.single):
+                    node.is_shared = operand.is_shared = True
         self._operations.append(node)
         return Tracer(node)
 
@@ -276,8 +282,9 @@ def _in_place(operation: Callable[..., Any]) -> Callable[..., Any]:
         before = _node_of(self)
         result = before.tape.apply(operation, self, other)
         if type(before.single) is np.ndarray and before.tape.is_recording:
-            # Every name for this array of no axes sees the change, and its type stays.
-            if _node_of(result).kind != before.kind:
+            # Every name for this array of no axes sees the change, and its type stays. A view
+            # of it would see the change too, which the tape cannot follow.
+            if before.is_shared or _node_of(result).kind != before.kind:
                 before.tape.refuse()
             self.node = _node_of(before.tape.apply(np.asarray, result))
             return self

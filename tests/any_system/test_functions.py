@@ -71,6 +71,30 @@ def test_as_coefficient_and_in_an_operator_function(function, area):
     assert_area(lambda t: function(t) * X, area)
 
 
+def test_a_brief_pulse_at_a_time_that_is_an_attribute_of_its_function():
+    def blip(t):
+        return 4096.0 * (blip.start < t < blip.start + 2**-13)
+
+    blip.start = 7.125
+    assert_area([X, blip], 0.5)
+
+
+@pytest.mark.parametrize("view_of", [lambda x: x.real, np.real, lambda x: x.conj()])
+@pytest.mark.parametrize("changed", [0, 1])
+def test_a_change_in_place_of_shared_memory_is_not_traced(view_of, changed):
+    def function(arguments, view_of):
+        x = np.where(arguments["t"] > 1, arguments["t"], 0.0)
+        both = [x, view_of(x)]
+        both[changed] += 1
+        return both[1 - changed]
+
+    assert function({"t": 2.0}, view_of) == 3
+    assert tracing.trace(lambda tracers: function(tracers, view_of), {"t": 2.0}) is None
+    # A copy does not see the change, and is still traced.
+    tape = tracing.trace(lambda tracers: function(tracers, np.positive), {"t": 2.0})
+    assert tape.run({"t": np.array([0.5, 2.0])}).tolist() == [0, 2]
+
+
 def test_a_parameter_in_one_branch():
     def pulse(t, a):
         return np.piecewise(t, [(t > 3) & (t < 4)], [lambda t: a * t, 0])

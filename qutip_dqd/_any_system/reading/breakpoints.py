@@ -73,7 +73,7 @@ def _contents(item: Any, scopes: _Scopes) -> Iterable[object]:
     if isinstance(item, FunctionType):
         if str(item.__globals__.get("__name__")).partition(".")[0] in _LIBRARIES:
             return [item.__closure__]
-        variables = item.__closure__, item.__defaults__, item.__kwdefaults__
+        variables = item.__closure__, item.__defaults__, item.__kwdefaults__, item.__dict__
         return [item.__code__, *variables, *scopes.add_namespace(item.__globals__)]
     if isinstance(item, type | ModuleType):
         bases = item.__bases__ if isinstance(item, type) else ()
