@@ -11,6 +11,13 @@ current piece. They fall into *blocks* that do not touch. A block is a stack of 
 
 A `Table` holds a block's linear equation over an interval of time. A `Walk` is the solver that
 takes vectors through tables. Its arrays have one more axis at the end, for the output times.
+
+A block's ``terms`` are the matrices of its equation, and hold its ``size`` and its number of
+``equations``. A stage's ``weights`` hold their factors as functions of time, and the ``piece`` with
+its ``start``, ``stop`` and ``period``. ``sparse.moved`` takes a state to another set of elements,
+of which the new ones are 0. `progress` only reports how far the work is. `tiling` gives the numbers
+in an array that stays in the cache (``CACHED_NUMBERS``), and in any temporary one
+(``WORKING_NUMBERS``).
 """
 
 import math
@@ -60,7 +67,7 @@ class Stage(NamedTuple):
 
     def members_at_once(self, vectors: int) -> int:
         """Return the size of a tile whose states, and dense matrices if any, stay small."""
-        numbers = vectors * len(self.elements) + 1  # in the state of one member
+        numbers = vectors * len(self.elements) + 1  # in the state of one member, and never 0
         # The state and its successor should both stay in the processor's cache.
         in_cache = max(tiling.CACHED_NUMBERS // 2 // numbers, _MIN_MEMBERS)
         # A period's propagator is dense, and so are the matrices of stacked equations.
@@ -80,7 +87,9 @@ def stages(
 ) -> list[Stage]:
     """Return the equations of each piece, for all members at once.
 
-    The pieces are in the order in which they are solved, which is `backward` in time or not.
+    The pieces are in the order in which they are solved, which is `backward` in time or not. A
+    `Liouvillian` is the right-hand side in one piece. With `normalize`, norms or traces are needed
+    besides the `outputs`.
     """
     equation = liouvillians[0].equation
     # The `support` is the elements that are not zero at first, and `wanted` those that are read, or
@@ -89,6 +98,7 @@ def stages(
     support, wanted = equation.mirrored(equation.support), outputs.wanted(normalize)
     if wanted is not None:
         wanted = equation.mirrored(wanted)
+    # For each piece: the elements that the state reaches and the outputs need, with their links.
     subsystems = blocks.subsystems(liouvillians, support, wanted, equation.is_real)
     ndim = len(equation.batch.shape) + 2  # A table's batch is (equations, members..., times).
     result = []
@@ -133,11 +143,12 @@ class Evolution(NamedTuple):
         The piece is solved in stretches, each with few enough outputs and not too much decay.
         """
         piece, times = stage.weights.piece, self.times[:stop]
+        # At each output time the rows are held, and for a stack its whole state too.
         stacked = [block.positions.size for block in stage.blocks if block.terms.equations > 1]
         numbers_per_time = len(state) * max([stage.rows, *stacked]) * math.prod(self.shape)
         max_outputs = max(_MAX_OUTPUT_NUMBERS // (numbers_per_time + 1), 1)
         now, piece_end = piece.start, min(piece.stop, self.times[-1])
-        # The piece's `rate` is its largest rate or frequency.
+        # The piece's `rate` is its largest rate or frequency, and may be 0.
         min_length, max_length = _MIN_RADIANS / max(piece.rate, 1e-300), math.inf
 
         while now < piece_end or first < stop:
@@ -152,13 +163,15 @@ class Evolution(NamedTuple):
                     # Only a single vector is ever normalised. Its norms or traces are (...).
                     norms = readout.norms(self.equation, stage.elements, after[0])
                     after = after / norms
+                    # The largest |log(norm)| of any member. The norm was 1 before the stretch.
                     decay = np.nan_to_num(np.abs(np.log(np.abs(norms))), nan=_OVERFLOW_DECAY).max()
             if self.normalize:
-                # Aim the next stretch at half of the decay that is allowed.
+                # Aim the next stretch at half of the decay that is allowed. The clip bounds the
+                # factor by which the length changes.
                 growth = _MAX_DECAY / 2 / np.clip(decay, 1, _OVERFLOW_DECAY)
                 max_length = max(growth * (end - now), min_length)
                 if decay > _MAX_DECAY and end - now > 2 * min_length:
-                    continue
+                    continue  # Solve it again, unless it is about as short as is allowed.
             if part.stop > part.start:
                 self.record(part, stage.elements, values)
             now, first, state = end, part.stop, after

@@ -7,6 +7,11 @@ The solver holds a state as *vectors* of *elements*. A ket or a density matrix i
 elements are its entries, and a propagator has a vector for each column. An operator among the
 ``e_ops`` is a sum of constant matrices, each times 1 or a *signal*, a coefficient that depends on
 time. A *reading* is the expectation value of one such matrix.
+
+A `Readout` sorts the ``e_ops`` into ``operators`` and ``callables``, and computes the readings. The
+state ``is_ket``, or ``is_matrix`` (one density matrix), or neither. ``equation.size`` is the number
+of all elements of a vector, and ``equation.populations`` are those on the diagonal of ρ.
+``limits.doubt`` warns if an estimated error is large.
 """
 
 import math
@@ -40,9 +45,12 @@ class Collector:
     def __init__(
         self, equation: Equation, e_ops: dict[Any, Any], times: Array, store: bool, batched: bool
     ) -> None:
-        """`e_ops` is the attribute of a ``qutip.Result``. `store` is whether states are kept."""
+        """`e_ops` is the attribute of a ``qutip.Result``. `store` is whether states are kept.
+
+        `batched` is whether the user gave a batch, and so gets arrays in place of lists and Qobj.
+        """
         self._equation, self.times, self._store, self._batched = equation, times, store, batched
-        self._readout = readout.Readout(equation, e_ops, times[0])
+        self._readout = readout.Readout(equation, e_ops, time=times[0])
         # The e_ops that are sums of readings, and those that are called with each state.
         operators, callables = self._readout.operators, self._readout.callables
         self.calls_back = bool(callables)
@@ -59,9 +67,10 @@ class Collector:
         self._expectations = np.zeros((len(operators), *shape), dtype)
         self._returned = {key: np.empty(shape, object) for key in callables}
         #: (signals, times): the coefficients of those operators that depend on time. A sample
-        #: is (times, 1).
+        #: is (times, 1), and is checked against QuTiP's own calls.
         self._coefficients = [
-            s.verified_sample(times, Batch({}, ()))[:, 0] for s in self._readout.signals
+            s.verified_sample(times, Batch(arrays={}, shape=()))[:, 0]
+            for s in self._readout.signals
         ]
 
     @property
@@ -110,6 +119,7 @@ class Collector:
 
         shape = values.shape[2:]  # (..., times)
         if self._is_linear:
+            # `operator_of` has one item for each reading, so this leaves out the trace.
             self._add_readings(tile, part, values[0, : len(self._readout.operator_of)])
         elif self._readout.operators:
             states = values[0].reshape(len(elements), math.prod(shape))

@@ -10,6 +10,11 @@ depends on time. A *reading* is the expectation value of one such A: tr(Aρ), or
 
 `Entries` lists the non-zero entries of several matrices, as (label, row, column, value). Each
 ``sparse.locate`` gives positions in a sorted set, and whether the items are in it at all.
+
+``sparse.distinct`` gives the distinct indices in order, and each index's position among them.
+``sparse.where`` turns a mask into an index. A *signal* is a coefficient that depends on time. The
+state ``is_ket`` or ``is_matrix`` (one ρ), its ``initial`` values are (vectors, elements), and
+``equation.populations`` are the numbers of the ρ[i, i].
 """
 
 from typing import Any
@@ -54,10 +59,13 @@ class Readout:
         self.operators = {key: e.op for key, e in e_ops.items() if self._is_operator(key, e.op)}
         self.callables = {key: e for key, e in e_ops.items() if key not in self.operators}
         named = {f"e_ops[{key!r}]": operator for key, operator in self.operators.items()}
-        operator_list = OperatorList(named, Batch({}, ()), np.full(2, time))
+        operator_list = OperatorList(named, Batch(arrays={}, shape=()), span=np.full(2, time))
         self.signals = operator_list.signals
-        entries, coefficient = operator_list.weighted  # The entries are labelled by their operator.
+        # The entries are labelled by their operator. Each has a coefficient, as in
+        # `coefficient_of`.
+        entries, coefficient = operator_list.weighted
         coefficients = 1 + len(self.signals)
+        # Each distinct pair (operator, coefficient) is one reading.
         pairs, reading = sparse.distinct(entries.label * coefficients + coefficient)
         self.operator_of, self.coefficient_of = np.divmod(pairs, coefficients)
         #: The entries of all A, labelled by their reading.
@@ -126,10 +134,12 @@ class Readout:
         keys, stacked_row = sparse.distinct(entries.label * len(elements) + entries.row)
         stack = _quickest_matrix(entries._replace(row=stacked_row), len(keys), len(elements))
         reading, row = np.divmod(keys, max(len(elements), 1))  # of each stacked row
+        # This matrix of ones adds up ψ[row]* (Aψ)[row] over the rows of each A.
         summing = Entries(reading, reading, np.arange(len(keys)), np.ones(len(keys)))
         sum_by_reading = _quickest_matrix(summing, len(self.operator_of), len(keys))
 
         out = np.empty((len(self.operator_of), states.shape[1]), complex)
+        # A few states at once, so that the products (stacked rows, states) stay small.
         for chunk in tiling.chunks(states.shape[1], tiling.WORKING_NUMBERS // (len(keys) + 1)):
             kets = states[:, chunk]
             out[:, chunk] = sum_by_reading @ (kets[row].conj() * (stack @ kets))
@@ -176,6 +186,7 @@ def full_states(equation: Equation, elements: Array, values: Array) -> Array:
     has one for each of its columns.
     """
     batch = values.shape[2:]
+    # Elements are numbered column by column, so filling them in gives the transposed matrix.
     transposed = np.zeros((*batch, len(values), equation.size), values.dtype)
     transposed[..., elements] = np.moveaxis(values, (0, 1), (-2, -1))
     if equation.is_matrix:

@@ -5,6 +5,10 @@ A *piece* is the time between two switches, and a *hint* holds its start, its st
 The operators of each piece are fitted by polynomials, for one tile at a time. `evolution` finds the
 *elements* of ρ, or of the ket, that matter in each piece, which makes a *stage*, and propagates
 those. A `Collector` gathers the expectation values and states that are asked for.
+
+A `Liouvillian` is the right-hand side of the equation in one piece. ``equation.size`` counts all
+elements, and ``equation.roles`` has one item for H and for each collapse operator. `progress` shows
+how far the work is, and shares it among threads.
 """
 
 import time
@@ -72,15 +76,16 @@ def fill(
     outputs = [Collector(equation, result.e_ops, times[order], store, batched)]
     if options["store_final_state"] and not store:
         # On its own, so that the other times still need only the elements that `e_ops` read.
-        outputs.append(Collector(equation, {}, times[-1:], True, batched))
+        outputs.append(Collector(equation, e_ops={}, times=times[-1:], store=True, batched=batched))
 
     duration = hints[-1].stop - hints[0].start
     # The fit must sample the functions at the output times, and at steps that suit the duration.
-    coverage = Coverage(np.sort(times), duration, options.get("max_step", 0.0))
-    max_solved = 0
+    coverage = Coverage(np.sort(times), duration, options.get("max_step", 0.0))  # 0: no limit
+    max_solved = 0  # the most elements that any piece has needed
     with progress.watched(result.solver, options["progress_bar"], options["progress_kwargs"]):
         progress.advise(_ADVICE)
         for tile, fitted in pieces.by_tile(equation, equation.batch, hints, coverage):
+            # `fitted` holds the tile's pieces, in rising time.
             in_order = fitted[::-1] if backward else fitted
             liouvillians = [Liouvillian(equation, piece) for piece in in_order]
             must_normalize = normalize and not all(each.keeps_trace() for each in liouvillians)
@@ -141,6 +146,7 @@ def _solve(
 
     vectors = len(equation.initial)  # 1, or the columns of a propagator
     max_members = min(stage.members_at_once(vectors) for stage in stages)
+    # Boxes of at most so many members, whose states stay small.
     inner_tiles = list(tiles(members.shape, [(members.shape, max_members)]))
     # The user's functions are called from the user's thread only.
     with resources.limits(threads=1 if outputs.calls_back else None):

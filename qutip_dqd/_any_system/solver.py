@@ -4,6 +4,9 @@ Each checks its arguments and reads them into an `Equation`. `run.fill` then sol
 
 The arguments `switches` and `period` become *hints*: the start, the stop and the period of each
 piece of time.
+
+``run.fill`` writes the outputs into a result. A ket stays one (``equation.is_ket``) if there is
+nothing but a Hamiltonian (``is_closed``), and ``is_matrix`` means that one density matrix evolves.
 """
 
 from __future__ import annotations
@@ -150,7 +153,7 @@ def sesolve(
     """
     settings, times = _settings(options), _times("tlist", tlist)
     hints = pieces.hints(switches, period, times.min(), times.max())
-    equation = Equation(H, None, args, times, batch)
+    equation = Equation(H, c_ops=None, args=args, tlist=times, batch=batch)
     if not equation.is_closed:
         raise TypeError("H must be an operator, got a superoperator. Use mesolve for that")
     equation.start_from_kets(psi0)
@@ -216,16 +219,16 @@ def propagator(
             raise TypeError("piecewise_t is QuTiP's name for switches, so give only one of them")
         switches = piecewise_t
     hints = pieces.hints(switches, period, times.min(), times.max())
-    reading = {
+    qobjevo_keywords = {
         "tlist": times if tlist is None else _times("tlist", tlist),
         "order": order,
         "boundary_conditions": boundary_conditions,
         "function_style": function_style,
     }
-    equation = Equation(H, c_ops, args, times, batch, reading)
+    equation = Equation(H, c_ops, args, times, batch, qobjevo_keywords)
     equation.start_from_identity()
     result_type = qutip.Result if batch is None else BatchResult
-    result = result_type(None, settings, solver="analytic.propagator")
+    result = result_type(e_ops=None, options=settings, solver="analytic.propagator")
     run.fill(result, equation, hints, times[0], times if is_list else times[1:], normalize=False)
     return result.states if is_list else result.final_state
 
@@ -240,7 +243,7 @@ def _times(name: str, tlist: Any) -> Array:
     """Check the argument `name`, a list of times that all lie on one side of its first."""
     try:
         times = checks.real_array(name, tlist, checks.FINITE)
-    except TypeError as error:
+    except TypeError as error:  # Any bad list of times is a ValueError.
         raise ValueError(str(error)) from None
     if times.ndim != 1:
         raise ValueError(f"{name} must be a one-dimensional list of times, got shape {times.shape}")
@@ -257,6 +260,7 @@ def _settings(options: Any) -> dict[str, Any]:
     if not isinstance(options, Mapping | None):
         raise TypeError(f"options must be a dict, as in QuTiP 5, got {checks.brief(options)}")
     defaults = qutip.MESolver.solver_options
+    # These two only choose among QuTiP's own algorithms.
     settings = {key: defaults[key] for key in defaults.keys() - {"method", "matrix_form"}}
     if options:
         # The options of any of QuTiP's integrators are allowed.
@@ -270,6 +274,6 @@ def _settings(options: Any) -> dict[str, Any]:
     progress.Progress.check("options['progress_bar']", settings["progress_bar"])
     checks.instance("options['progress_kwargs']", settings["progress_kwargs"], dict)
     if "max_step" in settings:
-        steps = checks.Range(0.0, np.inf, "a number ≥ 0")
+        steps = checks.Range(low=0.0, high=np.inf, words="a number ≥ 0")
         settings["max_step"] = checks.scalar("options['max_step']", settings["max_step"], steps)
     return settings

@@ -1,6 +1,8 @@
 """Sparse matrices as plain lists of entries, and sorted sets of indices.
 
 Unlike QuTiP's sparse matrices, these never drop an entry for being small.
+
+`Entries` holds four arrays of one length: a label, the row, the column and the value.
 """
 
 from typing import NamedTuple
@@ -27,6 +29,7 @@ class Weighted(NamedTuple):
 
     def rewritten(self, amplitudes: Array) -> "Weighted":
         """Return the same in new functions g, where function k is Σⱼ amplitudes[j, k] gⱼ."""
+        # Each entry is repeated for every gⱼ that its function contains.
         function, chosen = np.nonzero((amplitudes != 0)[:, self.function])
         entries = self.entries.take(chosen)
         values = entries.value * amplitudes[function, self.function[chosen]]
@@ -53,6 +56,7 @@ def _stored_entries(matrix: qutip.Qobj, label: int) -> Entries:
     if isinstance(matrix.data, qutip.data.CSR | qutip.data.Dia):
         csr = matrix.data.as_scipy().tocsr()
         row = np.arange(matrix.shape[0]).repeat(np.diff(csr.indptr))
+        # QuTiP's arrays may have unused room at their end.
         column, value = csr.indices[: len(row)].astype(int), csr.data[: len(row)]
     else:
         dense = matrix.full()

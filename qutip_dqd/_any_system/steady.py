@@ -106,15 +106,16 @@ def steadystate(
     for keyword in tuning.keys() - _TUNING.split():
         raise TypeError(f"steadystate() got an unexpected keyword argument {keyword!r}")
     H, rho0 = _either("H", H, "A", A), _either("rho0", rho0, "rho", rho)
-    equation = Equation(H, c_ops, args, None, batch)
+    equation = Equation(H, c_ops, args, tlist=None, batch=batch)
     periods = None if period is None else checks.real_array("period", period, checks.POSITIVE)
     if periods is not None:
         shape = checks.common_shape({"batch": equation.batch.shape, "period": periods.shape})
-        equation.batch = equation.batch.spread(shape)
+        equation.batch = equation.batch.spread(shape)  # The periods' axes join the batch.
     if rho0 is not None:
         equation.start_from(rho0, as_matrix=True)
         if not equation.is_matrix:
             raise TypeError(f"rho0 must be a ket or a density matrix, got a {rho0.type}")
+    # A ``qutip.Result`` turns any form of `e_ops` into a dict.
     readout = Readout(equation, qutip.Result(e_ops, qutip.MESolver.solver_options).e_ops)
     operators = readout.operators
     if readout.callables or not all(isinstance(e, qutip.Qobj) for e in operators.values()):
@@ -131,7 +132,7 @@ def steadystate(
         # `typed` makes the values real where QuTiP's would be.
         columns = [readout.typed(key, out[..., k]) for k, key in enumerate(operators)]
         return np.stack(columns, axis=-1)
-    if equation.starts_hermitian:
+    if equation.starts_hermitian:  # So it is with no rho0. Remove what rounding has added.
         out = (out + out.swapaxes(-1, -2).conj()) / 2
     return out if shape or batch is not None else qobj(equation, out)
 
@@ -147,14 +148,17 @@ def _pieces(equation: Equation, periods: Array | None) -> Iterator[tuple[Tile, F
     """Yield tiles of the batch, each with the piece that acts on its members."""
     batch = equation.batch
     if periods is None:
+        # `constant_values` refuses a signal that depends on time.
         values = {signal: constant_values(signal, batch) for signal in equation.signals}
         whole_batch = (slice(None),) * len(batch.shape)
         yield whole_batch, pieces.constant(equation, values, Hint(start=0, stop=0, period=None))
         return
-    # Each period is fitted on its own, and `by_tile` may cut its members into further tiles.
+    # Each period is fitted on its own, so each outer tile holds 1 entry of `periods`. `by_tile` may
+    # cut its members into inner tiles, and `nested` gives their place in the whole batch.
     for outer in progress.each(list(tiles(batch.shape, [(periods.shape, 1)]))):
         period = float(np.asarray(in_tile(periods, outer)).item())
         hint = Hint(start=0.0, stop=_PERIODS * period, period=period)
+        # There are no output times, and the period must go on for ever.
         coverage = Coverage(times=np.zeros(0), duration=hint.stop, is_endless=True)
         for inner, (piece,) in pieces.by_tile(equation, batch.within(outer), [hint], coverage):
             yield pieces.nested(batch.shape, outer, inner), piece

@@ -17,6 +17,11 @@ the real matrix Re ρ + Im ρ. A *reading* is the expectation value of one of th
 
 A *piece* holds the operators as real functions of time. A *table* holds a block's equation over an
 interval of time, and a *walk* is the solver that takes vectors through tables.
+
+`Generators` holds the matrix A, or U − 1, of each member. `Weights` holds the wₖ, and its ``vary``
+tells whether any of a block's depends on time. Of the ``terms``, ``count`` is the number of the Mₖ,
+``size`` that of the unknowns of one equation, and ``term`` the k of each entry. ``limits.doubt``
+warns if an estimated error is above ``limits.DOUBTFUL``.
 """
 
 import math
@@ -67,12 +72,14 @@ class SteadyBlocks:
         if read is not None:
             read = equation.mirrored(read)
             wanted = sparse.union(read, equation.populations)
-        liouvillian = Liouvillian(equation, piece, exact=True)
+        liouvillian = Liouvillian(equation, piece, exact=True)  # with sums in double-double
+        # The elements that the support reaches and that reach those wanted, and their links.
         (subsystem,) = blocks.subsystems([liouvillian], support, wanted, equation.is_real)
         self._elements = elements = subsystem.elements
         self._is_population = elements % (equation.levels + 1) == 0
         self._is_read = np.ones(len(elements), bool) if read is None else np.isin(elements, read)
-        self._initial = equation.start(elements)[0] if equation.has_state else None  # (elements,)
+        # (elements,): the initial values of the one vector that a density matrix is.
+        self._initial = equation.start(elements)[0] if equation.has_state else None
 
         # Stage 2: their blocks, and the refusals that need no solving.
         self._blocks = blocks.split(subsystem, self._ndim)
@@ -85,7 +92,7 @@ class SteadyBlocks:
 
     def _require_connected_levels(self) -> None:
         """Refuse populations in several equations, since each of those keeps its own trace."""
-        groups = []
+        groups = []  # for each equation with populations, the levels that those belong to
         for block in self._blocks:
             is_population = self._is_population[block.positions]  # (size, equations)
             for k in np.flatnonzero(is_population.any(axis=0)):
@@ -101,7 +108,7 @@ class SteadyBlocks:
         """Refuse a large block whose factorisation will not fit, and warn of a slow one."""
         terms = block.terms
         what = f"The steady state of {terms.size:,} coupled elements"
-        if self._weights.vary(block):
+        if self._weights.vary(block):  # A period's propagator is a dense matrix.
             limits.require_bytes(what, limits.dense_bytes(terms.size, terms.value.itemsize))
             return
         links = Links(terms.term, terms.row, terms.column, terms.value)
@@ -152,12 +159,13 @@ class SteadyBlocks:
             """Return `values` (elements,) as (members, size)."""
             return values[block.positions].T.repeat(tile_size, axis=0)
 
+        # `trace` is 1 for the populations and 0 elsewhere, and `is_read` marks what outputs need.
         trace, is_read = by_member(self._is_population).astype(float), by_member(self._is_read)
         initial = None if self._initial is None else by_member(self._initial)
         if is_periodic:
             averaged = np.flatnonzero(is_read.any(axis=0))  # the unknowns whose mean is needed
             change, to_means = self._one_period(block, averaged, tile, shape)
-            generators = Generators.of_matrices(change, _PERIOD_ROUNDINGS)
+            generators = Generators.of_matrices(change, magnitude=_PERIOD_ROUNDINGS)
             is_read = np.ones_like(is_read)  # The means depend on all unknowns.
         else:
             count = block.terms.count
@@ -169,6 +177,7 @@ class SteadyBlocks:
         input_error = self._input_error(generators.leak(trace), is_periodic)
         problem = Stationary(generators, input_error, trace, initial, is_read)
         # (members, size); and (members,): the errors, and how far a state depends on its start.
+        # Iterative refinement is of use only for a constant A, since U − 1 is itself rounded.
         states, errors, spreads = problem.solve(refine=not is_periodic)
         if spreads.max() > limits.DOUBTFUL:
             member = self._batch.within(tile).member(int(spreads.argmax()) % tile_size)
@@ -192,7 +201,7 @@ class SteadyBlocks:
             )
         if leak > _MAX_LEAK:
             return leak
-        # From H and jump operators, A is built with no rounding.
+        # From H and jump operators, A is built with no rounding. Otherwise it has a double's.
         return stationary.ROUNDING if has_superoperator or is_periodic else 0.0
 
     def _one_period(
@@ -210,7 +219,7 @@ class SteadyBlocks:
         # The walk's vectors are (starts, extended size, equations, ..., 1), with a last axis for
         # the times.
         walk = Walk(starts.reshape(*starts.shape, *padded((), self._ndim)))
-        for table in self._weights.tables(extended, tile, 0.0, period):
+        for table in self._weights.tables(extended, tile, start=0.0, stop=period):
             walk.propagate(table)
         ends = np.broadcast_to(walk.vectors[..., 0], (*starts.shape, equations, *shape))
         ends = np.moveaxis(ends.reshape(*starts.shape, -1), -1, 0)  # (members, size, extended size)
@@ -225,6 +234,7 @@ def _with_means(block: Block, averaged: Array, period: float, ndim: int) -> Bloc
     terms = block.terms
     size = terms.size + len(averaged)
     equation, row = np.divmod(terms.row, terms.size)
+    # Entries are (term, row, column, value). A row is the unknown that feeds the column.
     dynamics = Entries(terms.term, equation * size + row, terms.column, terms.value)
 
     # The means are one more term. Its label is 0, which stands for the weight 1.

@@ -78,7 +78,7 @@ def jumps(
     terms = {"inelastic": (inelastic, _TUNNELLING)}
     lone_kets = _KETS[ONE_ELECTRON]  # (right spin, levels)
     pair_kets = _KETS[ONE_IN_EACH_DOT].reshape(2, 2, LEVELS)  # (left spin, right spin, levels)
-    for spin in (0, 1):
+    for spin in (0, 1):  # Each spin has half of the total rate.
         # |spin⟩⟨S02|: one electron leaves, and one with this spin stays.
         terms[f"out_{spin}"] = rate_out / 2, np.outer(lone_kets[spin], _KETS[S02])
         # Σ_σ |spin, σ⟩⟨σ|: this spin enters on the left, and the right one keeps its coherence.

@@ -5,6 +5,13 @@
 *member* is one entry of it, and a *tile* a box of members, as one slice for each axis. A *term* is
 a weight (...) and the matrix (7, 7) that it multiplies, and a *segment* is the time between two
 waypoints of the detuning ε.
+
+A field may be a `Pair` of a left and a right value, and `both` gives the two in any case.
+``checks.real`` returns a float or a read-only array within a range, and `plain` makes an array of
+no axes a float. ``resources.allocate`` returns an empty array unless it is too large. `progress`
+lets a long call be stopped. `ScaledEquation` writes the terms as the solvers' ``H``, ``c_ops`` and
+``batch``, in a time in which each segment lasts 1. Its ``term`` is weights[..., k] times a matrix
+in segment k, and with ``is_ramp`` also times the time since that segment began.
 """
 
 from __future__ import annotations
@@ -41,6 +48,7 @@ _RANGES = {
     "T1": checks.LIFETIME,
     "polarization": checks.SIGNED_FRACTION,
 }
+#: The fields that may be a `Pair`.
 _PER_SIDE = ("larmor", "transverse", "T1", "polarization")
 #: |n⟩⟨n| for each level n.
 _PROJECTORS = [qutip.fock_dm(LEVELS, level) for level in range(LEVELS)]
@@ -171,6 +179,7 @@ class DoubleDot(Value):
         shape = self._shape_with(epsilon=detuning)
         out = resources.allocate("levels", (*shape, 5))
         with progress.watched("levels"):
+            # At most `TILE` members at once, to bound the memory.
             for tile in progress.each(list(tiles(shape, [(shape, TILE)]))):
                 H = self._matrices(detuning, tile)
                 out[tile] = np.linalg.eigvalsh(H[..., TWO_ELECTRONS, TWO_ELECTRONS])
@@ -267,7 +276,9 @@ class DoubleDot(Value):
         `starts`, `stops` and `durations` are (..., segments). For messages, `caller` names the
         public method, and `arguments` holds arrays with its arguments' batch shapes.
         """
-        initial, coefficients = initial_states.decomposed(state)  # a list, and (..., states)
+        # Each member's state is a combination of a few `initial` ones, with the coefficients
+        # (..., states). The populations are linear in it.
+        initial, coefficients = initial_states.decomposed(state)
         shape = self._shape_with(**arguments, state=coefficients[..., 0])
         out = resources.allocate(caller, (*shape, LEVELS))
 
@@ -297,7 +308,7 @@ class DoubleDot(Value):
                 )
                 populations = np.stack(result.expect, axis=-1)[..., -1, :]  # at the end, (..., 7)
                 out += coefficients[..., index, None] * populations
-        return out.clip(0.0, 1.0, out=out)
+        return out.clip(0.0, 1.0, out=out)  # Rounding may leave that range.
 
     def current(
         self, epsilon: ArrayLike, *, rabi: ArrayLike = 0.0, frequency: ArrayLike | None = None
@@ -325,7 +336,7 @@ class DoubleDot(Value):
         detuning = checks.real("epsilon", epsilon, checks.FINITE)
         drive = checks.real("rabi", rabi, checks.NON_NEGATIVE)
         omega = None if frequency is None else checks.real("frequency", frequency, checks.POSITIVE)
-        is_driven = nonzero(drive)
+        is_driven = nonzero(drive)  # in any member
         if is_driven and omega is None:
             raise ValueError(
                 "frequency must be a finite number > 0 where rabi is given, got None. It is the "
@@ -336,7 +347,7 @@ class DoubleDot(Value):
 
         # Time is counted in radians of the drive, so that all members have the period 2π.
         time_unit = 1 / omega if is_driven and omega is not None else 1.0
-        one_segment = np.expand_dims(time_unit, -1)
+        one_segment = np.expand_dims(time_unit, -1)  # its duration, (..., 1)
         equation = ScaledEquation(self._hamiltonian(detuning), self._jumps(), one_segment)
         if is_driven:
             equation.H.append([qutip.Qobj(DRIVE), lambda t, rabi: rabi * np.cos(t)])
@@ -352,7 +363,7 @@ class DoubleDot(Value):
                 period=math.tau if is_driven else None,
                 rho0=unpolarized,
             )[..., 0]  # of (..., e_ops)
-        out[...] = self.rate_out * population_S02.clip(0.0)
+        out[...] = self.rate_out * population_S02.clip(min=0.0)  # Rounding may go below 0.
         return plain(out)
 
 

@@ -29,9 +29,10 @@ def decomposed(state: states.StateLike) -> tuple[list[qutip.Qobj], Array]:
     batch_shape = rho.shape[:-2]
     members = math.prod(batch_shape)
     if members <= _SPANNING_STATES:
-        solved, coefficients = rho, np.eye(members)
+        solved, coefficients = rho, np.eye(members)  # Each member is solved itself.
     else:
-        # The state with the Pauli components r[a, b] is Σ expansion[p, q, a, b] r[a, b] ρ[p, q].
+        # `solved` holds the product states ρ[p, q] of four states of each spin, and `from_matrix`
+        # gives Pauli components r[a, b, ...]. A state is Σ expansion[p, q, a, b] r[a, b] ρ[p, q].
         solved, expansion = pauli.product_states()
         coefficients = np.einsum("pqab,ab...->...pq", expansion, pauli.from_matrix(rho))
     matrices = solved.reshape(-1, *rho.shape[-2:])  # (states, n, n)

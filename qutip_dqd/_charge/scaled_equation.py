@@ -40,14 +40,15 @@ class ScaledEquation:
         In segment k it is ``weights[..., k] * matrix``, and if `is_ramp` that times s − k.
         """
         operator, segments = qutip.Qobj(matrix), weights.shape[-1]
-        if weights.shape == (1,) and not is_ramp:
+        if weights.shape == (1,) and not is_ramp:  # one segment and no batch: a constant
             return weights[0] * operator
         if weights.ndim == 1 and segments > 1:
             # All members share the weights, so they are QuTiP's samples, each held until the next.
-            samples = np.append(weights, weights[-1])
+            samples = np.append(weights, weights[-1])  # The end needs a sample too.
             held = qutip.coefficient(samples, tlist=np.arange(segments + 1.0), order=0)
             return [operator, held * qutip.coefficient(_since_start) if is_ramp else held]
 
+        # Otherwise each segment's weights (...) are one array of the batch.
         keys = [f"{name}_{k}" for k in range(segments)]
         self.batch.update(zip(keys, np.moveaxis(weights, -1, 0), strict=True))
 

@@ -18,6 +18,7 @@ Tile: TypeAlias = tuple[slice, ...]
 Number: TypeAlias = complex | Array
 Tree = TypeVar("Tree")
 
+#: What a tree of nested tuples is searched for. Anything else in it is left alone.
 _BRANCHES = (tuple, np.ndarray)
 
 
@@ -81,7 +82,7 @@ def greatest(value: Real) -> float:
 def nonzero(value: Number) -> bool:
     """Return whether any entry differs from zero."""
     if isinstance(value, np.ndarray):
-        return bool(value.item(0) or value.any())
+        return bool(value.item(0) or value.any())  # The first entry often spares the search.
     return value != 0
 
 
@@ -110,16 +111,16 @@ def map_arrays(function: Callable[[Array], Any], tree: Tree) -> Tree:
     if not isinstance(tree, tuple):
         return tree
     mapped = [map_arrays(function, x) if isinstance(x, _BRANCHES) else x for x in tree]
-    return tuple.__new__(type(tree), mapped)
+    return tuple.__new__(type(tree), mapped)  # This makes named and plain tuples alike.
 
 
 def arrays_in(tree: tuple[Any, ...]) -> list[Array]:
     """Return the arrays in nested tuples."""
-    found: list[Array] = []
+    arrays: list[Array] = []
     for item in tree:
         if isinstance(item, _BRANCHES):
-            found += arrays_in(item) if isinstance(item, tuple) else [item]
-    return found
+            arrays += arrays_in(item) if isinstance(item, tuple) else [item]
+    return arrays
 
 
 def components_last(array: Array, components: int) -> Array:

@@ -1,7 +1,8 @@
 """Turn users' arguments into checked, immutable numbers.
 
 `name` is always the argument's name, for the error. An array is *frozen* if its memory is a
-``bytes`` object, which nobody can write to. `brief` gives a short repr of a value.
+``bytes`` object, which nobody can write to. `brief` gives a short repr of a value, and `plain`
+makes an array of no axes a float.
 """
 
 import difflib
@@ -58,7 +59,7 @@ def freeze(array: Array) -> Array:
 
 
 def bare(name: str, value: Any, allowed: Range) -> Any:
-    """Return an argument without its unit, as `units.numbers` does. Masked entries are refused."""
+    """Return an argument without its unit, converted to `allowed.unit`. Refuse masked entries."""
     if units.is_masked(value):
         raise ValueError(f"{name} has masked entries; each must be {allowed.words}")
     return units.numbers(name, value, allowed.unit, relative=allowed.relative)

@@ -19,7 +19,7 @@ _ASSUMED_MEMORY = 16e9
 
 def total_memory() -> float:
     """Return the least of the machine's memory, the cgroups' limits and ``ulimit``, in bytes."""
-    cgroups = _cgroup_limits_during(int(time.monotonic()))
+    cgroups = _cgroup_limits_during(int(time.monotonic()))  # cached for this second
     return min([_physical_memory(), *cgroups, *[limit for _, limit in _ulimits()]])
 
 

@@ -117,6 +117,7 @@ class _Job:
         self._first_progress = self._first_progress or (elapsed, done)
         first_elapsed, first_done = self._first_progress
         timed_seconds, timed_fraction = elapsed - first_elapsed, done - first_done
+        # The rate must come from at least a third of the trial, an empirical share.
         is_reliable = elapsed > TRIAL and timed_seconds > TRIAL / 3 and timed_fraction > 0
         # Past the half, a warning would come too late to be of use.
         if not is_reliable or done >= 0.5:
@@ -148,6 +149,7 @@ class _Share:
         return _Share(self.job, fraction)
 
 
+#: The running code's share, or None outside a job; and the event of `until`.
 _share = contextvars.ContextVar[_Share | None]("share", default=None)
 _stop = contextvars.ContextVar[threading.Event | None]("stop", default=None)
 
@@ -155,7 +157,7 @@ _stop = contextvars.ContextVar[threading.Event | None]("stop", default=None)
 def duration(seconds: float) -> str:
     """Return a rough length of time in words."""
     for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * size:
+        if seconds >= 2 * size:  # From two on, the plural is right.
             return f"{seconds / size:,.0f} {unit}"
     return f"{seconds:.0f} seconds"
 
@@ -171,7 +173,7 @@ def watched(name: str, bar: Bar = None, keywords: dict[str, Any] | None = None) 
     job = None
     if share is None or bar:
         job = _Job(name, Progress(bar, keywords))
-        share = _Share(job, 1.0)
+        share = _Share(job, remaining=1.0)
     token = _share.set(share)
     try:
         yield
@@ -201,7 +203,7 @@ def untimed() -> Iterator[None]:
     try:
         yield
     finally:
-        share.job.began += time.monotonic() - began
+        share.job.began += time.monotonic() - began  # as if the job had begun that much later
         share.job.pauses.remove(began)
 
 
@@ -223,7 +225,7 @@ def warn(message: str, with_advice: bool = False) -> None:
 def check() -> None:
     """Give the work a chance to stop."""
     if share := _share.get():
-        share.job.report(0.0)
+        share.job.report(0.0)  # no further fraction is done
 
 
 def weighted(items: Iterable[tuple[float, Item]]) -> Iterator[Item]:
@@ -268,7 +270,7 @@ def _on_threads(
     function: Callable[[Item], Answer], items: Sequence[Item], threads: int
 ) -> Iterator[Answer]:
     """Yield `function` of each item in order, from a pool of so many `threads`."""
-    parent = _share.get() or _Share(_Job("this call", Progress()), 1.0)
+    parent = _share.get() or _Share(_Job("this call", Progress()), remaining=1.0)
     job, fraction = parent.job, parent.remaining / len(items)
 
     def work(item: Item, share: _Share) -> Answer:

@@ -18,6 +18,7 @@ import numpy as np
 from . import checks, machine
 from .arrays import Array, Shape
 
+#: The allowed values of `memory`. A quantity with a unit is converted to bytes.
 _BYTES = checks.POSITIVE._replace(unit="byte")
 #: Any process has room for this many bytes, and asking the system would slow small calls down.
 _SURELY_FREE = 1e6

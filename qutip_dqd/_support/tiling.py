@@ -1,6 +1,8 @@
 """Cut work to size, so that memory stays bounded however large a batch is.
 
 `tiles` cuts a broadcast batch into boxes. `chunks` does the same for a single axis.
+
+A *member* is one position in the batch, and a *tile* is a box of members: one slice for each axis.
 """
 
 import itertools
@@ -39,9 +41,9 @@ def tiles(shape: Shape, limits: Sequence[tuple[Shape, int]]) -> Iterator[Tile]:
         yield (slice(None),) * len(shape)
         return
 
-    box = list(shape)
+    box = list(shape)  # the lengths of a tile
     for array_shape, max_entries in limits:
-        lengths = padded(array_shape, len(shape))
+        lengths = padded(array_shape, len(shape))  # with leading ones
         array_axes = [axis for axis, length in enumerate(lengths) if length > 1]
         while math.prod(box[axis] for axis in array_axes) > max(max_entries, 1):
             longest = max(array_axes, key=box.__getitem__)

@@ -131,7 +131,7 @@ class Tape:
                 if type(operand) is _Node and operand.last_user is node:
                     values.pop(operand, None)
 
-            holds = None
+            holds = None  # where this node's array equals single calls, if that is in doubt
             if node.kind == "i":
                 array = array + 0.0  # This also turns −0.0, which no integer is, into 0.0.
                 holds = (np.abs(array) < _MAX_EXACT_INTEGER) & (array == np.rint(array))
@@ -193,6 +193,7 @@ class Tape:
         return Tracer(node)
 
     def _counted(self, value: Any) -> Any:
+        """Return a traced boolean as the number 0 or 1, and anything else as it is."""
         is_boolean = self.owns(value) and _node_of(value).kind == "b"
         return self.apply(_as_float, value) if is_boolean else value
 
@@ -211,6 +212,7 @@ class Tracer:
 
     def __getattribute__(self, name: str) -> Any:
         tape, single = _node_of(self).tape, _node_of(self).single
+        # ``isinstance`` reads `__class__`, and so sees the type of the single number.
         if name == "__class__" or not tape.is_recording:
             return getattr(single, name)
         if name in ("real", "imag"):
@@ -232,7 +234,7 @@ class Tracer:
             return _select(*args, **kwargs)
         if function is np.piecewise and len(args) == 3 and not kwargs:
             return _piecewise(tape, *args)
-        count = _ELEMENTWISE.get(function, 0)
+        count = _ELEMENTWISE.get(function, 0)  # of its elementwise arguments; 0 if not allowed
         operands, settings = args[:count], args[count:]
         if not count or any(map(tape.owns, [*settings, *kwargs.values()])):
             tape.refuse()
@@ -262,7 +264,7 @@ def _piecewise(tape: Tape, x: Any, conditions: Any, branches: Any) -> Any:
     # NumPy casts the result to the type of x.
     if _kind(tape.single_of(x)) != "f" or _kind(tape.single_of(result)) == "c":
         tape.refuse()
-    return result * 1.0
+    return result * 1.0  # as a float
 
 
 def _operator(operation: Callable[..., Any], is_reflected: bool = False) -> Callable[..., Any]:

@@ -118,6 +118,7 @@ def numbers(name: str, value: Any, unit: str | None = None, *, relative: bool = 
                 wanted = f"in a unit that converts to {unit}" if unit else "a pure number"
                 raise ValueError(f"{name} must be {wanted}, got {brief(value)}") from None
         else:
+            # Both libraries count a radian as 1 here, so that 1 Hz becomes 1 rad/s.
             if unit == "rad/s" and re.search("Hz|hertz", str(original_unit)):
                 warn(
                     f"{name} is an angular frequency, and its unit {original_unit} is converted "

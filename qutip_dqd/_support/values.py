@@ -66,7 +66,7 @@ def _content(value: Any) -> Any:
     """Return what stands for a field in comparisons and hashes."""
     if value is None or isinstance(value, float | str):
         return value
-    numbers, unit = units.split(value)
+    numbers, unit = units.split(value)  # The unit's name is "" if there is none.
     if isinstance(numbers, np.ndarray):
         # Adding 0 turns −0.0 into 0.0, which it equals.
         return numbers.shape, (numbers + 0.0).tobytes(), unit
@@ -87,7 +87,7 @@ class Value(Stored):
         for name in named.keys() - fields.keys():
             if name in cls._ELSEWHERE:
                 raise TypeError(f"{cls.__name__} takes no {name}: {cls._ELSEWHERE[name]}")
-            checks.choice(f"an argument of {cls.__name__}", name, fields, TypeError)
+            checks.choice(f"an argument of {cls.__name__}", name, fields, error=TypeError)
         # A dataclass lists its positional fields in __match_args__.
         if len(values) > len(cls.__match_args__):
             surplus = values[len(cls.__match_args__)]

@@ -9,6 +9,10 @@ A *piece* is the time between two switches, and has one `Liouvillian`. A *link* 
 non-zero entries, from a source element to a target element. Its *label* tells which weight w(t)
 multiplies it. A *block* is one connected equation, or a *stack* of small ones that have the same
 size.
+
+`Links` are the arrays (label, source, target, value), and ``among`` gives a Liouvillian's links
+between some elements. A `Graph` of them finds the nodes that are ``reached`` from a mask of seeds.
+`SparseTerms` holds the matrices Mₖ of a block, from their `Entries` (k, row, column, value).
 """
 
 from collections.abc import Iterator
@@ -97,12 +101,13 @@ def split(subsystem: Subsystem, ndim: int) -> list[Block]:
     blocks = []
     for first, stop, size in _stacks(sizes[order]):
         label, source, target, value = links.take(slice(*links.source.searchsorted([first, stop])))
-        labels, term = sparse.distinct(label)
-        if stop - first < count or size < count:
+        labels, term = sparse.distinct(label)  # Each distinct label is one term k.
+        if stop - first < count or size < count:  # One equation of all elements needs no change.
             # A row counts through all equations of the stack, and a column through one.
             source, target = source - first, (target - first) % size
         equations = (stop - first) // size
         terms = SparseTerms(Entries(term, source, target, value), size, equations, ndim)
+        # Whether the solver has the memory to use dense matrices for this block.
         terms.may_be_dense = limits.fits_dense(size, value.itemsize)
         blocks.append(Block(order[first:stop].reshape(equations, size).T, labels.tolist(), terms))
     return blocks

@@ -2,6 +2,10 @@
 
 The *nodes* are the unknowns x, numbered from 0. A *link* is one non-zero entry: it adds
 w · value · x[source] to dx[target]/dt, where the link's *label* says which weight w applies.
+
+A *double-double* number is the sum of a high and a low double, and so has twice the digits.
+``double_double.products`` gives summands that add up to each product, and ``add_up(places,
+summands, size)`` adds summands into `size` sums. ``sparse.where`` turns a mask into an index.
 """
 
 from typing import Any, NamedTuple
@@ -42,8 +46,8 @@ class Links(NamedTuple):
         """
         if not exact:
             return self._replace(value=self.value * factors)
-        summands = double_double.products(self.value, factors, True)  # (summands, links)
-        halves = double_double.add_up(np.arange(len(factors)), summands, len(factors), True)
+        summands = double_double.products(self.value, factors, exact=True)  # (summands, links)
+        halves = double_double.add_up(np.arange(len(factors)), summands, len(factors), exact=True)
         products = Links.joined([self._replace(value=half) for half in halves])
         return products.take(sparse.where(products.value != 0))
 
@@ -67,7 +71,8 @@ class Links(NamedTuple):
         values = self.value[order]
         if exact:
             # `add_up` takes (summands, links), and gives the high and the low half of each sum.
-            halves = double_double.add_up(is_first.cumsum() - 1, values[None], len(firsts), True)
+            places = is_first.cumsum() - 1
+            halves = double_double.add_up(places, values[None], len(firsts), exact=True)
             sums, firsts = np.stack(halves, axis=1).ravel(), firsts.repeat(2)
         else:
             sums = np.add.reduceat(values, firsts)
@@ -98,6 +103,7 @@ class Graph:
 
     @lazy
     def _paths(self) -> Array:
+        """(size, size): whether a path leads from the row's node to the column's."""
         return _transitive_closure(self._source, self._target, self._size)
 
     def reached(self, is_seed: Array, backward: bool = False) -> Array:

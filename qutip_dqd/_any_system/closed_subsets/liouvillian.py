@@ -14,6 +14,12 @@ A *piece* is the time between two switches. Its ``operators`` are the entries, l
 operator, and the index of each one's function. Its ``peaks`` bound the functions, and its ``rate``
 is the largest rate or frequency. ``sparse.ranges`` and ``sparse.matches`` return two arrays: for
 each item that they find, the index of the query that found it, and its own index.
+
+`Links` are the arrays (label, source, target, value). Their ``summed`` adds up those with the same
+label and ends, and ``times`` multiplies the values. If `exact`, either gives double-double numbers,
+each as two links. ``sparse.locate`` gives positions in a sorted set, and whether the items are in
+it. ``limits.require_equations(unknowns, entries)`` refuses what would not fit into memory.
+``equation.roles`` tells whether each operator is H, a C or an L.
 """
 
 import numpy as np
@@ -49,7 +55,9 @@ class Lindbladian:
         `jump_numbers` says which C each of those links belongs to.
         """
         self.K, self.levels, self.functions = K, levels, functions
+        # `functions` is F, the number of the piece's functions of time.
         self._jump_count = int(jump_numbers.max(initial=0)) + 1
+        # Sort the jumps' entries by their source, and then by their C.
         keys = jumps.source * self._jump_count + jump_numbers
         order = keys.argsort(kind="stable")
         self.jumps, self.jump_numbers = jumps.take(order), jump_numbers[order]
@@ -165,7 +173,7 @@ class Liouvillian:
         # Once they are summed, an element has at most one link to each other one, for a weight.
         bounds = np.minimum(lindbladian.link_bounds[i] + lindbladian.link_bounds[j], len(elements))
         limits.require_equations(len(elements), int(bounds.sum()) + len(self.superoperator.value))
-        transposed, _ = sparse.locate(elements, j + levels * i)
+        transposed, _ = sparse.locate(elements, j + levels * i)  # the position of each ρ[j, i]
 
         parts = []
         for chunk in tiling.chunks(len(elements), _LINKS_AT_ONCE // lindbladian.max_links):
@@ -191,7 +199,7 @@ class Liouvillian:
             # What L takes from one population it must give to others, so their sum gains nothing.
             into_populations = L.take(L.target % (self.equation.levels + 1) == 0)
             leaks.append(into_populations._replace(target=0 * into_populations.target))
-        for links in leaks:
+        for links in leaks:  # Their labels are those of single functions.
             leak = links.summed(exact=False)
             rate = np.abs(leak.value * self.piece.peaks[leak.label]).max(initial=0)
             if rate * self.piece.duration > _NEGLIGIBLE_LEAK:

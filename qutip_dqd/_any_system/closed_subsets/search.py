@@ -13,6 +13,12 @@ With N levels and G groups, ρ[i, j] has the number i + N·j, and the pair (a, b
 A *piece* is the time between two switches, with its own K and jump operators C. A `Lindbladian`
 holds those as *links*, each an entry from a source level to a target level. Its ``links_from``
 gives the links that start at some elements, at most ``max_links`` for each.
+
+`Links` are the arrays (label, source, target, value), and their ``summed`` merges those with the
+same label and ends. ``jump_numbers`` tells to which C each link of ``jumps`` belongs.
+``limits.require_equations`` refuses a number of elements that would not fit into memory.
+``sparse.ranges(starts, stops)`` gives all pairs (k, n) with starts[k] ≤ n < stops[k], as two
+arrays.
 """
 
 from collections.abc import Generator
@@ -52,6 +58,7 @@ def candidates(
     if wanted is not None:
         counts[_search(lindbladians, wanted, backward=True)] = len(wanted)
     while True:
+        # Advance the search that has met fewer elements.
         smaller = min(counts, key=counts.__getitem__)
         limits.require_equations(counts[smaller])
         try:
@@ -98,6 +105,7 @@ class _Groups:
             source, target = ends[::-1] if backward else ends
             return Links(label, source, target, np.ones(len(label))).summed(exact=False)
 
+        # The entries of K act alike whatever their label. Those of different C must stay apart.
         K = between_groups(lindbladian.K, 0 * lindbladian.K.label)
         jumps = between_groups(lindbladian.jumps, lindbladian.jump_numbers)
         # The same equation with groups for levels, and so pairs for elements. Only its pattern

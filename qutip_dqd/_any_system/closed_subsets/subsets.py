@@ -5,6 +5,10 @@ numbers i + N·j for N levels, and a *link* leads from a source to each target i
 appears. A closed subset is a strongly connected component of that graph.
 
 A subset *feeds* another if a link leads from it into that one.
+
+A subset's *stage* is 0 if nothing feeds it, and else one more than the latest of its feeders.
+`Links` are the arrays (label, source, target, value). The ``support`` of an equation is the
+elements that are not zero at first, and its ``signals`` are the operators' functions of time.
 """
 
 from __future__ import annotations
@@ -185,10 +189,11 @@ def subsets(
             "at which to take the operators"
         )
     time = 0.0 if t is None else checks.scalar("t", t, checks.FINITE)
-    e_ops = qutip.Result(e_ops, qutip.MESolver.solver_options).e_ops
+    e_ops = qutip.Result(e_ops, qutip.MESolver.solver_options).e_ops  # any form, as a dict
     wanted = Readout(equation, e_ops).wanted  # the elements that they read, or None for all
 
     with progress.watched("analytic.subsets"):
+        # The operators as they are at that time. Sums are taken in double-double arithmetic.
         liouvillian = Liouvillian(equation, frozen_at(equation, equation.batch, time), exact=True)
         # The elements that rho0 reaches and that reach those wanted, and the links among them.
         (subsystem,) = blocks.subsystems([liouvillian], equation.support, wanted, real_form=False)
@@ -205,7 +210,7 @@ def _level_names(equation: Equation, labels: Any) -> Sequence[str]:
                 f"got {checks.brief(labels)}"
             )
         return list(map(str, labels))
-    if dims == basis.DIMS:
+    if dims == basis.DIMS:  # those of the double dot
         return basis.LABELS
     if math.prod(dims) != equation.levels:  # A restricted space, as of ``qutip.enr_destroy``.
         dims = [equation.levels]
@@ -238,6 +243,7 @@ def _described(elements: Array, links: Links, level_names: Sequence[str]) -> Ite
     index_in_subset = np.empty(len(elements), int)
     for k in progress.each(order):
         index_in_subset[positions[k]] = np.arange(sizes[k])
+        # The subset's own equation dρ/dt = matrix · ρ, without what feeds it.
         within = links.take(inner_by_subset[k])
         matrix = np.zeros((sizes[k], sizes[k]), complex)
         np.add.at(

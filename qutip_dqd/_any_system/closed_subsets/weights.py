@@ -10,6 +10,10 @@ A *block* is such an equation for some elements of ρ. Its ``terms`` are the mat
 box of members. A `Table` is a block's equation for a tile, over one interval of time: constant
 weights, and a `Waveform` for each weight that varies. A piece's ``rate`` is its largest rate or
 frequency, and its ``edges`` are those of the panels.
+
+``terms.norm(weights)`` bounds the norm of Σₖ wₖ Mₖ, and such a rate times a time is counted in
+*radians*. `in_tile` gives a tile's share of an array, ``fit.trimmed`` drops the last degrees of a
+series that are zero, and ``limits.doubt`` warns if an estimated error is large.
 """
 
 import math
@@ -127,6 +131,7 @@ class Weights:
                 error = _PERIOD_ROUNDING * (radians.sum() + math.tau) * periods
                 limits.doubt(error, f"each of the {periods:.0e} periods adds its rounding")
                 return
+        # In any other block, what is long and stiff is exponentiated in double-double arithmetic.
         total = float(np.max(norms)) * piece.duration
         reason = f"the fastest rate times the time is {total:.0e}"
         limits.doubt(_DOUBLE_DOUBLE_ROUNDING * total, reason)
@@ -148,9 +153,17 @@ class Weights:
             """Return a table of one piece, with constant weights."""
             numbers = tuple([_in_table(constant, tile) for constant in constants])
             norm = block.terms.norm(numbers)
-            return Table(block.terms, 1, ndim, begin, end - begin, numbers, norm)
+            return Table(
+                block.terms,
+                length=1,
+                ndim=ndim,
+                start=begin,
+                duration=end - begin,
+                weights=numbers,
+                norm=norm,
+            )
 
-        # A weight that varies lies wholly in its waveform.
+        # A weight that varies lies wholly in its waveform. Any other is its one coefficient (...).
         constants = [np.zeros(()) if varies(series) else series[0, 0] for series in weights]
         if not self.vary(block):
             yield table(start, stop, constants)
@@ -170,10 +183,11 @@ class Weights:
             for low, high in pairwise(self._cuts[first : last + 2].tolist()):
                 begin, end = max(start, piece.edges[low]), min(stop, piece.edges[high])
                 if high == low + 1 and self._is_flat[low]:
+                    # One panel in which nothing varies: each weight is its coefficient of T₀.
                     values = [series[low if varies(series) else 0, 0] for series in weights]
                     yield table(begin, end, values)
                 else:
-                    edges = piece.edges[low : high + 1] - begin
+                    edges = piece.edges[low : high + 1] - begin  # since the table's start
                     waveforms = _waveforms(weights, tile, edges, np.arange(low, high))
                     yield table(begin, end, constants)._replace(waveforms=waveforms)
 

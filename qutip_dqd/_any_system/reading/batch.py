@@ -29,7 +29,7 @@ class Batch(NamedTuple):
             )
         arrays = {name: _numbers(name, value) for name, value in (argument or {}).items()}
         shape = checks.common_shape({name: array.shape for name, array in arrays.items()})
-        return cls(arrays, ()).spread(shape)
+        return cls(arrays, shape=()).spread(shape)
 
     def spread(self, shape: Shape) -> "Batch":
         """Return the same arrays as a batch of a `shape` to which they broadcast."""
@@ -41,7 +41,7 @@ class Batch(NamedTuple):
         if not self.shape and not self.arrays:
             return self
         arrays = {name: self.arrays[name] for name in names}
-        ones = padded((), len(self.shape))
+        ones = (1,) * len(self.shape)
         return Batch(arrays, joint_shape(ones, *[array.shape for array in arrays.values()]))
 
     def within(self, tile: Tile) -> "Batch":
@@ -69,12 +69,12 @@ def _numbers(name: Any, value: Any) -> Array:
     """Check one item of the user's ``batch``, and return a read-only copy in double precision."""
     checks.instance("each key of batch", name, str)
     where = f"batch[{name!r}]"
-    value = checks.bare(where, value, checks.ANY)  # without any unit that it carries
+    value = checks.bare(where, value, allowed=checks.ANY)  # without any unit that it carries
     array = checks.as_array(value)
     if array.dtype.kind not in "biufc":  # bool, int, unsigned, float, complex
         raise TypeError(f"{where} must be an array of numbers, got {checks.brief(value)}")
     # A broadcast array may stand for far more numbers than it holds.
-    resources.require_memory(where, array.shape, 16 if array.dtype.kind == "c" else 8)
+    resources.require_memory(where, array.shape, itemsize=16 if array.dtype.kind == "c" else 8)
     if not array.size or np.isnan(array).any():
         raise ValueError(f"{where} must have values, and no NaN, got {checks.brief(value)}")
     # Single precision would spread to all that a coefficient computes from it.

@@ -40,6 +40,7 @@ def held_by(source: object) -> list[object]:
         elif id(item) not in opened:
             opened[id(item)] = item
             waiting.extend(_contents(item, scopes))
+    # Past the limit nothing more is opened, but the floats that were already met are kept.
     numbers += [item for item in waiting if type(item) is float]
     return [*numbers, *opened.values()]
 
@@ -67,22 +68,23 @@ class _Scopes:
 
 
 def _contents(item: Any, scopes: _Scopes) -> Iterable[object]:
-    """Return the objects that `item` refers to directly."""
+    """Return the objects that `item` refers to directly. `scopes` finds those that code names."""
     if isinstance(item, CodeType):
         return [*item.co_consts, *scopes.add_names(item.co_names)]
     if isinstance(item, FunctionType):
         if str(item.__globals__.get("__name__")).partition(".")[0] in _LIBRARIES:
-            return [item.__closure__]
+            return [item.__closure__]  # A library's wrapper may hold the user's function there.
         variables = item.__closure__, item.__defaults__, item.__kwdefaults__, item.__dict__
         return [item.__code__, *variables, *scopes.add_namespace(item.__globals__)]
     if isinstance(item, type | ModuleType):
         bases = item.__bases__ if isinstance(item, type) else ()
         return [*bases, *scopes.add_namespace(vars(item))]
     if isinstance(item, Coefficient):
+        # QuTiP's compiled coefficients show their function, arguments and knots only when pickled.
         with contextlib.suppress(Exception):
             return qutip_forms.pickled_fields(item)
     if isinstance(item, str | qutip.Qobj | np.ufunc):
-        return []
+        return []  # These hold no times.
     return gc.get_referents(item)[:_MAX_NUMBERS]
 
 
@@ -91,10 +93,10 @@ def numbers_among(items: Iterable[Any]) -> Array:
     scalars, arrays = [], []
     for item in items:
         kind = type(item)
-        is_small_integer = issubclass(kind, int) and abs(item) < 2**63
+        is_small_integer = issubclass(kind, int) and abs(item) < 2**63  # Others may overflow.
         if is_small_integer or issubclass(kind, float | np.floating | np.integer):
             scalars.append(float(item))
-        elif issubclass(kind, np.ndarray) and item.dtype.kind in "fiu":
+        elif issubclass(kind, np.ndarray) and item.dtype.kind in "fiu":  # floats and integers
             stride = item.size // _MAX_NUMBERS + 1
             arrays.append(np.asarray(item).flat[::stride].astype(float))
     numbers = np.concatenate([np.array(scalars), *arrays])

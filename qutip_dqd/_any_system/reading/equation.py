@@ -10,6 +10,10 @@ space has ``issuper``, and its ``oper`` is the dims of the matrices that it stac
 
 The *batch* holds arrays of parameters by name, and a *member* is one position in them. A *signal*
 is one of the user's functions, and its ``names`` are the arrays that it depends on.
+
+`OperatorList` reads the operators, and sets ``batch`` and ``signals``. ``sparse.entries_of`` lists
+the non-zero entries of matrices as (which matrix, row, column, value). ``sparse.locate`` gives
+positions in a sorted set, and whether the items are in it at all.
 """
 
 from typing import Any
@@ -49,6 +53,8 @@ class Equation(OperatorList):
         operator-ket or a superoperator, whose columns are each a stacked matrix.
     starts_hermitian : bool
         Whether it is one Hermitian matrix at first.
+    has_state : bool
+        Whether the user has given an initial state.
     support, initial : ndarray
         The sorted elements that are not zero at first, and their values (vectors, support).
     """
@@ -74,10 +80,11 @@ class Equation(OperatorList):
         unread = {"H": H} | {f"c_ops[{k}]": operator for k, operator in enumerate(c_ops)}
         by_name = {name: operators.read(name, op, args, keywords) for name, op in unread.items()}
 
-        H = by_name["H"]
+        H = by_name["H"]  # Each is now a Qobj or a QobjEvo.
         self.dims = H._dims[0].oper if H.issuper else H._dims
         self.levels = int(self.dims.shape[0])
         self.roles = np.array([self._role(name, operator) for name, operator in by_name.items()])
+        # Two times between which the functions may be called. With no `tlist`, any two will do.
         span = np.array([0.0, 1.0] if tlist is None else [tlist[0], tlist[-1]])
         super().__init__(by_name, batch, span)
         used_names = set().union(*[signal.names for signal in self.signals])
@@ -87,6 +94,7 @@ class Equation(OperatorList):
                 f"H or c_ops, as in [operator, lambda t, {name}: {name}], or a name in a string"
             )
 
+        # Until a state is set: any Hermitian ρ, as one vector with no known elements.
         self.is_ket, self.is_matrix, self.starts_hermitian = False, True, True
         self.state_dims, self.has_state = self.dims, False
         self.support, self.initial = np.zeros(0, int), np.zeros((1, 0))
@@ -152,7 +160,7 @@ class Equation(OperatorList):
     def _set_columns(self, state: qutip.Qobj, row: Array, column: Array, value: Array) -> None:
         """Make each column of a `state` with these entries one vector."""
         self.state_dims, self.starts_hermitian = state._dims, False
-        self.support, position = sparse.distinct(row)
+        self.support, position = sparse.distinct(row)  # and each row's place among them
         self.initial = np.zeros((state.shape[1], len(self.support)), complex)
         self.initial[column, position] = value
 
@@ -206,7 +214,7 @@ class Equation(OperatorList):
     def start(self, elements: Array) -> Array:
         """Return the initial values (vectors, elements) in the form in which they are held."""
         values = self.initial.real + self.initial.imag if self.is_real else self.initial
-        return sparse.moved(values, self.support, elements)
+        return sparse.moved(values, old=self.support, new=elements)  # 0 outside the support
 
 
 def _finite_entries(name: str, state: qutip.Qobj) -> sparse.Entries:

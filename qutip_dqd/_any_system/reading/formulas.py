@@ -15,6 +15,10 @@ A `Function` is what QuTiP's coefficient wraps: ``call(time, arguments)`` calls 
 `args` are what it was made of, and `names` are the arguments that it can read.
 Below, ``...`` stands for the axes of the batch. Those that a function does not depend on have
 length 1.
+
+A tape's ``arguments`` are those that the function has used. ``breakpoints.held_by`` lists all
+objects that a function refers to, and ``tracing.escapes_tracing`` tells whether code uses ``type``
+or ``is``, which no tracer notices. ``progress.check`` lets Ctrl-C stop the work.
 """
 
 import math
@@ -66,7 +70,8 @@ class Stopwatch:
             yield chunk
             progress.check()  # for Ctrl-C
             spent = time.process_time() - began
-            # A very short time says little, as it may hold an import or a garbage collection.
+            # Extrapolate only after a twentieth of the patience. A shorter time says little, as it
+            # may hold an import or a garbage collection.
             expected = self._seconds + spent * (len(chunks) / done if spent > PATIENCE / 20 else 1)
             if expected > PATIENCE and not self._has_warned:
                 self._has_warned = True
@@ -126,15 +131,15 @@ class Formula:
         #: Whether routes 2 and 3 have not failed so far.
         self._traces_members = self._traces_times = self._function is not None
 
-        # A valid tape has no branch on a value, so the one of the first member serves all.
-        # So the names that the tape does not use can be dropped.
+        # A valid tape has no branch on a value, so the one of the first member serves all, and the
+        # names that it does not use can be dropped.
         first_member = {key: batch.arrays[key].item(0) for key in self.names}
-        self._tape = self._trace({_TIME: any_time} | first_member, {})
+        self._tape = self._trace({_TIME: any_time} | first_member, plain={})
         if self._tape:
             self.names = [key for key in self.names if key in self._tape.arguments]
         is_batch = math.prod(batch.only(self.names).shape) >= _CALLS_IN_A_TRACE
         self.is_quick = bool(
-            self._tape or (is_batch and self._trace(first_member, {_TIME: any_time}))
+            self._tape or (is_batch and self._trace(first_member, plain={_TIME: any_time}))
         )
 
     def is_constant(self, batch: Batch) -> bool:
@@ -178,7 +183,7 @@ class Formula:
         columns = []
         for member in batch.members():
             progress.check()
-            tape = self._trace({_TIME: self._any_time}, member)
+            tape = self._trace({_TIME: self._any_time}, plain=member)
             if (column := _run(tape, {_TIME: times}, times.shape)) is None:
                 return None
             columns.append(column)
@@ -189,7 +194,7 @@ class Formula:
         rows, first_member = [], batch.member(0)
         for now in times.tolist():
             progress.check()
-            tape = self._trace(first_member, {_TIME: now})
+            tape = self._trace(first_member, plain={_TIME: now})
             if (row := _run(tape, batch.arrays, batch.shape)) is None:
                 return None
             rows.append(row)
@@ -199,6 +204,7 @@ class Formula:
         """Return `values` (times, members), with single calls in place of those not finite."""
         values = values.astype(complex)
         columns, rows = np.nonzero(~np.isfinite(values.T))
+        # QuTiP's coefficient with each member's arguments.
         bound = [self._coefficient.replace_arguments(member) for member in batch.members()]
         for chunk in self._stopwatch.timed(tiling.chunks(len(rows), _CALLS_AT_ONCE)):
             calls = zip(columns[chunk].tolist(), times[rows[chunk]].tolist(), strict=True)

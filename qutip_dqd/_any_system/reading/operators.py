@@ -5,6 +5,11 @@ one for each entry of a function that returns an operator. They depend on time o
 
 The *batch* holds arrays of parameters by name. A `Weighted` lists matrix entries, each with the
 index of the number that multiplies it. Index 0 is the constant 1.
+
+`Entries` holds the four arrays (label, row, column, value), and ``sparse.entries_of`` labels each
+entry by its matrix's place in a list. A `signals.Factor` is the signal of a coefficient, and a
+`signals.Matrix` that of a function which returns an operator. The ``places`` of such a function are
+the entries that it has returned, as row · levels + column.
 """
 
 from types import FunctionType
@@ -84,6 +89,7 @@ class OperatorList:
             products = [(operator, None)]
             if not isinstance(operator, qutip.Qobj):
                 # Pairs (constant matrix, coefficient or None), and functions that return operators.
+                # Their sum is compared with the operator at a few times within the span.
                 products, others = qutip_forms.terms_of(operator, signals.compared_times(span))
                 self._functions += [(index, signals.Matrix(name, f, batch, span)) for f in others]
             for matrix, coefficient in products:
@@ -112,6 +118,7 @@ class OperatorList:
         if not self._functions:
             return self._products
         parts, numbers = [self._products.entries], [self._products.function]
+        # The constant 1 and the coefficients have one number each, and come first.
         next_number = 1 + len(self.signals) - len(self._functions)
         for index, function in self._functions:
             # Each entry that it has returned is 1 times a number of its own.

@@ -4,6 +4,12 @@ A `Hint` is a piece as the user describes it, and a `FittedPiece` holds its oper
 functions. A *signal* is one of the user's functions. One that varies is fitted by a Chebyshev
 series on each of some *panels*, which all members of a *tile* have in common. A *member* is one
 set of parameters of the batch, and a tile is a box of members, given by slices.
+
+A hint is (start, stop, period or None, the switches within it if it joins several pieces). A
+signal's values are (times, width, ...), for its *width* of numbers and the axes of the batch. A
+*single call* evaluates a function for one time and one member, which is far slower than arrays.
+``tiles(shape, bounds)`` cuts a batch so that, for each bound (shape of an array, count), a tile
+holds at most that many of the array's entries. `progress` only reports how far the work is.
 """
 
 import math
@@ -63,7 +69,7 @@ def hints(switches: Any, period: Any, first: float, last: float) -> list[Hint]:
         if start < stop:
             # A period that is as long as its piece says nothing.
             pieces.append(Hint(start, stop, length if length and length < stop - start else None))
-    return pieces or [Hint(first, last, None)]
+    return pieces or [Hint(first, last, period=None)]
 
 
 def _joined(hints: list[Hint]) -> Iterator[Hint]:
@@ -73,7 +79,8 @@ def _joined(hints: list[Hint]) -> Iterator[Hint]:
         if repeats or len(row) <= FEW_PIECES:
             yield from row
         else:
-            yield Hint(row[0].start, row[-1].stop, None, tuple(hint.start for hint in row[1:]))
+            switches = tuple(hint.start for hint in row[1:])
+            yield Hint(row[0].start, row[-1].stop, period=None, switches=switches)
 
 
 def by_tile(
@@ -87,7 +94,8 @@ def by_tile(
     # A signal's `steady` gives its values if it is known to be constant, and else None.
     constants = {s: values for s in equation.signals if (values := s.steady(batch)) is not None}
     varying = [signal for signal in equation.signals if signal not in constants]
-    # Joined pieces share their closed subsets, which could make those of a large system slow.
+    # Joined pieces are solved with all their couplings at once, which could be slow for a large
+    # system. The equation's `size` is its number of unknowns.
     if equation.size <= limits.QUICK_DENSE_SIZE:
         hints = list(_joined(hints))
 
@@ -115,7 +123,8 @@ def by_tile(
         except fit.TooRough:
             if is_smallest:
                 raise _too_rough(max_panels) from None
-            # Members with kinks at different times need each other's panels, and are better apart.
+            # The panels were too few. Members with kinks at different times need each other's
+            # panels, and are better apart. The factor 4 is empirical.
             quarter = max(members // 4, _MIN_MEMBERS)
             parts = list(tiles(batch.shape, [(shape, quarter) for shape in signal_shapes]))
         else:
@@ -147,8 +156,8 @@ def frozen_at(equation: Equation, batch: Batch, time: float) -> FittedPiece:
     """Return a piece of no length, with the operators as they are at one time."""
     values = {
         signal: signal.verified_sample(np.array([time]), batch) for signal in equation.signals
-    }
-    return constant(equation, values, Hint(time, time, None))
+    }  # each (1, width, ...), and checked against single calls
+    return constant(equation, values, Hint(time, time, period=None))
 
 
 def constant(equation: Equation, values: dict[Signal, Array], hint: Hint) -> FittedPiece:
@@ -158,7 +167,7 @@ def constant(equation: Equation, values: dict[Signal, Array], hint: Hint) -> Fit
 
 def _exact_fits(constants: dict[Signal, Array]) -> dict[Signal, SignalFit]:
     """Return constant values as series of one panel and one term, with no error."""
-    return {s: SignalFit(values[None], np.zeros(s.width)) for s, values in constants.items()}
+    return {s: SignalFit(v[None], tolerance=np.zeros(s.width)) for s, v in constants.items()}
 
 
 def _fitted(
@@ -175,5 +184,6 @@ def _fitted(
         return constant(equation, constants, hint)
     if hint.start == hint.stop:
         return frozen_at(equation, batch, hint.start)
+    # The edges of the panels, and each signal's series on them.
     edges, fits = fit_signals(equation, varying, batch, hint, coverage, max_panels)
     return fitted_piece(equation, _exact_fits(constants) | fits, hint, edges)

@@ -34,7 +34,7 @@ class Function(NamedTuple):
 
 
 class Spline(NamedTuple):
-    """Σⱼ powers[degree − j, k] (t − knots[k])ʲ from knot k to the next. It is held outside."""
+    """Σⱼ powers[degree − j, k] (t − knots[k])ʲ from knot k to the next, and constant outside."""
 
     knots: Array  # (knots,)
     powers: Array  # (degree + 1, intervals or knots)
@@ -66,6 +66,7 @@ class CoefficientOperation(NamedTuple):
 
 def pickled_fields(source: Any) -> list[Any]:
     """Return the fields of one of QuTiP's compiled objects, as one flat list."""
+    # `__reduce__` gives the constructor, and then its arguments and the state, in nested tuples.
     fields, waiting = [], [source.__reduce__()[1:]]
     while waiting:
         item = waiting.pop()
@@ -85,11 +86,13 @@ def form_of(coefficient: Any) -> Function | Spline | CoefficientSum | Coefficien
         case compiled.StrFunctionCoefficient:
             text, args = pickled_fields(coefficient)
             code = compile(text.strip(), "<string>", "eval")
-            scope = coefficient.str_env | args
-            return Function(lambda t, new: eval(code, scope | new | {"t": t}), code, args, args)
+            scope = coefficient.str_env | args  # QuTiP's names for strings, such as sin and pi
+            return Function(
+                lambda t, new: eval(code, scope | new | {"t": t}), code, args, names=args
+            )
         case compiled.ConstantCoefficient:
-            value = coefficient(0.0)
-            return Function(lambda t, new: value, None, {}, ())
+            value = coefficient(0.0)  # at any time
+            return Function(lambda t, new: value, source=None, args={}, names=())
         case compiled.InterCoefficient:
             knots, powers = pickled_fields(coefficient)[:2]
             return Spline(knots, powers if powers.imag.any() else powers.real)
@@ -126,10 +129,11 @@ def function_in(wrapper: Any) -> Function:
     fields = pickled_fields(wrapper)
     (function,) = [field for field in fields if callable(field)]
     (args,) = [field for field in fields if type(field) is dict]
+    # QuTiP's two styles are f(t, **args) and f(t, args).
     (takes_keywords,) = [field for field in fields if type(field) is bool]
     if takes_keywords:
-        return Function(lambda t, new: function(t, **args | new), function, args, args)
-    return Function(lambda t, new: function(t, args | new), function, args, args)
+        return Function(lambda t, new: function(t, **args | new), function, args, names=args)
+    return Function(lambda t, new: function(t, args | new), function, args, names=args)
 
 
 def as_coefficient(function: Any, args: dict[str, Any], style: str | None) -> Any:
@@ -162,7 +166,8 @@ def terms_of(
 
     If those do not add up to it at the `times`, the whole operator is one other term.
     """
-    products, positions = [], []
+    # QuTiP lists a term as a Qobj, [Qobj, coefficient], or [function, args].
+    products, positions = [], []  # The positions are those of the other terms.
     for position, term in enumerate(evolving.to_list()):
         matrix, coefficient = (term, None) if isinstance(term, qutip.Qobj) else term
         if isinstance(matrix, qutip.Qobj):
@@ -183,4 +188,4 @@ def terms_of(
             if not error <= _SUM_TOLERANCE * max(term.norm("max") for term in terms):
                 raise ValueError("the terms do not add up to the operator")
         return products, list(map(OperatorFunction, others, wrappers))
-    return [], [OperatorFunction(evolving, None)]
+    return [], [OperatorFunction(evolving, wrapper=None)]

@@ -11,6 +11,10 @@ the shape (1, 1, ...).
 
 A *piece* is the time between two switches, and a `Hint` holds its start, stop and period. A *panel*
 is an interval within it, and a *member* is one set of parameters of the batch.
+
+``equation.weighted`` holds the operators' entries, each labelled by its operator and with the index
+of the number that multiplies it. Its ``rewritten`` puts combinations of other functions in place of
+those numbers. ``equation.roles`` tells which operators are collapse operators (`JUMP`).
 """
 
 import math
@@ -67,7 +71,7 @@ def fitted_piece(
     Each fit holds a series (panels, degree + 1, width, ...) and its tolerances (width,).
     """
     operators = equation.weighted
-    functions = [np.ones(padded((), 2 + len(equation.batch.shape)))]
+    functions = [np.ones(padded((), 2 + len(equation.batch.shape)))]  # 1, as a series (1, 1, ...)
     if equation.signals:
         # The entries are multiplied by *numbers*: number 0 is 1, and those of the signals follow.
         numbers_of, count = {}, 1
@@ -87,6 +91,7 @@ def fitted_piece(
             functions += chosen
         operators = operators.rewritten(np.concatenate(amplitudes))
 
+    # No Chebyshev polynomial exceeds 1, so the sum of the magnitudes bounds a series.
     peaks = np.array([np.abs(series).sum(axis=1).max() for series in functions])
     sizes = np.abs(operators.entries.value) * peaks[operators.function]
     # The square of a collapse operator's entry is a rate.
@@ -114,8 +119,9 @@ def _groups(signals: list[Signal], fits: dict[Signal, SignalFit]) -> list[list[S
 def _real_functions(series: Array, tolerance: Array) -> tuple[list[Array], Array, Array]:
     """Write complex `series` (panels, degree + 1, width, ...) in as few real ones as can be.
 
-    Returns those functions, and each number's complex amplitudes: (width,) of the
-    constant 1, and (functions, width) of the functions.
+    `tolerance` (width,) is the error that the fit allows in each number. Returns those functions,
+    and each number's complex amplitudes: (width,) of the constant 1, and (functions, width) of the
+    functions.
     """
     # Stage 1: the real and the imaginary part of each number are two columns.
     series = np.moveaxis(series, 2, -1)
@@ -124,10 +130,12 @@ def _real_functions(series: Array, tolerance: Array) -> tuple[list[Array], Array
     rounding = _ROUNDING * np.abs(series).reshape(len(columns), -1).max(axis=0)
     is_fitted = tolerance > 0  # The others are exact constants.
     max_rounding = np.where(is_fitted, _MAX_ROUNDING_IN_TOLERANCES * tolerance, np.inf)
-    # A quarter of the fit's tolerance is spent here.
+    # (2 width,): the error allowed in each column. A quarter of the fit's tolerance, a share that
+    # is a free choice, is spent here.
     allowed = (tolerance / 4 + np.minimum(rounding, max_rounding)).repeat(2)
 
     # Stage 2: a column that is the same at all times and in all members is a multiple of 1.
+    # Row 0 holds the constant terms of the first panel and the first member.
     changes = parts.copy()
     changes[:, 0] -= columns[0]
     largest_change = np.abs(changes).reshape(columns.shape).max(axis=0)
@@ -143,7 +151,7 @@ def _real_functions(series: Array, tolerance: Array) -> tuple[list[Array], Array
 
 def _shortest(series: Array) -> Array:
     """Drop trailing zeros, and all panels but one if the function does not depend on time."""
-    series = fit.trimmed(series)
+    series = fit.trimmed(series)  # without the last degrees that are zero throughout
     return series[:1] if series.shape[1] == 1 and (series == series[0]).all() else series
 
 
@@ -153,7 +161,7 @@ def _spanning(columns: Array, allowed: Array) -> tuple[list[int], Array]:
     Returns their indices, and the combinations (chosen, columns).
     """
     # Gauss's elimination with complete pivoting, until all that is left is allowed.
-    remainder = columns / (allowed + 1e-300)
+    remainder = columns / (allowed + 1e-300)  # in units of what is allowed, which may be 0
     chosen, pivot_rows = list[int](), list[int]()
     while remainder.size:
         row, column = divmod(int(np.abs(remainder).argmax()), remainder.shape[1])
@@ -166,10 +174,11 @@ def _spanning(columns: Array, allowed: Array) -> tuple[list[int], Array]:
 
     # The combinations are those that reproduce the pivots' rows exactly.
     rows = columns[pivot_rows]  # (chosen, columns)
-    if len(chosen) < 2:
+    if len(chosen) < 2:  # A division is enough.
         return chosen, rows / rows[:, chosen].diagonal()[:, None]
     combinations = np.linalg.solve(rows[:, chosen], rows)
-    # Each amplitude costs entries in the equation, so drop those that add next to nothing.
+    # Each amplitude costs entries in the equation, so drop those that add next to nothing: at
+    # most a quarter of what is allowed, an empirical share.
     heights = np.abs(columns[:, chosen]).max(axis=0)
     combinations[np.abs(combinations) * heights[:, None] <= allowed / 4] = 0
     combinations[:, chosen] = np.eye(len(chosen))

@@ -40,6 +40,10 @@ _DISTANCES = 0.125 ** np.arange(1, 17)
 _MANY_BREAKPOINTS, _VERY_MANY_BREAKPOINTS = 100, 4096
 #: The most breakpoints that are also read as fractions of a period.
 _MAX_FRACTIONS = 64
+#: A time within so many roundings of a breakpoint may fall on either side of it.
+_BREAKPOINT_ROUNDINGS = 8
+#: The user's switch may lie so many roundings away from where the operators have it.
+_SWITCH_ROUNDINGS = 16
 #: The golden ratio's fraction. Its multiples spread evenly, and avoid round numbers.
 GOLDEN = (math.sqrt(5) - 1) / 2
 #: Two times in each decade, for any unit of time: where a steady state's signals are looked at.
@@ -73,7 +77,7 @@ def endless_times(signals: list[Signal]) -> Array:
     held = [times for signal in signals for times in (*signal.knots, *signal.breakpoints)]
     points = np.unique(np.concatenate([_DECADES, *held]))
     points = points[(points > 0) & (points <= _DECADES[-1])]
-    closest = 8 * np.spacing(points)  # clear of the rounding of each point
+    closest = _BREAKPOINT_ROUNDINGS * np.spacing(points)
     between = (points[1:] + points[:-1]) / 2
     return np.sort(np.concatenate([[0.0], points - closest, points + closest, between]))
 
@@ -90,8 +94,7 @@ class SampleTimes:
     fit_stop : float
         The end of what is fitted: that of the first period, or else of the piece.
     earliest, latest : float
-        The bounds of all samples. They lie a little inside the piece, since a switch may be given
-        16 roundings away from where the operators have it.
+        The bounds of all samples. They lie `_SWITCH_ROUNDINGS` inside the piece.
     knots, breakpoints : ndarray
         Those within the piece, in rising order.
     """
@@ -104,13 +107,14 @@ class SampleTimes:
         self.origin = start if period else 0.0
         self.tick = math.ulp(abs(start) + period) if period else 0.0
         self.fit_stop = start + period if period else stop
-        self.earliest = start + min(16 * math.ulp(start), self._duration / 2)
-        self.latest = stop - min(16 * math.ulp(stop), self._duration / 2)
+        self.earliest = start + min(_SWITCH_ROUNDINGS * math.ulp(start), self._duration / 2)
+        self.latest = stop - min(_SWITCH_ROUNDINGS * math.ulp(stop), self._duration / 2)
 
         self.knots = self._inside(np.array(switches), *[k for s in signals for k in s.knots])
         # The values of the batch that the signals depend on are breakpoints too.
         parameters = [batch.arrays[name] for signal in signals for name in signal.names]
         held = [numbers for signal in signals for numbers in signal.breakpoints]
+        # `numbers_among` gives their real values with both signs.
         numbers = np.concatenate([numbers_among(parameters), *held])
         self.breakpoints = self._inside(numbers, self._in_first_period(numbers))
 
@@ -126,6 +130,7 @@ class SampleTimes:
         start, _, period, _ = self._hint
         if not period:
             return np.zeros(0)
+        # A number may be a time within the period, or a fraction of it, as a duty cycle is.
         fractions = numbers[(numbers > 0) & (numbers < 1)][:_MAX_FRACTIONS]
         phases = np.append(numbers[(numbers > 0) & (numbers < period)], fractions * period)
         # A function may count its periods from the start of the piece, or from t = 0.
@@ -148,6 +153,7 @@ class SampleTimes:
             parts.append((knots[1:] + knots[:-1]) / 2)
         outputs = self._coverage.times
         times = self._inside(*parts, outputs[slice(*outputs.searchsorted([start, stop]))])
+        # The fit needs at least one sample, also in a piece that is only a few roundings long.
         return times if len(times) and times[0] < self.fit_stop else np.array([start])
 
     def _beside_breakpoints(self, step: float) -> Array:
@@ -158,17 +164,17 @@ class SampleTimes:
             distances, between = distances[-1:], (points[1:] + points[:-1]) / 2
         elif len(points) > _MANY_BREAKPOINTS and not all(s.is_quick for s in self._signals):
             distances = distances[[0, 1, 2, 3, -1]]
-        # Within eight roundings of a breakpoint, a time may fall on either side of it.
-        closest = 8 * np.maximum(np.spacing(np.abs(points)), self.tick)
+        closest = _BREAKPOINT_ROUNDINGS * np.maximum(np.spacing(np.abs(points)), self.tick)
         distances = np.maximum(distances, closest[:, None])  # (points, distances)
         return np.concatenate(
-            [points[:, None] + distances, points[:, None] - distances, between], None
+            [points[:, None] + distances, points[:, None] - distances, between], axis=None
         )
 
     def for_max_step(self, at_once: int) -> Iterator[Array]:
         """Yield the further times that ``max_step`` asks for, `at_once` in each array."""
         step, whole_run = _SHARE_OF_A_PULSE * self._coverage.max_step, self._coverage.duration
         is_finer = 0 < step < whole_run / _STEPS
+        # Only a function of the user's can hide a pulse. Other signals have known knots.
         if not (is_finer and any(signal.has_user_function for signal in self._signals)):
             return
         if whole_run / step > limits.SAMPLES:

@@ -19,6 +19,18 @@ signal's *width* is the count of its numbers: 1 for a coefficient.
 
 An error δ in a column changes the state by at most δ times the column's *sensitivity*: twice the
 largest entry that it multiplies, times the duration.
+
+A signal's ``sample`` gives values (times, width, ...). A *single call* is QuTiP's own, for one time
+and one member, and a *shortcut* is any quicker way to those values. ``verify`` compares the two,
+and ``verified_sample`` does so before it samples. `fit.fit` returns `Polynomials`: the ``edges`` of
+the panels and their ``series``. `fit.RULE` has the Chebyshev ``nodes`` as fractions of a panel,
+their number ``terms``, and ``series``, which turns values at the nodes into coefficients.
+
+Of the `SampleTimes`, ``earliest`` and ``latest`` bound all samples, just inside the piece. The fit
+counts time from ``origin``, which rounds it by ``tick``, and ends at ``fit_stop``. The ``knots``
+are times at which a signal is known to change its form, and the ``breakpoints`` are candidates for
+such times. `endless_times` gives times from 0 on, in every decade and beside each breakpoint.
+Multiples of `GOLDEN`, 0.618..., spread evenly over a unit interval and avoid round numbers.
 """
 
 import contextlib
@@ -55,6 +67,12 @@ _CONSTANT_TOLERANCE = 1e-14
 _PERIOD_TOLERANCE, _ENDLESS_PERIODS = 1e-12, 1e10
 #: The rounding of a periodic fit is averaged until it changes the state by no more than this.
 _AVERAGED_ERROR = 1e-9
+#: A sample may differ from the fit by so many tolerances, and by this share of the largest term of
+#: its series. Both margins are empirical.
+_MISFIT_TOLERANCES, _SERIES_ROUNDING = 4, 3e-13
+#: Rounding is measured in spans of this share of a period. They are so short that a cubic follows
+#: any signal that can be fitted.
+_NOISE_SPAN = 4e-7
 
 
 class SignalFit(NamedTuple):
@@ -87,8 +105,8 @@ def constant_values(signal: Signal, batch: Batch) -> Array:
         return values  # A trace has proved it constant.
     times = endless_times([signal])
     values = signal.verified_sample(times[:1], batch)
-    # A 64th of the times are taken at once, so that a change is refused before a late time can
-    # overflow.
+    # Only a few times are taken at once, so that a change is refused before a late time can
+    # overflow. The choice of a 64th of them, and at least 8, is empirical.
     at_once = min(tiling.WORKING_NUMBERS // values.size, max(len(times) // 64, 8))
     for chunk in tiling.chunks(len(times), at_once):
         later = signal.verified_sample(times[chunk], batch)
@@ -188,6 +206,7 @@ class _Piece:
 
     def fit(self, max_panels: int) -> tuple[Array, dict[Signal, SignalFit]]:
         """Return what `fit_signals` does."""
+        # `limits.RADIANS` is the most that the solver can follow where operators vary smoothly.
         is_stiff = self._radians > limits.RADIANS and max_panels > _PANELS_IF_STIFF
         try:
             fitted = self._fit_all_samples(_PANELS_IF_STIFF if is_stiff else max_panels)
@@ -225,7 +244,8 @@ class _Piece:
         if not (changes or len(cuts) or any(map(len, self._checks()))):
             return Polynomials(np.array([low, high]), values[None, :1])  # one panel, one term
         if not (len(cuts) or self._period) and 2 * changes >= len(times):
-            # Most smooth pulses need four panels, and each round of halving takes time.
+            # At least half of the witnesses change, so it is taken for a smooth pulse. Most of
+            # those need four panels, and each round of halving takes time.
             cuts = low + (high - low) * np.array([0.25, 0.5, 0.75])
         if self._period:
             noise = self._periodic_noise(self._period)
@@ -240,7 +260,7 @@ class _Piece:
                 high,
                 self._tolerance[None],
                 cuts,
-                (times - origin, values[:, None]),
+                witnesses=(times - origin, values[:, None]),
                 breakpoints=self._times.breakpoints - origin,
                 tick=self._times.tick,
                 max_panels=max_panels,
@@ -266,9 +286,11 @@ class _Piece:
 
     def _periodic_noise(self, period: float) -> Array:
         """Return the rounding (columns,) of the signals, which a fit repeats in every period."""
-        # Seven spans, each so short that a cubic follows any signal that can be fitted.
+        # `scatter` is the deviation from a cubic in a span. It takes the median of seven spans,
+        # since some may hold a jump.
         starts = self._start + period * (np.arange(1, 8) * GOLDEN % 1)
-        noise = fit.scatter(self._sample, starts, 4e-7 * period)
+        noise = fit.scatter(self._sample, starts, _NOISE_SPAN * period)
+        # The largest effect of any column on the state. Rounding is at most a small share of it.
         strongest = (np.abs(self._witness_values).max(axis=0) * self._sensitivity).max()
         if (noise * self._sensitivity).max() > fit.MAX_ROUNDING * strongest + _STATE_TOLERANCE:
             # That is no rounding, but a signal too quick to follow, or a random one.
@@ -282,15 +304,16 @@ class _Piece:
     def _misfits(self, fitted: Polynomials, times: Array, values: Array) -> Array:
         """Return which `values` (times, columns) differ from the fit by more than rounding."""
         x = self._in_fit(times)
-        panel = fitted.locate(x)  # (times,)
+        panel = fitted.locate(x)  # (times,): the panel that holds each
         lows, highs = fitted.edges[:-1], fitted.edges[1:]
         errors = np.abs(chebyshev.evaluate(lows, highs, fitted.series, panel, x) - values)
 
-        # The error of the fit itself: a few tolerances, and the rounding of the sum of its terms.
+        # The error of the fit itself (panels, columns): a few tolerances, and the rounding of the
+        # sum of its terms.
         sizes = np.abs(fitted.series)  # (panels, terms, columns)
-        fit_error = 4 * self._tolerance + 3e-13 * sizes.max(axis=1)  # (panels, columns)
+        fit_error = _MISFIT_TOLERANCES * self._tolerance + _SERIES_ROUNDING * sizes.max(axis=1)
 
-        # The error of the time, times the slope. By Markov's inequality, |Tₖ′| ≤ k².
+        # The error of the time, times the slope. By Markov's inequality, |Tₖ′| ≤ k² on [−1, 1].
         # A time is off by up to eight roundings, and after the run by the period's error too.
         time_error = 8 * (np.spacing(np.abs(times)) + self._times.tick)
         time_error += _PERIOD_TOLERANCE * times * (times > self._stop)
@@ -299,6 +322,7 @@ class _Piece:
         steepest = (slopes * self._sensitivity).max(axis=1)  # (panels,)
         slope_error = np.outer(time_error * steepest[panel], 1 / self._sensitivity)
 
+        # The signal may jump at an edge, so a sample within rounding of one is not judged.
         is_clear_of_edges = np.minimum(x - lows[panel], highs[panel] - x) > time_error
         return (errors > fit_error[panel] + slope_error) & is_clear_of_edges[:, None]
 

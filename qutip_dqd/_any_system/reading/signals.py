@@ -10,6 +10,12 @@ are the axes of the batch, with length 1 where the signal does not depend on the
 
 A `Batch` holds named `arrays` that broadcast to its `shape`. A *member* is one element of that
 shape, as a dict of plain numbers. ``batch.only(names)`` keeps some arrays, and their axes.
+
+A signal's *form* is what `qutip_forms.form_of` reads from a coefficient: a `Function` (whose
+``source`` is the user's own object), a `Spline`, a `CoefficientSum` of ``terms``, or a
+`CoefficientOperation`, an elementwise ``function`` of ``operands``. To *trace* a function is to
+record its operations in one call, so that they can be run on arrays. A `Formula` samples one
+function in that way, or else by single calls. `as_column` turns (times,) into (times, ...).
 """
 
 import contextlib
@@ -111,7 +117,7 @@ class Signal:
                 if np.isfinite(values := self._values(times, batch)).all():
                     return values
             with np.errstate(all="ignore"):
-                values = self._values(np.nextafter(times, np.inf), batch)
+                values = self._values(np.nextafter(times, np.inf), batch)  # one rounding later
         except TypeError as error:
             error.add_note(f"This happened in a function of {self.name}.")
             raise
@@ -192,7 +198,7 @@ class Factor(Signal):
 
     def _give_up_shortcuts(self) -> None:
         self._formulas, self._has_shortcuts = [], False
-        self._use(self._sampler(self._coefficient, None))
+        self._use(self._sampler(self._coefficient, form=None))
 
     def _sampler(self, coefficient: Any, form: Any) -> _Sampler:
         """Return the sampler of a coefficient, and note its parts and knots.
@@ -238,6 +244,7 @@ class Factor(Signal):
         times = self._times
         if self.knots:
             knots = np.unique(np.clip(np.concatenate(self.knots), span.min(), span.max()))
+            # One time near the middle of each interval, thinned out if the calls would be too many.
             between = knots[:-1] + np.diff(knots) * _COMPARED_TIMES[1]
             calls = len(between) * (len(self._waves) + 1)
             times = np.append(times, between[:: calls // _MAX_COMPARED_CALLS + 1])
@@ -286,7 +293,7 @@ class Matrix(Signal):
         """`term` holds it as a ``QobjEvo`` (`evolving`), and as QuTiP's private `wrapper`."""
         super().__init__(name, span)
         self._evolving, self.levels = term.evolving, term.evolving.shape[0]
-        self._stopwatch = formulas.Stopwatch(name, _MATRIX_ADVICE)
+        self._stopwatch = formulas.Stopwatch(name, _MATRIX_ADVICE)  # It warns of slow calls.
         # One entry is there from the start, so that an operator that is zero has a width too.
         self.places = np.zeros(1, int)
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
@@ -294,13 +301,14 @@ class Matrix(Signal):
             self._entries(self._times, [batch.member(0)])
         self.names = set(batch.arrays)
         terms = term.evolving.to_list()  # For a plain function, this is [[function, args]].
-        held = breakpoints.held_by(terms)
+        held = breakpoints.held_by(terms)  # all objects that it refers to, with its code
         self.breakpoints.append(breakpoints.numbers_among(held))
 
         self._function: Function | None = None
         if len(terms) == 1 and callable(terms[0][0]):
             # QuTiP lists a plain function with the arguments that it takes.
             self.names &= set(terms[0][1])
+            # The bare function is kept only for a trace, which may prove it constant.
             with contextlib.suppress(Exception):
                 function = qutip_forms.function_in(term.wrapper)
                 self._function = function if formulas.is_traceable(held) else None
@@ -331,6 +339,7 @@ class Matrix(Signal):
         bound = (qutip.QobjEvo(self._evolving, member, compress=False) for member in members)
         operators = (evolving(time) for evolving in bound for time in times.tolist())
         calls = len(members) * len(times)
+        # `WORKING_NUMBERS` is the size to which temporary arrays are held.
         at_once = min(tiling.WORKING_NUMBERS // self.levels**2, _MAX_OPERATORS)
         parts = []
         for chunk in self._stopwatch.timed(tiling.chunks(calls, at_once)):
