@@ -29,6 +29,7 @@ from . import sparse
 from .reading.batch import Batch
 from .reading.equation import Equation
 from .reading.operators import OperatorList
+from .reading.qutip_forms import dimensions
 from .sparse import Entries
 
 #: The factor of v in ρ. That of vᵀ is its conjugate.
@@ -76,7 +77,7 @@ class Readout:
         equation = self._equation
         if not isinstance(e_op, qutip.Qobj | qutip.QobjEvo) or e_op.issuper:
             return False
-        if e_op._dims is not equation.dims and e_op._dims != equation.dims:
+        if dimensions(e_op) != equation.dims:
             raise ValueError(
                 f"e_ops[{key!r}] must be an operator with the dims {equation.dims.as_list()}, "
                 f"got a {e_op.type} with dims {e_op.dims}"

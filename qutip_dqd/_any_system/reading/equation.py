@@ -28,6 +28,7 @@ from .. import sparse
 from . import operators
 from .batch import Batch
 from .operators import OperatorList
+from .qutip_forms import dimensions
 
 #: How an operator enters the master equation: as H, as a collapse operator, or as a superoperator.
 HAMILTONIAN, JUMP, SUPER = range(3)
@@ -81,7 +82,7 @@ class Equation(OperatorList):
         by_name = {name: operators.read(name, op, args, keywords) for name, op in unread.items()}
 
         H = by_name["H"]  # Each is now a Qobj or a QobjEvo.
-        self.dims = H._dims[0].oper if H.issuper else H._dims
+        self.dims = dimensions(H)[0].oper if H.issuper else dimensions(H)
         self.levels = int(self.dims.shape[0])
         self.roles = np.array([self._role(name, operator) for name, operator in by_name.items()])
         # Two times between which the functions may be called. With no `tlist`, any two will do.
@@ -101,7 +102,7 @@ class Equation(OperatorList):
 
     def _role(self, name: str, operator: Any) -> int:
         """Return how the operator `name` enters the equation. Refuse dims that do not fit."""
-        dims = operator._dims
+        dims = dimensions(operator)
         if operator.issuper:
             fits = dims[0] == dims[1] and operator.superrep == "super" and dims[0].oper == self.dims
         else:
@@ -123,10 +124,12 @@ class Equation(OperatorList):
     def start_from(self, rho0: Any, as_matrix: bool = False) -> None:
         """Check and set the initial state. A ket stays one if it can, unless told `as_matrix`."""
         checks.instance("rho0", rho0, qutip.Qobj)
-        row_space = rho0._dims[0]
+        row_space = dimensions(rho0)[0]
         is_stacked = row_space.issuper and row_space.oper == self.dims
         if not (
-            is_stacked or rho0._dims == self.dims or (rho0.isket and row_space == self.dims[0])
+            is_stacked
+            or dimensions(rho0) == self.dims
+            or (rho0.isket and row_space == self.dims[0])
         ):
             raise TypeError(
                 "rho0 must be a ket, an operator, an operator-ket or a superoperator on the dims "
@@ -159,7 +162,7 @@ class Equation(OperatorList):
 
     def _set_columns(self, state: qutip.Qobj, row: Array, column: Array, value: Array) -> None:
         """Make each column of a `state` with these entries one vector."""
-        self.state_dims, self.starts_hermitian = state._dims, False
+        self.state_dims, self.starts_hermitian = dimensions(state), False
         self.support, position = sparse.distinct(row)  # and each row's place among them
         self.initial = np.zeros((state.shape[1], len(self.support)), complex)
         self.initial[column, position] = value
@@ -167,7 +170,7 @@ class Equation(OperatorList):
     def start_from_kets(self, psi0: Any) -> None:
         """Check and set the initial state of Schrödinger's equation: a ket, or columns of kets."""
         checks.instance("psi0", psi0, qutip.Qobj)
-        if psi0._dims[0] != self.dims[0]:
+        if dimensions(psi0)[0] != self.dims[0]:
             raise TypeError(
                 f"psi0 must be a ket or an operator on the dims of H, {self.dims[0].as_list()}, "
                 f"got a {psi0.type} with dims {psi0.dims}"

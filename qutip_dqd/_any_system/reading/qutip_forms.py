@@ -1,4 +1,4 @@
-"""All reading of the private forms in which QuTiP holds time dependence.
+"""All reading of the private forms in which QuTiP holds time dependence and dimensions.
 
 QuTiP's public interface gives one value of a coefficient in each call. The user's function, the
 knots of a spline and the terms of a sum show only in how the compiled object is pickled. Another
@@ -14,11 +14,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 from qutip.core.cy import coefficient as compiled
+from qutip.core.dimensions import Dimensions
 
 from ..._support.arrays import Array
 
 #: Terms that are read from an operator must add up to it, within this share of its largest entry.
 _SUM_TOLERANCE = 1e-12
+
+
+def dimensions(operator: qutip.Qobj | qutip.QobjEvo) -> Any:
+    """Return QuTiP's ``Dimensions`` of an object. Index 0 is the space of its rows.
+
+    The public ``dims`` are lists, which cannot tell a restricted space from a full one.
+    """
+    private = getattr(operator, "_dims", None)
+    return private if isinstance(private, Dimensions) else Dimensions(operator.dims)
 
 
 class Function(NamedTuple):
