@@ -76,7 +76,7 @@ def test_qutip_agrees_on_what_as_qobj_makes(seed):
 
     final = dqd.as_qobj(dqd.spin_state(device, steps, state))
     assert_close(channel(dqd.as_qobj(state)).full(), final.full(), 1e-12)
-    singlet = dqd.probability(device, steps, "singlet", state)
+    singlet = dqd.probability(device, steps, "singlet", state, frame="rotating")
     assert_close(qutip.fidelity(final, qutip.singlet_state()) ** 2, singlet, 1e-7)
 
 
