@@ -184,7 +184,10 @@ class Tape:
             # The single call has counted booleans as 0 and 1, which arrays might not.
             operands = tuple([self._counted(operand) for operand in operands])
         node = _Node(self, single, kind, operation)
-        node.operands = tuple([self.use(operand, node) for operand in operands])
+        # A plain array of no axes is copied, since the function may yet change it in place.
+        node.operands = tuple(
+            [x.copy() if type(x) is np.ndarray else self.use(x, node) for x in operands]
+        )
         if type(single) is np.ndarray:
             for operand in node.operands:
                 if type(operand) is _Node and np.may_share_memory(single, operand.single):

@@ -95,6 +95,16 @@ def test_a_change_in_place_of_shared_memory_is_not_traced(view_of, changed):
     assert tape.run({"t": np.array([0.5, 2.0])}).tolist() == [0, 2]
 
 
+def test_a_plain_array_that_changes_later_keeps_its_value_on_the_tape():
+    def function(arguments):
+        factor = np.array(1.0)
+        scaled = arguments["t"] * factor
+        factor += 1
+        return scaled
+
+    assert tracing.trace(function, {"t": 2.0}).run({"t": np.array([3.0])}).tolist() == [3]
+
+
 def test_a_parameter_in_one_branch():
     def pulse(t, a):
         return np.piecewise(t, [(t > 3) & (t < 4)], [lambda t: a * t, 0])
