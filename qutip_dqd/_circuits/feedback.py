@@ -56,6 +56,9 @@ def resolve_conditions(instructions: list[Instruction]) -> list[Slot]:
             for is_one in (False, True)
         )
         if instruction.kind == "barrier" or (runs_if_zero and runs_if_one):
+            if any(instruction.bit in condition.bits for condition in conditions):
+                # The rest of its branch would be tested against the new value.
+                raise ValueError(f"{instruction.label} must not write a bit that its own if tests")
             if instruction.bit is not None:
                 writers[instruction.bit] = len(slots)
             slots.append(Slot(instruction))

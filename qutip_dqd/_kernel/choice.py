@@ -15,8 +15,8 @@ from .._support import progress
 #: Work that would take NumPy longer than this loads the kernel at once. A second such call has then
 #: paid for it.
 LOAD_FROM_SECONDS = 0.3
-#: The same for work that must be repeatable. It is lower, since such work cannot change over to the
-#: kernel later, however often it is asked for.
+#: The same for work that must be reproducible. It is lower, since such work cannot change over to
+#: the kernel later, however often it is asked for.
 LOAD_REPEATABLE_FROM_SECONDS = 0.06
 #: Smaller work loads it once it adds up to this, which is what loading takes.
 LOAD_AFTER_SECONDS = 0.6
@@ -29,17 +29,17 @@ _modules: dict[str, ModuleType | None] = {}
 _seconds_so_far = 0.0
 
 
-def is_worthwhile(numpy_seconds: float, repeatable: bool = False) -> bool:
+def is_worthwhile(numpy_seconds: float, reproducible: bool = False) -> bool:
     """Return whether work that would take NumPy so long should run on the kernel.
 
     One small call never waits for the kernel, and once it is loaded nearly all calls use it.
-    If the result must be `repeatable` to the last bit, as one from a seed must be, the answer does
-    not depend on what ran before.
+    If the result must be `reproducible` to the last bit, as one from a seed must be, the answer
+    does not depend on what ran before.
     """
     global _seconds_so_far
     if numpy_seconds > LOAD_FROM_SECONDS:
         return True
-    if repeatable:
+    if reproducible:
         return numpy_seconds > LOAD_REPEATABLE_FROM_SECONDS
     if numpy_seconds < WORTH_A_CALL_SECONDS:
         return False

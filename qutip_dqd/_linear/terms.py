@@ -98,7 +98,7 @@ class Terms:
 
     def is_kernel_worthwhile(self, numpy_seconds: float) -> bool:
         """Return whether steps that would take NumPy so long should run on the compiled kernel."""
-        return self.on_kernel or choice.is_worthwhile(numpy_seconds, repeatable=self.is_seeded)
+        return self.on_kernel or choice.is_worthwhile(numpy_seconds, reproducible=self.is_seeded)
 
     def is_stepped(self, piece: "Table", vectors: Array) -> bool:
         """Return whether a constant piece is better solved by steps than by an exponential."""

@@ -56,7 +56,7 @@ class RunPropagation:
         # spin. `with_engine` chooses the compiled solver if that work repays its start.
         exponentials = runs * (len(self._slices) + len(ensemble.output_slices)) / 2
         experiment = members_of(ensemble.experiment, members)
-        self._experiment = compiled.with_engine(experiment, exponentials, repeatable=True)
+        self._experiment = compiled.with_engine(experiment, exponentials, reproducible=True)
 
     def states(self, state: Array, outputs: Array) -> Iterator[tuple[Array, Array]]:
         """Take `state` to the rising `outputs`, and yield the states of some columns at a time.

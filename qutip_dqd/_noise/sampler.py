@@ -86,7 +86,7 @@ class Sampler(NamedTuple):
         runs = sum(indices.size * (sources.runs or MIN_RUNS) for indices, sources in groups)
         # Use the compiled solver if so many matrix exponentials repay its start.
         exponentials = runs * count_pieces(experiment)
-        experiment = compiled.with_engine(experiment, exponentials, repeatable=True)
+        experiment = compiled.with_engine(experiment, exponentials, reproducible=True)
 
         def solve(indices_and_sources: tuple[Array, Sources]) -> Array:
             indices, sources = indices_and_sources
@@ -101,8 +101,15 @@ class Sampler(NamedTuple):
         return out.reshape(4, 4, *experiment.shape)
 
     def _of_group(self, group: Experiment, sources: Sources) -> Array:
+        """Return the mean (4, 4, S, M, T) of one group, spin by spin where that is allowed."""
+
         def of_spin(alone: Experiment) -> Array:
-            # The pair's state says which parts of the spin's transfer matrix must be accurate.
+            """Return a lone spin's mean Pauli transfer matrix (4, 4, S, M, T).
+
+            Its own axis, the first for the left spin, is the output, and its partner's the input.
+            `alone.state` is the unit matrix, which the closed form propagates. The runs of a lone
+            spin always start from that too, and use their `state` only to judge the accuracy.
+            """
             judged = replace(alone, state=group.state)
             return self._exact_or_sampled(alone, lambda _: self._sampled(judged, sources))
 

@@ -39,13 +39,13 @@ _SPIN_SIZE, _PAIR_SIZE = 4, 16
 
 
 def with_engine(
-    experiment: Experiment, exponentials: float, repeatable: bool = False
+    experiment: Experiment, exponentials: float, reproducible: bool = False
 ) -> Experiment:
     """Return `experiment`, set to run on the kernel if its work is worth that.
 
-    The work is counted in `exponentials` of the pair. A result from a seed must be `repeatable`.
+    The work is counted in `exponentials` of the pair. A result from a seed must be `reproducible`.
     """
-    on_kernel = choice.is_worthwhile(exponentials * EXPONENTIAL_SECONDS, repeatable)
+    on_kernel = choice.is_worthwhile(exponentials * EXPONENTIAL_SECONDS, reproducible)
     return replace(experiment, on_kernel=True) if on_kernel else experiment
 
 

@@ -28,7 +28,7 @@ class SpinTerms(Terms):
 
     Their order is the exchange, and then each spin's `SpinRates`. A frame has one angle about z for
     each spin. `on_kernel` says that the compiled kernel has been chosen, and `is_seeded` that the
-    result must be repeatable to the last bit.
+    result must be reproducible to the last bit.
     """
 
     def __init__(self, spins: int, uniform: bool, on_kernel: bool, is_seeded: bool) -> None:

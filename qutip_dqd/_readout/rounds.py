@@ -144,7 +144,7 @@ def _noisy_rounds(
     member, shots = experiment.take(np.array(0)), experiment.shape[-1]
     solver = choose(member, method, coherences=True)
     # Use the compiled solver if so many matrix exponentials repay its start.
-    member = compiled.with_engine(member, shots * len(traces.slices), repeatable=True)
+    member = compiled.with_engine(member, shots * len(traces.slices), reproducible=True)
 
     def propagate(pieces: Pieces, state: Array) -> Array:
         # The traces have only the batch axis of the shots, so the state's other two are dropped.

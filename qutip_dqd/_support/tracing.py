@@ -12,6 +12,7 @@ invalid, even if the function catches the exception. On a valid tape no branch h
 value. So every single call runs the same operations, and depends only on the arguments they use.
 """
 
+import copy
 import dis
 import operator
 from collections.abc import Callable
@@ -145,6 +146,11 @@ class Tape:
 
     def refuse(self) -> NoReturn:
         """Note a use that is not allowed, and end the function."""
+        if not self.is_recording:
+            raise TypeError(
+                "a function has kept an argument of an earlier call, which was only a stand-in for "
+                "a number. Keep float(t) in place of t"
+            )
         self.is_valid = False
         raise _Untraceable
 
@@ -241,6 +247,8 @@ class Tracer:
         operands, settings = args[:count], args[count:]
         if not count or any(map(tape.owns, [*settings, *kwargs.values()])):
             tape.refuse()
+        # The function may yet change a table of np.interp in place, so the tape keeps a copy.
+        settings, kwargs = copy.deepcopy((settings, kwargs))
         return tape.apply(lambda *values: function(*values, *settings, **kwargs), *operands)
 
 

@@ -97,12 +97,21 @@ def test_a_change_in_place_of_shared_memory_is_not_traced(view_of, changed):
 
 def test_a_plain_array_that_changes_later_keeps_its_value_on_the_tape():
     def function(arguments):
-        factor = np.array(1.0)
-        scaled = arguments["t"] * factor
+        factor, table = np.array(1.0), np.array([0.0, 4.0])
+        scaled = np.interp(arguments["t"], [0, 4], table) * factor
         factor += 1
+        table *= 5
         return scaled
 
     assert tracing.trace(function, {"t": 2.0}).run({"t": np.array([3.0])}).tolist() == [3]
+
+
+def test_a_kept_argument_is_a_number_or_an_ordinary_error():
+    kept = []
+    tracing.trace(lambda arguments: kept.append(arguments["t"]) or 1.0, {"t": 2.0})
+    assert np.sqrt(kept[0] + 2) == 2
+    with pytest.raises(TypeError, match="has kept an argument"):
+        np.sum(kept[0])
 
 
 def test_a_parameter_in_one_branch():

@@ -257,6 +257,7 @@ def doubling(head, count):
         (HEAD + "delay(5) q;", "lasts 5 dt, so give dt"),
         (HEAD + "h q[0]; cx q[0], q[1];", "gate 1 of source, cx, needs a CZ, so give exchange"),
         (HEAD + "measure q[0] -> c[0]; if(c==1) cx q[0], q[1];", "gate 1 of source, cx, depends"),
+        (HEAD_3 + "if (!c[0]) { c[0] = measure q[0]; x q[1]; }", "a bit that its own if tests"),
         (HEAD_3 + "c = measure q; if (c == 3) x q[0];", r"measured bits \[0, 1\]"),
         (
             HEAD + "measure q[0] -> c[0]; measure q[0] -> d[0]; if(d==1) h q[1]; if(c==1) z q[1];",
