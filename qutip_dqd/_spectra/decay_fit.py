@@ -94,8 +94,10 @@ def power_law_and_static(T2_star: float, T2_echo: float, echo_exponent: float) -
             "echo_exponent"
         )
     loss = _SMALL_LOSS
-    if lacking_variance(loss) < 0 < at_max_loss:
-        loss = brentq(lacking_variance, _SMALL_LOSS, _MAX_LOSS, xtol=1e-18)
+    if lacking_variance(loss) < 0:
+        loss = _MAX_LOSS  # which is right to rounding if there is no root below it
+        if at_max_loss > 0:
+            loss = brentq(lacking_variance, _SMALL_LOSS, _MAX_LOSS, xtol=1e-18)
     _, echo = _variances(low_for(loss), math.inf, exponent, T2_star, T2_echo)
     # A static deviation σ adds (σ T2_star)² to V.
     deviation = math.sqrt(max(lacking_variance(loss), 0)) / T2_star

@@ -220,6 +220,10 @@ def _values_by_side(unequal: bool, keywords: dict[str, Any]) -> list[_Values]:
         values = _resolved((*_PER_SIDE, *_POPULATIONS, t), side_keywords)
         renamed = {symbol: getattr(sides(symbol), side) for symbol in _PER_SIDE if unequal}
         by_side.append({symbol: value.xreplace(renamed) for symbol, value in values.items()})
+    if by_side[0].get(t) != by_side[1].get(t):
+        raise ValueError(
+            f"t must be one time for both electrons, got {keywords['t']}, which differs by side"
+        )
     return by_side
 
 

@@ -147,3 +147,8 @@ def test_the_final_value_is_the_outcome(limit):
 def test_bad_keywords(keywords, words):
     with pytest.raises(ValueError, match=words):
         symbolic.population(1, **keywords)
+
+
+def test_a_time_that_differs_between_the_sides_is_refused():
+    with pytest.raises(ValueError, match="one time for both electrons"):
+        symbolic.population("XuXd", unequal=True, t=2 * symbolic.t_travel)

@@ -229,8 +229,8 @@ class _Piece:
         for signal, shape, end in zip(self._signals, self._shapes, self._column_ends, strict=True):
             columns = slice(end - math.prod(shape), end)
             series = fitted.series[..., columns].reshape(*fitted.series.shape[:2], *shape)
-            # All members have the same tolerance.
-            fits[signal] = SignalFit(series, self._tolerance[columns][:: math.prod(shape[1:])])
+            tolerance = self._tolerance[columns].reshape(shape[0], -1).max(axis=1)  # over members
+            fits[signal] = SignalFit(series, tolerance)
         return fitted.edges, fits
 
     def _fit_all_samples(self, max_panels: int) -> Polynomials:
