@@ -63,6 +63,8 @@ def _import_compiled(name: str) -> ModuleType | None:
         return None
 
     class Announcer(event.Listener):
+        """Prints one message when Numba first starts to compile."""
+
         has_announced = False
 
         def on_start(self, _: Any) -> None:

@@ -7,6 +7,10 @@ also compiles for plain floats, which count as numbers with a single lane.
 Each function here is a Numba intrinsic. It returns its type signature, and a function that writes
 its LLVM instructions. It can be called only from compiled code. A signature is written
 ``result_type(*argument_types)``, and ``_LLVM_VECTOR(None)`` is a vector of zeros.
+
+An intrinsic's arguments, after the `typing_context`, are the Numba types of the caller's. In its
+`write_code`, `arguments` are their LLVM values, `builder` emits instructions, and `context` is
+Numba's target context.
 """
 
 import operator

@@ -60,6 +60,7 @@ def entry_point(signature: Any) -> Callable[[Function], Function]:
     """Compile a function for Python now. It releases the GIL, and is cached where that can be."""
 
     def compile_now(function: Function) -> Function:
+        """Return `function`, compiled for the Numba `signature` alone."""
         # Numba's cache notices changes only in the function's own file. With a checksum of the
         # other files in the function's name, it notices those too.
         function.__qualname__ += f"_{source_checksum(Path(inspect.getfile(function))):x}"

@@ -14,6 +14,11 @@ A table has `length` pieces, and its batch has `ndim` axes. Its `terms` hold the
 what they add up to, and its `waveforms` are the parts that vary, with one of their `amplitudes` for
 each term. ``of_pieces`` picks one piece's value of a number. The solvers have the batch last, and
 ``components_last(array, n)`` moves the first n axes behind it.
+
+``solvers.propagators`` gives each piece's Pₙ, and ``solvers.propagate`` takes vectors (count, size,
+...) through a table. ``walk.at_rest()`` gives a walk's vectors in the frame at rest. An *instant
+map* is a matrix that acts at a piece's start. ``terms.norm(w)`` bounds the 2-norm of Σₖ w[k] Mₖ,
+and `CACHED_NUMBERS` numbers fit in the processor's cache.
 """
 
 import math
@@ -36,9 +41,11 @@ _COMPLEX_STEP = 1e-20
 class _ForwardRecord(NamedTuple):
     """Some pieces in a row, with the propagator of each and the state before it."""
 
+    #: Both (pieces, ..., size, size).
     propagators: Array
     states: Array
     table: Table
+    #: The table with other weights, once for each direction.
     nudged: Sequence[Table]
 
 
@@ -64,7 +71,7 @@ class Adjoint:
         if not nudged:
             walk = Walk(_unit(table))
             walk.propagate(table)
-            self._record(components_last(walk.at_rest(), 2)[None], table)
+            self._record(components_last(walk.at_rest(), components=2)[None], table)
             return
         # Rotate into the table's frame, go through its pieces, and rotate back.
         start, stop = of_pieces(table.start, 0, table.ndim), of_pieces(table.stop, -1, table.ndim)
@@ -74,10 +81,13 @@ class Adjoint:
         self._rotate(table, AT_REST.angles_from(table.frame, stop))
 
     def _rotate(self, table: Table, angles: Angles) -> None:
+        """Record a change of frame as one more piece."""
         if any(map(nonzero, angles)):
-            self._record(components_last(table.terms.rotate(_unit(table), angles), 2)[None], table)
+            rotation = table.terms.rotate(_unit(table), angles)
+            self._record(components_last(rotation, components=2)[None], table)
 
     def _record(self, propagators: Array, table: Table, nudged: Sequence[Table] = ()) -> None:
+        """Go through `propagators` (pieces, ..., size, size), and keep the state before each."""
         states = _trajectory(self.propagator, propagators)
         self.propagator = states[-1]
         self._records.append(_ForwardRecord(propagators, states[:-1], table, nudged))
@@ -123,7 +133,7 @@ def _exponentials(table: Table, imaginary: Array | None = None) -> Array:
     """Return exp(A · duration + i · `imaginary`) of constant pieces: (pieces, ..., size, size)."""
     size, flat_terms = table.terms.size, table.terms.matrices.reshape(len(table.weights), -1)
     # Each weight times the duration, (pieces, ..., terms).
-    angles = components_last(stack(table.weights, table.ndim + 1) * table.duration, 1)
+    angles = components_last(stack(table.weights, table.ndim + 1) * table.duration, components=1)
     flat_exponents = angles.reshape(-1, len(flat_terms)) @ flat_terms
     exponents = flat_exponents.reshape(*angles.shape[:-1], size, size)
     if imaginary is not None:
@@ -174,6 +184,7 @@ def _varying_slopes(table: Table, nudged: Sequence[Table], states: Array, costat
     vectors = np.moveaxis(np.concatenate([states, 0 * states], axis=-1), (-2, -1), (0, 1))
 
     def with_changes(old: tuple[Number, ...], new: tuple[Number, ...]) -> tuple[Any, ...]:
+        """Return the coefficients of the doubled terms: the `old` ones, then `new` − `old`."""
         return (*old, *[b - a for a, b in zip(old, new, strict=True)])
 
     slopes = []

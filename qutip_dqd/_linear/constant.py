@@ -10,6 +10,11 @@ with the batch axes ``terms.shape`` if members have their own, and its `norm` bo
 2-norm. Of `exponential`, ``expm1`` gives the *change* exp(A) − 1. ``orbit`` gives vectors (...,
 count, size) at many times, as (..., times, count, size), from a series of `TERMS` terms.
 ``even_orbit`` does so for one vector, and gives None unless the times are evenly spaced.
+
+Exponentials are Taylor series with scaling and squaring. A `Folding` takes the batch shapes of the
+generator, the times and the vectors, and sorts their axes into flat ones. ``by_member(x,
+components=n)`` gives x as (members, its first n axes), and ``unfold`` restores the batch.
+`CACHED_NUMBERS` numbers fit in the cache, and ``padded`` gives a shape leading ones.
 """
 
 import numpy as np

@@ -8,6 +8,9 @@ ordinary matrix products do the work (Ozaki).
 A propagator U is held as its *change*, U − 1. Matrices are (members, n, n), and act on rows.
 ``product`` is their matrix product, and ``exponential.orbit`` does as `orbit` does, in plain
 doubles.
+
+``exponential.times_matrix`` multiplies vectors (members, times, count, n) by each member's matrix.
+A *member* is one entry of the batch, and a *place* is an index into a flat array of sums.
 """
 
 import math

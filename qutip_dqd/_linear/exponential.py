@@ -142,6 +142,7 @@ def even_orbit(generator: Array, norm: float, times: Array, vector: Array) -> Ar
         return None
 
     def after(time: float, start: Array) -> Array:
+        """Return the vector `start` (n,) after this `time`."""
         return start + start @ expm1(generator * time, norm * time) if time else start
 
     path = np.empty((count + 1, len(vector)), np.result_type(generator, vector))

@@ -18,6 +18,10 @@ A *tick* is the rounding of a point x. A rule's `nodes` are fractions of a panel
 `nodes_and_ends` has 0 and 1 too. Its `at_ends` (2, terms) takes a series to its values at both
 ends. A *signal* is one of the functions that are fitted together. The factors in the tests for
 kinks, jumps and rounding are empirical.
+
+``chebyshev.evaluate(lows, highs, series, panel, x)`` gives the values (points, columns) at x, each
+in its `panel`. `Polynomials` holds one signal's edges and series. `WORKING_NUMBERS` numbers fit in
+a working array. A `sizes` array has the magnitudes of a series' terms.
 """
 
 import math
@@ -173,6 +177,7 @@ class _Panels(NamedTuple):
         return cls(lows[order], highs[order], series[order])
 
     def padded_series(self, terms: int) -> Array:
+        """Return the series with zeros appended, up to so many `terms`."""
         missing = terms - self.series.shape[1]
         return np.pad(self.series, [(0, 0), (0, missing), (0, 0)]) if missing else self.series
 
@@ -437,6 +442,7 @@ class _Fitter:
         """
 
         def change(lower: Array, upper: Array) -> Array:
+            """Return (panels,): the largest difference of any column, in those units."""
             return (np.abs(upper - lower) / negligible).max(axis=1)
 
         lows, highs = brackets.T

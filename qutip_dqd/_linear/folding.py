@@ -73,6 +73,7 @@ class Folding:
 
 
 def _flat_axis(operator_length: int, time_length: int, state_length: int) -> int:
+    """Return the flat axis of a batch axis that has these lengths in the three arrays."""
     if operator_length > 1:
         return _MEMBERS
     if time_length == 1:
@@ -85,7 +86,7 @@ def contract(vectors: Array, matrix: Array) -> Array:
     count, (n, m) = len(vectors), matrix.shape[:2]
     # The vectors take the time's place and the matrices the state's. The matrices' axes then come
     # last, so a map of two steps, of which the later one varies fastest, needs no transpose.
-    folding = Folding((), vectors.shape[2:], matrix.shape[2:])
+    folding = Folding(operator=(), time=vectors.shape[2:], state=matrix.shape[2:])
     _, groups, vector_sets, matrices = folding._lengths
     components = 2  # Both arrays have two axes before the batch.
     left = folding._fold(vectors, components, _GROUPS, _TIMES)

@@ -16,6 +16,10 @@ smooth. ``window.intervals()`` gives their `edges` (members, intervals + 1), and
 on the norm of the generator's constant part, `varying_norm` on that of the rest, and `radians` on
 the angular frequency of any g_f. ``window.values(edges, nodes)`` gives each g_f, times the slice's
 width, at some fractions of each slice, and ``window.function_norms()`` bounds each ‖G_f‖.
+
+`Slices` holds the `edges`, each function's `polynomials`, their `degrees` (slices, functions), the
+`norm_bounds` aⱼ, and the order M after which the rest is below the `tolerance`. The *majorant* is
+A(r).
 """
 
 import itertools

@@ -10,6 +10,13 @@ differs between pieces has one more in front, from which ``of_pieces`` picks. It
 index of each piece's map, or −1 for none, and with no `weights` only the maps act. Its `terms` hold
 the Mₖ and know how to rotate a vector. A piece is *stepped* if it is solved by the Taylor series
 method of `varying`, and not by the exponentials of `constant`.
+
+A table's `shape` is the batch axes that its propagators depend on, and `size` is the length of a
+vector. ``table.frames(k)`` gives the frames and starts of the pieces k, and ``new.angles_from(old,
+time)`` the rotation between two frames. ``product.apply`` multiplies vectors by a matrix, and
+``product.whole`` multiplies a stack of matrices in order. ``components_last(x, components=n)``
+moves x's first n axes behind the batch. ``padded((), ndim)`` is one 1 for each batch axis, and
+`CACHED_NUMBERS` numbers fit in the processor's cache.
 """
 
 import math
@@ -64,6 +71,7 @@ def propagate(table: Table, vectors: Array, rotations: Angles = ()) -> Array:
 def pieces_at_once(table: Table) -> int:
     """Return for how many pieces to form all `propagators` together. With 1, none are formed."""
     numbers = math.prod(table.shape) * table.terms.size**2
+    # A chunk's propagators hold at most two cached arrays' worth of numbers.
     return 2 * tiling.CACHED_NUMBERS // numbers if numbers <= MAX_NUMBERS_AT_ONCE else 1
 
 

@@ -19,6 +19,12 @@ values into places, ``products`` gives summands that add up to a product, ``add_
 places, and ``orbit`` gives vectors at many times. A `Folding` sorts the batch into flat axes:
 members, which have their own generator; groups, which have their own times and vectors; times; and
 vectors.
+
+``folding.by_member(x, components=n)`` gives x as (members, its first n axes). With ``exact=True``,
+products are not rounded, and sums come as a high and a low double. The terms are `count` matrices
+for vectors of the length `size`, and an entry's `term` is its k. `WORKING_NUMBERS` numbers fit in a
+working array, and `CACHED_NUMBERS` in the processor's cache. ``plain`` makes a float of a single
+number, and `greatest` is the maximum over the batch.
 """
 
 import math
@@ -57,6 +63,7 @@ _MAX_SIZE_SORTED_DENSELY = 48
 class Entries(NamedTuple):
     """The entries of several matrices, told apart by `label`. Entries in one place add up."""
 
+    #: Each is (entries,). The label is the number of the matrix that an entry belongs to.
     label: Array
     row: Array
     column: Array
@@ -91,6 +98,7 @@ class SparseTerms(Terms):
 
     @lazy
     def matrices(self) -> Array:
+        """The terms as dense matrices, (terms, size, size, ...)."""
         size, all_rows = self.size, self.equations * self.size
         places = (self.term.astype(int) * all_rows + self.row) * size + self.column
         dense = double_double.totals(places, self.value, self.count * all_rows * size)

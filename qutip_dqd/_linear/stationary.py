@@ -11,9 +11,13 @@ of three steps only if it needs to:
    for a given initial state, and otherwise shows whether the answer depends on it.
 
 A *member* is one such equation. Sparse matrices are `Entries`: arrays (label, row, column, value),
-in which the label is the member, and entries in one place add up. ``double_double.products`` gives
-summands whose sum is a product with no rounding, and ``add_up`` gives sums as a high and a low
-half.
+in which the label is the member's index, and entries in one place add up.
+``double_double.products`` gives summands whose sum is a product with no rounding, and ``add_up``
+gives sums as a high and a low half.
+
+Those two need ``exact=True``, or else they round. ``add_up(places, summands, size)`` adds summands
+(parts, entries) into their flat `places`, of which there are `size`. `chosen` is always an array of
+members' indices, and `CACHED_NUMBERS` numbers fit in the processor's cache.
 """
 
 import math
@@ -92,6 +96,7 @@ class Generators(NamedTuple):
         equation, row = np.divmod(terms.row, n)  # of each entry
 
         def entries(chosen: Array) -> Entries:
+            """Return the exact summands of each wₖ · Mₖ, labelled by the position in `chosen`."""
             member, entry = np.nonzero(chosen[:, None] // batch == equation)
             factors = weights[chosen[member] % batch, terms.term[entry]]
             summands = double_double.products(terms.value[entry], factors, exact=True)
@@ -206,6 +211,7 @@ class Stationary(NamedTuple):
         return _joined(kept, Entries(member, population, replaced, np.ones(len(member))))
 
     def _bordered_solver(self) -> _Solver:
+        """Return the solver of all members' scaled and bordered systems."""
         members, n = self.trace.shape
         if self.generators.dense is None:
             return _sparse_solver(self._bordered_entries(np.arange(members)), members, n)
@@ -282,7 +288,7 @@ def _with_diagonal(matrices: Entries, members: int, n: int, value: float) -> Ent
 
 
 def _solve_dense(matrices: Array, right_sides: Array) -> Array:
-    """Do as a `_Solver`, for `matrices` (members, n, n)."""
+    """Return x (members, count, n) with x · `matrices` = `right_sides`, or NaN where singular."""
     matrices, columns = matrices.swapaxes(1, 2), right_sides.swapaxes(1, 2)
     try:
         return np.linalg.solve(matrices, columns).swapaxes(1, 2)
@@ -308,6 +314,7 @@ def _sparse_solver(matrices: Entries, members: int, n: int) -> _Solver:
             factors.append(None)
 
     def solve(right_sides: Array, chosen: Array) -> Array:
+        """Return x (chosen, count, n) with x · matrix = `right_sides`, or NaN if singular."""
         solved = np.full(right_sides.shape, np.nan, matrices.value.dtype)
         for k, member in enumerate(chosen):
             if factors[member] is not None:
@@ -374,7 +381,7 @@ def _mean_by_euler_steps(
     """
     members, count, n = starts.shape
     h = min(horizon, _MAX_EULER_STEP)
-    shifted = _with_diagonal(A, members, n, -1 / h)  # x · (A − 1/h) = −v/h
+    shifted = _with_diagonal(A, members, n, value=-1 / h)  # x · (A − 1/h) = −v/h
     solve, everyone = _sparse_solver(shifted, members, n), np.arange(members)
     later = starts
     for _ in range(_MAX_EULER_STEPS):

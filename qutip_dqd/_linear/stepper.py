@@ -18,6 +18,14 @@ in each function's polynomial. It yields *parts*: `Slices`, whose `degrees` have
 slice and whose series end by `max_order`, or a `ConstantInterval`, whose `values` (members,
 functions) are each g_f times its width. `Outputs` holds sorted times, the place of each in the
 path, the readout, and room for the path, (trajectories, times, readings).
+
+A *readout* is a matrix that is applied to each output vector, and *readings* are the entries of the
+result. `SparseRows` are matrices in compressed sparse row form that share one pattern, with
+`values` (members, entries). A constant interval has `edges` (members, 2), and its `norm` bounds
+that of its exponent. ``exponential.orbit`` gives vectors at many times, as (..., times, vectors,
+size), and ``expm1`` is exp − 1. ``outputs.read`` applies the readout, and ``outputs.write`` stores
+the readings at the times that lie between two edges. `WORKING_NUMBERS` numbers fit in a working
+array.
 """
 
 import math
@@ -208,6 +216,7 @@ class Stepper:
         chunk_length = width * max(int(_OPERATIONS_A_THREAD / operations), 1)
 
         def march_chunk(chunk: slice) -> None:
+            """March the trajectories in `chunk`, in place."""
             arrays = self._generator, slices, outputs, states, changes
             kernel.march(*arrays, chunk.start, chunk.stop, use_lanes)
 

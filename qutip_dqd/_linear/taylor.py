@@ -11,6 +11,9 @@ takes the same arguments. This one serves until that is loaded.
 All numbers are real. A *trajectory* is one vector of one member of the batch, and a member's
 trajectories are neighbours. A first axis marked ``rows`` is shared out evenly among them: it has
 one row for all, or one for each member, or one for each equal part of a member's trajectories.
+
+A vector has `size` entries. A *readout* is a matrix that is applied to each output, and *readings*
+are the entries of the result.
 """
 
 import math
@@ -116,6 +119,7 @@ def march(
     `states` is also added to `changes`, where a small change keeps all its digits.
     """
     members, (trajectories, size) = len(generator.values), states.shape
+    # `powers` counts the j.
     functions, powers = slices.polynomials.shape[2:]
     # One matrix for all members, so that an order takes one product.
     matrix = generator.block_diagonal(functions * size)

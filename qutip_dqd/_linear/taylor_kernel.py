@@ -23,6 +23,10 @@ series ends once its tail is below `tolerance` · ‖v₀‖, or at `max_order`.
 `times` (rows, times), the `places` of those along the `path` (trajectories, times, readings), and a
 `readout`: one sparse matrix that is applied to each state, or one with no rows for the whole state.
 A lane's *cursor* is the index of its next output time.
+
+A vector has `size` floats, and its *readings* are the entries of the readout times it.
+``lane_count(x)`` is the number of lanes in x, ``lane(x, k)`` is one of them, and ``broadcast`` puts
+a float into all. The decorators compile a function.
 """
 
 import math
@@ -235,11 +239,14 @@ def _march(
 ) -> None:
     """Do as `march` does, with numbers of the type of `zero`."""
     (trajectories, size), readings = states.shape, outputs.path.shape[2]
+    # `powers` counts the j, and `orders` the m.
     rows, slice_count, functions, powers = slices.polynomials.shape
     polynomial_rows = slices.polynomials.reshape(rows, slice_count * functions * powers)
     readout, orders = outputs.readout, slices.max_order + 1
     has_readout = len(readout.row_starts) > 1
 
+    # Room for one group: its generator's values, a slice's g_fj, the terms vₘ, their readout, the
+    # sums over j, the powers of x, the slice's change, one output's readings, and its x.
     values, values_lanes = empty(len(generator.columns), zero)
     flat_polynomials, polynomials_lanes = empty(functions * powers, zero)
     flat_terms, terms_lanes = empty(orders * size, zero)

@@ -25,6 +25,15 @@ It gives the `path` (members, groups, times, vectors, size) at `times` (members,
 vectors at the `end`, and their `change`, end − start. A time above 1 is skipped, and a first axis
 of length 1 serves all members. ``Stepper.seconds(n)`` estimates its time for n vectors a member.
 ``apply_powers(C, n, v)`` is v · (1 + C)ⁿ. ``progress.portion`` only shares out the progress bar.
+
+A piece's `weights` are the constant coefficients of its terms' `matrices` (terms, size, size, ...),
+its `maps` are matrices that act at its start, and its `frame` is at rest if it has no `speeds`.
+``batch_shape`` gives the batch axes of some of its numbers. A `Folding` takes the batch shapes of
+the equation (`operator_shape`), the times and the vectors. Its ``by_group``, ``times`` and
+``vectors`` fold an array, and ``unfold`` restores the batch, behind the axes that it is given. A
+stepper's `repeats` is how many windows its errors add up over. ``power_seconds`` is the time of
+``apply_powers``, `PATIENCE` the longest wait that gets no warning, and `WORKING_NUMBERS` the size
+of a working array.
 """
 
 import math

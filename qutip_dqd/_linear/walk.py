@@ -15,6 +15,12 @@ unless that is None.
 ``solvers.propagators`` forms the propagators (pieces, ..., size, size) of up to ``pieces_at_once``
 pieces together; that number is 1 for a large batch. ``product.running`` gives their cumulative
 products. ``contract`` multiplies vectors by a matrix (size, size, ...).
+
+A table's `terms` rotate vectors, and ``new.angles_from(old, time)`` is the rotation between two
+frames. ``solvers.propagate`` takes vectors through a table, and ``rotations_between`` gives the
+rotation after each piece into the next one's frame. The *stepper*, in `varying`, is the solver by
+Taylor series. `MAX_NUMBERS_AT_ONCE` is the size limit for a batch that counts as small, and
+`WORKING_NUMBERS` that of a working array. ``padded((), n)`` is n ones.
 """
 
 import math
@@ -124,6 +130,7 @@ class Walk:
         self.frame = frame
 
     def _propagate_without_outputs(self, table: Table) -> None:
+        """Take the state through a table, by its propagator if enough vectors share that."""
         propagator = self.shared_propagator(table)
         if propagator is None:
             self._propagate_vectors(table)
@@ -131,6 +138,7 @@ class Walk:
             self.vectors = contract(self.vectors, propagator)
 
     def _propagate_vectors(self, table: Table) -> None:
+        """Take the vectors themselves through a table, into the frame of its last piece."""
         self._rotate(table, *table.frames(0))
         self.vectors = solvers.propagate(table, self.vectors, solvers.rotations_between(table))
         self.frame, self._last_table = table.frames(-1)[0], table
@@ -150,6 +158,7 @@ class Walk:
         )
 
     def _pieces_with_outputs(self, table: Table) -> list[int]:
+        """Return the indices of the pieces in which any member has an output."""
         if not len(self._times):
             return []
         first, beyond = self._output_ranges(table)

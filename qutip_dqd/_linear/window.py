@@ -20,6 +20,11 @@ its own batch, `shape`. For each panel, `peaks` bounds its magnitude, and `frequ
 angular frequency of a sinusoid that varies as quickly. ``locate`` gives the panel of a point, and
 ``in_panels`` sums series at points. ``folding.by_member`` flattens a batch into the axis of
 members, and puts any component axes after it.
+
+`components` is the number of those axes, and ``folding.shape`` is the whole batch.
+``terms.norm(w)`` bounds the 2-norm of Σₖ w[k] Mₖ, and ``terms.size`` is the length of a vector.
+`SparseRows` are matrices in compressed sparse row form that share one pattern, with values
+(members, entries).
 """
 
 import math
@@ -108,6 +113,7 @@ class Window(NamedTuple):
         """
 
         def by_member(value: Number) -> Array:
+            """Return a number as (members,), or as (1,) if all share it."""
             is_batch = isinstance(value, np.ndarray)
             return folding.by_member(value) if is_batch else np.array([value])
 
@@ -155,6 +161,7 @@ class Window(NamedTuple):
             return self
 
         def taken(field: Any) -> Any:
+            """Return those members' rows of an array, or one row if they are equal."""
             if not isinstance(field, np.ndarray) or len(field) == 1:
                 return field
             field = field[members]

@@ -5,6 +5,12 @@ Each electron has a position: 0 in its dot, 1 in its channel and 2 in its exit. 
 One index of the batch is a *member*. ``prepare(device, [])`` is the device with no steps, as an
 `Experiment`: ``at`` gives it output times as the last batch axis, and ``evaluate`` applies a
 function to its members, some at a time.
+
+The *release* is when the electrons may start to leave the dots. ``chain(side, tunnel_rate, in_dot,
+in_channel, time)`` solves those rate equations in closed form, with further losses at the rates
+`in_dot` and `in_channel`. ``require_rates`` refuses a device that lacks either rate. In shapes
+``...`` is the batch, and T counts the times in `tlist`. `target` says whose arrival is awaited:
+"left", "right", or the later of "both".
 """
 
 from __future__ import annotations
@@ -84,6 +90,7 @@ def _distribution(name: str, device: Device, tlist: ArrayLike, target: str, is_p
     awaited, times = TARGETS[checks.choice("target", target, TARGETS)], checks.times(tlist)
 
     def evaluate(members: Experiment) -> Real:
+        """Return the pdf or the cdf (..., T) of some members."""
         assert members.time is not None
         pdf: Real = 0.0
         cdf: Real = 1.0

@@ -7,6 +7,11 @@ The table's `length` counts its pieces, and its `norm` bounds that of their gene
 begin with one of the instant `maps`, whose index, or −1, is the table's `order`. ``terms.size`` is
 the length of a vector. A number that differs between pieces has them along one more axis, before
 the `ndim` batch axes; ``batch_shape`` leaves that out. ``padded`` gives a shape leading ones.
+
+Vectors are rows of Pauli components, and the *generator* is the matrix of their equation of motion.
+The kernel exponentiates it by a Taylor series with scaling and squaring. ``kernel.propagate``
+overwrites the state that it is given. ``choice.is_worthwhile`` weighs NumPy's time against that of
+loading the kernel.
 """
 
 import math

@@ -11,6 +11,11 @@ work, table) for all steps, and ``progress.weighted`` counts the shares and yiel
 walk's `vectors` are in the frame of its last piece, which differs from the rotating frame by an
 angle about z; ``at_rest`` gives them in the rotating frame. A side's `offset` is its detuning in
 that.
+
+The *rotating frame* follows each spin at its Larmor frequency. The experiment's `state` is the
+initial one, `shape` is the batch, `time` holds the output times, and `end` is t_ESR. `Pieces` are
+the Hamiltonian's terms between switches, of which ``tables_of`` makes tables. ``in_tile`` is an
+array's part in a tile, and `CACHED_NUMBERS` numbers fit in the processor's cache.
 """
 
 import math

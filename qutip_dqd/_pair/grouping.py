@@ -14,6 +14,11 @@ The `length` of a step or table counts its pieces, and a step's `shape` is the b
 depends on. `Pieces` are named terms in a row, of which ``tables_of`` makes tables; ``max_pieces``
 says how many fit in one. An *output* is one of the times asked for, ``experiment.time``, which may
 be None. The *kernel* is the compiled solver.
+
+``timeline.starts(steps, start)`` yields each step's start and then the last one's stop, and
+``timeline.tables`` yields their pieces, joined up to a limit. ``experiment.shape`` is the batch.
+`least` and `greatest` are extremes over it, and `joint_shape` broadcasts shapes. ``trains.recur``
+tells whether steps recur often enough to be solved only once.
 """
 
 import math

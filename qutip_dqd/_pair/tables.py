@@ -15,6 +15,13 @@ is the index of each piece's, or −1. `length` counts pieces, and `ndim` the ba
 
 ``experiment.spins`` are the sides that evolve, 0 (left) or 1 (right) or both. Their `decays` are
 1/T1, that times the polarization, and 1/T2, and add at most `decay_norm` to the generator's norm.
+
+`smooth_exchanges` are exchanges that follow an envelope. A tone is `counter_rotating` if the RWA
+would drop it, and ``tone.angle(phase)`` is its angle. A table's `maps` are the instants as
+matrices, its `clock` is the waveforms' time at a piece's start, and its `period` that after which
+they repeat. The experiment is `uniform` if all coherences decay at one rate, and `on_kernel` if
+compiled code solves it. ``height(function, x)`` is an envelope's value, and `peak` its largest
+magnitude. `plus` is +, and ``padded`` gives a shape leading ones.
 """
 
 import math
@@ -45,6 +52,7 @@ _fits = WeakKeyDictionary[Envelope, Polynomials]()
 
 def terms_of(experiment: Experiment) -> SpinTerms:
     """Return the matrices Mₖ of the spins that evolve."""
+    # Noise is drawn from a seed, so its result must be reproducible to the last bit.
     is_seeded = experiment.noise is not None
     return spin_terms(len(experiment.spins), experiment.uniform, experiment.on_kernel, is_seeded)
 
@@ -100,6 +108,7 @@ def _with_waveforms(table: Table, pieces: Pieces, spins: tuple[int, ...]) -> Tab
     """
 
     def amplitudes(exchange: Real, drive: Drive) -> tuple[Number, ...]:
+        """Return a waveform's amplitude for each weight, in the weights' order."""
         # A drive D gives x the weight Re D, and y the weight Im D = Re(−iD). It gives none to z
         # and the three decay rates.
         by_spin = [(drive[k], -1j * drive[k], 0.0, 0.0, 0.0, 0.0) for k in spins]

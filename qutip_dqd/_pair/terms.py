@@ -6,6 +6,12 @@ In the *uniform* model every coherence of the pair decays at one rate, and in th
 spin has a bath of its own. A *table* is a row of pieces of time, each with its weights wₖ
 and perhaps one of its instant `maps`; its `length` counts the pieces. A spin's `SpinRates` are its
 angular velocity (x, y, z), `relaxation` = 1/T1, `pumping` = polarization/T1 and `dephasing` = 1/T2.
+
+`ONE`, `Z`, `Y` and `X` are the indices of those components. A *coherence* is a component with an x
+or a y, and ``pauli.COHERENT`` (4, 4) marks them. Side 0 is the first spin, and 1 the second. Each
+function of `equations` adds one term's rate of change, for the components `r`, to the sum `out`.
+`BLOCH_TERMS` are one spin's rotations and decay. `TINY` keeps a divisor from being zero, and
+``compiled.suits`` tells whether the kernel is quicker for a table than NumPy.
 """
 
 from functools import cache
@@ -44,8 +50,10 @@ class SpinTerms(Terms):
         return vectors.reshape(len(vectors), *[4] * self.spins, *vectors.shape[2:])
 
     def rotate(self, vectors: Array, angles: Angles) -> Array:
+        """Return `vectors` with each spin rotated about z by its angle."""
         if not any(map(nonzero, angles)):
             return vectors
+        # The spins' axes begin at the axis `first`, after that of the count.
         rotated = pauli.rotate_spins(self._by_spin(vectors), angles, first=1)
         return rotated.reshape(*vectors.shape[:2], *rotated.shape[1 + self.spins :])
 

@@ -13,6 +13,13 @@ step's occurrences. A phase that is an array is in ``step.plain.phase`` instead.
 are pulses or waits that start together, and `frequencies` counts those of its tones. Its frame is
 faster than spin k's Larmor frequency by ``shift[k]``. ``experiment.spins`` are the sides that
 evolve. The batch has `ndim` axes, and ``padded((), ndim)`` is as many ones.
+
+The *kernel* is the compiled solver, and ``experiment.rwa`` is the rotating-wave approximation.
+``terms_of`` gives the fixed matrices of the equation of motion, for vectors of the length `size`.
+``step.pieces(n)`` yields a step's pieces n at a time, ``max_pieces`` is how many fit in a table,
+and ``tables_of`` makes tables of them. A step's `shape` is the batch axes that it depends on. A
+table's `maps` are matrices that act at the start of a piece. `TILE` is the usual number of members
+in a tile, and `WORKING_NUMBERS` that of numbers in a working array.
 """
 
 import math

@@ -17,6 +17,11 @@ model, all coherences of the pair in one place decay at one rate instead, Γ = `
 ``pauli.per_spin`` applies one linear map to each spin's index of a state. `TINY` keeps a divisor
 from being zero. ``two_decays(a, b, t)`` is the convolution of exp(−at) and exp(−bt), and
 ``three_decays`` that of three.
+
+The *release* starts the tunnelling at t_ESR, if the experiment is `released`. D → C has the
+`tunnel_rate`, and C → X the `exit_rate`. A side's `polarization` is its z in equilibrium. The
+experiment's `end` is t_ESR, `time` holds the output times, and `shape` is the batch.
+``pauli.TO_POPULATIONS`` takes (n, z) to the populations of ↑ and ↓.
 """
 
 from itertools import pairwise

@@ -12,6 +12,15 @@ parts is an `instant` map. ``experiment.shape`` is the batch, with any output ti
 last axis, and ``experiment.members`` is that shape with those counted as one. `decay_norm` bounds
 the decay rates, so times a duration it gives *lifetimes*. A table has `waveforms` if its weights
 vary in time, and a `period` if they repeat. `TILE` is the usual number of members in a tile.
+
+The *fast paths* solve the Pauli components' equation without QuTiP: by exponentials of its matrix,
+the *generator*, or where that varies by a Taylor series *stepper*. A table's *weights* are the
+generator's coefficients. A *carrier* is a pulse's frequency, and `rwa` the rotating-wave
+approximation. `sides` has the device's numbers for each spin, with the `residual_exchange` that
+never switches off, and `state` is (4, 4, ...). The `timeline` has the schedule's steps on the
+device. ``piece_count`` counts a step's pieces, ``shape_of(*arrays_in(x))`` is the broadcast shape
+of all arrays in x, and ``trains.max_members`` is for how many members a train's propagators fit in
+memory.
 """
 
 import math

@@ -8,6 +8,11 @@ A *member* is one index of the batch. `Pieces` holds `length` pieces with the te
 frequencies: the `exchange`, and for each spin k its constant `drive`, its `offset` from its Larmor
 frequency, and the `shift` of the piece's frame from that frequency. A `Tone` is a drive that
 oscillates or follows a `Smooth` envelope.
+
+A tone has a `drive` for each spin and a `frequency`, and `smooth_exchanges` are pairs of an
+exchange and its envelope. A side's `offset` is the device's part of a piece's, and its `spread` is
+that offset's standard deviation from run to run. The experiment is `released` if the electrons
+leave the dots after the steps. A *carrier* is the frequency of a pulse.
 """
 
 import math

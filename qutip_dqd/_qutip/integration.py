@@ -12,6 +12,13 @@ An `OpenPiece` is a piece with its `terms` of H, which are None if there are non
 or collapse operators. A jump whose `opens` is None always acts: it is a spin's bath, and not
 transport. `integrate` returns the vector at each of some times since a piece's start.
 `pauli.rotate` rotates the left and the right spin about z by two angles.
+
+A *place* is a position for each electron. `IN_DOTS` is 16, and `EVERYWHERE` 144. A side's `offset`
+is by how much its spin's splitting exceeds the frequency of the rotating frame. After the
+*release*, at t_ESR, its electron leaves the dot at the `tunnel_rate`, and the channel at the
+`exit_rate`, once the exit has opened after the `travel_time`. The experiment's `end` is t_ESR, its
+`state` the initial components, and its `schedule` the timed steps. ``pieces.rows()`` yields single
+pieces, and ``progress.weighted`` the item of each (share, item).
 """
 
 import math

@@ -11,6 +11,12 @@ two letters with a on the side k, and b or else "1" on the other. `staying` give
 projector on some places. A side's `flip_rate` is that out of ↑ (0) or ↓ (1), its `relaxation` is
 1/T1, and its `local_decay` 1/T2. The *release* follows the last timed step: then tunnelling starts,
 and each exit opens after its `travel_time`.
+
+An experiment is `released` if it has a release, and its timed steps stop at the time `end`. It
+`ends_coupled` if the spins stay in the dots with an exchange that never switches off.
+``timeline.rows()`` yields the pieces of its `schedule` of steps, each with its terms of H, or an
+`instant` map that takes no time. The `tunnel_rate` is that of D → C, the `exit_rate` that of C → X,
+and ``uniform_decay`` is Γ.
 """
 
 import itertools
@@ -69,6 +75,8 @@ def _uniform_baths(sides: Any) -> Iterator[Jump]:
             rate = side.flip_rate(place[k], is_down)
             yield Jump(Product(here, on_side(k, "+" if is_down else "-", spins[1 - k])), rate)
             flips_out += rate
+        # A coherence decays at the mean of its two levels' total rates. So a projector on each
+        # level brings that total up to Γ.
         if place in COHERENT_PLACES:
             yield Jump(Product(here, spins), float(uniform_decay(sides, place)) - flips_out)
 

@@ -9,6 +9,15 @@ outside the time from its `start` to its `stop`. A jump is √rate · operator. 
 after the release, or for None always acts. An *instant* piece takes no time, and has Kraus
 operators in place of H. A `frame` is by how much each spin's axes rotate faster than its
 ``larmor``.
+
+`device` has the physical parameters, `steps` is the protocol, and `state` is the spins' initial
+state, or None for the default. `rwa` makes the rotating-wave approximation. `build` writes the
+Lindblad equation in the "lab" frame, or in the one "rotating" with each spin's resonance frequency,
+its ``larmor``. A side's `offset` adds to that frequency. `T2_star` is a spread of it from run to
+run, and `noise` is classical noise in time. `prepare` checks all these, and gives an `Experiment`,
+with the batch `shape` and the `state` as Pauli components. It is `released` if the electrons leave
+the dots after the last timed step. ``timing.periods`` gives each piece's period, or the reason why
+one has none.
 """
 
 from __future__ import annotations
@@ -48,6 +57,7 @@ class _Operators:
         self._name = name
 
     def __get__(self, instance: object, owner: type) -> Any:
+        """Return the stored operators. None marks them as missing, and is an error."""
         if instance is None:
             # That tells `dataclass` that the field has no default.
             raise AttributeError(self._name)
@@ -314,6 +324,7 @@ class _Space(NamedTuple):
 
     def initial_states(self, experiment: Experiment) -> tuple[qutip.Qobj, qutip.Qobj | None]:
         """Return the density matrix, and the same as a ket if it is pure."""
+        # `outside` pads the four levels in the dots with zeros for all later ones.
         rho, outside = pauli.to_matrix(experiment.state), (0, math.prod(self.dims) - 4)
         weights, vectors = np.linalg.eigh(rho)
         ket = qutip.Qobj(np.pad(vectors[:, -1], outside), dims=[self.dims, [1] * len(self.dims)])

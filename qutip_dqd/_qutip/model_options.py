@@ -7,6 +7,10 @@ A wave's `amplitude` bounds its magnitude, `frequency` is its highest angular fr
 when it ends, and `rounding_error` is what its envelope's rounding leaves in one step. An envelope
 has no feature shorter than 1/`RESOLUTION` of its time. A jump of transport `opens` at some time
 after the release; for a bath that is None.
+
+`pieces` and `terms` have one item for each piece. ``nsteps`` limits an integrator's steps between
+two outputs. ``mcsolve`` searches for a jump's time to within ``norm_t_tol``, in at most
+``norm_steps`` tries.
 """
 
 import inspect
@@ -46,6 +50,7 @@ class _NotForMcsolve(str):
     """
 
     def __hash__(self) -> int:
+        """Return the hash. Warn if an `MCSolver` with the default ``norm_t_tol`` asks."""
         caller = getattr(inspect.currentframe(), "f_back", None)
         solver = caller.f_locals.get("self") if caller else None
         options = getattr(solver, "options", {}) if isinstance(solver, qutip.MCSolver) else {}

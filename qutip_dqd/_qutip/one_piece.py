@@ -11,6 +11,13 @@ A coefficient of H is a `Wave`: a sum of `tones`, perhaps times an envelope whos
 duration). Its `amplitude` bounds its magnitude, `frequency` is that of its quickest tone, and
 `rounding_error` is what the envelope's rounding leaves in one step. A `Contribution` is an
 operator's commutator, or a jump's dissipator, times a weight.
+
+An `OpenPiece` has its `start`, its `terms` of H, and its `jumps`, the collapse operators √rate ·
+operator. A jump whose `opens` is None is a spin's bath, and any other moves an electron. A piece
+that `is_instant` is a map with Kraus operators instead. `IN_DOTS` is 16, and `EVERYWHERE` 144. A
+wave's tones are each (amplitude, angular frequency, phase), and an envelope has no feature shorter
+than 1/`RESOLUTION` of its duration. ``operators.piece_terms`` gives H as pairs (operator, wave),
+and ``superoperator`` adds contributions up on the first `size` elements.
 """
 
 import contextlib
@@ -151,6 +158,7 @@ def _settings(
     step_limits += [wave.span[1] / envelopes.RESOLUTION for wave in waves if wave.span]
     if step_limits:
         settings["max_step"] = min(settings["max_step"] or math.inf, *step_limits)
+    # States are recorded by a callback, and their trace need not be 1.
     return settings | {"store_states": False, "normalize_output": False, "progress_bar": ""}
 
 
@@ -169,6 +177,7 @@ def _states_at(
     progress_ticks = progress.weighted((share, None) for share in np.diff(grid).tolist())
 
     def record(time: float, state: qutip.Qobj) -> None:
+        """Keep the state at this point of `grid` if it is wanted, and report progress."""
         # By count, since some integrators report a time that is off by a rounding.
         if (index := next(call_count)) in wanted:
             states[index] = state.full().ravel("F")

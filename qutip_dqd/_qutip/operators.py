@@ -13,6 +13,13 @@ A piece's frame rotates at ``larmor + shift[k]``, with its x axis at the azimuth
 ``offset[k]`` is by how much spin k's splitting exceeds its ``larmor``. A coefficient is a `Wave`,
 Re(envelope · Σ amplitude · exp(i (frequency · t + phase))), and `Smooth` is an envelope that is a
 function.
+
+``larmor`` is a spin's resonance frequency, and `offsets` are the device's own, without a step's. A
+piece's ``drive[k]`` is its constant complex Rabi frequency, and its `tones` are the drives that
+vary. A tone's ``angle(phase)`` is its phase at time 0, and it is `counter_rotating` if the RWA
+would drop it. J is the constant `exchange` plus the `smooth_exchanges`, each (J, envelope). A
+wave's `amplitude` bounds its magnitude, `span` is its envelope's (start, duration), and `peak` that
+envelope's largest magnitude.
 """
 
 import cmath
@@ -50,6 +57,7 @@ class Product(NamedTuple):
     spins: str
 
     def qobj(self) -> qutip.Qobj:
+        """Return the operator on all 36 levels."""
         places = np.zeros((9, 9))
         for source, target in self.moves:
             places[PLACES.index(target), PLACES.index(source)] = 1

@@ -39,6 +39,7 @@ class Wave:
     marks: tuple[tuple[float, complex], ...] = ()
 
     def __call__(self, t: float) -> float:
+        """Return the coefficient at the time `t`, by the class's formula."""
         if self.gated and not self.start <= t < self.stop:
             return 0.0
         value = 0.0
@@ -58,6 +59,7 @@ class Wave:
         return value
 
     def _warn_if_changed(self, envelope: Function) -> None:
+        """Warn if the envelope no longer has the values in `marks`."""
         if any(abs(height(envelope, x) - y) > _CHANGED * self.peak for x, y in self.marks):
             messages.warn(
                 "an envelope has changed since the model was built. Its new shape is used, with "

@@ -8,6 +8,20 @@ The `Schedule` holds each `distinct` step once, and their `order`. A step has *p
 and waits that start together, or else an `instant` map, which takes no time. A part's `driven`
 lists the sides that it is aimed at, and is empty for a wait. `least` and `greatest` are the
 extremes over the batch.
+
+`device` has the physical parameters, `steps` is the protocol, and `state` is the spins' initial
+state, or None for the default. `rwa` makes the rotating-wave approximation. Results are in the
+`frame` "lab", or in the one "rotating" with each spin. The device's `decoherence` names its model:
+"uniform", with one decay rate Γ for all coherences, or "local", with a bath for each spin. Its
+`noise` holds spectra of classical noise, and ``_sides`` and ``_shapes`` are its numbers by side and
+its arrays' shapes. A final `Release` lets the electrons leave the dots.
+
+A side's `larmor` is its spin's resonance frequency, `offset` a shift of that, `rabi` the Rabi
+frequency at a pulse `amplitude` of 1, and `crosstalk` the share of its drive that reaches the other
+spin. A pulse's *carrier* is its frequency, `detuning` above the mean `larmor` of the driven sides.
+Its `offset` and `exchange` add to the device's while it lasts, and its `angle`, unless None, sets
+its duration. An envelope has sampled `values`, whose largest magnitude is `peak`. ``padded(shape,
+ndim)`` gives a shape leading ones.
 """
 
 import math

@@ -13,6 +13,10 @@ frequencies, or the counter-rotating half of a drive, at their sum.
 
 A *carrier* is a pulse's frequency ω, and its ``detuning[k]`` is ω minus spin k's ``larmor``.
 `mean_larmor_shift` is the same for the mean ``larmor``. The RWA drops the counter-rotating halves.
+
+`sides` has the device's numbers for the left spin, k = 0, and the right, k = 1. ``larmor`` is a
+spin's resonance frequency, and a part's ``drive[k]`` is its complex Rabi frequency at spin k. A
+*member* is one entry of the batch.
 """
 
 from collections.abc import Sequence
@@ -39,7 +43,7 @@ class StepFrame(NamedTuple):
 def choose_frame(
     sides: Sides, parts: Sequence[ResolvedPart], has_exchange: bool, rwa: bool
 ) -> StepFrame:
-    """Return the frame for a step of these `parts`."""
+    """Return the frame for a step of these `parts`, by the rules at the top."""
     carrier_of = [part.carrier and _first_part_with(part.carrier, parts) for part in parts]
     # For each spin, the carriers that reach it.
     reaching: tuple[list[int], list[int]] = [], []
@@ -52,6 +56,8 @@ def choose_frame(
     shift: list[Real] = []
     tones = set()
     for k in (0, 1):
+        # The spin follows the carrier `leader`: the first to reach it, or either spin if they must
+        # share a frequency.
         is_shared = has_exchange or (reaching[k] and not rwa)
         leader = min(reaching[0] + reaching[1] if is_shared else reaching[k], default=None)
         followed.append(leader)

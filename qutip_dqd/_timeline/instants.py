@@ -8,6 +8,11 @@ shape is the batch.
 `sides` are the spins that a step acts on, and `spins` those that are being solved: (0, 1) for the
 pair, or one of them. A matrix has the `size` 16 or 4 accordingly. The pair's basis is ↑↑, ↑↓, ↓↑,
 ↓↓.
+
+A step's *frame* rotates about z, faster than each spin's Larmor frequency by its `shift`. A
+measurement measures `what`, a key of `_PROJECTORS`. Its `error_0` and `error_1` are the chances to
+misread a true 0 and 1, as a side's `readout_error_up` and `readout_error_down` are for ↑ and ↓. Its
+*feedback*, `then`, is the steps that follow if 1 is read.
 """
 
 from functools import cache, reduce
@@ -297,6 +302,7 @@ class Measurement(NamedTuple):
 
 
 def _composed(first: Array, second: Array) -> Array:
+    """Return the map (size, size, ...) of `first` and then `second`."""
     return np.einsum("ij...,jk...->ik...", first, second)
 
 

@@ -9,6 +9,10 @@ the left) at its ``larmor`` plus ``shift[k]``, and has the x axis at the azimuth
 
 A term with a `Smooth` envelope is multiplied by it. A piece that is an `Instant` takes no time.
 Any number may be an array over the batch, whose axes come last. One index of them is a *member*.
+
+All terms are angular frequencies. `offset` adds to a spin's Zeeman splitting, `drive` is its
+complex Rabi frequency, and `exchange` couples the spins. `map_arrays` applies a function to each
+array in nested tuples, and `delayed` tells an instant map that it acts later.
 """
 
 import itertools
@@ -135,6 +139,7 @@ class Pieces(NamedTuple):
         """Return the pieces of one member of the batch."""
 
         def pick(array: Any) -> Any:
+            """Return the member's entry of `array`: (pieces,), or a number if they share it."""
             # An array may lack the first batch axes, and an axis of length 1 serves every member.
             lengths = self.batch_shape(array)
             positions = np.minimum(index[len(index) - len(lengths) :], np.subtract(lengths, 1))
@@ -151,6 +156,7 @@ class Pieces(NamedTuple):
         """Return the pieces `start` later, envelopes and instant maps too, with `phase` added."""
 
         def later(term: Any) -> Any:
+            """Return a tone or a smooth exchange with its envelope, if any, moved by `start`."""
             if term.smooth is None:
                 return term
             return term._replace(smooth=term.smooth._replace(start=term.smooth.start + start))

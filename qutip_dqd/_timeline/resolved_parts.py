@@ -8,6 +8,12 @@ to its own spin, and crosstalk_k · D_k to the other. Any number may be an array
 
 A `Part` holds the user's numbers. Its `driven` lists the sides that it is aimed at, and is empty
 for a wait. A pulse has either a `duration` or an `angle`, and the other is None.
+
+A side's `larmor` is its spin's resonance frequency, `rabi` its Rabi frequency at an amplitude of 1,
+and `crosstalk` the share of its drive that reaches the other spin. All frequencies are angular. A
+pulse's `angle` is that of the rotation on resonance, and its *carrier* is its frequency ω, which
+lies `detuning` above the driven sides' mean `larmor`. An envelope's `mean` is the area under it,
+for a duration of 1. `NEITHER` is zero for both spins, and `least` is the minimum over the batch.
 """
 
 from collections.abc import Sequence
@@ -69,7 +75,7 @@ def _carrier(sides: Sides, driven: Sequence[int], detuning: Real) -> Carrier:
 
 def mean_larmor_shift(sides: Sides) -> PerSpin:
     """Return the mean of the two ``larmor``, minus each spin's."""
-    return _carrier(sides, (0, 1), 0.0).detuning
+    return _carrier(sides, driven=(0, 1), detuning=0.0).detuning
 
 
 def resolve_part(sides: Sides, part: Part, spins: tuple[int, ...]) -> ResolvedPart:

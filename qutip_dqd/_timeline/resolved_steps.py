@@ -11,6 +11,14 @@ Held samples have `values`, and `edges` between them, as fractions of the part's
 *carrier* is a pulse's frequency ω, with its `detuning` from each spin's ``larmor``; a wait has
 None. A `Tone` is a drive that is not constant in the step's frame. `plus` and `scaled` are + and ·,
 and `NEITHER` is zero for both spins.
+
+`sides` has the device's numbers for each spin: its resonance frequency `larmor`, a shift `offset`
+of that, the decay times `T1` and `T2`, its equilibrium `polarization`, and the `residual_exchange`
+that never switches off. A part adds its own `offset` and `exchange` to those, and its ``drive[k]``
+is its complex Rabi frequency at spin k. `rwa` is the rotating-wave approximation. A step's `phase`
+is the azimuth of its frame's x axis, and a *member* is one entry of the batch. `Pieces` holds
+`length` pieces, and ``row`` picks one. An instant map `follows_clock` if it depends on when it
+acts. `mean_larmor_shift` is the mean `larmor` minus each spin's.
 """
 
 from collections.abc import Iterator, Sequence
@@ -256,6 +264,7 @@ class ResolvedStep:
 
 
 def _with_drive_added(tone: Tone, k: int, drive: Number) -> Tone:
+    """Return `tone` with `drive` added at spin `k`."""
     left, right = tone.drive
     return tone._replace(drive=(left, right + drive) if k else (left + drive, right))
 

@@ -5,6 +5,14 @@ same, since that is only a rotation of the frame about z. Sides are 0 (left) and
 
 A step that takes no time becomes an `Instant` map. `TARGETS` gives the sides that "left", "right"
 and "both" name. A step's `_shapes` are those of its arrays, by field.
+
+A pulse lasts for its `duration`, or else until it has rotated the spin by its `angle`. Its
+`amplitude` multiplies the Rabi frequency, and its `detuning` is its frequency minus the Larmor
+frequency. `exchange` adds to the coupling J of the spins, and an `envelope` shapes a pulse's drive
+or a wait's exchange. A `Measure` measures `what`: one spin, the parity or the singlet. `error_0`
+and `error_1` are its chances to misread a true 0 and 1, or None for the default. A `Reset` prepares
+the `state` "u" (↑) or "d" (↓), and an `Operation` is any quantum channel. ``in_rotated_frame`` puts
+maps between two opposite rotations about z.
 """
 
 import math

@@ -7,6 +7,12 @@ index of the batch is a *member*.
 A resolved step has `length` pieces, and `is_constant` if none of them varies in time. Its `instant`
 is its map if it takes no time. ``placed(start, phase)`` moves pieces to a start time, and rotates
 their frame about z by a phase.
+
+The `schedule` lists the steps as the user's plain numbers, and to *resolve* one is to work out its
+duration, frame and pieces on the device's two `sides`, with or without the rotating-wave
+approximation, `rwa`. ``step.pieces(n)`` yields its pieces at most n at a time, and by default all
+at once. ``rows`` yields them singly, and ``take`` picks some by index. In shapes ``...`` is the
+batch, and ``padded((), ndim)`` is one 1 for each of its axes.
 """
 
 import math
@@ -83,7 +89,7 @@ class Timeline:
     @lazy
     def end(self) -> Real:
         """The time at which the last step stops, the paper's t_ESR."""
-        return self.stop(self.steps, 0.0)
+        return self.stop(self.steps, start=0.0)
 
     def __iter__(self) -> Iterator[tuple[ResolvedStep, Real, float]]:
         """Yield each step with its start and phase."""
@@ -106,6 +112,7 @@ class Timeline:
         """
 
         def size(step: ResolvedStep) -> int:
+            """Return how much of `max_pieces` a step takes up."""
             if not step.is_constant:
                 return max_pieces + 1  # so that it fits beside no other
             return _PIECES_IN_A_MAP if step.instant else step.length

@@ -1,4 +1,12 @@
-"""When things happen in a protocol."""
+"""When things happen in a protocol.
+
+`prepare` checks a device and its steps, and gives an `Experiment`, whose `shape` is the batch. Its
+timed steps, all but a final `Release`, stop at the time `end`, and if it is `released` transport
+starts then. Each electron leaves its dot for its channel at its side's `tunnel_rate`, and the
+channel at the `exit_rate`, once the exit has opened after the `travel_time`. Its `timeline` yields
+(step, start, phase), and ``starts`` gives each step's start and then the last one's stop. A step's
+`parts` are the pulses and waits that start together.
+"""
 
 from __future__ import annotations
 
@@ -32,6 +40,7 @@ def esr_time(device: Device, steps: Steps) -> Real:
     array([1. , 1.5])
     """
     experiment = prepare(device, timed_steps(checked_steps(steps)))
+    # A tile is the experiment for a part of the batch. The name is for messages.
     return experiment.evaluate("esr_time", lambda tile: tile.end)
 
 

@@ -5,6 +5,12 @@ module only moves numbers in and out. An array ``x_lanes`` is the array ``x`` of
 as floats with the lanes along one more axis; ``empty(count, zero)`` returns both. There are `WIDTH`
 lanes. A *member* is one entry of the batch, and a *piece* is a time in which its generator is
 constant. In each piece come an instant map, the evolution, and a rotation of each spin about z.
+
+``broadcast`` puts a float into all lanes. An *instant map* is a matrix that takes no time, and
+`apply_map` multiplies the vectors by the one that starts at some entry. `propagate_piece`
+multiplies them by the exponential of the generator times the duration. `MAP_INDEX`,
+`FIRST_ROTATION` and `SECOND_ROTATION` are rows of the inputs. Indices are cast to unsigned ones to
+spare Numba's test for negative ones.
 """
 
 import numpy as np

@@ -14,6 +14,12 @@ sum. A spin's `SpinRates` are its angular velocity (x, y, z), `relaxation` = 1/T
 polarization/T1 and `dephasing` = 1/T2. In the *uniform* model all coherences of the pair decay at
 one rate, so a spin has other rates beside a coherence of its partner. There are `WIDTH` lanes, and
 ``broadcast`` puts a float into all. Matrices are stored row by row, and act on row vectors.
+
+A is the generator times a time, an `_Exponent`, and `inputs` holds one piece's numbers at the
+indices named below. `REACH` is the largest norm for which a series is summed on vectors, and
+`TERMS` its most terms. ``lane(x, k)`` is lane k of x, ``with_lane(x, k, value)`` replaces it, and
+``nonzero`` asks whether any lane differs from 0. `X` and `Y` are the indices of those components.
+The decorators `inner` and `inlined` compile a function.
 """
 
 import inspect
