@@ -8,6 +8,15 @@ A *member* is one set of parameters in a batch. A device's `shape` is that of it
 gives the steps: two π/2 pulses, the last at a `phase`, with so many π pulses in the free time
 between. The *residual exchange* is one that never switches off. A *run* is one realisation of a
 noise. The *exponent* of a decay is −ln(signal).
+
+A `device` holds the two spins' parameters, whose arrays broadcast to one batch. `_shapes` holds
+each one's shape by its name. A device's T1 is the time of a spin flip, T2 that of a coherence's
+exponential decay, and T2_star that of its Gaussian decay by an offset that varies from shot to
+shot. Its `noise` is None, or a `Noise` with spectra. An `offset` shifts a spin's splitting. The
+`target` is the spin that is pulsed and read, `pulses` counts the π pulses, and `ideal` ones take no
+time. The *closed form* is that of ideal pulses with no exchange. `probability` solves the steps,
+and gives the chance of a reading, in which * is either value. `padded(shape, n)` puts 1s before a
+shape until it has n axes. `plain` makes an array with no axes a float.
 """
 
 from __future__ import annotations
@@ -97,6 +106,7 @@ def _fall_time(device: Device, target: str, pulses: int, ideal: bool) -> Array:
     shortest = np.full(device.shape, _SHORTEST)
 
     def closed_form_time(pulses: int) -> Array:
+        """Return each member's 1/e time, with so many ideal π pulses and no exchange."""
         signal = _signal(uncoupled, target, pulses, ideal=True)
         return _first_fall(signal, shortest, _LONGEST, _CLOSED_FORM_ERROR)
 
@@ -135,6 +145,7 @@ def _signal(device: Device, target: str, pulses: int, ideal: bool) -> Callable[[
     phases = 2 * math.pi / 3 * np.arange(3).reshape(3, *padded((), len(device.shape)))
 
     def signal(wait: Array) -> Array:
+        """Return the fringe's height (...) for the total free time `wait` (...)."""
         steps = cpmg(target, wait, pulses, phase=phases, ideal=ideal)
         with progress.portion(_SIGNAL_SHARE):
             # (3, ...): the probability of reading the target as ↑.
@@ -152,6 +163,7 @@ def _first_fall(signal: Callable[[Array], Array], start: Array, stop: Real, erro
     """
 
     def excess(time: Array) -> Array:
+        """Return how far the signal is above 1/e. Each `at_` name holds this at that time."""
         return signal(time) - 1 / math.e
 
     # 1. Bracket the fall between the last two times, in steps too short to pass over it.

@@ -15,6 +15,18 @@ partner; `spins` names those that evolve. A step's *parts* are its simultaneous 
 *piece* is the time between two switches of the controls. An *instant* step, such as a `Rotation`,
 takes no time. A schedule holds each *distinct* step once. The *uniform* model is that in which all
 coherences decay at one rate. t_ESR is the time at which the last step ends.
+
+A `device` holds the two spins' parameters, and `steps` are the pulses and waits that act on them.
+Their arrays broadcast to one batch. `prepare` checks the arguments, and joins them in an
+`Experiment` with the batch `shape`. Its `take` gives the members with some flat indices, and
+`alone` one lone spin. `after_release=False` leaves out the electrons' flight from the dots.
+`OFFSETS` names the left and the right offset, which add to the spins' splittings, and `SOURCES` all
+sources. A part's `driven` and an instant step's `sides` list the spins that they act on. The
+*residual exchange* never switches off. S is one-sided.
+
+`NoiseSlices` has `starts` and `durations` (slices, members), and `is_active` where a drive or an
+exchange is on. `divided` cuts each slice into so many equal ones. `responses` yields some slices at
+a time, with the means of B in them.
 """
 
 from __future__ import annotations

@@ -9,6 +9,15 @@ With two angles a, a' on the left and b, b' on the right, the Clauser–Horne–
     S = |E(a, b) + E(a, b') + E(a', b) − E(a', b')|.
 
 In shapes, (...) is the batch. `options` are passed on to `outcomes`, which gives the four P.
+
+A `device` holds the two spins' parameters, whose arrays broadcast to one batch. `state` is the
+pair's initial state, by default the singlet. `method` names the solver of the master equation:
+"analytic", "floquet", "mesolve", or None for the fastest. `rwa` says whether to make the
+rotating-wave approximation. A `Pulse` rotates one spin by its `angle`, about the axis in the xy
+plane that has the azimuth `phase`. A `Release` is a last step that lets the electrons leave their
+dots for the detectors. It needs the device's `tunnel_rate`. *Crosstalk* is the share of a drive
+that reaches the other spin, and `residual_exchange` an exchange that never switches off. `plain`
+makes an array with no axes a float.
 """
 
 from __future__ import annotations

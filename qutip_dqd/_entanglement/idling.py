@@ -14,6 +14,12 @@ experiment's `sides` holds the device's numbers for each spin, and `uniform` say
 uniform model, or else the *local* one. `dot_decays` gives each spin's 1/T2, or for both the one
 uniform rate. `Sources` is one member's noise: its `offsets` are the two offsets' spectra without
 T2_star.
+
+The *spread* is the standard deviation √2/T2_star of a static offset. `Sources.densities` holds the
+spectra that `dephasing` reads, by the names in `OFFSETS`. `plus` adds two spectra, and
+`binned_above` joins a measured spectrum's points above a frequency into a few bins.
+`dephasing.exponents` turns the covariance of the two angles into the decay exponent of each element
+of ρ, (..., 4, 4).
 """
 
 import numpy as np

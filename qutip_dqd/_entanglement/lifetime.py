@@ -15,6 +15,13 @@ its `sides` the device's numbers for each spin: the splitting is `larmor` plus `
 `uniform` is set, all coherences decay at one rate, which it gives for both. The *residual exchange*
 is one that never switches off. A *run* is one realisation of the noise, from T2_star or from a
 `Noise`.
+
+A `device` holds the two spins' parameters, whose arrays broadcast to one batch. `state` is the
+pair's initial state, by default the singlet. The device's `polarization` is ⟨σz⟩ in equilibrium,
+and its `decoherence` is "uniform", or "local" for a bath on each spin. `prepare`, here with no
+steps, joins device and state in an `Experiment`. Its `evaluate` applies a function to the batch,
+part by part, `take` gives the members with some flat indices, and `at` adds output times.
+`flip_rate` is the rate of flips out of ↑ (0) or ↓ (1).
 """
 
 from __future__ import annotations
@@ -107,6 +114,7 @@ def _uncoupled_lifetime(experiment: Experiment, rho: Array) -> Array:
     log_decay_time = -np.log(np.where(total_rate > 0, total_rate, 1.0))
 
     def is_separable(log_time: Array) -> Array:
+        """Return whether each member is separable at the time exp(`log_time`)."""
         # `idled` gives ρ at that time, up to local operations that leave it entangled or not.
         matrix = _partial_transpose(idled(experiment, spectra, rho, np.exp(log_time)))
         scale = np.maximum(np.einsum("...ii->...i", matrix).real, _MIN_POPULATION) ** -0.5
@@ -116,6 +124,7 @@ def _uncoupled_lifetime(experiment: Experiment, rho: Array) -> Array:
         return np.linalg.eigvalsh(off_diagonal + np.eye(4))[..., 0] > _ZERO_EIGENVALUE
 
     def bisect(high: Array) -> Array:
+        """Return ln of the time at which each member becomes separable, up to ln t = `high`."""
         low = log_decay_time + _LOG_EARLIEST
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
@@ -156,7 +165,8 @@ def _coupled_lifetime(member: Experiment, uncoupled_lifetime: float) -> float:
     def first_above(threshold: float, start: float, stop: float) -> tuple[float, float] | None:
         """Return the first interval of a grid at whose end the lowest eigenvalue exceeds this."""
         times = np.linspace(start, stop, _GRID + 1)
-        # The exact solver's density matrices of the spins at those times, (times, 4, 4).
+        # The exact solver's density matrices of the spins at those times, (times, 4, 4). They
+        # are in the rotating frame, and `traced` over the electrons' positions.
         states = FastPath(member.at(times[1:]), coherences=True).blocks("rotating", traced=True)
         lowest = np.linalg.eigvalsh(_partial_transpose(states))[:, 0]
         return next(((times[k], times[k + 1]) for k in np.flatnonzero(lowest > threshold)), None)

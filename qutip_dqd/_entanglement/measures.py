@@ -5,6 +5,9 @@ of Wᵀ (σy ⊗ σy) W, for any W with ρ = W W†.
 
 The Horodeckis' largest CHSH value is 2 √(s1² + s2²). The s are the two largest singular values of
 the correlation matrix T[a, b] = tr(ρ σa ⊗ σb), with a and b among x, y and z.
+
+`pauli.from_matrix` gives r[a, b] = tr(ρ σa ⊗ σb), and `components_last(r, 2)` moves those two axes
+to the end. A *label* is a state's name. `plain` makes an array with no axes a float.
 """
 
 from __future__ import annotations

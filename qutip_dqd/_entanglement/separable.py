@@ -48,12 +48,15 @@ class _Objective:
         self.C = weights[:, 1:, 1:]  # (members, 3, 3)
 
     def field(self, left: Array) -> Array:
+        """Return h, (members, points, 3)."""
         return self.v + left @ self.C
 
     def value(self, left: Array) -> Array:
+        """Return f, (members, points)."""
         return (self.u * left).sum(axis=-1) + np.linalg.norm(self.field(left), axis=-1)
 
     def gradient(self, left: Array) -> Array:
+        """Return the gradient of f in space, (members, points, 3)."""
         return self.u + _normalised(self.field(left)) @ self.C.swapaxes(1, 2)
 
     def newton_step(self, left: Array) -> Array:

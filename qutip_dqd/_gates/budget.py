@@ -1,4 +1,19 @@
-"""Split a gate's error by its sources, by switching on one of them at a time."""
+"""Split a gate's error by its sources, by switching on one of them at a time.
+
+A `device` holds the two spins' parameters, and `steps` are the pulses and waits that act on them.
+Their arrays broadcast to one batch. `gate` is the unitary that is meant, or its name. `free_z`
+allows the best z rotation of each spin after the steps. `qubit`, "left" or "right", judges that
+spin alone, with the other fully mixed and traced out; None judges the pair. `method` names the
+solver of the master equation: "analytic", "floquet", "mesolve", or None for the fastest. `rwa` says
+whether to make the rotating-wave approximation. The error is 1 minus the average gate fidelity,
+which `gate_fidelity` gives from the solved propagator.
+
+A device's T1 is the time of a spin flip, T2 that of a coherence's exponential decay, and T2_star
+that of its Gaussian decay by an offset that varies from shot to shot. Its `noise` is None, or a
+`Noise` with spectra. Those are on the spins' splittings (`offset`), on the `exchange` and on the
+`drive`. A `Pair` holds a value for each spin, and `device.left` and `device.right` read one side of
+any field. `plain` makes an array with no axes a float.
+"""
 
 from __future__ import annotations
 

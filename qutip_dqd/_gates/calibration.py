@@ -3,6 +3,23 @@
 A `Target` is the gate that is meant. `compared` solves the steps, and applies a function of the
 target and the propagator to each *member*, or index of the batch. `least` and `greatest` are the
 extremes over the batch.
+
+A `device` holds the two spins' parameters, and `steps` are the pulses and waits that act on them.
+Their arrays broadcast to one batch. `gate` is the unitary that is meant, or its name. `free_z`
+allows the best z rotation of each spin after the steps. `qubit`, "left" or "right", judges that
+spin alone, with the other fully mixed and traced out; None judges the pair. `method` names the
+solver of the master equation: "analytic", "floquet", "mesolve", or None for the fastest. `rwa` says
+whether to make the rotating-wave approximation. `prepare` checks the arguments, and joins them in
+an `Experiment` with the batch `shape`. `Target.angles` gives the left and the right z angle that
+maximise the average gate fidelity; `figure_shape` is the shape of that result for one member.
+
+A device's T1 is the time of a spin flip, T2 that of a coherence's exponential decay, and T2_star
+that of its Gaussian decay by an offset that varies from shot to shot. Its `noise` is None, or a
+`Noise` with spectra. `rabi` is its Rabi frequency, `larmor` the spins' splitting, and
+`residual_exchange` the part of the exchange J that never switches off. `_sides` holds these numbers
+for each spin, and `_shapes` each array's shape by its name. An *envelope* multiplies a wait's
+exchange over time. `cosine_edges` is one that rises and falls as a cosine, each in the share `edge`
+of the duration.
 """
 
 from __future__ import annotations

@@ -3,6 +3,19 @@
 The solvers give a propagator as a Pauli transfer matrix, (..., 16, 16), where ``...`` is the batch.
 They work through the batch tile by tile, and a tile is a tuple of one slice for each batch axis.
 One index of the batch is a *member*.
+
+A `device` holds the two spins' parameters, and `steps` are the pulses and waits that act on them.
+Their arrays broadcast to one batch. `method` names the solver of the master equation: "analytic",
+"floquet", "mesolve", or None for the fastest. `rwa` says whether to make the rotating-wave
+approximation. `prepare` checks the arguments, and joins them in an `Experiment` with the batch
+`shape`. A `Release` is a last step that lets the electrons leave their dots for the detectors.
+
+A `Target` holds the gate that is meant, or a batch of them, with `free_z` and `qubit`. Its
+`fidelity` is (d F_process + 1)/(d + 1) on d levels, where F_process = tr(R₀ᵀ R)/d² for the transfer
+matrices R₀ of the gate and R of the steps. `within` and `matrices_in` pick a tile's gates and
+matrices. `tiles(shape, limits)` cuts a shape into tiles; each limit is an array's shape, and how
+many of its entries a tile may hold. `padded(shape, n)` puts 1s before a shape until it has n axes.
+`plain` makes an array with no axes a float.
 """
 
 from __future__ import annotations
@@ -76,6 +89,7 @@ def _fill(
     """Have `write` fill `out` from each tile's Pauli transfer matrices, and return `out`."""
     # Process tomography: the propagator follows from the final states of `count` inputs.
     inputs = InputStates(experiment)
+    # The solver must give coherences as well as populations, for so many `vectors` a member.
     chosen = choose(experiment, method, coherences=True, vectors=inputs.count)
     return chosen.of_propagators(out, inputs, write)
 
@@ -154,6 +168,7 @@ def compared(
     experiment = replace(experiment, shape=solved_shape, state=pauli_components)
 
     def write(transfer: Array, solved_tile: Tile) -> None:
+        """Write the figures of one solved tile, from its `transfer` matrices (..., 16, 16)."""
         # Along the gates' axes, one propagator serves all of them.
         cuts = zip(solved_tile, solved_shape, strict=True)
         tile = tuple(cut if length > 1 else slice(None) for cut, length in cuts)

@@ -28,7 +28,7 @@ GATES = {
 
 def rotation(axis: str, angle: float) -> Array:
     """Return exp(−i · angle · σ/2) for one spin, about the `axis` "x", "y" or "z"."""
-    sigma = pauli.SINGLE["1zyx".index(axis)]
+    sigma = pauli.SINGLE["1zyx".index(axis)]  # the Pauli matrices, in that order
     return math.cos(angle / 2) * np.eye(2) - 1j * math.sin(angle / 2) * sigma
 
 

@@ -8,6 +8,10 @@ m = 4a + b and a for the left spin. For an ideal gate R₀ on d levels,
 
 With free z rotations Z after the steps, R becomes R Z, and F_process = Σₘₙ (Rᵀ W)ₘₙ Zₘₙ. A *tile*
 is a box of the batch, as one slice for each axis.
+
+`free_z.best_rotations` maximises that sum over Z, and returns the maximum and the two angles.
+`free_z.transfer_matrix` gives Z for such angles. `qubit` is "left" or "right" for a gate on that
+spin alone, or None. `checked_gate` turns a name or matrices into unitaries on so many levels.
 """
 
 from typing import Any, NamedTuple, Self
@@ -51,6 +55,7 @@ class Target(NamedTuple):
     unitary: Array
     #: The index in `SIDES` of the one qubit that counts; None for both.
     side: int | None
+    #: Whether the best z rotation of each spin is allowed after the steps.
     free_z: bool
 
     @classmethod
@@ -58,9 +63,9 @@ class Target(NamedTuple):
         """Return the target that the arguments of `gate_fidelity` describe."""
         free_z = checks.flag("free_z", free_z)
         if qubit is None:
-            return cls(checked_gate(gate, 4), None, free_z)
+            return cls(checked_gate(gate, levels=4), None, free_z)
         checks.choice("qubit, unless it is None,", qubit, SIDES)
-        single = checked_gate(gate, 2)
+        single = checked_gate(gate, levels=2)
         on_both = np.kron(single, np.eye(2)) if qubit == "left" else np.kron(np.eye(2), single)
         return cls(on_both, SIDES.index(qubit), free_z)
 

@@ -14,6 +14,13 @@ the second gives an experiment's states. An experiment's batch has a `shape`, wh
 the output times (`time`) if there are any; `members` is that shape with all times counted as one.
 Its steps stop at `end`. A sampled mean is a *blend* of those before and after a doubling of the
 runs.
+
+An experiment's `take` gives the members with some flat indices, in the shape of those. A
+`Quadrature` holds the nodes over T2_star, and its `size` counts those of some spins. `TILE` is the
+number of members that are solved at once. A `Noise` has the `runs` that the user has fixed, or
+None. `ERROR`, `RELATIVE_ERROR`, `BIAS` and `RUNS` index the four numbers of a `Quality`, and the
+`TARGET_` errors are those at which sampling stops. `ClosedForm.holds` says where the mean is exact
+without runs. `chunks(n, k)` cuts range(n) into slices of at most k, and at least 1.
 """
 
 import math
@@ -115,6 +122,7 @@ class SpectralAverage:
         is_propagator = len(experiment.shape) > len(self._request.shape)
 
         def mean(coherences: bool) -> Array:
+            """Return the mean state (4, 4, ...), accurate in its `coherences` too if asked."""
             # The goal says what must be accurate. The sampler appends to `_qualities`.
             goal = Goal(coherences, is_propagator)
             return Sampler(propagate, evaluate, goal, self._qualities).mean(experiment)

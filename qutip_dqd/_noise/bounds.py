@@ -9,6 +9,11 @@ Every bound is continuous in its arguments, so that results are too.
 A *member* is one set of parameters in a batch. A *band* of the spectrum is a power law between two
 frequencies, its *edges*. A *line* is a Lorentzian with a decay `rate`, which is 0 for static noise.
 `phi(x, k)` returns the list φ₀(x) to φₖ(x).
+
+Spectra are one-sided, over the frequency f in cycles per unit time, so that the variance is ∫₀^∞ S
+df. A `Density` is such a spectrum: `at` gives S(f), and `edges` are those of all its bands, rising.
+`Modes` holds the `weights` w and `rates` r. The φ functions are φ₀ = eˣ and φₖ = 1/k! + x φₖ₊₁. A
+*slope share*, from 0 to 1, is how much of s a slice keeps.
 """
 
 import math

@@ -21,6 +21,13 @@ adds to a spin's splitting. A *piece* is the time between two switches of the co
 experiment's steps stop at `end`, and `time` holds its output times or is None. `spins` names those
 that evolve, 0 (left) and 1 (right). One that is solved without its partner is *lone*. Iterating
 over a timeline gives each step with its start and its phase.
+
+Pauli components are r[a, b] = ⟨σa ⊗ σb⟩, in the order 1, z, y, x. `pauli.to_matrix` gives ρ (...,
+4, 4) from them, and `components_last(x, 2)` moves two leading axes to the end. A step's `instant`
+is its map if it takes no time, and a schedule's `phases` holds each step's phase. `timeline.ndim`
+counts the batch axes. `padded(shape, n)` puts 1s before a shape until it has n axes. `Waits` holds
+`durations` (distinct, M), the `order` in which those are waited, and the output `times` (M, T).
+`dephasing.dephased` averages a state over Gaussian angles with a covariance.
 """
 
 import math

@@ -8,6 +8,10 @@ earlier slice have the covariance
 
 The noise has one *channel*, or two for offsets that are correlated. A slice has R rows in C: m for
 each channel, and then s for each. K counts the modes.
+
+Uᵢ is the integral of exp(−r (t − startᵢ)) with the weight of moment i, and Vⱼ that of exp(−r (stopⱼ
+− t)) with the weight of moment j. Each is multiplied by its channel's share of w, `later` for U and
+`earlier` for V.
 """
 
 from typing import NamedTuple

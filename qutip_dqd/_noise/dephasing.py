@@ -11,6 +11,10 @@ A *member* is one set of parameters in a batch. A state's Pauli components are r
 σb), in the order 1, z, y, x. An *offset* is what adds to a spin's splitting. `Sources` is one
 member's noise: `densities` holds the spectrum of each of the two `OFFSETS`, and `correlation` is
 that between them. `Waits` holds the durations between the π pulses, and the output times.
+
+An experiment's `sides` holds the device's numbers for each spin, and its `noise` the spectra, whose
+parameters may be arrays with a joint `shape`. `padded(shape, n)` puts 1s before a shape until it
+has n axes. `Waits.shape` is (M, T), and its `total_time` (M,) is the sum of all waits.
 """
 
 import math
@@ -59,6 +63,7 @@ def spectra_of(experiment: Experiment) -> Iterator[tuple[Array, Sources]]:
     for index in progress.each(range(count)):
 
         def entry(array: Any, index: int = index) -> Any:
+            """Return the value that a parameter's `array` has in the noise with this `index`."""
             return np.broadcast_to(array, noise_shape).item(index)
 
         static_deviations = [entry(side.spread) for side in experiment.sides]  # √2/T2_star

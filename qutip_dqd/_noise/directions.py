@@ -19,6 +19,10 @@ is a noisy quantity: the left or right offset, the exchange or the drive. A slic
 a drive or an exchange is on. `NoiseSlices` has `starts` and `durations` (n, M), and the time `stop`
 (M,) at which the last slice ends. A `Process` draws one source or two correlated ones, its
 *channels*.
+
+A run's *numbers* are the entries of z. `Process.gradients_by_normals` turns gradients by its
+moments into those (M, its numbers, features) by z. `normals(streams(seed, keys), indices)` gives
+fixed standard normal numbers (keys, indices).
 """
 
 import math

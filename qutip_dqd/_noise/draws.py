@@ -20,6 +20,10 @@ A *member* is one set of parameters in a batch. A *run* is one realisation of th
 a whole number that names one entry of z. `streams` gives each key a random sequence of its own,
 which `normals` and `sobol_normals` read at the pairs' indices. `smoothstep` rises from 0 to 1
 between `low` and `high`.
+
+D is `SOBOL_DIMENSIONS`. A *feature* is one of the noise's effects that are linear in z, such as an
+angle by which it rotates the spins. `leading_directions` gives Q, as the principal components of
+their gradients. Each Sobol dimension is randomised by a digital *shift*.
 """
 
 from typing import Any, NamedTuple

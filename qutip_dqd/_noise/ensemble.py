@@ -18,6 +18,12 @@ of each one's piece, (n, M). `Sources` holds the spectrum of each source in `den
 gives, for the exchange and the drive, the size of the term that their relative noise multiplies.
 The *angles* are those by which the noise rotates the spins, to first order. An *instant* step takes
 no time.
+
+`SOURCES` names all sources, and `OFFSETS` the left and the right offset, which add to the spins'
+splittings. `spins` lists those that evolve, 0 (left) and 1 (right). `Sources` also has the
+`correlation` of the two offsets and the user's `seed`. A spectrum `is_quiet` if it is zero, and its
+`Bounds` limit what it can do to the spins. `NoiseSlices.cut` cuts pieces into slices of given
+lengths, and `divided` into so many equal ones. A `Process` takes `size` normal numbers for a run.
 """
 
 from typing import Any, NamedTuple

@@ -16,6 +16,12 @@ An ensemble's `times` (members, outputs) are those of its columns, and its `expe
 batch shape (S, members, outputs). Its `size` counts the normal numbers of a run, and its `bias` is
 the error that slicing leaves. The `Goal` says what must be accurate; `is_propagator` means that the
 sharers are the states which fix a gate. `propagate` is the solver.
+
+*Replicas* are independent randomisations of the runs' Sobol points. A `Tally` has the axis C last
+but one in each of its sums. Its `squares` are the weighted sums of each result's square, and
+`total_weight` those of the weights. `Goal.errors` gives the standard error of a probability, and
+that relative to a small one. `chunks(n, k)` cuts range(n) into slices of at most k, and at least 1.
+`progress.in_parallel` is a map on threads.
 """
 
 import math

@@ -7,6 +7,9 @@ one more axis, for the independent replicas, along which their norm is its stand
 A *member* is one set of parameters in a batch. A *run* is one realisation of the noise. A *lone*
 spin is an independent one that is solved without its partner; `spins` names those that evolve. A
 lone spin's result is its Pauli transfer matrix, with the input along the partner's index.
+
+An experiment's `state` is the pair's initial one. It has `only_trace` set if nothing but the trace,
+the likelihood of some measured results, is wanted.
 """
 
 from typing import Any, NamedTuple

@@ -12,6 +12,13 @@ numbers as they occur. A step's *parts* are its simultaneous pulses and waits. A
 measured spectrum, with one power law between each two of its points. `Sources` is one member's
 noise, with the spectrum of each noisy quantity in `densities`. A *flat index* counts through the
 flattened batch.
+
+A step's `instant` is its map if it takes no time, and a `RotationMap` is that of a `Rotation`. An
+experiment's `take` gives the members with some flat indices, in the shape of those. Its `time`
+holds the output times, or is None. `arrays_in` lists all arrays in nested tuples, and `shape_of`
+and `joint_shape` give broadcast shapes. `padded(shape, n)` puts 1s before a shape until it has n
+axes. `chunks(n, k)` cuts range(n) into slices of at most k, and at least 1. `spectra_of` yields
+each distinct noise, after the flat indices of the members that have it.
 """
 
 import math

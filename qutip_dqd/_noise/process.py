@@ -21,6 +21,11 @@ A `Segment` is the part of C for some slices in a row: the `covariance` among it
 from its start and `v` from its stop, (M, rows, K), and each mode's `decay` over its length.
 `single_slices` gives one for each slice, along a first axis, and `joined` makes one of them all.
 `sum_over_modes` is Re Σₖ. A view as floats puts real and imaginary parts side by side.
+
+`Modes` holds the `weights` w and `rates` r of an autocovariance Re Σ w exp(−rt), and its `joined`
+strings several together. A mode with r = 0 is *static*. The *jitter* is the fraction of each
+variance that is added to keep C positive. An *output* is a time at which the spins' state is
+wanted. `chunks(n, k)` cuts range(n) into slices of at most k, and at least 1.
 """
 
 import contextlib

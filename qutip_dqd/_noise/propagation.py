@@ -14,6 +14,13 @@ splitting. A *slice* is a time h in which a noise η keeps two *moments*, m = �
 s = ∫ (2t/h − 1) η dt. A *process* draws them for one noise or two correlated ones, whose names are
 its *channels*. The ensemble's `output_slices` (outputs,) numbers the slice of each output, and
 `elapsed` (members, outputs) is the time since that slice's start. `propagate` is the solver.
+
+`NoiseSlices` holds slices, with their `durations` (slices, members). `of_members` and `members_of`
+pick some members of those and of an experiment. `OFFSETS` names the left and the right offset, and
+an experiment's `sides` holds each spin's static `offset`. `perturbed` adds the noise to pieces, and
+multiplies their drives by the gains. `pauli.rotate` rotates the two spins about z.
+`progress.weighted` yields the items of (share of the work, item) pairs. `chunks(n, k)` cuts
+range(n) into slices of at most k, and at least 1.
 """
 
 from collections.abc import Iterator
@@ -54,6 +61,8 @@ class RunPropagation:
         self._max_slices = _MAX_ENTRIES // runs
         # A slice costs about half a matrix exponential of the pair, as most runs are those of one
         # spin. `with_engine` chooses the compiled solver if that work repays its start.
+        # `reproducible` makes that choice depend on the work alone, so that a seed gives one
+        # result.
         exponentials = runs * (len(self._slices) + len(ensemble.output_slices)) / 2
         experiment = members_of(ensemble.experiment, members)
         self._experiment = compiled.with_engine(experiment, exponentials, reproducible=True)
@@ -100,6 +109,7 @@ class RunPropagation:
         undrawn = np.zeros((elapsed.size, 2, 2))
         if not elapsed.any():
             return state, undrawn
+        # The number of each output among those of this slice.
         places_in_slice = outputs - self._ensemble.output_slices.searchsorted(index)
         is_free = index == len(self._slices)
         # For each process, the moments (columns, 2, channels, runs) up to the outputs, and the

@@ -24,6 +24,11 @@ The `Bounds` of a source's spectrum give S at an angular frequency (`density_at`
 from there up (`density_above`), the variance of the noise's mean over a time (`variance_of_mean`),
 and v (`missed_variance`). A slice's *slope share*, from 0 to 1, is how much of the noise's slope it
 keeps.
+
+S is one-sided. `OFFSETS` names the left and the right offset, which add to the spins' splittings.
+`NoiseSlices` holds pieces or slices, with their `durations` (n, M). Its `tables` yields some `rows`
+at a time as `Pieces`, which have a constant Rabi frequency `drive` and an `offset` for each spin.
+`peak` is an envelope's largest magnitude, and `exchange_strength` a bound on the exchange.
 """
 
 import math

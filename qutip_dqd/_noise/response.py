@@ -24,6 +24,13 @@ evolve.
 are drives that oscillate, `phase` is the azimuth of its frame, and `order` says which of its
 `instants` each row is, or −1 for none. `NoiseSlices.tables` yields such rows, and `as_column` gives
 an array their axes.
+
+`Pieces` has `length` rows and `ndim` batch axes. `NoiseSlices` has `starts` and `durations`
+(slices, M), and `divided` cuts each slice into so many equal ones. `perturbed` adds an η to the
+offsets, which `OFFSETS` names, and multiplies the exchange or the drive by 1 + η. An experiment's
+`sides` holds the device's numbers for each spin, and `at_rest` removes a side's offset and decay.
+The *size* of P is 16 for the pair, and 4 for a lone spin. `WORKING_NUMBERS` bounds the entries of a
+working array.
 """
 
 import math

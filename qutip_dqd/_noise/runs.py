@@ -13,6 +13,13 @@ A *member* is one set of parameters in a batch. A *source* is a noisy quantity: 
 offset, the exchange or the drive. A *table* holds several pieces or slices in a row, as `Pieces`. A
 `Pieces` has `length` rows and `ndim` batch axes. An experiment's `sides` holds the device's numbers
 for each spin, where `spread` is σ = √2/T2_star, and its `spins` names those that evolve.
+
+`take` gives some rows of a `Pieces`, or the members of an experiment with some flat indices.
+`perturbed` adds the noise to pieces, and multiplies their drives by the gains. A `Quadrature`
+counts its nodes for some spins (`size`), and `nodes` gives their z (2, runs) and weights. An
+ensemble's `draws(...).pairs` gives the quasi-random `normals` (1, size, pairs) and `weights` (1,
+pairs) of antithetic pairs. `padded(shape, n)` puts 1s before a shape until it has n axes.
+`chunks(n, k)` cuts range(n) into slices of at most k, and at least 1.
 """
 
 import math
@@ -144,6 +151,7 @@ def _at_offsets(experiment: Experiment, normals: Array) -> Experiment:
 
 
 def _runs_with_traces(member: Experiment, max_runs: int) -> Iterator[Runs]:
+    """Yield the runs of one member under a `Noise`, fewer at a time the more slices it has."""
     traces, weights = _draw_traces(member)
     # The last of `first_pieces` is the number of all pieces.
     slices_per_piece = len(traces.slices) / max(traces.slices.first_pieces[-1], 1)

@@ -19,6 +19,13 @@ drive), `correlation` is that of the two offsets, and `runs` is the user's numbe
 standard error, the relative one, the bias and the runs. The `Goal` says what must be accurate: the
 `coherences` or only populations, small probabilities too (`is_relative`), or all sharers together
 as the states that fix one gate (`is_propagator`).
+
+`ClosedForm.holds` says for each member and time whether the mean is exact without runs. `gathered`
+makes a group's experiment from its flat indices, and `members_of` picks some of its M members.
+`MIN_RUNS` is the fewest runs that a mean takes by default. `acting_sources` names the sources that
+have noise and a term to act through. A spectrum `is_quiet` if it is zero. A part's `drive` holds
+its Rabi frequency on each spin. `Pieces` has `length` rows and `ndim` batch axes, and with no terms
+it only decays.
 """
 
 import math
@@ -84,11 +91,13 @@ class Sampler(NamedTuple):
         # Each group is its flat indices (S, M) in the batch, and its noise.
         groups = list(groups_of(experiment, is_wanted.reshape(-1, times).sum(axis=1) > 0))
         runs = sum(indices.size * (sources.runs or MIN_RUNS) for indices, sources in groups)
-        # Use the compiled solver if so many matrix exponentials repay its start.
+        # Use the compiled solver if so many matrix exponentials repay its start. `reproducible`
+        # makes that choice depend on the work alone, so that a seed gives one result.
         exponentials = runs * count_pieces(experiment)
         experiment = compiled.with_engine(experiment, exponentials, reproducible=True)
 
         def solve(indices_and_sources: tuple[Array, Sources]) -> Array:
+            """Return the mean (4, 4, S, M, T) of one group."""
             indices, sources = indices_and_sources
             # From the flat indices (S, M) of members to those (S, M, 1) of their first outputs.
             group = gathered(experiment, indices[..., None] * times)
@@ -119,7 +128,10 @@ class Sampler(NamedTuple):
         return self._sampled(group, sources)
 
     def _sampled(self, group: Experiment, sources: Sources) -> Array:
+        """Return a group's mean (4, 4, S, M, T) over runs, and record its worst quality."""
+
         def of_scan(members: Experiment, shared_times: Array | None) -> Estimate:
+            """Return the estimate that `scanned` asks for: at `shared_times`, or at the end."""
             # With `shared_times`, several members are read as the outputs of one longer step. Such
             # a scan leaves small probabilities to the members' own runs.
             goal = self.goal._replace(is_relative=shared_times is None)

@@ -17,6 +17,11 @@ are its simultaneous pulses and waits. A part has a Rabi frequency on each spin 
 `exchange`, and an `envelope` if its strength varies. An `Estimate` is a mean (4, 4, ...) of Pauli
 components and its `quality` (QUALITY_ROWS, ...), the measures of its error. An experiment's steps
 stop at `end`.
+
+The `timeline` holds the steps as they are on the device, and `sides` the device's numbers for each
+spin. The `residual_exchange` never switches off. A pulse has either a `duration` or an `angle`, and
+its `amplitude` multiplies its drive. `members_of` picks some of the M members, and `arrays_in`
+lists all arrays in nested tuples. `smoothstep` rises from 0 to 1 between `low` and `high`.
 """
 
 import math
@@ -50,6 +55,7 @@ def scanned(sample: Sample, experiment: Experiment) -> Estimate:
         return sample(experiment, None)
 
     def by_member(value: Real) -> Array:
+        """Return a number of the experiment for each member, (M,)."""
         return np.broadcast_to(value, (1, members, 1)).ravel()
 
     # 1. Each member's height on the ladder, in rungs. All below −1 are alike.

@@ -9,6 +9,10 @@ A *member* is one set of parameters in a batch. A slice is *active* while a driv
 on. An *instant* step takes no time. An experiment's `sides` holds the device's numbers for each
 spin, and an *offset* is what adds to a spin's splitting. `total_speed` bounds the angular frequency
 at which the spins' state changes.
+
+A table has `length` rows, each with a `start`, a `duration` and an `offset` for each spin, and
+`take` picks some of them. `drive_strength` and `exchange_strength` bound a row's Rabi frequencies
+and its exchange. An experiment's `_map` and `map_arrays` apply a function to each array.
 """
 
 from collections.abc import Callable, Iterator
@@ -129,6 +133,7 @@ class NoiseSlices:
         left, right = (side.offset for side in experiment.sides)
 
         def has_instant_or_offset(pieces: Pieces) -> Any:
+            """Return whether each piece is an instant step, or shifts the device's offsets."""
             is_instant = pieces.order >= 0  # It numbers a piece's instant step, or is −1.
             return is_instant | (pieces.offset[0] != left) | (pieces.offset[1] != right)
 

@@ -23,6 +23,9 @@ lists their numbers as they occur. An experiment's `sides` holds the device's nu
 and `uniform` says whether all coherences decay at one rate. Its steps stop at `end`, and `time`
 holds its output times or is None. Iterating over its timeline gives each step with its start and
 its phase.
+
+`greatest` is the maximum over the batch, and an experiment's `cut` gives the members in one of its
+`tiles`. A *request* is one call by the user, with its whole batch.
 """
 
 import math
@@ -79,6 +82,7 @@ def _smallest_rule(bandwidth: float, damped_bandwidth: float, min_result: float)
 
 @cache
 def _nodes_and_weights(rule: _NormalRule) -> tuple[Array, Array]:
+    """Return a rule's nodes z and its weights, whose sum is 1. Each is (size,)."""
     nodes: Array
     if rule.spacing is None:
         nodes, weights = hermite_e.hermegauss(rule.size)

@@ -20,6 +20,10 @@ A *member* is one set of parameters in a batch. A *run* is one realisation of th
 that is solved without its partner; `spins` names those that evolve. An ensemble's `experiment` has
 the batch shape (S, members, outputs). `draws` gives the pairs' normal numbers, and `propagate` is
 the solver.
+
+`RunPropagation.states` takes an initial state through the runs to some outputs, and yields a few
+columns at a time. `dephased` averages a state over Gaussian rotations about z. In subscripts, a and
+b are the Pauli components, and p counts the pairs.
 """
 
 import math

@@ -8,6 +8,11 @@ for each piece and member.
 
 A *member* is one set of parameters in a batch. A *source* is a noisy quantity: the left or right
 offset, the exchange or the drive.
+
+A tone has a Rabi frequency on each spin (`drive`), a `frequency` in the piece's frame, and its
+envelope or None (`smooth`). It is `counter_rotating` if it is the half of a drive that the
+rotating-wave approximation drops. A *gain* is a factor on a drive that stands for noise too fast to
+be resolved.
 """
 
 from typing import Any
@@ -69,6 +74,7 @@ def perturbed(pieces: Pieces, noise: dict[str, Any], gains: Any = (1.0, 1.0)) ->
     """
 
     def noisy(value: Number, source: str, gain: Any = 1.0) -> Any:
+        """Return a term's `value` times gain · (1 + η). One that is off stays as it is."""
         return value * gain * (1 + noise.get(source, 0.0)) if nonzero(value) else value
 
     def noisy_drive(drive: Drive) -> Drive:

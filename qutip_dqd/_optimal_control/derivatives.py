@@ -11,6 +11,13 @@ some pieces as the weights of fixed matrices.
 
 A step has *parts*, the pulses and waits that start together. A *member* is one index of the batch,
 and a *run* one draw of the noise.
+
+A pulse's samples are its complex envelope I + iQ, and a wait's multiply its exchange. Each is held
+for an equal share of the duration. A piece is the time between two switches, and a *slice* a part
+of one in which the noise is constant. Iterating over an experiment's `timeline` gives each step
+with its start and the phase of its drive. A schedule's `phases` holds those phases.
+`Adjoint.backwards` gives the *slopes*: the derivative of the weighted sum by each piece, along each
+direction.
 """
 
 from collections.abc import Callable, Sequence
@@ -52,7 +59,8 @@ def with_samples(experiment: Experiment, samples: dict[Control, Array]) -> Exper
     """
     distinct, order = list(experiment.schedule.distinct), list(experiment.schedule.order)
     for (step, part), values in samples.items():
-        # With no merging, equal neighbours stay separate pieces.
+        # With no merging, equal neighbours stay separate pieces. `real=False` allows complex
+        # samples.
         held = Envelope(np.where(values == 0, _NEAR_ZERO, values), real=False, merge=False)
         parts = list(distinct[order[step]].parts)
         parts[part] = parts[part]._replace(envelope=held)

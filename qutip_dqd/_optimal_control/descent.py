@@ -6,6 +6,9 @@ has a `Playable` that turns its share of them into samples. A *descent* is one r
 `Playable.numbers` is the inverse of that, `Playable.gradient` the chain rule through it, and its
 `bounds` hold (low, high) for each number. Calling a `GateProblem` with samples gives the fidelity
 and its gradients, for a batch ``...`` of devices. The *goal* is an infidelity that is good enough.
+
+`GateProblem.samples` holds each control's first guess. `Playable.random` draws the numbers of a
+slow random signal. `bar.advance` moves the progress bar by a share of the whole.
 """
 
 import math
@@ -45,6 +48,7 @@ class Descents:
     """
 
     def __init__(self, problem: GateProblem, controls: list[Playable], goal: float) -> None:
+        """Start from the problem's own samples, which are the best so far."""
         self._problem, self._controls, self._goal = problem, controls, goal
         # Where each control's numbers end in the flat array, except for the last.
         self._cuts = np.cumsum([len(control.bounds) for control in controls])[:-1]
@@ -88,6 +92,7 @@ class Descents:
         infidelities: list[float] = []
 
         def after_iteration(intermediate_result: Any) -> None:
+            """Record SciPy's iterate, and stop the descent if it has stalled or is perfect."""
             infidelity = intermediate_result.fun
             infidelities.append(infidelity)
             self.history.append(self.infidelity)

@@ -16,6 +16,14 @@ A *run* is one draw of the noise, with the weight w. `Runs` holds a group of the
 `experiment`, with a new first batch axis, their `weights`, and under a `Noise` its `traces` in
 time. `Derivatives` makes the forward pass through such a group, and its `gradients` the backward
 pass. `with_samples` puts other samples into an experiment.
+
+An experiment's `sides` holds the device's numbers for each spin, `cut` gives its members in a tile,
+and its schedule holds each `distinct` step once, with their `order`. T2_star stands for static
+Gaussian offsets, and a `Noise` has spectra. A `Quadrature` holds the nodes of the mean over those
+offsets, and its `runs` counts them. `after_release=False` leaves out the electrons' flight from the
+dots. `traces.applied_to` adds the noise to some pieces. `tiles(shape, limits)` cuts a shape into
+tiles; each limit is an array's shape, and how many of its entries a tile may hold. `padded(shape,
+n)` puts 1s before a shape until it has n axes.
 """
 
 import math
@@ -76,6 +84,8 @@ class Differentiator:
         if has_T2_star(experiment.sides) and not experiment.noise:
             # A plan may save nodes by leaving its caller to zero the coherences of a spin that has
             # dephased since its last drive. We cannot, so `driven_to_the_end` forbids that.
+            # A propagator needs the `coherences` too. `independent` spins are averaged one at a
+            # time.
             quadrature = Quadrature.plan(
                 planned, coherences=True, independent=is_factored, driven_to_the_end=True
             )
@@ -107,6 +117,7 @@ class Differentiator:
         }
 
         def write(tile_index: int) -> None:
+            """Fill in F and the gradients of one tile."""
             tile = self._tiles[tile_index]
             # Forward: each factor's R̄, then F and its derivative by each.
             with progress.portion(_FORWARD_SHARE):
@@ -148,8 +159,8 @@ def _figure_of_factors(
 class _Mean:
     """One factor's mean `propagator` (..., size, size) over groups of runs, and its gradients.
 
-    A single group's forward pass is kept. Several would not fit, and are repeated for the
-    gradients.
+    The size is 16 for the pair, and 4 for one spin. A single group's forward pass is kept. Several
+    would not fit, and are repeated for the gradients.
     """
 
     def __init__(self, groups: list[Runs], samples: dict[Control, Array]) -> None:
@@ -159,11 +170,13 @@ class _Mean:
             self._kept = self._forward(groups[0])
 
         def share(runs: Runs) -> Array:
+            """Return Σ w R over one group, (..., size, size)."""
             return (_run_weights(runs) * self._forward(runs).propagator).sum(axis=0)
 
         self.propagator: Any = sum(progress.in_parallel(share, groups))
 
     def _forward(self, runs: Runs) -> Derivatives:
+        """Return the forward pass through a group of runs: the kept one, or else a new one."""
         add_noise = runs.traces.applied_to if runs.traces else None
         return self._kept or Derivatives(
             with_samples(runs.experiment, self._samples), self._samples, add_noise

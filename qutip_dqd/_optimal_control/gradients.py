@@ -2,6 +2,22 @@
 
 A *control* is a pulse or a wait that has samples. Its place is the index of its step, and its index
 within a `Simultaneous`. In shapes, ``...`` is the batch, and a *tile* is a box of it.
+
+The fidelity is the average gate fidelity F = (d F_process + 1)/(d + 1), on d = 4 levels or for one
+qubit 2. It is that of the Pauli transfer matrix R of the steps, averaged over noise.
+`Differentiator` gives the gradient by the adjoint method, as in GRAPE: one pass forwards through
+the steps, and one backwards. A pulse's samples are its complex envelope I + iQ, and a wait's
+multiply its exchange. Each is held for an equal share of the duration. A `Simultaneous` holds
+`steps` that start together.
+
+A `device` holds the two spins' parameters, and `steps` are the pulses and waits that act on them.
+Their arrays broadcast to one batch. `gate` is the unitary that is meant, or its name. `free_z`
+allows the best z rotation of each spin after the steps. `qubit`, "left" or "right", judges that
+spin alone, with the other fully mixed and traced out; None judges the pair. A `Target` holds those
+three, and `within` picks a tile's gates. `rwa` says whether to make the rotating-wave
+approximation. `prepare` checks the arguments, and joins them in an `Experiment` with the batch
+`shape`. A *run*, or draw, is one realisation of the device's `Noise`. `padded(shape, n)` puts 1s
+before a shape until it has n axes. `plain` makes an array with no axes a float.
 """
 
 from __future__ import annotations

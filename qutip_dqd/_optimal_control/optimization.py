@@ -4,6 +4,19 @@ A *control* is a pulse or a wait that has samples. `GateProblem` gives the fidel
 by them, for fixed draws of the noise. A `Playable` keeps one control within its limits and its
 bandwidth. `Descents` runs L-BFGS-B from several guesses. It keeps the least `infidelity` with its
 `samples`, and `is_minimum` says that the descent to those ended before its limit of iterations.
+
+The fidelity is the average gate fidelity F = (d F_process + 1)/(d + 1), on d = 4 levels or for one
+qubit 2. A pulse's samples are its complex envelope I + iQ, and a wait's multiply its exchange. Each
+is held for an equal share of the duration. A `GateProblem` has the `controls` by their place, and
+`steps_with` puts other samples into them.
+
+A `device` holds the two spins' parameters, and `steps` are the pulses and waits that act on them.
+Their arrays broadcast to one batch. `gate` is the unitary that is meant, or its name. `free_z`
+allows the best z rotation of each spin after the steps. `qubit`, "left" or "right", judges that
+spin alone, with the other fully mixed and traced out; None judges the pair. A `Target` holds those
+three. `rwa` says whether to make the rotating-wave approximation. A device's `noise` is None or a
+`Noise`, whose `runs` is the number of its draws, or None to leave that open. `Stored` only lets a
+result be pickled.
 """
 
 from __future__ import annotations

@@ -7,6 +7,9 @@ are the real and imaginary parts of z, and its signal is z · sin|z| / |z|, whic
 unit circle. The smoothing only averages, so the samples stay within the same limits.
 
 With `zero_ends`, the first and the last sample are 0, and only those between are *free*.
+
+A step's `envelope` holds its samples, which share its `duration` equally. A pulse's are I + iQ and
+multiply its `amplitude`, and a wait's multiply its `exchange`.
 """
 
 import math

@@ -3,6 +3,15 @@
 t_ESR is the time at which the last timed step ends. In shapes, ``...`` is the batch. One index of
 the batch is a *member*. The *rotating frame* follows each spin at its Larmor frequency, `larmor`.
 An experiment's `sides` holds the device's numbers for each spin.
+
+A `device` holds the two spins' parameters, and `steps` are the pulses and waits that act on them.
+Their arrays broadcast to one batch. `state` is the pair's initial state, by default the singlet.
+`method` names the solver of the master equation: "analytic", "floquet", "mesolve", or None for the
+fastest. `rwa` says whether to make the rotating-wave approximation. `prepare` checks the arguments,
+and joins them in an `Experiment` with the batch `shape`. `outcomes` are the probabilities of
+reading ↑↑, ↑↓, ↓↑ and ↓↓. `choose` returns the solver, and is told whether `coherences` are needed
+or only populations. Its `expectation` is tr(Aρ) at t_ESR. `states.event_operator` makes a ket or a
+projector a matrix (4, 4). `plain` makes an array with no axes a float.
 """
 
 from __future__ import annotations
@@ -79,6 +88,7 @@ def probability(
     >>> dqd.probability(unequal, dqd.Wait([0, np.pi / 2, np.pi]), "singlet", frame="lab").round(12)
     array([1. , 0.5, 0. ])
     """
+    # `label` is the event's name, or None for one that is given as a ket or a projector.
     if isinstance(event, qutip.Qobj | np.ndarray) or _is_list_of_numbers(event):
         label, operator = None, states.event_operator(event)
     else:

@@ -11,6 +11,16 @@ step's `instant` is its map if it takes no time, as a `Measurement` does, whose 
 much of the results 0 and 1 it keeps. A schedule's `measurements` are the indices of those steps,
 and `phases` holds each step's phase. A mean over noise keeps its relative accuracy for traces down
 to an experiment's `least_trace`.
+
+A `device` holds the two spins' parameters, and `steps` are the pulses and waits that act on them.
+Their arrays broadcast to one batch. `state` is the pair's initial state, by default the singlet.
+`method` names the solver of the master equation: "analytic", "floquet", "mesolve", or None for the
+fastest. `rwa` says whether to make the rotating-wave approximation. `prepare` checks the arguments,
+and joins them in an `Experiment` with the batch `shape`. Its `sides` holds the device's numbers for
+each spin. The noise is a `Noise` with spectra, or the static Gaussian offsets of T2_star. A
+`Release` is a last step that lets the electrons leave their dots for the detectors. `released` says
+whether there is one. `choose` returns the solver, and is told whether `coherences` are needed or
+only populations. `plain` makes an array with no axes a float.
 """
 
 from __future__ import annotations
@@ -116,7 +126,7 @@ def records(
 
 
 def _checked_results(results: Any, count: int) -> Array:
-    """Return `results` as booleans (K, M) or (M,)."""
+    """Return `results` as booleans (K, M) or (M,), where M must be `count`."""
     is_boolean = checks.as_array(results).dtype == bool
     numbers = np.asanyarray(results).astype(int) if is_boolean else results
     rows = checks.real_array("results", numbers, _RESULT)
@@ -189,6 +199,7 @@ def _as_a_batch(experiment: Experiment, results: Any, method: str | None, out: A
     record_axes = (1,) * (out.ndim - len(experiment.shape))
 
     def widened(array: Array) -> Array:
+        """Append an axis of length 1 for each axis of the records."""
         return array.reshape(array.shape + record_axes)
 
     # Give every array of the device and the steps those further axes.

@@ -18,6 +18,15 @@ steps.
 `instants` each row is, or is −1 for none. A *run* is one realisation of the noise. With a `Noise`
 that is a *trace* over time (`Traces`), which is constant in each *slice* of a piece. `choose` gives
 the solver for a `method`. t_ESR is the time at which the last timed step ends.
+
+`method` names the solver of the master equation: "analytic", "floquet", "mesolve", or None for the
+fastest. `coherences=True` asks it for the whole state, and not only for populations. An
+experiment's `take` gives the members with some flat indices, and its `sides` the device's numbers
+for each spin. T2_star stands for static Gaussian offsets. The `timeline` has the schedule's
+`distinct` and `order`, the indices of all `steps`, and each one's phase of the drive in `phases`.
+For some steps from a start time, `timeline.tables` yields their pieces and `timeline.stop` gives
+their end. A step `follows_clock` if its map depends on when it starts. `product.apply` multiplies
+rows by matrices, both with the batch axes last.
 """
 
 import math
@@ -126,6 +135,7 @@ def _plain_rounds(
             start = timeline.stop(part, start)
 
     def rounds() -> Iterator[Round]:
+        """Yield each round, with its key and the number of states that its matrices serve."""
         keys = list(map(key, steps_of_rounds))
         repeats = Counter(keys)
         start: Real = 0.0
@@ -143,10 +153,12 @@ def _noisy_rounds(
     # The one member, with no batch axes.
     member, shots = experiment.take(np.array(0)), experiment.shape[-1]
     solver = choose(member, method, coherences=True)
-    # Use the compiled solver if so many matrix exponentials repay its start.
+    # Use the compiled solver if so many matrix exponentials repay its start. `reproducible` makes
+    # that choice depend on the work alone, so that a seed gives one result.
     member = compiled.with_engine(member, shots * len(traces.slices), reproducible=True)
 
     def propagate(pieces: Pieces, state: Array) -> Array:
+        """Take the shots' `state` (4, 4, 1, 1, shots) through noisy `pieces`."""
         # The traces have only the batch axis of the shots, so the state's other two are dropped.
         return solver.propagate(member, pieces, state[:, :, 0, 0])[:, :, None, None]
 
@@ -182,7 +194,10 @@ def _branches(propagate: Propagate, all_pieces: Iterable[Pieces], state: Array) 
 def _follow(
     propagate: Propagate, rounds: Iterator[Round], experiment: Experiment, select: Select
 ) -> tuple[Array, Array]:
-    """Return each record's last state (4, 4, members, records) over a scale, and ln of that."""
+    """Return each record's last state (4, 4, members, records) over a scale, and ln of that.
+
+    The experiment is a tile's, with the shape (1, members, records), and holds the initial state.
+    """
     state, log_scale = experiment.state, np.zeros(experiment.shape[1:])
     # Under a round's key, (16 inputs, 16 outputs, members, records) for each branch.
     matrices: dict[Hashable, list[Array]] = {}
@@ -234,6 +249,7 @@ def draw(
     results = np.empty((*shape, len(experiment.schedule.measurements)), np.int8)
 
     def select(number: int, trace_0: Array, trace_1: Array) -> Array:
+        """Draw and record the results of measurement `number`, and return where they are 1."""
         results[..., number] = reads_1 = rng.random(shape) * (trace_0 + trace_1) >= trace_0
         return reads_1
 

@@ -8,6 +8,18 @@ batch, and a *tile* is a box of (..., shots).
 After a `Release`, each electron tunnels from its dot into a channel, and leaves that through an
 exit which opens at `travel_time`. A `Side` holds the device's numbers for one electron.
 `readout_error_up` is P(read ↓ | ↑), and `readout_error_down` the reverse.
+
+`tunnel_rate` and `exit_rate` are the rates of those two hops. ⟨σz⟩ relaxes towards `polarization`,
+with the time `T1` in the dot and `T1_channel` in the channel.
+
+A `device` holds the two spins' parameters, and `steps` are the pulses and waits that act on them.
+Their arrays broadcast to one batch. `state` is the pair's initial state, by default the singlet.
+`method` names the solver of the master equation: "analytic", "floquet", "mesolve", or None for the
+fastest. `rwa` says whether to make the rotating-wave approximation. `prepare` checks the arguments,
+and joins them in an `Experiment` with the batch `shape`. Its `sides` are the two `Side`, `released`
+says whether the steps end in a `Release`, and `cut` gives a tile's experiment. `outcomes` gives the
+probabilities of reading ↑↑, ↑↓, ↓↑ and ↓↓. A `Measure` may name the classical `bit` that it writes.
+`least` is the minimum over the batch.
 """
 
 from __future__ import annotations

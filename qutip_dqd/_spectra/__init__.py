@@ -1,5 +1,8 @@
 """The mathematics of noise spectra. The classes that users write are in `_experiment.spectra`.
 
+Spectra are one-sided, over the frequency f in cycles per unit time, so that the variance is ∫₀^∞ S
+df.
+
 | File | Job |
 |---|---|
 | `density` | One spectrum S(f), as plain numbers |

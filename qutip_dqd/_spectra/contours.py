@@ -9,6 +9,10 @@ within the band, and made of power laws f^−α. Its *steepness* is 1 + max |α|
   trapezoid rule converges exponentially, and about a hundred nodes give 13 digits.
 
 A *panel* is a part of a band that has a Gauss–Legendre rule of its own.
+
+Spectra are one-sided, over the frequency f in cycles per unit time, so that the variance is ∫₀^∞ S
+df. `density(f, near)` is S at complex f, continued from the band that holds the real frequency
+`near`.
 """
 
 import math
@@ -44,7 +48,8 @@ def on_real_axis(
 ) -> tuple[Array, Array]:
     """Return the nodes and weights for all the bands from `lows` to `highs` together.
 
-    Their number follows the cycles that the bands cover, however many bands there are.
+    Their number follows the cycles that the bands cover, however many bands there are. `lows`,
+    `highs` and `steepness` are (bands,).
     """
     # Composite Gauss–Legendre quadrature in ln f, on panels in which neither factor changes much.
     log_widths = np.log1p((highs - lows) / lows)  # (bands,)

@@ -3,6 +3,11 @@
 Under Gaussian noise a Ramsey signal or an echo is exp(−V/2), where V is the variance of its phase.
 So it has fallen to 1/e where V = 2. The spectrum is the power law S = level / f^exponent, between
 the frequencies `low` and `high`.
+
+Spectra are one-sided, over the frequency f in cycles per unit time, so that the variance is ∫₀^∞ S
+df. The *static deviation* is the standard deviation of a further noise that is constant in time, an
+angular frequency. `variance` gives V for some `Waits`, whose `durations` are (distinct, signals)
+and are waited in the `order` of their indices.
 """
 
 import math
@@ -75,10 +80,11 @@ def power_law_and_static(T2_star: float, T2_echo: float, echo_exponent: float) -
     exponent = echo_exponent - 1
 
     def low_for(loss: float) -> float:
+        """Return the `low` below which the echo would have the share `loss` of its V."""
         return loss ** (1 / (3 - exponent)) / (2 * T2_echo) if exponent > 0 else 0.0
 
     def lacking_variance(loss: float, ramsey_time: float = T2_star) -> float:
-        # 2 minus the Ramsey signal's V, at the level that gives the echo V = 2.
+        """Return 2 minus the Ramsey signal's V, at the level that gives the echo V = 2."""
         ramsey, echo = _variances(low_for(loss), math.inf, exponent, ramsey_time, T2_echo)
         return 2 - 2 * ramsey / echo
 

@@ -1,8 +1,9 @@
 """One power spectral density S(f) as plain numbers: a sum of power-law bands and Lorentzian lines.
 
-S is one-sided, over the frequency f in cycles per unit time. Each term can also be evaluated at a
-complex f, by analytic continuation, which a contour integral needs. A band is continued from the
-real frequency `near`, which says which of several power laws is meant.
+S is one-sided, over the frequency f in cycles per unit time, so that the variance is ∫₀^∞ S df.
+Each term can also be evaluated at a complex f, by analytic continuation, which a contour integral
+needs. A band is continued from the real frequency `near`, which says which of several power laws is
+meant.
 
 A *table* is a measured spectrum, with one power law between each two of its points.
 """

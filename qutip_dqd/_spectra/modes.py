@@ -13,6 +13,11 @@ A `Density` is a sum of `bands`, each some adjacent power laws between `edges`, 
 a `variance` and a decay `rate`. Its `at(f, near)` is S, continued to complex f from the band that
 holds the real frequency `near`. `on_real_axis` and `on_arc` return nodes and weights; the *arc*
 joins a band's ends through the upper half plane. A band *rises* if α < 0.
+
+Spectra are one-sided, over the frequency f in cycles per unit time, so that the variance is ∫₀^∞ S
+df. `Density.edges` holds the finite edges > 0 of all its bands, and `plus` adds two spectra.
+`Bands.single` is one band, S = height · (f/anchor)^−exponent, and `integrals(power)` is ∫ S f^power
+df over each band. A band's *steepness* is 1 + max |α|.
 """
 
 import math

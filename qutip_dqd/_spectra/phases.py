@@ -12,6 +12,10 @@ split off. With the area Y = ∫ y dt it has a = Y and the variance w Y², and t
 only the rest. Arrays have the axes M for members, T for output times and K for modes.
 
 A *member* is one set of parameters in a batch.
+
+`Modes` holds the complex `weights` w and `rates` r, each (K,), of a one-sided spectrum. `phi`
+returns φ₀ = eˣ to φ₃, where φₖ = 1/k! + x φₖ₊₁. `chunks(n, k)` cuts range(n) into slices of at most
+k, and at least 1.
 """
 
 from collections.abc import Sequence
@@ -116,6 +120,7 @@ def _summed_over_waits(modes: Modes, waits: Waits, signs: Array) -> Array:
 
     @lru_cache(_KEPT_WAITS)
     def factors_of(index: int) -> _Factors:
+        """Return the factors of the distinct wait with this `index`."""
         return _Factors.of(modes, waits.durations[index], is_slow)
 
     total, area, start = np.zeros((3, len(is_slow)))  # The variance, Y and the time, each (M,).
