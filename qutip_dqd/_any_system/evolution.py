@@ -18,6 +18,11 @@ its ``start``, ``stop`` and ``period``. ``sparse.moved`` takes a state to anothe
 of which the new ones are 0. `progress` only reports how far the work is. `tiling` gives the numbers
 in an array that stays in the cache (``CACHED_NUMBERS``), and in any temporary one
 (``WORKING_NUMBERS``).
+
+A *stretch* is a part of a piece that is solved in one go. ``padded((), n)`` is a shape of n ones. A
+`Collector` gathers the outputs: its ``wanted`` gives the elements that they read, and its
+``matrix`` the `Stage.readout`. ``blocks.split`` cuts a piece's elements into blocks.
+``readout.norms`` gives the norms of kets, or the traces of density matrices.
 """
 
 import math
@@ -129,6 +134,7 @@ class Evolution(NamedTuple):
         state = self.equation.start(elements)  # (vectors, elements), the same for all members
         state = state.reshape(*state.shape, *padded((), len(self.shape)))
         first = 0  # the first output that is still to come
+        # Each piece takes the outputs from `first` up to `stop`, which are those until its end.
         for stage in progress.each(stages):
             state, elements = sparse.moved(state, elements, stage.elements), stage.elements
             stop = int(self.times.searchsorted(stage.weights.piece.stop, "right"))
@@ -221,13 +227,14 @@ class Evolution(NamedTuple):
         path = np.empty((*leading_shape, *self.shape, len(times)), dtype)
 
         def write(part: slice, values: Array, _table_start: Real) -> None:
-            """Take what the walk has computed for a `part` of the times."""
+            """Take the walk's `values` at a `part` of the times. They have the axes of `path`."""
             path[..., part] = values
 
         with_time_axis = vectors[..., None]
         walk = Walk(with_time_axis, times, write, readout=matrix if walk_reads else None)
         for table in progress.each(tables):
             walk.propagate(table)
+        # A walk holds its current vectors, which are now those at the end.
         end = walk.vectors[..., 0]  # (vectors, size, equations, ...)
         if matrix is None:
             return path, end

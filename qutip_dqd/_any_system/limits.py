@@ -24,6 +24,7 @@ _ALWAYS_ALLOWED_BYTES = 2**25
 
 
 def _fits(size: float) -> bool:
+    """Return whether `size` bytes are within the limit on memory."""
     return size <= _ALWAYS_ALLOWED_BYTES or size <= resources.memory_limit()
 
 

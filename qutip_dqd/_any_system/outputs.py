@@ -12,6 +12,12 @@ A `Readout` sorts the ``e_ops`` into ``operators`` and ``callables``, and comput
 state ``is_ket``, or ``is_matrix`` (one density matrix), or neither. ``equation.size`` is the number
 of all elements of a vector, and ``equation.populations`` are those on the diagonal of ρ.
 ``limits.doubt`` warns if an estimated error is large.
+
+``equation.state_dims`` is QuTiP's dimensions of a state, whose ``shape`` is (rows, columns).
+``readout.full_states`` makes such matrices from elements, and ``readout.norms`` gives the norms of
+kets or the traces of matrices. With *normalize*, each state is divided by that.
+``resources.require_memory(name, shape, bytes of an item)`` refuses an array that is too large.
+``tiling.WORKING_NUMBERS`` is the size to which temporary arrays are held.
 """
 
 import math
@@ -45,11 +51,13 @@ class Collector:
     def __init__(
         self, equation: Equation, e_ops: dict[Any, Any], times: Array, store: bool, batched: bool
     ) -> None:
-        """`e_ops` is the attribute of a ``qutip.Result``. `store` is whether states are kept.
+        """Allocate the outputs. `e_ops` is the dict that a ``qutip.Result`` holds under that name.
 
-        `batched` is whether the user gave a batch, and so gets arrays in place of lists and Qobj.
+        `store` is whether states are kept. `batched` is whether the user gave a batch, and so gets
+        arrays in place of lists and Qobj.
         """
         self._equation, self.times, self._store, self._batched = equation, times, store, batched
+        # `time` is any one at which the e_ops may be evaluated.
         self._readout = readout.Readout(equation, e_ops, time=times[0])
         # The e_ops that are sums of readings, and those that are called with each state.
         operators, callables = self._readout.operators, self._readout.callables
@@ -64,10 +72,12 @@ class Collector:
         value_bytes = _ARRAY_BYTES if batched else _LIST_BYTES
         resources.require_memory("e_ops", (len(e_ops), *shape), value_bytes)
         dtype = float if all(map(self._readout.is_real, operators)) else complex
+        # (operators, ..., times); and for each callable, what it returns (..., times).
         self._expectations = np.zeros((len(operators), *shape), dtype)
         self._returned = {key: np.empty(shape, object) for key in callables}
         #: (signals, times): the coefficients of those operators that depend on time. A sample
-        #: is (times, 1), and is checked against QuTiP's own calls.
+        #: is (times, 1), and is checked against QuTiP's own calls. The `Batch` is empty, since
+        #: e_ops take no parameters from it.
         self._coefficients = [
             s.verified_sample(times, Batch(arrays={}, shape=()))[:, 0]
             for s in self._readout.signals
@@ -139,7 +149,7 @@ class Collector:
         expectations = self._expectations[:, *tile, part]  # (operators, ..., times)
         # For each reading: its operator; and 1 + the index of its signal, or 0 for none.
         operator_of, coefficient_of = self._readout.operator_of, self._readout.coefficient_of
-        if not self._coefficients:
+        if not self._coefficients:  # Each operator then has at most one reading.
             expectations[operator_of] = readings if np.iscomplexobj(expectations) else readings.real
             return
         for operator, coefficient, reading in zip(

@@ -15,6 +15,11 @@ depends on time. A *reading* is the expectation value of one such A: tr(Aρ), or
 ``sparse.where`` turns a mask into an index. A *signal* is a coefficient that depends on time. The
 state ``is_ket`` or ``is_matrix`` (one ρ), its ``initial`` values are (vectors, elements), and
 ``equation.populations`` are the numbers of the ρ[i, i].
+
+An entry's *label* is the index of its matrix, and ``take`` keeps the entries at an index.
+``equation.size`` is the number of all elements, and ``starts_hermitian`` tells whether the initial
+ρ is Hermitian. `OperatorList` takes operators apart: its ``weighted`` is their entries, and the
+coefficient of each. ``tiling.WORKING_NUMBERS`` is the size to which temporary arrays are held.
 """
 
 from typing import Any
@@ -55,11 +60,17 @@ class Readout:
     """
 
     def __init__(self, equation: Equation, e_ops: dict[Any, Any], time: float = 0.0) -> None:
-        """`e_ops` is the attribute of a ``qutip.Result``. They may be called at `time`."""
+        """Sort the `e_ops`, and take the operators among them apart into readings.
+
+        `e_ops` is the dict of a ``qutip.Result``, whose items hold the user's object as ``op``.
+        `time` is any one at which they may be evaluated.
+        """
         self._equation = equation
         self.operators = {key: e.op for key, e in e_ops.items() if self._is_operator(key, e.op)}
         self.callables = {key: e for key, e in e_ops.items() if key not in self.operators}
         named = {f"e_ops[{key!r}]": operator for key, operator in self.operators.items()}
+        # They take no arrays of parameters, so the `Batch` is empty. `span` is the first and the
+        # last time at which they are evaluated while they are read.
         operator_list = OperatorList(named, Batch(arrays={}, shape=()), span=np.full(2, time))
         self.signals = operator_list.signals
         # The entries are labelled by their operator. Each has a coefficient, as in
@@ -104,6 +115,7 @@ class Readout:
     def matrix(self, elements: Array, with_trace: bool = False) -> Any:
         """Return the matrix (readings, elements) that gives each tr(Aρ) = Σ A[j, i] ρ[i, j].
 
+        Its columns are the sorted `elements` that are solved, and all others count as 0.
         `with_trace` adds tr ρ as a last reading.
         """
         levels, readings = self._equation.levels, len(self.operator_of)
@@ -123,7 +135,10 @@ class Readout:
         return _quickest_matrix(entries, readings + with_trace, len(elements))
 
     def readings(self, elements: Array, states: Array) -> Array:
-        """Return the readings (readings, count) of some `states` (elements, count)."""
+        """Return the readings (readings, count) of `count` states, from their values at `elements`.
+
+        `states` is (elements, count). For kets a reading is Σ ψ[row]* A[row, column] ψ[column].
+        """
         if not self._equation.is_ket:
             return self.matrix(elements) @ states
         reading, row, column, value = self._entries

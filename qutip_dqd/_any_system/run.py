@@ -9,6 +9,12 @@ those. A `Collector` gathers the expectation values and states that are asked fo
 A `Liouvillian` is the right-hand side of the equation in one piece. ``equation.size`` counts all
 elements, and ``equation.roles`` has one item for H and for each collapse operator. `progress` shows
 how far the work is, and shares it among threads.
+
+``batch.within(tile)`` holds a tile's members. ``pieces.by_tile`` yields tiles with their fitted
+pieces, and ``keeps_trace`` tells whether an equation is sure to conserve the trace or the norm. A
+collector's ``record`` takes the solved values of a tile. Its ``calls_back`` tells whether some
+``e_ops`` are the user's functions, and its ``expectations(order)`` gives a dict of their values,
+with the times in that order.
 """
 
 import time
@@ -128,16 +134,19 @@ def _solve(
 ) -> int:
     """Solve the members of the tile `outer`, whose pieces have these `liouvillians`.
 
-    Returns the largest number of elements that any piece needs.
+    The `outputs` take the results. With `normalize`, each state is divided by its norm or trace,
+    and `backward` is whether time runs from late to early. Returns the largest number of elements
+    that any piece needs.
     """
     equation = liouvillians[0].equation
+    # This is done only once, so it is left out of the estimate of the time that remains.
     with progress.untimed():
         stages = evolution.stages(liouvillians, outputs, normalize, backward)
     members = equation.batch.within(outer)
     clock = -outputs.times if backward else outputs.times  # A backward run is solved in −t.
 
     def solve(inner: Tile) -> None:
-        """Solve a tile of those members. `nested` gives its place in the whole batch."""
+        """Solve the tile `inner` of `outer`. `nested` gives its place in the whole batch."""
         record = partial(
             outputs.record, pieces.nested(equation.batch.shape, outer, inner), normalize
         )
@@ -149,6 +158,7 @@ def _solve(
     # Boxes of at most so many members, whose states stay small.
     inner_tiles = list(tiles(members.shape, [(members.shape, max_members)]))
     # The user's functions are called from the user's thread only.
+    # None leaves the number of threads as it is.
     with resources.limits(threads=1 if outputs.calls_back else None):
         list(progress.in_parallel(solve, inner_tiles))
     return max(len(stage.elements) for stage in stages)

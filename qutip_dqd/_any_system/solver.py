@@ -1,12 +1,23 @@
 """`mesolve`, `sesolve` and `propagator`, which take what their namesakes in QuTiP take.
 
-Each checks its arguments and reads them into an `Equation`. `run.fill` then solves it.
+Each checks its arguments and reads them into an `Equation`. `run.fill` then solves it: the elements
+of ρ that matter are split into sets that do not touch, and the linear equation of each is solved by
+matrix exponentials, or by Taylor series where the operators, fitted by polynomials, vary in time.
+
+The three share these arguments. `H`, `c_ops`, `e_ops`, `args` and `options` are QuTiP's, and
+`tlist` or `t` gives the output times. `batch` maps names to arrays of the coefficients' parameters,
+which broadcast to the shape (...). `switches` are times at which the operators change, and cut time
+into *pieces*. `period` is the time after which the operators repeat within a piece.
 
 The arguments `switches` and `period` become *hints*: the start, the stop and the period of each
 piece of time.
 
-``run.fill`` writes the outputs into a result. A ket stays one (``equation.is_ket``) if there is
-nothing but a Hamiltonian (``is_closed``), and ``is_matrix`` means that one density matrix evolves.
+``run.fill(result, equation, hints, start, times, normalize)`` writes the outputs at `times` into a
+result, from the initial state at the time `start`. With `normalize`, it divides each state by its
+norm or trace. A ket stays one (``equation.is_ket``) if there is nothing but a Hamiltonian
+(``is_closed``), and ``is_matrix`` means that one density matrix evolves.
+
+The functions of `checks` take an argument's name for the error, its value, and what is allowed.
 """
 
 from __future__ import annotations
@@ -156,6 +167,7 @@ def sesolve(
     equation = Equation(H, c_ops=None, args=args, tlist=times, batch=batch)
     if not equation.is_closed:
         raise TypeError("H must be an operator, got a superoperator. Use mesolve for that")
+    # Each column of psi0 is one initial ket.
     equation.start_from_kets(psi0)
     result_type = qutip.Result if batch is None else BatchResult
     result = result_type(e_ops, settings, solver="analytic.sesolve")
@@ -226,6 +238,7 @@ def propagator(
         "function_style": function_style,
     }
     equation = Equation(H, c_ops, args, times, batch, qobjevo_keywords)
+    # The initial state is every basis ket, or with dissipation every element of ρ.
     equation.start_from_identity()
     result_type = qutip.Result if batch is None else BatchResult
     result = result_type(e_ops=None, options=settings, solver="analytic.propagator")

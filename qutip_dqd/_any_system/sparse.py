@@ -2,7 +2,8 @@
 
 Unlike QuTiP's sparse matrices, these never drop an entry for being small.
 
-`Entries` holds four arrays of one length: a label, the row, the column and the value.
+`Entries` holds four arrays of one length: a label, the row, the column and the value. The *label*
+is the index of the matrix that an entry belongs to, and ``take`` keeps the entries at an index.
 """
 
 from typing import NamedTuple

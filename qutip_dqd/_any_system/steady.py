@@ -1,5 +1,9 @@
 """`steadystate`: check the arguments, and put the steady states of all members together.
 
+The method is to solve Lρ = 0 with tr ρ = 1 by an LU factorisation, for each set of coupled elements
+of ρ. With a period, the propagator over one period, minus 1, takes the place of L. `H`, `c_ops` and
+`args` are QuTiP's. `batch` maps names to arrays of the coefficients' parameters, which broadcast.
+
 In shapes, ``...`` is the batch. A *piece* holds the operators of some members as real functions of
 time, and `SteadyBlocks` solves those members.
 
@@ -7,6 +11,11 @@ A *member* is one set of parameters of the batch, and a *tile* is a box of membe
 A *signal* is one of the user's functions. To fit signals, a `Hint` gives the interval and its
 period, and a `Coverage` says where else they must be sampled. A `Readout` sorts the ``e_ops`` into
 operators and callables.
+
+`Equation` reads and checks the operators. It has N ``levels``. Its state ``is_matrix`` if it is one
+N × N matrix, and ``starts_hermitian`` if that is Hermitian. ``batch.within(tile)`` holds a tile's
+members, and `in_tile` gives a tile's share of an array. ``resources.allocate`` returns an empty
+array unless it is too large, and `progress` only reports how far the work is.
 """
 
 from __future__ import annotations
@@ -106,6 +115,7 @@ def steadystate(
     for keyword in tuning.keys() - _TUNING.split():
         raise TypeError(f"steadystate() got an unexpected keyword argument {keyword!r}")
     H, rho0 = _either("H", H, "A", A), _either("rho0", rho0, "rho", rho)
+    # There are no output times, which is what `tlist` would hold.
     equation = Equation(H, c_ops, args, tlist=None, batch=batch)
     periods = None if period is None else checks.real_array("period", period, checks.POSITIVE)
     if periods is not None:
@@ -151,6 +161,7 @@ def _pieces(equation: Equation, periods: Array | None) -> Iterator[tuple[Tile, F
         # `constant_values` refuses a signal that depends on time.
         values = {signal: constant_values(signal, batch) for signal in equation.signals}
         whole_batch = (slice(None),) * len(batch.shape)
+        # The length of a constant piece does not matter, so it has none.
         yield whole_batch, pieces.constant(equation, values, Hint(start=0, stop=0, period=None))
         return
     # Each period is fitted on its own, so each outer tile holds 1 entry of `periods`. `by_tile` may

@@ -22,6 +22,15 @@ interval of time, and a *walk* is the solver that takes vectors through tables.
 tells whether any of a block's depends on time. Of the ``terms``, ``count`` is the number of the Mₖ,
 ``size`` that of the unknowns of one equation, and ``term`` the k of each entry. ``limits.doubt``
 warns if an estimated error is above ``limits.DOUBTFUL``.
+
+The ``terms`` list their entries as ``term``, ``row``, ``column`` and ``value``, for a stack of so
+many ``equations``. A block's ``labels`` tell which function of time each wₖ is. Without an initial
+state, ``equation.has_state`` is false. ``equation.roles`` tells of each operator whether it is H, a
+jump or a superoperator (`SUPER`). `Readout` holds the ``e_ops`` as ``operators``, and ``wanted`` is
+the elements that they read. ``batch.within(tile)`` holds a tile's sets of parameters, and
+``member(k)`` gives the k-th as a dict. ``tiling.WORKING_NUMBERS`` is the size to which temporary
+arrays are held. ``progress.PATIENCE`` is the seconds from which a call warns of its length.
+*Double-double* arithmetic has twice the digits of a double.
 """
 
 import math
@@ -62,6 +71,7 @@ class SteadyBlocks:
     def __init__(
         self, equation: Equation, batch: Batch, piece: FittedPiece, readout: Readout
     ) -> None:
+        """Find the elements that the `readout` needs, and split them into blocks."""
         self._equation, self._batch, self._piece, self._readout = equation, batch, piece, readout
         self._ndim = len(batch.shape) + 2  # A table's batch is (equations, ..., times).
 
@@ -87,6 +97,7 @@ class SteadyBlocks:
         if not equation.has_state:
             self._require_connected_levels()
         for block in self._blocks:
+            # Up to this size, even dense matrices are quick enough.
             if block.terms.size > limits.QUICK_DENSE_SIZE:
                 self._check_cost(block)
 
@@ -111,6 +122,7 @@ class SteadyBlocks:
         if self._weights.vary(block):  # A period's propagator is a dense matrix.
             limits.require_bytes(what, limits.dense_bytes(terms.size, terms.value.itemsize))
             return
+        # The block as a graph, with one link from the row to the column of each entry.
         links = Links(terms.term, terms.row, terms.column, terms.value)
         width = Graph(links, terms.size).max_layer()  # of a breadth-first search
         fill = min(_FILL_PER_SQUARE * width**2 + _FILL_PER_UNKNOWN * terms.size, terms.size**2)
@@ -165,6 +177,7 @@ class SteadyBlocks:
         if is_periodic:
             averaged = np.flatnonzero(is_read.any(axis=0))  # the unknowns whose mean is needed
             change, to_means = self._one_period(block, averaged, tile, shape)
+            # `magnitude` is the size of the numbers whose rounding the entries carry.
             generators = Generators.of_matrices(change, magnitude=_PERIOD_ROUNDINGS)
             is_read = np.ones_like(is_read)  # The means depend on all unknowns.
         else:
@@ -174,6 +187,7 @@ class SteadyBlocks:
                 weights[..., k] = weight
             generators = Generators.of_terms(block.terms, weights.reshape(tile_size, count))
 
+        # `leak` is the largest rate at which an unknown changes the trace, relative to the rates.
         input_error = self._input_error(generators.leak(trace), is_periodic)
         problem = Stationary(generators, input_error, trace, initial, is_read)
         # (members, size); and (members,): the errors, and how far a state depends on its start.
@@ -199,7 +213,7 @@ class SteadyBlocks:
                 "there is no steady state, since the equation does not keep the trace: H must be "
                 "Hermitian, and a superoperator must conserve probability"
             )
-        if leak > _MAX_LEAK:
+        if leak > _MAX_LEAK:  # A true Liouvillian has no leak, so the leak measures the error.
             return leak
         # From H and jump operators, A is built with no rounding. Otherwise it has a double's.
         return stationary.ROUNDING if has_superoperator or is_periodic else 0.0
@@ -221,6 +235,7 @@ class SteadyBlocks:
         walk = Walk(starts.reshape(*starts.shape, *padded((), self._ndim)))
         for table in self._weights.tables(extended, tile, start=0.0, stop=period):
             walk.propagate(table)
+        # After one period, each start has become one row of the extended propagator.
         ends = np.broadcast_to(walk.vectors[..., 0], (*starts.shape, equations, *shape))
         ends = np.moveaxis(ends.reshape(*starts.shape, -1), -1, 0)  # (members, size, extended size)
         return ends[..., :size] - np.eye(size), ends[..., size:]

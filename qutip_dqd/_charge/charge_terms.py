@@ -6,7 +6,8 @@ the right dot (4); and ↑, ↓ with one electron, in the right dot (5, 6). With
     H = −½ Σ_k field_k · σ_k − ε |S02⟩⟨S02|
         + (|S02⟩⟨S| (tunnel_coupling + i spin_orbit · σ_L) + h.c.)
 
-A side k is 0 for the left dot and 1 for the right one. A spin is 0 for ↑ and 1 for ↓.
+ε is the detuning between the dots, and σ_L acts on the left spin. A side k is 0 for the left dot
+and 1 for the right one. A spin is 0 for ↑ and 1 for ↓.
 """
 
 from typing import TypeAlias
@@ -56,7 +57,8 @@ def hamiltonian(
 ) -> Terms:
     """Return the terms of H at ε = 0, without those whose weight is 0 in the whole batch.
 
-    `spin_orbit` has the shape (..., 3), and `fields` holds (x, y, z) for each side.
+    `tunnel_coupling` keeps the spin, and the vector `spin_orbit` (..., 3) is the tunnelling that
+    rotates it. `fields` holds the Zeeman splitting (x, y, z) for each side.
     """
     terms = {"tunnel_coupling": (tunnel_coupling, _TUNNELLING + _TUNNELLING.T)}
     for component, (axis, sigma) in enumerate(_SIGMA.items()):
@@ -73,7 +75,9 @@ def jumps(
 ) -> Terms:
     """Return each jump as its rate and its matrix; the collapse operator is √rate · matrix.
 
-    `flip_rates` holds, for each side, the rates of flips to ↑ and to ↓.
+    An electron enters the empty left dot from a lead at `rate_in`, and one leaves S02 at
+    `rate_out`. `inelastic` is the rate from S to S02. `flip_rates` holds, for each side, the rates
+    of flips to ↑ and to ↓.
     """
     terms = {"inelastic": (inelastic, _TUNNELLING)}
     lone_kets = _KETS[ONE_ELECTRON]  # (right spin, levels)
@@ -90,4 +94,5 @@ def jumps(
 
 
 def _without_zeros(terms: Terms) -> Terms:
+    """Return the terms whose weight is not 0 in the whole batch."""
     return {name: (weight, matrix) for name, (weight, matrix) in terms.items() if nonzero(weight)}

@@ -12,6 +12,17 @@ no axes a float. ``resources.allocate`` returns an empty array unless it is too 
 lets a long call be stopped. `ScaledEquation` writes the terms as the solvers' ``H``, ``c_ops`` and
 ``batch``, in a time in which each segment lasts 1. Its ``term`` is weights[..., k] times a matrix
 in segment k, and with ``is_ramp`` also times the time since that segment began.
+
+`levels` diagonalises H. `ramp` and `pulse` solve the Lindblad equation in time, and `current` finds
+its steady state. A *state* is the initial one: a name such as "singlet", a ket or a density
+matrix of the two spins; "S02"; or a Qobj on the seven levels. ``T1`` is the relaxation time of a
+spin, and ``polarization`` the ⟨σz⟩ to which it relaxes. `DETUNING` is the matrix −|S02⟩⟨S02|, and
+`DRIVE` is Σ_k σx_k.
+
+`mesolve` and `steadystate` take QuTiP's arguments, and also ``batch``, the arrays of the
+coefficients' parameters by name; ``switches``, the times at which the operators change; and
+``period``, after which they repeat. ``checks.freeze`` makes an array read-only, and ``_set`` sets a
+field of the frozen dataclass.
 """
 
 from __future__ import annotations
@@ -113,6 +124,7 @@ class DoubleDot(Value):
         for name in _RANGES:
             value, check = getattr(self, name), partial(_checked, name)
             if name in _PER_SIDE:
+                # This checks the value, or each side of a `Pair`, as check(label, value).
                 self._set(name, checked_per_side(name, value, check))
             else:
                 self._set(name, check(name, value))
@@ -349,6 +361,7 @@ class DoubleDot(Value):
         time_unit = 1 / omega if is_driven and omega is not None else 1.0
         one_segment = np.expand_dims(time_unit, -1)  # its duration, (..., 1)
         equation = ScaledEquation(self._hamiltonian(detuning), self._jumps(), one_segment)
+        # In the scaled time, the drive is rabi / frequency times cos t.
         if is_driven:
             equation.H.append([qutip.Qobj(DRIVE), lambda t, rabi: rabi * np.cos(t)])
             equation.batch["rabi"] = np.asarray(time_unit * drive)
@@ -376,6 +389,7 @@ def _checked(name: str, label: str, value: Any) -> Any:
     if name == "transverse" and not isinstance(value, tuple):
         value = checks.bare(label, value, allowed)  # without its unit
         array = checks.as_array(value)
+        # A complex field x + iy is checked part by part.
         if array.dtype.kind == "c":
             x, y = (checks.real(label, part, allowed) for part in (array.real, array.imag))
             return checks.freeze(array) if array.ndim else complex(x, y)

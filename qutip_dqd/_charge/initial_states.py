@@ -2,6 +2,10 @@
 
 A solver takes one initial state at a time. Its result is linear in that state, so the results for
 the few give those for the whole batch. Its shape is (...), and a *member* is one state in it.
+
+The first four levels are ↑↑, ↑↓, ↓↑, ↓↓, and S02 is the singlet with both electrons in the right
+dot. A matrix has n = 4 rows for two spins, or n = 7. The *Pauli components* of ρ are its
+coefficients in the basis σ_a ⊗ σ_b.
 """
 
 import math

@@ -25,6 +25,7 @@ class ScaledEquation:
     """
 
     def __init__(self, hamiltonian: Terms, jumps: Terms, durations: Array) -> None:
+        """Scale each term by the durations, or each jump by the root of its rate times those."""
         #: The arrays that reach the coefficients as keyword arguments, by name.
         self.batch: dict[str, Array] = {}
         self.H: list[Any] = []
@@ -37,7 +38,8 @@ class ScaledEquation:
     def term(self, name: str, weights: Array, matrix: Array, *, is_ramp: bool = False) -> Any:
         """Return a term in QuTiP's list form, and enter the arrays that it needs into `batch`.
 
-        In segment k it is ``weights[..., k] * matrix``, and if `is_ramp` that times s − k.
+        In segment k it is ``weights[..., k] * matrix``, and if `is_ramp` that times s − k. The keys
+        of its arrays begin with `name`.
         """
         operator, segments = qutip.Qobj(matrix), weights.shape[-1]
         if weights.shape == (1,) and not is_ramp:  # one segment and no batch: a constant
@@ -53,6 +55,7 @@ class ScaledEquation:
         self.batch.update(zip(keys, np.moveaxis(weights, -1, 0), strict=True))
 
         def coefficient(t: Any, **args: Any) -> Any:
+            """Return the factor (...) of the matrix, from the weights that `args` holds by key."""
             # QuTiP calls the time t; here it is s. Plain arithmetic works on whole batches at once.
             values = [args[key] * (t - k) if is_ramp else args[key] for k, key in enumerate(keys)]
             if segments == 1:
@@ -63,6 +66,7 @@ class ScaledEquation:
 
 
 def _in_every_segment(weight: Real) -> Array:
+    """Return `weight` (...) as (..., 1), which broadcasts along the segments."""
     return np.expand_dims(weight, -1)
 
 

@@ -2,7 +2,8 @@
 
 `name` is always the argument's name, for the error. An array is *frozen* if its memory is a
 ``bytes`` object, which nobody can write to. `brief` gives a short repr of a value, and `plain`
-makes an array of no axes a float.
+makes an array of no axes a float. `allowed` is the `Range` of the values. A *batch* is an array of
+parameters, given in place of one number to solve for each of them.
 """
 
 import difflib
@@ -95,7 +96,10 @@ def real_array(name: str, value: Any, allowed: Range) -> Array:
 
 
 def real(name: str, value: Any, allowed: Range) -> Real:
-    """Return a batchable number: a float, or a frozen array."""
+    """Return a float, or for a batch a frozen array, within `allowed`.
+
+    A tuple of two is refused: it could mean the left and the right dot (`Pair`), or two values.
+    """
     if isinstance(value, float) or type(value) is int:
         # The common case needs no array. A number out of range gets its error below.
         if allowed.low <= value <= allowed.high:

@@ -58,6 +58,7 @@ def printable(text: str, stream: TextIO | None = None) -> str:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the line of the user's code that called into the package."""
+    # Go outwards to the first frame of the user's. `level` counts frames, and 1 is this one.
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back:
         # Code run by exec() may have no module name.

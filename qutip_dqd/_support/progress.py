@@ -54,7 +54,10 @@ class Progress:
     def __init__(
         self, kind: Bar = None, keywords: dict[str, Any] | None = None, delay: float = 0.0
     ) -> None:
-        """Nothing is drawn for a run that ends within `delay` seconds."""
+        """`kind` and `keywords` are QuTiP's ``progress_bar`` and ``progress_kwargs``.
+
+        Nothing is drawn for a run that ends within `delay` seconds.
+        """
         self._bar = progress_bars[kind](self.STEPS, **(keywords or {})) if kind else None
         #: The fraction that is done, and the steps of the bar that show it.
         self.done, self._steps_drawn = 0.0, 0
@@ -86,6 +89,7 @@ class _Job:
     """One call's progress. Any thread may report to it; only the caller's draws and warns."""
 
     def __init__(self, name: str, bar: Progress) -> None:
+        """Start the clock of the call `name`, whose progress the `bar` counts and shows."""
         self.name, self.bar = name, bar
         #: A sentence on how to make the call quicker, for the warning.
         self.advice = ""
@@ -130,6 +134,7 @@ class _Job:
             )
 
     def warn(self, message: str) -> None:
+        """Give a `CostWarning`, unless this job has given one."""
         if not self.warned:
             self.warned = True
             messages.warn(message, CostWarning)
@@ -270,11 +275,14 @@ def _on_threads(
     function: Callable[[Item], Answer], items: Sequence[Item], threads: int
 ) -> Iterator[Answer]:
     """Yield `function` of each item in order, from a pool of so many `threads`."""
+    # Outside any job, one with no bar is made, so that an error can still stop the threads.
     parent = _share.get() or _Share(_Job("this call", Progress()), remaining=1.0)
     job, fraction = parent.job, parent.remaining / len(items)
 
     def work(item: Item, share: _Share) -> Answer:
+        """Return `function` of one item, in a worker thread, and report its `share` as done."""
         _share.set(share)
+        # The pool fills the cores, so calls within `function` start no threads of their own.
         with resources.limits(threads=1):
             answer = function(item)
         job.report(share.remaining)

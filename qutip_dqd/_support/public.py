@@ -34,6 +34,7 @@ def publish(namespace: dict[str, Any]) -> None:
         if isinstance(value, FunctionType):
             value.__module__ = namespace["__name__"]
         elif isinstance(value, type):
+            # `line` is the first line of the class in its file, which `inspect` needs.
             path, line = _PublicPath(namespace["__name__"]), vars(value).get("__firstlineno__")
             # A class that another module has published already knows where it was defined.
             path.defining = getattr(value.__module__, "defining", value.__module__)

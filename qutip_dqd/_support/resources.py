@@ -77,7 +77,7 @@ def _from_environment(name: str) -> int | None:
 
 
 def thread_count() -> int:
-    """Return the number of threads that a call may use here."""
+    """Return the threads that a call may use: as the user has chosen, or else by the cores."""
     chosen = _threads.get() or _from_environment("QUTIP_DQD_THREADS")
     if chosen:
         return chosen

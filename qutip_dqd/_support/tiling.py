@@ -29,7 +29,7 @@ def chunks(count: int, max_length: int) -> list[slice]:
 
 
 def tiles(shape: Shape, limits: Sequence[tuple[Shape, int]]) -> Iterator[Tile]:
-    """Cover a batch of this `shape` with boxes.
+    """Yield tiles that cover a batch of this `shape`, and are small enough for all `limits`.
 
     Each limit is the shape of some array, which broadcasts to `shape`, and the largest number of
     its entries that may fall into one box.

@@ -122,7 +122,10 @@ class Tape:
         return result if is_exact is True else np.where(is_exact, result, np.nan)
 
     def _replay(self, arrays: dict[str, Array]) -> tuple[Array, Any]:
-        """Return the result, and True or a mask of its elements that equal single calls."""
+        """Run the operations on `arrays`, which take the place of the arguments of their names.
+
+        Returns the result, and True or a mask of its elements that equal single calls.
+        """
         values: dict[_Node, Array] = {}
         is_exact: Any = True
         for node in [*self.arguments.values(), *self._operations]:
@@ -155,9 +158,11 @@ class Tape:
         raise _Untraceable
 
     def owns(self, value: Any) -> bool:
+        """Return whether `value` is a tracer of this tape."""
         return type(value) is Tracer and _node_of(value).tape is self
 
     def single_of(self, value: Any) -> Any:
+        """Return a tracer's number in the recorded call, and anything else as it is."""
         return _node_of(value).single if self.owns(value) else value
 
     def use(self, value: Any, user: _Node | None = None) -> Any:
@@ -194,6 +199,7 @@ class Tape:
         node.operands = tuple(
             [x.copy() if type(x) is np.ndarray else self.use(x, node) for x in operands]
         )
+        # Note views, since `_in_place` cannot follow a change that several arrays would see.
         if type(single) is np.ndarray:
             for operand in node.operands:
                 if type(operand) is _Node and np.may_share_memory(single, operand.single):
@@ -220,6 +226,7 @@ class Tracer:
         self.node = node
 
     def __getattribute__(self, name: str) -> Any:
+        """Record ``real``, ``imag`` and conjugation, and refuse any other attribute."""
         tape, single = _node_of(self).tape, _node_of(self).single
         # ``isinstance`` reads `__class__`, and so sees the type of the single number.
         if name == "__class__" or not tape.is_recording:
@@ -231,6 +238,7 @@ class Tracer:
         tape.refuse()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        """Record a NumPy ufunc that is called on a tracer, or refuse it."""
         tape = _node_of(self).tape
         # Only a plain call is elementwise, and only of a ufunc with no axes in its signature.
         if method != "__call__" or options or ufunc.signature:
@@ -238,6 +246,7 @@ class Tracer:
         return tape.apply(ufunc, *operands)
 
     def __array_function__(self, function: Any, _: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Record any other NumPy `function` that is called on a tracer, or refuse it."""
         tape = _node_of(self).tape
         if function is np.select:
             return _select(*args, **kwargs)
@@ -266,7 +275,8 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 def _piecewise(tape: Tape, x: Any, conditions: Any, branches: Any) -> Any:
     """Do as ``np.piecewise`` for a float `x`: the last condition that holds decides.
 
-    Each branch is a number or a function of `x`. One more than the conditions is the default.
+    `tape` is the one that records. Each branch is a number or a function of `x`. One more than the
+    conditions is the default.
     """
     x = np.positive(x)  # The branches get NumPy's type of number.
     choices = [branch(x) if callable(branch) else branch for branch in branches]
@@ -282,6 +292,7 @@ def _operator(operation: Callable[..., Any], is_reflected: bool = False) -> Call
     """Return the method for an operator, with the tracer on the right if it `is_reflected`."""
 
     def method(self: Tracer, *other: Any) -> Any:
+        """Record the operation, and return its tracer. `other` is empty for a unary one."""
         operands = (*other, self) if is_reflected else (self, *other)
         return _node_of(self).tape.apply(operation, *operands)
 
@@ -292,6 +303,7 @@ def _in_place(operation: Callable[..., Any]) -> Callable[..., Any]:
     """Return the method for ``+=`` or the like, which replaces a number but changes an array."""
 
     def method(self: Tracer, other: Any) -> Any:
+        """Record the operation. Return a new tracer for a number, and this one for an array."""
         before = _node_of(self)
         result = before.tape.apply(operation, self, other)
         if type(before.single) is np.ndarray and before.tape.is_recording:

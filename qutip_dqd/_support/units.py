@@ -64,6 +64,7 @@ def _converted(quantity: Any, unit: Any) -> Any:
         return quantity.to(unit, *contexts).magnitude
     if not hasattr(quantity, "unit"):
         return quantity.to_value(unit)  # another library's, which has no equivalencies
+    # An astropy quantity, so that library has been imported by the user.
     astropy = sys.modules["astropy.units"]
     return quantity.to_value(unit, astropy.dimensionless_angles() + astropy.temperature())
 
@@ -80,12 +81,16 @@ def is_masked(value: Any) -> bool:
 
 
 def split(value: Any) -> tuple[Any, str]:
-    """Return the numbers in `value` and the name of their unit, which is "" if they have none."""
+    """Return the numbers in `value` and the name of their unit, which is "" if they have none.
+
+    Quantities in a list are converted to the unit of the first one.
+    """
     unit = first_unit(value)
     if unit is None:
         return value, ""
 
     def numbers_of(quantity: Any) -> Any:
+        """Return the magnitude of one quantity in that unit."""
         return _magnitude(quantity) if _unit(quantity) == unit else _converted(quantity, unit)
 
     return _replaced(value, numbers_of), "" if str(unit) == "dimensionless" else str(unit)

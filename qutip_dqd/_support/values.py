@@ -82,11 +82,15 @@ class Value(Stored):
     _ELSEWHERE: ClassVar[dict[str, str]] = {}
 
     def __new__(cls, *values: Any, **named: Any) -> Self:
-        """Refuse a wrong call, since Python's errors for one do not say what is allowed."""
+        """Refuse a wrong call, since Python's errors for one do not say what is allowed.
+
+        `values` are its positional arguments, and `named` its keyword arguments.
+        """
         fields = cls.__dataclass_fields__
         for name in named.keys() - fields.keys():
             if name in cls._ELSEWHERE:
                 raise TypeError(f"{cls.__name__} takes no {name}: {cls._ELSEWHERE[name]}")
+            # This raises, with a list of the fields and the closest one.
             checks.choice(f"an argument of {cls.__name__}", name, fields, error=TypeError)
         # A dataclass lists its positional fields in __match_args__.
         if len(values) > len(cls.__match_args__):

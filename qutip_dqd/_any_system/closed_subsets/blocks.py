@@ -13,6 +13,11 @@ size.
 `Links` are the arrays (label, source, target, value), and ``among`` gives a Liouvillian's links
 between some elements. A `Graph` of them finds the nodes that are ``reached`` from a mask of seeds.
 `SparseTerms` holds the matrices Mₖ of a block, from their `Entries` (k, row, column, value).
+
+A link's ``value`` is its matrix entry. ``links.between(mask)`` keeps the links among the masked
+elements, and renumbers those. ``sparse.distinct`` gives the distinct items in order, and each
+item's position among them. ``tiling.CACHED_NUMBERS`` is the size of an array that stays in the
+cache. With N levels, the element ρ[i, j] has the number i + N·j.
 """
 
 from collections.abc import Iterator
@@ -82,6 +87,7 @@ def subsystems(
 
 
 def _mask(elements: Array, chosen: Array | None) -> Array:
+    """Return which `elements` are among the sorted `chosen` ones. None chooses all."""
     return np.ones(len(elements), bool) if chosen is None else sparse.contains(chosen, elements)
 
 

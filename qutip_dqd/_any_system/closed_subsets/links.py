@@ -5,7 +5,9 @@ w · value · x[source] to dx[target]/dt, where the link's *label* says which we
 
 A *double-double* number is the sum of a high and a low double, and so has twice the digits.
 ``double_double.products`` gives summands that add up to each product, and ``add_up(places,
-summands, size)`` adds summands into `size` sums. ``sparse.where`` turns a mask into an index.
+summands, size)`` adds each column of summands into that one of `size` sums which `places` names. It
+returns their high and low halves. With ``exact=True``, both keep what a double would round away.
+``sparse.where`` turns a mask into an index.
 """
 
 from typing import Any, NamedTuple
@@ -152,6 +154,7 @@ def _transitive_closure(source: Array, target: Array, size: int) -> Array:
     """Return whether a path leads from node i to node j, as (size, size), by repeated squaring."""
     paths = np.eye(size)
     paths[source, target] = 1
+    # Each squaring doubles the length of the paths, of which none needs over size − 1 links.
     for _ in range((size - 1).bit_length()):
         paths = paths.dot(paths)
     return paths > 0

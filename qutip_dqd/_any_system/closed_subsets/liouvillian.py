@@ -20,6 +20,12 @@ label and ends, and ``times`` multiplies the values. If `exact`, either gives do
 each as two links. ``sparse.locate`` gives positions in a sorted set, and whether the items are in
 it. ``limits.require_equations(unknowns, entries)`` refuses what would not fit into memory.
 ``equation.roles`` tells whether each operator is H, a C or an L.
+
+A *double-double* number is the sum of a high and a low double, and so has twice the digits.
+``sparse.where`` turns a mask into an index, and ``take`` keeps the links at an index.
+``equation.is_ket`` means that a ket evolves in place of ρ. `tiling` gives the numbers in an array
+that stays in the cache (``CACHED_NUMBERS``), and in any temporary one (``WORKING_NUMBERS``).
+``progress.check`` lets Ctrl-C stop the work.
 """
 
 import numpy as np
@@ -40,22 +46,23 @@ _NEGLIGIBLE_LEAK = 1e-13
 _LINKS_AT_ONCE = 2 * tiling.CACHED_NUMBERS
 
 
-def product_label(a: Array, b: Array, functions: int) -> Array:
-    """Return the label of the weight fₐ f_b, among so many `functions`."""
-    return np.minimum(a, b) * functions + np.maximum(a, b)
+def product_label(a: Array, b: Array, function_count: int) -> Array:
+    """Return the label of the weight fₐ f_b, where `function_count` is F."""
+    return np.minimum(a, b) * function_count + np.maximum(a, b)
 
 
 class Lindbladian:
     """The map ρ → Kρ + ρK† + Σ CρC† on so many `levels`."""
 
     def __init__(
-        self, K: Links, jumps: Links, jump_numbers: Array, levels: int, functions: int
+        self, K: Links, jumps: Links, jump_numbers: Array, levels: int, function_count: int
     ) -> None:
-        """`K` is sorted by source. `jumps` holds all the C, labelled by their functions, and
-        `jump_numbers` says which C each of those links belongs to.
+        """Index the links by their source level, so that `links_from` finds them quickly.
+
+        `K` is sorted by source. `jumps` holds all the C, labelled by their functions, and
+        `jump_numbers` says which C each of those links belongs to. `function_count` is F.
         """
-        self.K, self.levels, self.functions = K, levels, functions
-        # `functions` is F, the number of the piece's functions of time.
+        self.K, self.levels, self.function_count = K, levels, function_count
         self._jump_count = int(jump_numbers.max(initial=0)) + 1
         # Sort the jumps' entries by their source, and then by their C.
         keys = jumps.source * self._jump_count + jump_numbers
@@ -98,7 +105,7 @@ class Lindbladian:
         keys = j[source] * self._jump_count + self.jump_numbers[first]
         matched, second = sparse.matches(self._jump_keys, keys)
         source, first = source[matched], first[matched]
-        label = product_label(C.label[first], C.label[second], self.functions)
+        label = product_label(C.label[first], C.label[second], self.function_count)
         jumped = Links(label, source, C.target[first] + N * C.target[second], C.value[first])
         return Links.joined([left, right, jumped.times(C.value[second].conj(), exact)])
 
@@ -113,11 +120,15 @@ class Liouvillian:
     """
 
     def __init__(self, equation: Equation, piece: FittedPiece, exact: bool = False) -> None:
-        """Sums are double-double numbers if `exact`, and in any case if the piece is stiff."""
+        """Sort the operators' entries into H, the C and the L, and form K.
+
+        Sums are double-double numbers if `exact`, and in any case if the piece is stiff.
+        """
         self.equation, self.piece = equation, piece
         self._exact = exact or piece.rate * piece.duration > _EXACT_FROM_RADIANS
         (operator, row, column, value), function = piece.operators
         limits.require_equations(equation.levels, len(value))
+        # An entry with the function f_b has the weight f₀ f_b, whose label is just b.
         links, roles = Links(function, column, row, value), equation.roles[operator]
 
         self._H = links.take(sparse.where(roles == HAMILTONIAN))
@@ -140,13 +151,13 @@ class Liouvillian:
         longest_row = int((stops - starts).max())
         limits.require_equations(longest_row**2, 2 * longest_row**3)
 
-        parts, functions = [], len(self.piece.functions)
+        parts, function_count = [], len(self.piece.functions)
         chunks = tiling.chunks(len(rows), tiling.WORKING_NUMBERS // longest_row)
         for chunk in chunks:
             progress.check()
             first, second = sparse.ranges(starts[chunk], stops[chunk])
             first += chunk.start
-            label = product_label(C.label[first], C.label[second], functions)
+            label = product_label(C.label[first], C.label[second], function_count)
             part = Links(label, C.source[second], C.source[first], -0.5 * C.value[first].conj())
             part = part.times(C.value[second], self._exact)
             parts.append(part.summed(self._exact) if len(chunks) > 1 else part)
@@ -155,8 +166,8 @@ class Liouvillian:
     @lazy
     def lindbladian(self) -> Lindbladian:
         """All but the superoperators."""
-        functions = len(self.piece.functions)
-        return Lindbladian(self.K, self._jumps, self._jump_numbers, self.equation.levels, functions)
+        levels, function_count = self.equation.levels, len(self.piece.functions)
+        return Lindbladian(self.K, self._jumps, self._jump_numbers, levels, function_count)
 
     def among(self, elements: Array, real_form: bool) -> Links:
         """Return the links among the sorted `elements`, numbered by position and sorted by source.

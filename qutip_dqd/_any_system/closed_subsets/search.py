@@ -14,11 +14,19 @@ A *piece* is the time between two switches, with its own K and jump operators C.
 holds those as *links*, each an entry from a source level to a target level. Its ``links_from``
 gives the links that start at some elements, at most ``max_links`` for each.
 
-`Links` are the arrays (label, source, target, value), and their ``summed`` merges those with the
-same label and ends. ``jump_numbers`` tells to which C each link of ``jumps`` belongs.
+`Links` are the arrays (label, source, target, value). A link's *label* is a whole number that tells
+which function of time multiplies it, and ``summed`` merges the links with the same label and ends.
+``exact=False`` asks for plain doubles, in place of arithmetic with twice the digits, as only the
+pattern counts here. ``jump_numbers`` tells to which C each link of ``jumps`` belongs.
+
 ``limits.require_equations`` refuses a number of elements that would not fit into memory.
 ``sparse.ranges(starts, stops)`` gives all pairs (k, n) with starts[k] ≤ n < stops[k], as two
 arrays.
+
+A `Liouvillian` is the whole right-hand side in one piece: its ``lindbladian``, and the links of any
+``superoperator`` that the user gave. ``equation.size`` is the number of all elements, and
+``is_ket`` means that a ket evolves in place of ρ. ``tiling.WORKING_NUMBERS`` is the size to which
+temporary arrays are held, and ``progress.check`` lets Ctrl-C stop the work.
 """
 
 from collections.abc import Generator
@@ -45,6 +53,7 @@ def candidates(
     equation = liouvillians[0].equation
     # The user's own matrices act on a ket, or as superoperators, so all those links exist already.
     is_built = equation.is_ket or any(len(each.superoperator.value) for each in liouvillians)
+    # With neither set to start a search from, all elements matter.
     if support is None and wanted is None:
         limits.require_equations(equation.size)
         return [np.arange(equation.size)] * len(liouvillians)
@@ -94,7 +103,7 @@ class _Groups:
     """The groups of levels in one piece, and the links between pairs of them."""
 
     def __init__(self, lindbladian: Lindbladian, backward: bool) -> None:
-        """With `backward`, all links are reversed."""
+        """Find the groups, and the equation between them. `backward` reverses all links."""
         self._levels = lindbladian.levels
         self._group = Graph(lindbladian.K, self._levels).strong_components()  # of each level
         self._sizes = np.bincount(self._group)  # (groups,)
@@ -105,12 +114,16 @@ class _Groups:
             source, target = ends[::-1] if backward else ends
             return Links(label, source, target, np.ones(len(label))).summed(exact=False)
 
-        # The entries of K act alike whatever their label. Those of different C must stay apart.
-        K = between_groups(lindbladian.K, 0 * lindbladian.K.label)
-        jumps = between_groups(lindbladian.jumps, lindbladian.jump_numbers)
-        # The same equation with groups for levels, and so pairs for elements. Only its pattern
-        # counts.
-        self._coarse = Lindbladian(K, jumps, jumps.label, len(self._sizes), functions=1)
+        # Functions of time do not change what is reached, so all links of K get the label 0. CρC†
+        # combines two entries of one C only, so each jump's link is labelled by its C.
+        K = between_groups(lindbladian.K, label=np.zeros_like(lindbladian.K.label))
+        jumps = between_groups(lindbladian.jumps, label=lindbladian.jump_numbers)
+        # The same equation with groups for levels, and so pairs for elements. `function_count`, the
+        # number of functions of time, affects only the labels that `links_from` returns. Those are
+        # never read here, so any number will do.
+        self._coarse = Lindbladian(
+            K, jumps, jump_numbers=jumps.label, levels=len(self._sizes), function_count=1
+        )
 
     def pairs_of(self, elements: Array) -> Array:
         """Return the distinct pairs that hold the `elements`."""

@@ -9,6 +9,15 @@ A subset *feeds* another if a link leads from it into that one.
 A subset's *stage* is 0 if nothing feeds it, and else one more than the latest of its feeders.
 `Links` are the arrays (label, source, target, value). The ``support`` of an equation is the
 elements that are not zero at first, and its ``signals`` are the operators' functions of time.
+
+The arguments are QuTiP's: the Hamiltonian `H`, the initial state `rho0`, the collapse operators
+`c_ops`, and the `args` of their coefficients. `Equation` checks them. It has N ``levels``, ``size``
+= N² elements, QuTiP's ``dims`` of ρ, and a ``batch`` of parameters, which is empty here. A link's
+value is its entry of the Liouvillian. Its label tells a function of time, which here is always the
+constant 1.
+
+``checks.freeze`` makes an array read-only, and ``progress.PATIENCE`` is the seconds from which a
+call warns of its length. ``limits.require_bytes`` refuses what would not fit into memory.
 """
 
 from __future__ import annotations
@@ -193,9 +202,10 @@ def subsets(
     wanted = Readout(equation, e_ops).wanted  # the elements that they read, or None for all
 
     with progress.watched("analytic.subsets"):
-        # The operators as they are at that time. Sums are taken in double-double arithmetic.
+        # The operators as they are at that time. With `exact`, sums keep twice a double's digits.
         liouvillian = Liouvillian(equation, frozen_at(equation, equation.batch, time), exact=True)
         # The elements that rho0 reaches and that reach those wanted, and the links among them.
+        # With no `real_form`, the unknowns are the complex ρ[i, j] themselves.
         (subsystem,) = blocks.subsystems([liouvillian], equation.support, wanted, real_form=False)
         return Subsets(tuple(_described(*subsystem, names)), equation.size)
 
@@ -286,7 +296,7 @@ def _element_name(i: int, j: int, level_names: Sequence[str]) -> str:
 
 
 def _modes(matrix: Array) -> tuple[Array, Array]:
-    """Return the decay rates and the frequencies, with what is mere rounding set to zero."""
+    """Return the decay rates and frequencies of dρ/dt = `matrix` · ρ, with rounding set to zero."""
     exponents = -np.linalg.eigvals(matrix)
     rounding = _EIGENVALUE_ROUNDING * (len(matrix) - 1) * np.abs(matrix).max()
     rates = np.where(np.abs(exponents.real) > rounding, exponents.real, 0.0)

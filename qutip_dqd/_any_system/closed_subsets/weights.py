@@ -14,6 +14,12 @@ frequency, and its ``edges`` are those of the panels.
 ``terms.norm(weights)`` bounds the norm of Σₖ wₖ Mₖ, and such a rate times a time is counted in
 *radians*. `in_tile` gives a tile's share of an array, ``fit.trimmed`` drops the last degrees of a
 series that are zero, and ``limits.doubt`` warns if an estimated error is large.
+
+A *piece* is the time between two switches, from ``start`` to ``stop``. If it has a ``period``, its
+panels cover only the first one, and its edges count from where that begins. A table's ``weights``
+are the constant parts of the wₖ, and its ``norm`` bounds Σₖ wₖ Mₖ for those. `Polynomials` holds a
+series with the edges of its panels. ``limits.RADIANS`` is the most that is attempted where weights
+vary smoothly. *Double-double* arithmetic has twice the digits of a double.
 """
 
 import math
@@ -82,7 +88,10 @@ class Weights:
     """
 
     def __init__(self, piece: FittedPiece, blocks: list[Block], backward: bool = False) -> None:
-        """An equation that runs `backward` is solved in the time −t, with the weights −w."""
+        """Form the series of the `blocks`' weights, and choose where time is cut into tables.
+
+        An equation that runs `backward` is solved in the time −t, with the weights −w.
+        """
         #: A time at which a period begins.
         self._period_start = -piece.start if backward else piece.start
         self.piece = piece = _reflected(piece) if backward else piece
@@ -150,12 +159,12 @@ class Weights:
         ndim = len(tile) + 2  # A table's batch is (equations, members..., times).
 
         def table(begin: float, end: float, constants: list[Array]) -> Table:
-            """Return a table of one piece, with constant weights."""
+            """Return the table from `begin` to `end`, with `constants` (...) as its weights."""
             numbers = tuple([_in_table(constant, tile) for constant in constants])
             norm = block.terms.norm(numbers)
             return Table(
                 block.terms,
-                length=1,
+                length=1,  # the number of intervals of time that the table holds
                 ndim=ndim,
                 start=begin,
                 duration=end - begin,
@@ -197,7 +206,8 @@ def _waveforms(
 ) -> tuple[Waveform, ...]:
     """Return those `weights` that vary, in some `panels`, which lie between `edges`.
 
-    A waveform adds amplitudes[k] times its envelope to the weight of term k.
+    `weights` holds the series of each term k, and `panels` indexes their first axis. A waveform
+    adds amplitudes[k] times its envelope to the weight of term k.
     """
     # Counted from another time, the narrowest panels may have no width left.
     has_width = edges[1:] > edges[:-1]
@@ -209,8 +219,8 @@ def _waveforms(
         series = fit.trimmed(in_tile(whole_series, tile)[panels])
         if not series.any():
             continue
-        # Each member's size goes into its amplitude, by which the stepper sorts the members. As a
-        # power of two it rounds nothing.
+        # Each member's size goes into its amplitude, by which the solver sorts the members. It is
+        # the next power of two above the largest coefficient, so dividing by it rounds nothing.
         heights = np.ldexp(1.0, np.frexp(np.abs(series).max(axis=(0, 1)))[1])  # (...)
         # An envelope that all members share has no batch axes. Any other gains the axis of times.
         is_shared = heights.size == 1

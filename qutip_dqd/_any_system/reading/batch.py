@@ -2,6 +2,9 @@
 
 The arrays broadcast against each other. A *member* is one position in that shape, and a *tile* is a
 box of members, given as a slice along each axis.
+
+``checks.brief`` gives a short repr, and ``checks.ANY`` is the range of all real numbers.
+``resources.require_memory`` refuses an array that is too large, given the bytes of an item.
 """
 
 from collections.abc import Collection, Iterator, Mapping

@@ -28,6 +28,7 @@ _LIBRARIES = ("numpy", "scipy", "qutip")
 
 def held_by(source: object) -> list[object]:
     """Return all that `source` refers to: its code, constants, variables and attributes."""
+    # Numbers are collected, and any other object is *opened*: its contents join those waiting.
     numbers: list[object] = []
     # By id. Holding each object keeps its id from being used again.
     opened: dict[int, object] = {}
@@ -72,6 +73,7 @@ def _contents(item: Any, scopes: _Scopes) -> Iterable[object]:
     if isinstance(item, CodeType):
         return [*item.co_consts, *scopes.add_names(item.co_names)]
     if isinstance(item, FunctionType):
+        # The first part of the name of the function's module is its package.
         if str(item.__globals__.get("__name__")).partition(".")[0] in _LIBRARIES:
             return [item.__closure__]  # A library's wrapper may hold the user's function there.
         variables = item.__closure__, item.__defaults__, item.__kwdefaults__, item.__dict__
@@ -85,6 +87,7 @@ def _contents(item: Any, scopes: _Scopes) -> Iterable[object]:
             return qutip_forms.pickled_fields(item)
     if isinstance(item, str | qutip.Qobj | np.ufunc):
         return []  # These hold no times.
+    # Any other object, such as a list, a dict or an instance: all that the collector sees in it.
     return gc.get_referents(item)[:_MAX_NUMBERS]
 
 

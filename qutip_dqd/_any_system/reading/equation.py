@@ -14,6 +14,9 @@ is one of the user's functions, and its ``names`` are the arrays that it depends
 `OperatorList` reads the operators, and sets ``batch`` and ``signals``. ``sparse.entries_of`` lists
 the non-zero entries of matrices as (which matrix, row, column, value). ``sparse.locate`` gives
 positions in a sorted set, and whether the items are in it at all.
+
+``batch.member(0)`` gives the first member's numbers by name. ``resources.require_memory(name,
+shape, bytes of an item)`` refuses an array that is too large.
 """
 
 from typing import Any
@@ -69,7 +72,11 @@ class Equation(OperatorList):
         batch: Any = None,
         keywords: dict[str, Any] | None = None,
     ) -> None:
-        """The arguments are the user's. The `keywords` tell ``QobjEvo`` how to read arrays."""
+        """Read the user's operators, and check their dims against each other.
+
+        `H`, `c_ops`, `args` and the output times `tlist` are as for ``qutip.mesolve``, and `batch`
+        is a dict of arrays. The `keywords` tell ``QobjEvo`` how to read arrays as coefficients.
+        """
         if args is not None:
             checks.instance("args", args, dict)
         batch = Batch.of(batch)
@@ -122,9 +129,13 @@ class Equation(OperatorList):
         return self.roles.tolist() == [HAMILTONIAN]
 
     def start_from(self, rho0: Any, as_matrix: bool = False) -> None:
-        """Check and set the initial state. A ket stays one if it can, unless told `as_matrix`."""
+        """Check and set the initial state.
+
+        A ket stays one if there is only a Hamiltonian, unless `as_matrix` asks for |ψ⟩⟨ψ|.
+        """
         checks.instance("rho0", rho0, qutip.Qobj)
         row_space = dimensions(rho0)[0]
+        # Whether it is an operator-ket or a superoperator, whose columns are stacked matrices.
         is_stacked = row_space.issuper and row_space.oper == self.dims
         if not (
             is_stacked
@@ -183,6 +194,7 @@ class Equation(OperatorList):
         """Start from every basis ket, or with dissipation from every element: the propagator."""
         self.is_ket, self.is_matrix, self.starts_hermitian = self.is_closed, False, False
         resources.require_memory("the propagator", (self.size, self.size), _PROPAGATOR_BYTES)
+        # The dims of a superoperator on these levels.
         if not self.is_ket:
             self.state_dims = qutip.spre(qutip.qeye(self.dims[0], dtype="csr"))._dims
         self.support, self.initial = np.arange(self.size), np.eye(self.size, dtype=complex)
@@ -221,6 +233,7 @@ class Equation(OperatorList):
 
 
 def _finite_entries(name: str, state: qutip.Qobj) -> sparse.Entries:
+    """Return the non-zero entries of the argument `name`. Refuse NaN and inf."""
     entries = sparse.entries_of([state])
     if not np.isfinite(entries.value).all():
         raise ValueError(f"{name} must have finite entries, got NaN or inf")

@@ -19,6 +19,9 @@ length 1.
 A tape's ``arguments`` are those that the function has used. ``breakpoints.held_by`` lists all
 objects that a function refers to, and ``tracing.escapes_tracing`` tells whether code uses ``type``
 or ``is``, which no tracer notices. ``progress.check`` lets Ctrl-C stop the work.
+
+A *tracer* is the stand-in for a number that records what is done with it. ``tracing.trace(function,
+numbers)`` calls the function with a dict of tracers, one for each of the named numbers.
 """
 
 import math
@@ -91,6 +94,7 @@ def ignores_time(function: Function, batch: Batch, any_time: float) -> bool:
     """Return whether `function` is proved not to use the time, for each member's plain numbers."""
 
     def call_all(tracers: dict[str, Any]) -> Any:
+        """Call it for each member with a traced time. Return that time if any call does."""
         for member in batch.members():
             # To return the time itself is a use of it too.
             if (result := function.call(tracers[_TIME], member)) is tracers[_TIME]:
@@ -117,9 +121,10 @@ class Formula:
     def __init__(
         self, name: str, coefficient: Any, function: Function | None, batch: Batch, any_time: float
     ) -> None:
-        """`function` is what the `coefficient` wraps, or None for single calls only.
+        """Trace the function once, to find the routes that work and the arrays that it uses.
 
-        `name` is its operator's, and `any_time` is a time at which it may be called.
+        `function` is what QuTiP's `coefficient` wraps, or None for single calls only. `name` is its
+        operator's, and `any_time` is a time at which it may be called.
         """
         self._coefficient, self._any_time = coefficient, any_time
         self._stopwatch = Stopwatch(name, _ADVICE)
@@ -137,6 +142,7 @@ class Formula:
         self._tape = self._trace({_TIME: any_time} | first_member, plain={})
         if self._tape:
             self.names = [key for key in self.names if key in self._tape.arguments]
+        # Route 3 pays only for enough members, and is tried here with the time as a plain number.
         is_batch = math.prod(batch.only(self.names).shape) >= _CALLS_IN_A_TRACE
         self.is_quick = bool(
             self._tape or (is_batch and self._trace(first_member, plain={_TIME: any_time}))
@@ -151,7 +157,7 @@ class Formula:
         return ignores_time(self._function, batch.only(self.names), self._any_time)
 
     def sample(self, times: Array, batch: Batch) -> Array:
-        """Return the values (times, ...) at `times` (times,)."""
+        """Return the values (times, ...) at `times` (times,), by the first route that works."""
         batch = batch.only(self.names)
         shape, members = (len(times), *batch.shape), math.prod(batch.shape)
         values = _run(self._tape, {_TIME: as_column(times, batch)} | batch.arrays, shape)
@@ -173,6 +179,7 @@ class Formula:
             return None
 
         def call(tracers: dict[str, Any]) -> Any:
+            """Return the function's value for the `tracers` and the plain numbers together."""
             arguments = plain | tracers
             return function.call(arguments.pop(_TIME), arguments)
 
@@ -203,6 +210,7 @@ class Formula:
     def _filled(self, values: Array, times: Array, batch: Batch) -> Array:
         """Return `values` (times, members), with single calls in place of those not finite."""
         values = values.astype(complex)
+        # The member and the time of each call, sorted by member.
         columns, rows = np.nonzero(~np.isfinite(values.T))
         # QuTiP's coefficient with each member's arguments.
         bound = [self._coefficient.replace_arguments(member) for member in batch.members()]

@@ -10,6 +10,10 @@ index of the number that multiplies it. Index 0 is the constant 1.
 entry by its matrix's place in a list. A `signals.Factor` is the signal of a coefficient, and a
 `signals.Matrix` that of a function which returns an operator. The ``places`` of such a function are
 the entries that it has returned, as row · levels + column.
+
+A `Weighted` has the fields ``entries`` and ``function``, which holds those indices. ``levels`` is
+the number of an operator's rows. *Feedback* is QuTiP's way to pass the current state to a
+coefficient.
 """
 
 from types import FunctionType
@@ -27,7 +31,10 @@ from .batch import Batch
 
 
 def read(name: str, operator: Any, args: dict[str, Any], keywords: dict[str, Any]) -> Any:
-    """Return the argument `name` as a Qobj or a QobjEvo. The `keywords` are for ``QobjEvo``."""
+    """Return the user's `operator` as a Qobj or a QobjEvo. Errors call it `name`.
+
+    `args` are its coefficients' arguments, and the `keywords` are further ones of ``QobjEvo``.
+    """
     if isinstance(operator, qutip.Qobj):
         return operator
     if not (isinstance(operator, list) and operator) and not callable(operator):
@@ -57,7 +64,11 @@ def _feedback_error(name: str) -> ValueError:
 
 
 def _with_coefficients(operator: Any, args: dict[str, Any], style: str | None) -> Any:
-    """Wrap the functions in a list as QuTiP would, which refuses what ``np.where`` returns."""
+    """Return `operator` with the function of each [Qobj, function] made a QuTiP coefficient.
+
+    QuTiP's own wrapping would refuse the arrays of no axes that ``np.where`` returns. `style` is
+    its ``function_style``: whether a function is called as f(t, **args) or as f(t, args).
+    """
     match operator:
         case list([qutip.Qobj() as matrix, FunctionType() as function]):
             return [matrix, qutip_forms.as_coefficient(function, args, style)]
@@ -76,7 +87,10 @@ class OperatorList:
     """
 
     def __init__(self, operators: dict[str, Any], batch: Batch, span: Array) -> None:
-        """`span` holds two times between which the operators may be called."""
+        """Split the `operators` into constant entries and the signals that multiply them.
+
+        `span` holds two times between which the operators may be called.
+        """
         self.batch = batch
         #: The functions that return operators, each with the index of the operator that it is in.
         self._functions: list[tuple[int, signals.Matrix]] = []

@@ -10,6 +10,12 @@ signal's values are (times, width, ...), for its *width* of numbers and the axes
 *single call* evaluates a function for one time and one member, which is far slower than arrays.
 ``tiles(shape, bounds)`` cuts a batch so that, for each bound (shape of an array, count), a tile
 holds at most that many of the array's entries. `progress` only reports how far the work is.
+
+An `Equation` holds the operators and their ``signals``. A `Batch` holds named ``arrays`` of
+parameters: ``only(names)`` keeps some of them, and ``within(tile)`` some members. `ShortcutFailed`
+means that a signal's values on arrays differed from single calls. ``limits.PANELS`` is the most
+panels that a fit may try, and ``limits.QUICK_DENSE_SIZE`` the most unknowns for which dense
+matrices are quick.
 """
 
 import math
@@ -47,7 +53,11 @@ FEW_PIECES = 8
 
 
 def hints(switches: Any, period: Any, first: float, last: float) -> list[Hint]:
-    """Check the user's arguments, and return the pieces between the times `first` and `last`."""
+    """Check the user's arguments, and return the pieces between the times `first` and `last`.
+
+    `switches` are the times at which the operators change. `period` is the time after which they
+    repeat, or None: one for all pieces, or a list with one for each.
+    """
     times = np.zeros(0)
     if switches is not None and np.size(switches):
         times = np.atleast_1d(checks.real_array("switches", switches, checks.ANY))
@@ -178,7 +188,11 @@ def _fitted(
     coverage: Coverage,
     max_panels: int,
 ) -> FittedPiece:
-    """Return the piece `hint`, with a fit of each signal that is not among the `constants`."""
+    """Return the piece `hint`, with a fit of each signal that is not among the `constants`.
+
+    Those hold values (1, width, ...). The `coverage` says where to sample, and the fit raises
+    `fit.TooRough` if it needs more than `max_panels`.
+    """
     varying = [signal for signal in equation.signals if signal not in constants]
     if not varying:
         return constant(equation, constants, hint)

@@ -90,6 +90,7 @@ def pickled_fields(source: Any) -> list[Any]:
 
 def form_of(coefficient: Any) -> Function | Spline | CoefficientSum | CoefficientOperation | None:
     """Return what a coefficient is made of, or None if its class is not known."""
+    # In each lambda, `new` holds the arguments that replace some of `args`.
     match type(coefficient):
         case compiled.FunctionCoefficient:
             return function_in(coefficient)
@@ -174,7 +175,8 @@ def terms_of(
 ) -> tuple[list[tuple[qutip.Qobj, Any]], list[OperatorFunction]]:
     """Split an operator into products (operator, coefficient or None) and the other terms.
 
-    If those do not add up to it at the `times`, the whole operator is one other term.
+    The other terms are functions that return operators. If the terms do not add up to it at the
+    `times`, the whole operator is one other term.
     """
     # QuTiP lists a term as a Qobj, [Qobj, coefficient], or [function, args].
     products, positions = [], []  # The positions are those of the other terms.
@@ -189,6 +191,7 @@ def terms_of(
 
     with contextlib.suppress(Exception):
         # The public list does not tell how a function takes its arguments.
+        # So take QuTiP's private object for each such term, and make it an operator of its own.
         wrappers = [evolving._getstate()["elements"][position] for position in positions]
         others = [qutip.QobjEvo(wrapper, compress=False) for wrapper in wrappers]
         for time in times.tolist():

@@ -15,6 +15,10 @@ is an interval within it, and a *member* is one set of parameters of the batch.
 ``equation.weighted`` holds the operators' entries, each labelled by its operator and with the index
 of the number that multiplies it. Its ``rewritten`` puts combinations of other functions in place of
 those numbers. ``equation.roles`` tells which operators are collapse operators (`JUMP`).
+
+`Weighted` holds such ``entries`` (label, row, column, value), and in ``function`` the index of each
+one's factor. ``padded((), n)`` is a shape of n ones. A `SignalFit` is a signal's ``series``, and
+the ``tolerance``, or error allowed, in each of its numbers. That is 0 for an exact constant.
 """
 
 import math
@@ -129,6 +133,7 @@ def _real_functions(series: Array, tolerance: Array) -> tuple[list[Array], Array
     columns = parts.reshape(math.prod(parts.shape[:-1]), parts.shape[-1])
     rounding = _ROUNDING * np.abs(series).reshape(len(columns), -1).max(axis=0)
     is_fitted = tolerance > 0  # The others are exact constants.
+    # (width,): the most rounding that is allowed for. An exact constant has no such bound.
     max_rounding = np.where(is_fitted, _MAX_ROUNDING_IN_TOLERANCES * tolerance, np.inf)
     # (2 width,): the error allowed in each column. A quarter of the fit's tolerance, a share that
     # is a free choice, is spent here.
@@ -166,6 +171,7 @@ def _spanning(columns: Array, allowed: Array) -> tuple[list[int], Array]:
     while remainder.size:
         row, column = divmod(int(np.abs(remainder).argmax()), remainder.shape[1])
         pivot = remainder[row, column]
+        # In these units, 1 is the error that is allowed.
         if abs(pivot) <= 1:
             break
         chosen.append(column)

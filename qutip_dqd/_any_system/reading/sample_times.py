@@ -14,6 +14,9 @@ holds the arrays of parameters, by their names.
 
 So a pulse is found if it holds an output time, is wider than a step, or begins or ends at a
 breakpoint.
+
+A *rounding* of a time is the spacing of doubles there. A piece's *period* is the time after which
+its signals repeat, or None.
 """
 
 import math
@@ -67,6 +70,7 @@ class Coverage(NamedTuple):
     times: Array
     #: The length of the whole run.
     duration: float
+    #: QuTiP's option: the width of the narrowest pulse that must be found, or 0 if none is given.
     max_step: float = 0.0
     #: Whether a period must go on after the run, as for a steady state.
     is_endless: bool = False
@@ -100,7 +104,10 @@ class SampleTimes:
     """
 
     def __init__(self, signals: list[Signal], batch: Batch, hint: Hint, coverage: Coverage) -> None:
-        """`signals` are those that vary in time, each with the `names` of its parameters."""
+        """Find the bounds, the knots and the breakpoints of the piece `hint`.
+
+        `signals` are those that vary in time, each with the `names` of its arrays in the `batch`.
+        """
         self._signals, self._hint, self._coverage = signals, hint, coverage
         start, stop, period, switches = hint
         self._duration = stop - start
@@ -157,10 +164,14 @@ class SampleTimes:
         return times if len(times) and times[0] < self.fit_stop else np.array([start])
 
     def _beside_breakpoints(self, step: float) -> Array:
-        """Return times on both sides of the breakpoints, and of the piece's ends."""
+        """Return times on both sides of the breakpoints, and of the piece's ends.
+
+        `step` is the spacing of the even samples, and the unit of the distances.
+        """
         points = np.append(self.breakpoints, [self._hint.start, self.fit_stop, self._hint.stop])
         distances, between = step * _DISTANCES, np.zeros(0)
         if len(points) > _VERY_MANY_BREAKPOINTS:
+            # Only the closest distance, and one time halfway between neighbouring points.
             distances, between = distances[-1:], (points[1:] + points[:-1]) / 2
         elif len(points) > _MANY_BREAKPOINTS and not all(s.is_quick for s in self._signals):
             distances = distances[[0, 1, 2, 3, -1]]

@@ -31,6 +31,12 @@ counts time from ``origin``, which rounds it by ``tick``, and ends at ``fit_stop
 are times at which a signal is known to change its form, and the ``breakpoints`` are candidates for
 such times. `endless_times` gives times from 0 on, in every decade and beside each breakpoint.
 Multiples of `GOLDEN`, 0.618..., spread evenly over a unit interval and avoid round numbers.
+
+An `Equation` holds the operators. Its ``roles`` tell which of them are collapse operators (`JUMP`),
+and its ``weighted`` lists their entries. ``tiling.WORKING_NUMBERS`` is the size to which temporary
+arrays are held. ``fit.MAX_ROUNDING`` is the largest share of a signal that may pass for rounding.
+``chebyshev.evaluate`` and ``Polynomials.at`` give a fit's values (times, columns).
+``progress.check`` lets Ctrl-C stop the work.
 """
 
 import contextlib
@@ -134,6 +140,7 @@ class _Piece:
         hint: Hint,
         coverage: Coverage,
     ) -> None:
+        """Sample the `signals` in the piece `hint`, and set the error allowed in each column."""
         self._signals, self._batch, self._coverage = signals, batch, coverage
         self._start, self._stop, self._period = hint.start, hint.stop, hint.period
         self._duration = hint.stop - hint.start
@@ -175,7 +182,7 @@ class _Piece:
     def _rates(self, equation: Equation) -> tuple[Array, float]:
         """Return the rates of change of the state that a unit of each column brings (columns,).
 
-        Also return the largest constant entry of the Hamiltonian.
+        Also return the largest constant entry of H and of any superoperator.
         """
         # Each entry of the operators is multiplied by one number. Number 0 is the constant 1, and
         # the others are those of all the equation's signals in turn.
@@ -188,6 +195,7 @@ class _Piece:
                 for signal, (width, *members) in zip(self._signals, self._shapes, strict=True)
             ]
         )
+        # The largest magnitude of each number among the witnesses; 1 for those not sampled here.
         peaks = np.ones(1 + sum(widths))  # (numbers,)
         peaks[number_of_column] = 0
         np.maximum.at(peaks, number_of_column, np.abs(self._witness_values).max(axis=0))
@@ -205,7 +213,7 @@ class _Piece:
         return rates[number_of_column], float(fastest)
 
     def fit(self, max_panels: int) -> tuple[Array, dict[Signal, SignalFit]]:
-        """Return what `fit_signals` does."""
+        """Return the edges (panels + 1,) of the panels, and each signal's fit on them."""
         # `limits.RADIANS` is the most that the solver can follow where operators vary smoothly.
         is_stiff = self._radians > limits.RADIANS and max_panels > _PANELS_IF_STIFF
         try:
@@ -238,7 +246,7 @@ class _Piece:
         origin = self._times.origin  # The fit's variable x is the time since then.
         low, high = (0.0, self._period) if self._period else (self._start, self._stop)
         times, values = self._witness_times, self._witness_values
-        cuts = self._times.knots - origin
+        cuts = self._times.knots - origin  # These must be edges of panels.
         # How often a witness differs from the one before. With never, the signals are constant.
         changes = np.count_nonzero((values[1:] != values[:-1]).any(axis=1))
         if not (changes or len(cuts) or any(map(len, self._checks()))):
@@ -252,6 +260,7 @@ class _Piece:
             # Each term of a series may hold that much.
             self._tolerance = self._tolerance + fit.RULE.terms * noise
 
+        # `fit.fit` splits panels until they meet the tolerance, and prefers breakpoints as edges.
         for _ in range(_MAX_FITS):
             # To `fit.fit`, all columns are the batch of one signal, along a new axis of length 1.
             (fitted,) = fit.fit(

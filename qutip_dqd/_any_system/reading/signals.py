@@ -16,6 +16,10 @@ A signal's *form* is what `qutip_forms.form_of` reads from a coefficient: a `Fun
 `CoefficientOperation`, an elementwise ``function`` of ``operands``. To *trace* a function is to
 record its operations in one call, so that they can be run on arrays. A `Formula` samples one
 function in that way, or else by single calls. `as_column` turns (times,) into (times, ...).
+
+``batch.member(k)`` is the member with the flat index k. ``sparse.entries_of`` lists the non-zero
+entries of operators, and ``sparse.union`` gives a sorted set. `build` is the package's function
+that makes QuTiP's operators for the double dot.
 """
 
 import contextlib
@@ -110,7 +114,7 @@ class Signal:
         """Raise `ShortcutFailed` if a shortcut differs from single calls at `times`."""
 
     def sample(self, times: Array, batch: Batch) -> Array:
-        """Return the values (times, width, ...), which are finite."""
+        """Return the values (times, width, ...). Refuse any that are not finite."""
         try:
             # A formula such as sin(t)/t may fail at one time, which no integrator would hit.
             with contextlib.suppress(ZeroDivisionError), np.errstate(all="ignore"):
@@ -169,6 +173,10 @@ class Factor(Signal):
     """
 
     def __init__(self, name: str, coefficient: Any, batch: Batch, span: Array) -> None:
+        """Build the sampler of QuTiP's `coefficient`, with shortcuts unless they fail.
+
+        `name` is its operator's, and `span` holds two times between which it may be called.
+        """
         super().__init__(name, span)
         self._coefficient, self._batch = coefficient, batch
         self._formulas, self._waves = list[Formula](), list[Any]()
@@ -231,6 +239,7 @@ class Factor(Signal):
         self._waves += waves
 
         def sample(times: Array, batch: Batch) -> Array:
+            """Return the sum (times, ...), which is the same for all members."""
             values = np.zeros(len(times))
             for k in np.flatnonzero((starts <= times.max()) & (times.min() < stops)):
                 is_inside = (starts[k] <= times) & (times < stops[k])
@@ -254,6 +263,7 @@ class Factor(Signal):
             raise ShortcutFailed
 
     def verify(self, times: Array, batch: Batch) -> None:
+        """Raise `ShortcutFailed`, and give up shortcuts, if single calls differ at `times`."""
         # Waves are the package's own. To call a long sum of them in every panel would be slow.
         if not self._has_shortcuts or (self._waves and not self._formulas):
             return
@@ -290,7 +300,11 @@ class Matrix(Signal):
     """
 
     def __init__(self, name: str, term: OperatorFunction, batch: Batch, span: Array) -> None:
-        """`term` holds it as a ``QobjEvo`` (`evolving`), and as QuTiP's private `wrapper`."""
+        """Find the function's entries, its breakpoints, and the arrays of the batch that it takes.
+
+        `term` holds it as a ``QobjEvo`` (`evolving`), and as QuTiP's private `wrapper`. `name` is
+        its operator's, and `span` holds two times between which it may be called.
+        """
         super().__init__(name, span)
         self._evolving, self.levels = term.evolving, term.evolving.shape[0]
         self._stopwatch = formulas.Stopwatch(name, _MATRIX_ADVICE)  # It warns of slow calls.
