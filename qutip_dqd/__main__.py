@@ -3,6 +3,13 @@
 The singlet gets one pulse on each spin, and is then released and detected. `request` holds the
 parsed flags by name, and `settings` the arguments of `Device.from_si`: the preset's, changed by the
 flags. ``flags.with_flags`` rewrites an error's Python arguments as flags.
+
+A *preset* is a published device, in SI units. A device's ``larmor`` (Zeeman) and ``rabi``
+frequencies are in proportion to the static field B_z and the drive B_x. Its ``decoherence`` names
+the model of decay, and ``tunnel_rate`` and ``exit_rate`` lead from dot to channel to detector.
+`flags.SETTINGS` has the device's numeric flags, and `flags.ANGLES` names the left and the right
+pulse's angle. ``pulse_offset`` shifts both splittings during the pulses. The *fast paths* are the
+package's own solvers, with and without the rotating-wave approximation (RWA).
 """
 
 import contextlib
@@ -41,6 +48,7 @@ _ASCII = str.maketrans(
 
 def _preset_settings(name: str) -> dict[str, Any]:
     """Return the arguments with which `Device.from_si` gives a preset."""
+    # `default` shows each field's default. Only rabi has none, and its value here is not used.
     device, default = getattr(presets, name)(), Device(rabi=1)
     per_tesla = Device.from_si(g_factor=_PRESETS[name]["g_factor"], B_z=1, B_x=1)
     settings = {"B_z": device.larmor / per_tesla.larmor, "B_x": device.rabi / per_tesla.rabi}
@@ -58,6 +66,7 @@ def _experiment(
     device = Device.from_si(**settings)
     if settings["B_x"] == 0:
         raise ValueError("B_x must be > 0 for a pulse to turn a spin, got 0")
+    # `checks.scalar` returns one number, or refuses it by name if it is outside the range.
     offset = checks.scalar("pulse_offset", request["pulse_offset"], checks.FINITE)
     pulses: list[Step] = []
     for side, name in zip(("left", "right"), flags.ANGLES, strict=True):
@@ -92,6 +101,7 @@ def _compare(device: Device, steps: list[Step], mesolve: bool | None) -> Compari
     tlist, release = time_grid(device, steps), esr_time(device, steps)
     tlist = np.append(tlist, release + _TO_FULL_DETECTION * (tlist[-1] - release))
     # A log file gets lines of progress only from a run that is long.
+    # "enhanced" is QuTiP's bar that redraws its line, which suits a terminal.
     bar = "enhanced" if sys.stderr.isatty() else None
     if bar and mesolve is not False:
         _say("Checking with mesolve, first with the RWA and then without:", sys.stderr)
@@ -106,6 +116,7 @@ def _save_plot(device: Device, steps: list[Step], path: Path) -> None:
     from . import plot
 
     figure = Figure(figsize=(10, 4.6), layout="constrained")
+    # The device's times are in seconds.
     plot.overview(device, steps, device_unit="s", fig=figure)
     figure.savefig(path, dpi=150)
 

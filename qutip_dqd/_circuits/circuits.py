@@ -5,6 +5,13 @@ on, and a `label` for errors. A gate has a `unitary`, whose first factor is ``qu
 is an instruction that always runs, and for a measurement also those that depend on its result.
 `layers` writes a two-qubit unitary as pairs (left, right) of one-qubit gates, with a CZ between
 each pair and the next.
+
+`cz` gives the steps of a CZ gate: a pulse of the exchange J, with the peak `exchange` (an angular
+frequency) and the shape `envelope`, and a z rotation of each spin. An *envelope* is samples, or a
+function of the fraction of the step that has passed. `pulse_and_rotation` gives the steps of a
+one-qubit gate, `resolve_conditions` groups instructions into slots, and `measurement_steps` gives
+the steps of a measurement's slot. `SIDES` is ("left", "right"). A delay has a `duration` in its
+`unit`. A barrier gives no step.
 """
 
 from __future__ import annotations
@@ -86,6 +93,7 @@ def circuit(
 
     @cache
     def cz_steps() -> list[Step]:
+        """Return the steps of a CZ, calibrated once and only if one is needed."""
         assert exchange is not None
         return cz(device, exchange, envelope="smooth" if envelope is None else envelope)
 

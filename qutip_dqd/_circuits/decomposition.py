@@ -7,6 +7,9 @@ The method is the KAK (Cartan) decomposition in the magic basis, in which layers
 real rotations SO(4). For a gate m in that basis, a layer before it changes mᵀm only by a rotation,
 and a layer after it not at all. So the eigenvalues of mᵀm are *invariants*: two gates differ only
 by a layer at each end if theirs agree, up to their order and one common sign.
+
+``rotation(axis, angle)`` is exp(−i · angle · σ/2), and `_H` is the Hadamard gate. ↑ is the qubit's
+0.
 """
 
 import math

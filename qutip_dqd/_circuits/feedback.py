@@ -9,6 +9,10 @@ that runs if 0 was read, and V all that runs if 1 was read. The steps are then
 An instruction runs if all its `conditions` hold. Each tests some classical `bits`, and `holds` is
 told which of them are 1; a bit that was never measured is 0. A measurement writes its `bit`, and
 only a gate has a `unitary`.
+
+An `Instruction` has a `kind` (gate, measure, reset, delay or barrier), the `qubits` that it acts
+on, and a `label` that names it in errors. `SIDES` is ("left", "right"). `ideal_rotations` gives the
+steps of a one-qubit gate that take no time.
 """
 
 from dataclasses import dataclass, field
@@ -63,6 +67,7 @@ def resolve_conditions(instructions: list[Instruction]) -> list[Slot]:
                 writers[instruction.bit] = len(slots)
             slots.append(Slot(instruction))
         elif runs_if_zero or runs_if_one:
+            # The index of the slot that measured its one bit.
             place = writers[measured.pop()]
             _check_is_feedback(instruction, runs_if_one, slots[place + 1 :])
             (slots[place].if_one if runs_if_one else slots[place].if_zero).append(instruction)
@@ -94,7 +99,7 @@ def _commute(single: Instruction, other: Instruction) -> bool:
     if A is None or B is None or len(B) > 2:
         return False
     # AB and BA may differ by a phase, as Paulis do, since each branch has its own global phase.
-    phase = np.vdot(B @ A, A @ B) / 2
+    phase = np.vdot(B @ A, A @ B) / 2  # tr((BA)† AB) / tr(1)
     return bool(np.abs(A @ B - phase * B @ A).max() < NEGLIGIBLE)
 
 

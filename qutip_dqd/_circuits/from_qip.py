@@ -1,7 +1,11 @@
 """Read qutip-qip's ``QubitCircuit`` into instructions.
 
-An `Instruction` is (kind, label for errors, qubits, conditions, unitary). A `Condition` tests
-whether some classical bits, the lowest first, equal a value.
+An `Instruction` is (kind, label for errors, qubits, conditions, unitary), and a measurement's `bit`
+is the classical bit that it writes. `check_gate_count` refuses a circuit that is too long. A
+`Condition` tests whether some classical bits, the lowest first, equal a value.
+
+In qutip-qip, a circuit has `N` qubits, and its `gates` include measurements, which write to their
+`classical_store`. Errors call the circuit "source", as the user's argument is named.
 """
 
 import copy

@@ -5,6 +5,10 @@ A *block* is a circuit, or one within it: a branch of an ``if``, a box, or a def
 
 An `Instruction` is (kind, label for errors, qubits, conditions, unitary). A `Condition` tests
 whether some classical bits equal a value, or in an ``else`` whether they differ.
+
+A measurement's `bit` is the classical bit that it writes, and a delay has a `duration` in Qiskit's
+`unit`, which is "expr" if it is not fixed. `check_gate_count` refuses a circuit that is too long.
+Errors call the circuit "source", as the user's argument is named.
 """
 
 import importlib
@@ -112,6 +116,7 @@ def _block(
             target, value = operation.condition  # one classical bit, or a register of them
             tested = [target] if isinstance(target, qiskit.circuit.Clbit) else target
             tested_bits = tuple([index_of[bit] for bit in tested])
+            # The blocks are the body of the if, and that of the else if there is one.
             for branch, wants_equal in zip(operation.blocks, (True, False), strict=False):
                 condition = Condition(tested_bits, int(value), wants_equal)
                 yield from _block(branch, its_qubits, its_bits, (*conditions, condition), place)

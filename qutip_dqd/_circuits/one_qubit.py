@@ -39,7 +39,8 @@ def _z_rotation(side: str, zeta: float) -> list[Rotation]:
 
 def _euler_angles(unitary: Array) -> tuple[float, float, float]:
     """Return θ in [0, π], and φ and ζ in [−π, π]. A negligible θ or ζ is exactly 0."""
-    stay, flip = unitary[:, 0] / np.sqrt(complex(np.linalg.det(unitary)))  # the first column
+    # The amplitudes with which the state 0 stays and flips: the formula in the module's head.
+    stay, flip = unitary[:, 0] / np.sqrt(complex(np.linalg.det(unitary)))
     theta = 2 * math.atan2(abs(flip), abs(stay))
     # For θ = π, the axis φ alone can make the gate.
     zeta = -2 * np.angle(stay) if abs(stay) > NEGLIGIBLE else 0.0

@@ -3,6 +3,9 @@
 Qiskit does all the parsing. Before that, the text is decoded, included files are put in place, and
 its size is estimated, since Qiskit would open any path and expand definitions without bound. Every
 statement stays on its line, so that errors name the right one.
+
+`import_qiskit` imports a module or says how to install it. `check_gate_count` refuses a count above
+one fixed limit. Errors call the program "source", as the user's argument is named.
 """
 
 import codecs
@@ -63,6 +66,7 @@ def _with_included_files(text: str, folder: Path | None, included: set[Path]) ->
     """
 
     def contents(statement: re.Match[str]) -> str:
+        """Return the text that takes the place of one ``include`` statement."""
         name = statement["file"]
         if name == "qelib1.inc":  # Its gates are built in.
             return ""
@@ -85,7 +89,7 @@ def _with_included_files(text: str, folder: Path | None, included: set[Path]) ->
 
 def _check_size(text: str) -> None:
     """Refuse a program with too many gates, or too large a register, without expanding it."""
-    # `check_gate_count` raises above one fixed limit. Each statement ends in a semicolon.
+    # Each statement ends in a semicolon.
     check_gate_count(text.count(";"))
     for register in _REGISTER.finditer(text):
         check_gate_count(int(register["size"]), "bits in a register")
@@ -93,6 +97,7 @@ def _check_size(text: str) -> None:
     gate_counts: dict[str, int] = {}  # for each defined gate, how many gates it stands for
 
     def gates_in(statements: str) -> int:
+        """Return a bound on their gates: one for each statement, plus those of definitions used."""
         words = re.findall(r"\w+", statements)
         return statements.count(";") + sum(gate_counts.get(word, 0) for word in words)
 
@@ -130,6 +135,7 @@ def _in_standard_spelling(text: str, gate_names: set[str]) -> str:
     that is named like a gate.
     """
     text = text.replace("**", "^")
+    # Prefix such names, except the language's own words and the E of a number.
     text = re.sub(r"(?<![\w.])(?!(?:U|CX|OPENQASM)\b)(?=[A-Z_])", "name_", text)
     for name in gate_names & {register["name"] for register in _REGISTER.finditer(text)}:
         # A gate's name is followed by its arguments, and a register's by one of these signs.
@@ -138,6 +144,7 @@ def _in_standard_spelling(text: str, gate_names: set[str]) -> str:
 
 
 def _parse_version_3(text: str) -> Any:
+    """Return the ``QuantumCircuit`` of OpenQASM 3, or raise a ValueError that names the line."""
     importer = import_qiskit("qiskit_qasm3_import")
     try:
         return importer.parse(text)

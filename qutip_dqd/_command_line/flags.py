@@ -2,6 +2,9 @@
 
 A flag such as ``--B-z`` has the *name* ``B_z`` of its Python argument. A `Quantity` reads text such
 as 2mT into SI units, and writes it back.
+
+The command rotates each spin of a singlet by electron spin resonance (ESR). A *preset* is a
+published device, whose values the other flags change. A `Pair` holds a left and a right value.
 """
 
 import argparse
@@ -20,6 +23,7 @@ from .quantities import FIELD, FRACTION, FREQUENCY, NUMBER, RATE, TEMPERATURE, T
 class Setting(NamedTuple):
     """A flag that takes a number with a unit."""
 
+    #: Its kind, such as a time, and its line in --help.
     quantity: Quantity
     help: str
     #: Outside this range of sizes, a value is more likely a slip of units than meant.
@@ -86,6 +90,7 @@ def with_flags(message: object) -> str:
     """Return one of the package's messages with flags in place of Python arguments."""
 
     def rename(match: re.Match[str]) -> str:
+        """Return a match of `_ARGUMENT`, such as T2=None, as it is typed: --T2 none."""
         value = {"True": "yes", "False": "no", "None": "none"}.get(match["value"], match["value"])
         return flag(match["name"]) + (f" {value}" if value else "")
 
@@ -149,6 +154,7 @@ def make_parser(presets: Sequence[str], defaults: Mapping[str, Any]) -> argparse
         help=f"a published device: {', '.join(presets)} (default: %(default)s)",
     )
     for name, setting in SETTINGS.items():
+        # A setting that the default preset leaves out is shown as none if it may be, and else as 0.
         default = setting.write(defaults.get(name, None if setting.optional else 0))
         device.add_argument(
             flag(name),
@@ -158,6 +164,7 @@ def make_parser(presets: Sequence[str], defaults: Mapping[str, Any]) -> argparse
         )
     device.add_argument(
         "--decoherence",
+        # In the uniform model all coherences decay at one rate.
         choices=("uniform", "local"),
         help="the paper's model, or a bath for each spin (default: uniform)",
     )
@@ -201,6 +208,7 @@ def hints(request: Mapping[str, Any]) -> Iterator[str]:
             continue
         hint = f"{flag(name)} {setting.write(value)} is unusually "
         hint += "large." if abs(value) > high else "small."
+        # Would the same number be plausible with the usual unit after it?
         in_usual_unit = f"{value:.6g}{setting.usual_unit}"
         if low <= abs(setting.read(in_usual_unit) or 0) <= high:
             hint += f" A bare number is in SI units; did you mean {in_usual_unit}?"

@@ -9,6 +9,20 @@ between the runs with and without it, and `solver_error` that between mesolve an
 `ANGLES` names the left and the right pulse's angle. `SETTINGS[name].write` gives a value as its
 flag takes it, with a `Pair` as left|right. `with_flags` puts flags in place of the Python arguments
 in a message.
+
+The experiment is the singlet, an ESR (electron spin resonance) pulse on each spin, and a reading.
+The request's ``preset`` names the published device that the flags change, and its ``pulse_offset``
+is a shift of both Zeeman splittings during the pulses, in rad/s. `FREQUENCY.write` gives rad/s as
+text in hertz, and `flag` turns B_z into --B-z.
+
+A device's ``larmor`` (Zeeman) and ``rabi`` frequencies are angular. Its ``decoherence`` names the
+model: "uniform", with one rate for all coherences, or "local", with a bath for each spin. Its
+``tunnel_rate``, from dot to channel, is None if it has no channels. The spins are then read in the
+dots, and are otherwise *released* to the detectors.
+
+A `Comparison` holds, by run: the `results`, their `run_times` in seconds, why any was `skipped`,
+and mesolve's `solver_distances` (times,). Its `rwa_distance` (times,) is None if a run that it
+needs was skipped. `outcomes` gives the chances of reading each of `basis.SPINS`: ↑↑, ↑↓, ↓↑, ↓↓.
 """
 
 import json
@@ -84,9 +98,10 @@ def heading(request: Mapping[str, Any], settings: Mapping[str, Any], device: Dev
     ending = "read in the dots" if device.tunnel_rate is None else "release"
     if request["pulse_offset"]:
         ending = f"each with an offset of {FREQUENCY.write(request['pulse_offset'])}, {ending}"
-    # The no-break space keeps each flag on one line with its value.
+    # `SETTINGS` has the device's numeric flags. The model of decoherence is always shown.
     values = {name: SETTINGS[name].write(settings[name]) for name in SETTINGS if name in settings}
     values["decoherence"] = device.decoherence
+    # The no-break space keeps each flag on one line with its value.
     unbroken = " ".join(f"{flag(name)}\xa0{value}" for name, value in values.items())
     flag_lines = textwrap.fill(
         unbroken, width=80, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
@@ -112,6 +127,7 @@ def as_text(results: Mapping[str, Any]) -> str:
         readings.append([name, *[f"{p:.10f}" for p in run["outcomes"].values()]])
     lines = ["".join(f"{cell:<14}" for cell in row) for row in readings]
 
+    # The columns' widths, in characters, fit their longest entries.
     lines += ["", f"{'run':<14}{'RWA':<5}{'time (s)':<11}distance from fast path"]
     for name, (_, rwa) in RUNS.items():
         run = results["runs"].get(name, {})

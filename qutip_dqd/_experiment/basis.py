@@ -94,6 +94,7 @@ def basis_state(which: str | int) -> qutip.Qobj:
     """
     if is_spin_label(which):
         spins = qutip.Qobj(SPIN_KETS[str(which)], dims=[[2, 2], [1, 1]]).unit()
+        # Both electrons are in the dots. & is the tensor product.
         return qutip.basis(9, PLACES.index("DD")) & spins
     return qutip.basis(DIMS, [int(i) for i in np.unravel_index(level(which), DIMS)])
 

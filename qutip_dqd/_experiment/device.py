@@ -4,6 +4,11 @@ A *batch* is the shape that all arrays broadcast to. `Side` holds one side's num
 solvers. ``per_side(f, ...)`` applies f to each side if any argument is a `Pair`, and `both` gives
 (left, right). A `checks.Range` is the allowed interval, with the `unit` that a quantity is
 converted to.
+
+A `Value` is a frozen dataclass, which `_set` writes to while it is made. `_shapes` holds the shape
+of each array, by name, and `checks.common_shape` refuses shapes that do not broadcast. `_sides` is
+the left and the right `Side`. `least` is the smallest entry of a batch. In a `Range`, the unit ""
+is a pure number. μB is the Bohr magneton.
 """
 
 from __future__ import annotations
@@ -177,6 +182,7 @@ class Device(Value):
     _ELSEWHERE = _NOT_FIELDS
 
     def __post_init__(self) -> None:
+        """Convert each number to a float or a frozen array, and refuse what is not allowed."""
         for name, allowed in _RANGES.items():
             value = getattr(self, name)
             if value is not self.__dataclass_fields__[name].default:
@@ -293,6 +299,7 @@ class Device(Value):
         larmor = per_side(_splitting, si["g_factor"], si["B_z"])
         return cls(
             larmor=larmor,
+            # Only the co-rotating half of a linear drive rotates the spin.
             rabi=per_side(lambda g, b: _splitting(g, b) / 2, si["g_factor"], si["B_x"]),
             polarization=per_side(_thermal_polarization, larmor, si["temperature"]),
             **fields,
@@ -303,6 +310,7 @@ def _checked(name: str, value: Any, allowed: checks.Range) -> Any:
     """Return a field as a float or a frozen array within the `allowed` range, or a Pair of such."""
 
     def check(label: str, side: Any) -> Real | None:
+        """Check one side's value. Errors call it `label`, such as T1 or T1.left."""
         if side is None and name in _MEANING_OF_NONE:
             return _MEANING_OF_NONE[name]
         number = checks.real(label, side, allowed)
@@ -317,6 +325,7 @@ def _checked(name: str, value: Any, allowed: checks.Range) -> Any:
 
 
 def _splitting(g_factor: Real, field: Real) -> Real:
+    """Return the Zeeman splitting in rad/s, for a `field` in tesla."""
     return magnitude(g_factor) * constants.value("Bohr magneton") * field / constants.hbar
 
 

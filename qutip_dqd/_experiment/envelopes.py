@@ -3,6 +3,10 @@
 An envelope is either samples, each of which is held for an equal share of the step, or a function
 of the fraction, from 0 to 1. Such a function is only ever called with one float at a time, on every
 route, so it means what it does in QuTiP. It is measured on an even grid of `RESOLUTION` intervals.
+
+`real` says that complex values are refused; a wait's envelope is real, and a pulse's may be I + iQ.
+A *batch* is an array of experiments. `checks.bare` drops a physical unit, and `checks.real_array`
+returns a read-only array within a range, such as `checks.NUMBER` for any finite one.
 """
 
 from __future__ import annotations
@@ -121,6 +125,7 @@ class Envelope:
     """
 
     def __init__(self, envelope: Array | Function, real: bool, merge: bool = True) -> None:
+        """Measure checked samples, or a function on the grid. `real` refuses complex values."""
         self.function = envelope if callable(envelope) else None
         if callable(envelope):
             self.edges, self.values = np.array(_GRID), _on_grid(envelope, real)

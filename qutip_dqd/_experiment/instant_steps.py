@@ -1,4 +1,10 @@
-"""The steps that measure or disturb the spins in no time, as frozen and validated values."""
+"""The steps that measure or disturb the spins in no time, as frozen and validated values.
+
+Their numbers may be arrays, which broadcast to one *batch*; `least` is its smallest entry. A step's
+`_shapes` are those of its arrays, by field. `_set` writes to a field of the frozen instance.
+``checks.count(name, value, least)`` returns a whole number of at least `least`, and `checks.brief`
+a value as short text. A *train* is a long list of steps.
+"""
 
 from __future__ import annotations
 
@@ -68,6 +74,7 @@ class Measure(InstantStep):
     bit: int | None = None
 
     def __post_init__(self) -> None:
+        """Check and freeze the fields. `then` becomes a tuple of steps, or None."""
         checks.choice("what", self.what, ("left", "right", "parity", "singlet"))
         if self.bit is not None:
             self._set("bit", checks.count("bit", self.bit, least=0))
@@ -164,6 +171,7 @@ def _matrices(channel: Any) -> Array:
     """Return a channel as a complex array (4, 4), (count, 4, 4) or (16, 16)."""
 
     def numbers(value: Any) -> Any:
+        """Return `value` with an array in place of each ``Qobj``, also within lists."""
         if isinstance(value, qutip.Qobj):
             return (qutip.to_super(value) if value.issuper else value).full()
         return [numbers(item) for item in value] if isinstance(value, list | tuple) else value

@@ -4,6 +4,13 @@ A *source* is one noisy quantity: a side's offset, the exchange or the drive. It
 `Density`, and the autocovariance of that, as a sum of exponentials, is its `Modes`.
 
 A *member* is one set of parameters in a batch.
+
+An *offset* is a shift of a spin's Zeeman splitting. `both` gives the (left, right) values of a
+`Pair`, or one value twice, and `per_side` applies a function to each side. `Noise` is a frozen
+dataclass: `_fields` gives its fields by name, and `_set` writes one. `checks.real` returns a float
+or a read-only array within a range, and `checks.common_shape` refuses shapes that do not broadcast.
+A `Density` is a sum of power laws and of `lines`, each with the autocovariance variance · exp(−rate
+· t).
 """
 
 from __future__ import annotations
@@ -104,6 +111,7 @@ class Noise(Value):
     seed: ArrayLike = 0
 
     def __post_init__(self) -> None:
+        """Check and freeze the fields."""
         for name, spectrum in self._spectra().items():
             if not isinstance(spectrum, Spectrum):
                 pair = ", a Pair of them" if name == "offset" else ""
@@ -137,6 +145,7 @@ class Noise(Value):
         """Return the noise with `function` applied to each array that joins the batch."""
 
         def mapped(value: Any) -> Any:
+            """Return one field with `function` applied to the arrays in it."""
             if isinstance(value, Pair):
                 return per_side(mapped, value)
             if isinstance(value, Spectrum):

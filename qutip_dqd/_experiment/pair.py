@@ -34,8 +34,9 @@ class Pair(Value):
     __array_ufunc__ = None
 
     def __post_init__(self) -> None:
+        """Keep a copy of each side that could be changed later. A *batch* is an array of values."""
         for name, value in self._fields().items():
-            if units.first_unit(value) is not None:
+            if units.first_unit(value) is not None:  # a quantity of astropy or pint
                 # Only the field that it is given for can say what becomes of the unit.
                 self._set(name, copy.deepcopy(value))
             elif isinstance(value, list | range | np.ndarray):

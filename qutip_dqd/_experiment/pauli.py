@@ -72,7 +72,7 @@ def rotate_spins(state: Array, angles: Sequence[Real], first: int) -> Array:
     """
     first_batch_axis = first + len(angles)
     for axis, angle in enumerate(angles, first):
-        if nonzero(angle):
+        if nonzero(angle):  # in any member of the batch
             batch_shape = joint_shape(state.shape[first_batch_axis:], shape_of(angle))
             rotated = np.empty(state.shape[:first_batch_axis] + batch_shape)
             # Views with this spin's components first. Those before Y are 1 and z, which stay.

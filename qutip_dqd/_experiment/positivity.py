@@ -12,6 +12,12 @@ one *tile*, or box of it, at a time.
 In the local model each spin has its own bath. In the uniform model all coherences in a *place*,
 such as "CD", decay at one rate. A place is each electron's position: its dot D or its channel C. A
 side's `relaxation` there is 1/T1. `least` and `greatest` are the extremes over the batch.
+
+`sides` holds the left and the right electron's numbers. T1 and T2 are the spin-flip and coherence
+times in a dot, and T1_channel and T2_channel those in a channel; a T2 of None is the longest
+allowed. ``polarization`` is ⟨σz⟩ in equilibrium. `uniform` chooses that model over the local one.
+`least_uniform_decay` is its bound above, for one of the `COHERENT_PLACES`: those with no electron
+in an exit. A *member* is one entry of the batch.
 """
 
 from functools import partial, reduce
@@ -40,6 +46,7 @@ def check_coherence_time(name: str, sides: Sides, uniform: bool) -> None:
 
     fields = ("T1", "T1_channel", "polarization", name)
     shape = shape_of(*[getattr(side, field) for side in sides for field in fields])
+    # Each tile has at most `TILE` members, and `in_tile` cuts an array down to it.
     for tile in tiles(shape, [(shape, TILE)]):
         sides_in_tile = map_arrays(partial(in_tile, tile=tile), sides)
         for spin in (0, 1):

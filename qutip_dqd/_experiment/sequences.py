@@ -1,4 +1,12 @@
-"""Ready-made lists of steps. Their numbers may be arrays, like those of any step."""
+"""Ready-made lists of steps. Their numbers may be arrays, like those of any step.
+
+A `Pulse` is a microwave burst on its `target`, the "left" or the "right" spin or "both". It rotates
+about (cos phase, sin phase, 0), for a `duration` or by an `angle` in radians; ``**pulse`` are its
+other arguments. With `ideal`, a `Rotation` takes its place, which is exact and takes no time. A
+sequence's `phase` is that of its last pulse. A `Wait` is free evolution, and a `Release` lets the
+electrons leave for the detectors. ESR is electron spin resonance. `checks.real` returns a float or
+a read-only array, and refuses one outside its range.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,10 @@
 Samples are held, each for an equal share of the pulse. A shape's *steepness* s is the root mean
 square of its slope, over that of its height. Holding n samples leaves it wrong by s / (n √12), as a
 share of that root mean square. That sets how many samples a shape needs.
+
+`_held` samples a shape at the middle of each share. `checks.scalar` returns one number, and refuses
+one outside a `checks.Range` (low, high, its `words` for errors); `checks.count` does so for a whole
+number.
 """
 
 from __future__ import annotations
@@ -131,6 +135,7 @@ def gaussian(sigma: float = 1 / 6, *, samples: Samples = "auto") -> Array | Func
     array([0., 0., 1., 0.])
     """
     sigma = checks.scalar("sigma", sigma, _SIGMA)
+    # For a Gaussian, ∫ slope² / ∫ height² = 1 / (2 sigma²).
     return _held(Gaussian(sigma), samples, _USUAL_SAMPLES, steepness=1 / (math.sqrt(2) * sigma))
 
 
@@ -177,6 +182,7 @@ def drag(beta: float, sigma: float = 1 / 6, *, samples: Samples = "auto") -> Arr
     0.0000
     """
     beta = checks.scalar("beta", beta, checks.NUMBER)
+    # By 1e6 the shape is a parabola to about 1e-13, so nothing wider is needed.
     allowed = _SIGMA._replace(high=1e6, words="a number from 0.005 to 1e6")
     shape = Drag(beta, checks.scalar("sigma", sigma, allowed))
     # The steepness of a narrow one is roughly 1/sigma. A wide one tends to a parabola, for which it

@@ -3,6 +3,14 @@
 An electron's *position* is its dot "D", its channel "C" or its exit "X". The pair's *place* is the
 left position and then the right one, such as "CD". In the *local* model each spin has its own bath.
 In the *uniform* model, the paper's, all coherences in a place decay at one rate Γ.
+
+Fields: ``rabi`` and ``larmor`` are the Rabi and Zeeman frequencies, and ``offset`` a static shift
+of the latter. ``crosstalk`` is the share of a drive that reaches the other spin, and
+``residual_exchange`` the exchange that is always on. T1 and T2 are the spin-flip and coherence
+times in the dot, and those with _channel in the channel; a T2 of None is the longest that the flips
+allow. ``T2_star`` is the Ramsey time from slow noise, or None. ``polarization`` is ⟨σz⟩ in
+equilibrium. ``tunnel_rate`` leads from dot to channel, and ``exit_rate`` from there to the exit,
+which opens after ``travel_time``. A readout error is the chance to misread that spin.
 """
 
 import math

@@ -4,6 +4,14 @@ Their numbers may be arrays, which join the batch. A solver takes one member at 
 `Density`: a sum of power laws between two frequencies (`Bands`) and of Lorentzians (`Line`).
 
 A *member* is one set of parameters in a batch.
+
+A spectrum is a frozen dataclass, which `_set` writes to while it is made. `checks.real` returns a
+float or a read-only array, and refuses one outside a `checks.Range`, whose `words` describe it;
+`checks.LIFETIME` is > 0, or inf. `checks.common_shape` broadcasts named shapes, or refuses them.
+`per_side` calls a function once, or for each side if an argument is a `Pair` (left, right). `plain`
+makes an array of no axes a float. An *offset* is a shift of a spin's Zeeman splitting. `decay_fit`
+finds the parameters for which the Ramsey signal and the Hahn echo are 1/e at the given times, for
+one member.
 """
 
 from __future__ import annotations
@@ -241,6 +249,7 @@ class PowerLaw(Spectrum):
     _SIZED_BY = "level", 1
 
     def __post_init__(self) -> None:
+        """Check and freeze the fields, and refuse a power law whose variance would diverge."""
         self._check(level=checks.NON_NEGATIVE, exponent=_EXPONENT)
         self._check(low=checks.NON_NEGATIVE, high=_HIGH)
         numbers: Any = self.exponent, self.low, self.high
@@ -343,6 +352,7 @@ class Tabulated(Spectrum):
     densities: ArrayLike
 
     def __post_init__(self) -> None:
+        """Check the table, and keep it as two read-only arrays (points,)."""
         frequencies = checks.real_array("frequencies", self.frequencies, checks.POSITIVE)
         densities = checks.real_array("densities", self.densities, checks.NON_NEGATIVE)
         if frequencies.ndim != 1 or len(frequencies) < 2 or densities.shape != frequencies.shape:
@@ -366,6 +376,7 @@ class Tabulated(Spectrum):
         return self.replace(densities=factor * self.densities)
 
     def _density(self: Any) -> Density:
+        """Return the table as adjacent power laws, or *bands*, with one for each straight run."""
         f, densities = self.frequencies, self.densities
         # Each two neighbouring points bound a power law, or a gap if either of them is zero.
         has_noise = (densities[:-1] > 0) & (densities[1:] > 0)
@@ -452,4 +463,5 @@ def _from_decays(T2_star: Any, T2_echo: Any, echo_exponent: Any) -> Spectrum:
     fit = np.vectorize(decay_fit.power_law_and_static, [float] * 3)
     # The power law's level and lowest frequency, and the static part's standard deviation.
     level, low, deviation = fit(*arguments.values())
+    # Under 1/f^α noise, the exponent of an echo's decay grows as t^(1 + α).
     return PowerLaw(level, arguments["echo_exponent"] - 1, low=low) + Static(deviation)

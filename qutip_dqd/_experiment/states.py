@@ -3,6 +3,10 @@
 A state is a label such as "ud" or "singlet", a ket, or density matrices (..., 4, 4), as an array or
 a ``Qobj``. The basis is ↑↑, ↑↓, ↓↑, ↓↓. The full model has 36 levels, with the dims [9, 2, 2]: the
 electrons' *place*, and the two spins. `name` is the argument's name, for errors.
+
+A *place* says whether each electron is in its dot, channel or exit. `basis.SPIN_PROJECTORS` holds
+the density matrix of each label. `checks.choice` returns a string if it is among those allowed, and
+else refuses it.
 """
 
 from typing import Any, TypeAlias
@@ -56,7 +60,7 @@ def _matrices(name: str, state: Any) -> Array:
     try:
         array = np.asarray(state)
     except (TypeError, ValueError):
-        array = np.asarray(None)
+        array = np.asarray(None)  # Its type is refused next.
     if array.dtype.kind not in "iufc":  # integer, unsigned, float or complex
         raise TypeError(f"{name} must be a label, or {_FORMS}, got {checks.brief(state)}")
     if array.shape in ((4,), (4, 1)):

@@ -3,6 +3,13 @@
 Any number may be an array, and all broadcast to one *batch*. A step's `_shapes` are those of its
 arrays, by field. `_set` writes to a field of a frozen instance. An `Envelope` holds what was
 measured of the user's samples or function: its values, `peak` and `mean`.
+
+`checks.real` returns a float or a read-only array, and refuses one outside its range, such as
+`checks.ANGLE`. `checks.common_shape` refuses shapes that do not broadcast, and `checks.brief` and
+`short` give a value as short text. ``checked_per_side(name, value, check)`` checks a value, or both
+sides of a `Pair` (left, right). `least` is the smallest entry of a batch, and `nonzero` whether any
+is not 0. A step's `_as_made` is its `Envelope` as measured when the step was made, and
+`_REAL_ENVELOPE` says that a complex one is refused. A *train* is a long list of steps.
 """
 
 from __future__ import annotations
@@ -165,6 +172,7 @@ class Pulse(_Shaped):
     _REAL_ENVELOPE = False
 
     def __post_init__(self) -> None:
+        """Check and freeze the fields. An angle must give a finite duration."""
         checks.choice("target", self.target, TARGETS)
         if (self.angle is None) == (self.duration is None):
             given = "neither" if self.angle is None else "both"
@@ -218,7 +226,8 @@ class Wait(_Shaped):
     _REAL_ENVELOPE = True
 
     def __post_init__(self) -> None:
-        is_exchange_given = self.exchange is not Wait.exchange
+        """Check and freeze the fields, and warn of an envelope that has nothing to shape."""
+        is_exchange_given = self.exchange is not Wait.exchange  # the default itself
         self._check_numbers()
         self._check_envelope()
         if self.envelope is not None and not is_exchange_given:
@@ -256,6 +265,7 @@ class Rotation(InstantStep):
     axis: str | ArrayLike = "x"
 
     def __post_init__(self) -> None:
+        """Check and freeze the fields, and warn of an axis that was meant as a vector."""
         checks.choice("target", self.target, TARGETS)
         if isinstance(self.axis, str):
             checks.choice("axis, unless it is a phase in radians,", self.axis, ("x", "y", "z"))
@@ -295,6 +305,7 @@ class Simultaneous(Value):
         return super().__new__(cls, **named)
 
     def __init__(self, *given: Pulse | Wait | Simultaneous, steps: Any = ()) -> None:
+        """Check the steps, and keep them as one flat tuple of pulses and waits."""
         parts: list[Pulse | Wait] = []
         for index, step in enumerate([*given, *checked_steps(steps)]):
             if not isinstance(step, Pulse | Wait | Simultaneous):
@@ -360,6 +371,7 @@ def checked_steps(steps: Any) -> list[Step]:
     if any(issubclass(step_class, list | tuple) for step_class in classes):
         lists = [item if isinstance(item, list | tuple) else [item] for item in listed]
         return checked_steps(itertools.chain(*lists))
+    # Report the first item that is no timed step.
     index = next(i for i, step in enumerate(listed) if not isinstance(step, TimedStep))
     if isinstance(listed[index], Release):
         raise ValueError(

@@ -3,6 +3,12 @@
 RWA is the rotating-wave approximation. The *fast paths* are "analytic", with it, and "floquet",
 without. In shapes, ``...`` is the batch and T the output times. A result's `spins` are (..., T, 4,
 4), and its `blocks` (..., T, 9, 4, 4): one for each *place* of the two electrons.
+
+`solve` integrates the Lindblad equation of a `device` under its `steps` (pulses, waits and so on),
+from the spins' initial `state` (the singlet by default), and returns a `Result` at the times
+`tlist`. ``prepare(...).at(times)`` only checks and combines these arguments; its `shape` is (...,
+T). ``larmor`` is the Zeeman frequency, and the *carrier* the drive's. ``coherences=True`` asks for
+whole density matrices, and not only populations. `greatest` is the largest entry.
 """
 
 from __future__ import annotations

@@ -11,6 +11,14 @@ each is None if there is none. `spin_by_spin` says that independent spins are so
 and `coherences` that more than populations are wanted. `_mean` averages a function of an experiment
 over the noise, and `_fill` calls a writer for each tile. An experiment's `time` holds the output
 times, and its `end` is t_ESR.
+
+RWA is the rotating-wave approximation. An experiment's `sides` hold the left and the right
+electron's numbers, and `released` says that they leave for the detectors; ``polarization`` is ⟨σz⟩
+in equilibrium. `readout` adds a side's readout errors, `pauli.per_spin` applies one map to each
+spin, and `matrices` turns components into density matrices in the "rotating" or the "lab" `frame`.
+`runs` counts the values of the noise that are averaged, and a *generator* is the matrix of the
+equation of motion in one piece. `WORKING_NUMBERS` is how many floats a tile may hold.
+`write_clipped` copies probabilities, held to 0 … 1.
 """
 
 import math
@@ -137,12 +145,14 @@ class FastPath(Method):
         out = np.empty((*experiment.shape, 36))
 
         def write(members: Experiment, tile: Tile) -> None:
-            populations = transport.populations(members, self._in_dots(members))
+            """Fill one `tile` of `out`, whose experiment is `members`."""
+            populations = transport.populations(members, self._in_dots(members))  # (36, ..., T)
             write_clipped(components_last(populations, components=1), out[tile])
 
         assert experiment.time is not None
         # `request` is the user's device, steps and state.
         blocks = DeferredBlocks(*experiment.request, experiment.rwa, frame, experiment.time)
+        # `width` is how many floats `write` holds for each output.
         return self._fill(out, write, width=36), blocks
 
     def blocks(self, frame: str, traced: bool) -> Array:
@@ -152,6 +162,8 @@ class FastPath(Method):
         out = resources.allocate(name, self.experiment.shape + tail, complex)
 
         def write(members: Experiment, tile: Tile) -> None:
+            """Fill one `tile` of `out`, whose experiment is `members`."""
+            # (4, 4, ..., T) if `traced`, and else (12, 12, ..., T), for three positions a side.
             components = transport.blocks(members, self._in_dots(members), traced)
             out[tile] = matrices(members, components, frame).reshape(out[tile].shape)
 

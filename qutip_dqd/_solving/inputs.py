@@ -6,6 +6,11 @@ components (4, 4) of what that product becomes. In general all 16 products are s
 Exchange, offsets and decay single out no direction but z. So where nothing drives a spin, the
 experiment is *axial*: an input that is rotated about z comes out rotated alike. Six inputs then
 tell as much as 16. In shapes, ``...`` is the batch. One index of the batch is a *member*.
+
+Components are r[a, b] = ⟨σa ⊗ σb⟩, with the indices `ONE`, `Z`, `Y`, `X`. ``pauli.rotate(r, left,
+right)`` rotates each spin about z by its angle. An experiment's ``schedule.distinct`` holds each
+different step once. A part's `driven` lists the spins that it drives, and an instant map `is_axial`
+if it commutes with rotating both spins about z.
 """
 
 import math
@@ -37,6 +42,7 @@ class InputStates:
     """The `count` sums of Pauli products to send through an experiment."""
 
     def __init__(self, experiment: Experiment) -> None:
+        """Choose the six axial inputs if they suffice, and else all 16 products: (4, 4, count)."""
         steps = experiment.schedule.distinct
         # A part is a pulse or a wait, and `instant` is the map of a step that takes no time.
         is_driven = any(part.driven for step in steps for part in step.parts)

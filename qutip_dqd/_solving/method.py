@@ -4,6 +4,16 @@ A state is held as its Pauli components, r[a, b] = ⟨σa ⊗ σb⟩ in the orde
 ``...`` is the batch. One index of it is a *member*, and a *tile* is a box of members, given as
 slices. t_ESR is the time at which the last timed step ends. A *piece* is the time between two
 switches.
+
+An `Experiment` is a device with its steps and initial state. Its `sides` hold the left and the
+right electron's numbers, `time` the output times or None, and `noise` its noise spectra or None;
+`cut` gives one tile of it. A side's ``larmor`` is its Zeeman frequency, ``polarization`` its ⟨σz⟩
+in equilibrium, ``readout_error_up`` P(read ↓ | ↑) and ``readout_error_down`` P(read ↑ | ↓).
+``T2_star`` stands for a Gaussian offset of ``larmor`` that is constant in each run. *Transport* is
+the electrons' way from the dots through the channels to the exits, and a *place* is the positions
+of both. `stack` joins numbers and arrays along a new first axis, and `components_last` moves
+leading axes behind the batch. `progress.advise` notes a hint for the warning that a slow call
+gives.
 """
 
 from abc import ABC, abstractmethod
@@ -223,6 +233,7 @@ class Method(ABC):
         """
 
         def solve(members: Experiment, tile: Tile) -> None:
+            """Solve one `tile`, whose experiment is `members`."""
             final = self._mean(self._final, inputs.sent_through(members))  # (4, 4, inputs, ...)
             write(inputs.propagators(final), tile)
 

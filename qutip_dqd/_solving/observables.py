@@ -7,6 +7,10 @@ places, and a *block* is the 4 × 4 density matrix in one place. A *part* is a `
 A result's `populations` are (..., T, 36), its `blocks` (..., T, 9, 4, 4), and its `spins` (..., T,
 4, 4), the sum of the blocks. A *collector* gathers one operator's values, and `spins_alone` says
 that it needs only that sum.
+
+A *place* says whether each electron is in its dot, channel or exit. There is no coherence between
+places. `basis.DIMS` is [9, 2, 2]: place, left spin, right spin. `density_matrix` puts nine blocks
+on the diagonal of a ``Qobj``.
 """
 
 import math
@@ -55,7 +59,7 @@ def evaluate(operators: Mapping[Any, Any], result: Result) -> dict[Any, Array]:
     """Return the values (..., T) of each of the checked ``e_ops``."""
     if not operators:
         return {}
-    flat = (math.prod(result.shape), len(result.times))
+    flat = (math.prod(result.shape), len(result.times))  # (members, T)
     resources.require_memory("the values of e_ops", (len(operators), *result.shape, flat[1]))
     collectors = {
         key: _Expectations(operator, flat)
@@ -64,7 +68,8 @@ def evaluate(operators: Mapping[Any, Any], result: Result) -> dict[Any, Array]:
         for key, operator in operators.items()
     }
     traced = all(collector.spins_alone for collector in collectors.values())  # over the places
-    with progress.watched("evaluating e_ops"):
+    with progress.watched("evaluating e_ops"):  # It warns if this will take long.
+        # If `traced`, only a part's `spins` need to fit into memory, so parts are larger.
         for tile, part in result._parts(traced):
             for collector in collectors.values():
                 collector.add(tile, part)
@@ -78,6 +83,7 @@ class _Expectations:
     def __init__(self, operator: qutip.Qobj | qutip.QobjEvo, shape: tuple[int, int]) -> None:
         self.operator, self.values = operator, np.zeros(shape)
         self.spins_alone = operator.shape == (4, 4)
+        # The largest entries so far of |A| and of |A − A†|, for the operator A.
         self.largest_entry = self.asymmetry = 0.0
 
     def add(self, tile: Tile, part: Result) -> None:
@@ -146,6 +152,7 @@ class _Calls:
     def finished(self) -> Array:
         """Return an array of numbers if that loses nothing, and else the objects as they came."""
         values = self.values.tolist()
+        # An array would drop the units of astropy or pint, and NumPy's masks.
         if units.first_unit(values) is not None or units.is_masked(values):
             return self.values
         try:

@@ -1,4 +1,9 @@
-"""Check QuTiP's solver ``options``, and pick out those that steer an integrator."""
+"""Check QuTiP's solver ``options``, and pick out those that steer an integrator.
+
+`checks.choice` returns a string if it is among those allowed, `checks.scalar` one number within a
+range, and `checks.count` a whole number ≥ 1. Each refuses anything else, by the name in its first
+argument. A *piece* is the time between two switches of the controls.
+"""
 
 import math
 from collections.abc import Mapping

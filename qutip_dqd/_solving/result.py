@@ -3,6 +3,11 @@
 The pair has 36 levels: four spin states in each of nine *places*, which say whether each electron
 is in its dot, channel or exit. A *block* is the density matrix within one place. One index of the
 batch is a *member*. A *tile* is a box of members and times.
+
+`basis.levels` gives the indices of the levels that a label names. A *Bell label* names a
+superposition of the spins, whose projector (4, 4) is in `basis.SPIN_PROJECTORS`. `progress.watched`
+and `progress.each` track a long call. A `Stored` object is pickled as the dict from `_fields`, and
+loaded by `_restore`. A saved file's *format* is the version of that layout.
 """
 
 import math
@@ -122,6 +127,7 @@ class Result(Stored, qutip.Result):
         e_ops: Mapping[Any, Any] | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
+        """Keep the attributes above. `blocks` supplies the density matrices when asked."""
         # QuTiP's constructor sets up a result that grows time by time; this one comes whole.
         self.times, self.method, self.rwa, self.frame = times, method, rwa, frame
         self.esr_time, self.released, self.populations = esr_time, released, populations
@@ -165,7 +171,7 @@ class Result(Stored, qutip.Result):
         """
         if not basis.is_bell_label(which):
             return self.populations[..., basis.levels(which)].sum(axis=-1)
-        out = np.empty((math.prod(self.shape), len(self.times)))
+        out = np.empty((math.prod(self.shape), len(self.times)))  # (members, T)
         with progress.watched("population"):
             for tile, part in self._parts(traced=True):
                 values = np.einsum("ij,...ji", basis.SPIN_PROJECTORS[str(which)], part.spins).real
@@ -179,12 +185,14 @@ class Result(Stored, qutip.Result):
         """
         shape = (math.prod(self.shape), len(self.times))
         state_bytes = np.dtype(complex).itemsize * 4 * 4 * (1 if traced else 9)
+        # `affordable` lowers a size to the user's limit on memory.
         part_bytes = resources.affordable(min(_PART_BYTES, math.prod(shape) * state_bytes))
         max_states = int(part_bytes // state_bytes)
         if math.prod(shape) <= max_states:
             yield (slice(None), slice(None)), self
             return
         populations = self.populations.reshape(*shape, 36)
+        # Each tile has at most `max_states` entries: `rows` of members, and `columns` of times.
         for rows, columns in progress.each(list(tiles(shape, [(shape, max_states)]))):
             members, blocks = np.arange(*rows.indices(shape[0])), self._blocks.during(columns)
             # A part with only some members has one flat batch axis. One with all keeps the batch's.
@@ -196,6 +204,7 @@ class Result(Stored, qutip.Result):
             yield (rows, columns), part
 
     def _with(self, blocks: Blocks, **changes: Any) -> "Result":
+        """Return a copy with other `blocks`, and with `changes` to other attributes."""
         fields = {name: getattr(self, name) for name in _STORED} | changes
         return Result(blocks=blocks, e_ops=self._operators, **fields)
 
@@ -237,8 +246,10 @@ class Result(Stored, qutip.Result):
         )
 
     def __getitem__(self, index: Any) -> "Result":
+        """Return the members that a NumPy `index` picks from the batch."""
         if not self.shape:
             raise IndexError("this Result is one experiment, not a batch, so it takes no index")
+        # Their flat indices, in the shape of the new batch, and their indices along each old axis.
         members = np.asarray(np.arange(math.prod(self.shape)).reshape(self.shape)[index])
         if not members.size:
             raise IndexError(
@@ -265,6 +276,7 @@ class Result(Stored, qutip.Result):
         return (self[i] for i in range(len(self)))
 
     def _fields(self) -> dict[str, Any]:
+        """Return what is pickled, by name."""
         fields = {name: getattr(self, name) for name in (*_STORED, "_blocks")}
         # Only plain data is saved: no code, no stream of a progress bar, no class of QuTiP's.
         fields["options"] = self.options | {"progress_kwargs": {}}
@@ -276,6 +288,7 @@ class Result(Stored, qutip.Result):
         return fields
 
     def _restore(self, fields: dict[str, Any]) -> None:
+        """Set the attributes from what `_fields` gave."""
         # Format 1 has neither e_ops nor options.
         fields = {"options": _general_options()} | fields
         self._operators = {
@@ -285,6 +298,7 @@ class Result(Stored, qutip.Result):
         super()._restore(fields)
 
     def __repr__(self) -> str:
+        """Return one line with the method, the times and the batch shape."""
         parts = [self.method, "RWA" if self.rwa else "no RWA"]
         if self.frame == "lab":
             parts.append("lab frame")

@@ -5,6 +5,14 @@ which the last timed step ends.
 
 RWA is the rotating-wave approximation. The *fast path* is "analytic" with it, and "floquet"
 without. A *member* is one index of the batch.
+
+`prepare` makes the `Experiment` from a `device`, its `steps` (pulses, waits and so on) and the
+spins' initial `state`; its `shape` is that of the batch, to which all arrays broadcast, and
+`released` says that the electrons finally leave for the detectors. Both fast paths propagate the
+Lindblad equation by matrix exponentials, series and closed forms, and "mesolve" by QuTiP's
+integrator. The 36 levels are four spin states in each of nine *places* of the two electrons (dot,
+channel or exit), and `blocks` has the 4 × 4 matrix of each place. `allocate` returns an empty array
+unless it is too large, and `progress.watched` shows the bar and warns of a long call.
 """
 
 from __future__ import annotations
@@ -47,6 +55,7 @@ def choose(
     `coherences` says whether they are wanted, or only populations. Each member of the batch has so
     many `vectors` to solve: 1 for a state, and more for a propagator.
     """
+    # `options` are QuTiP's solver options. Only mesolve uses the integrator's, but all are checked.
     integrator = integrator_options(options)
     if method is None or checks.choice("method", method, METHODS) != "mesolve":
         fast = "analytic" if experiment.rwa else "floquet"
@@ -123,6 +132,7 @@ def solve(
     # t_ESR of each member. That of `timed` will not do for a batch, where it has the times' axis,
     # nor if an exchange outlasts the steps (`ends_coupled`), where `at` has added a wait.
     if experiment.shape or experiment.ends_coupled:
+        # `evaluate` gathers a number for each member, from one box (`tile`) of the batch at a time.
         end = experiment.evaluate("esr_time", lambda tile: tile.end)
     else:
         end = timed.end  # The same, and known already.

@@ -11,6 +11,15 @@ each is None if there is none. `spin_by_spin` says that independent spins are so
 `_mean` averages a function of an experiment over the noise, and `_fill` calls a writer for each
 tile. An experiment's `time` holds the output times and its `end` is t_ESR. Its `members` is the
 batch shape without the times, and ``take(np.array(i))`` is the member i alone.
+
+An experiment's `sides` hold the left and the right electron's numbers, of which ``offset`` is a
+static shift of the Zeeman frequency. `released` says that the electrons leave for the detectors,
+which is *transport*, and `rwa` that the rotating-wave approximation is made. The *carrier* is the
+drive's frequency, and the *fast paths* are the package's own solvers. `pauli.rotate` rotates each
+spin about z, and `pauli.per_spin` applies one map to each. `matrices` turns components into density
+matrices in the "rotating" or the "lab" `frame`. `readout` is the map (2, 2, ...) from a spin's (1,
+z) to its readings (↑, ↓), if it `arrives` with that chance and has `kept` that share of its ⟨σz⟩.
+`progress.each` iterates and counts the work done.
 """
 
 import math
@@ -107,6 +116,7 @@ class Mesolve(Method):
         """Take `state` (4, 4, ...) through `pieces`, whose batch has one device for all members."""
         # The batch that the state and all arrays of the pieces broadcast to.
         shape = joint_shape(state.shape[2:], *map(pieces.batch_shape, arrays_in(pieces)))
+        # Only its device is used. The steps are in `pieces`.
         device = experiment.take(np.array(0))
         out = np.array(np.broadcast_to(state, (4, 4, *shape)))
         for member in progress.each(list(np.ndindex(shape))):
@@ -154,8 +164,10 @@ class Mesolve(Method):
         out = resources.allocate("blocks", (*shape, 9, 4, 4), complex)
 
         def write(member: Experiment, tile: Tile) -> None:
+            """Fill the `tile` of `out` that belongs to one `member`."""
             out[tile] = matrices(member, self._in_every_place(member), frame)
 
+        # `width`, the memory for each output, does not matter here: a tile is always one member.
         self._fill(out, write, width=0)
         populations = np.empty((*shape, 36))
         diagonals = np.einsum("...ii->...i", out).real  # (..., T, 9, 4)

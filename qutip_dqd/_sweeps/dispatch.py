@@ -3,6 +3,11 @@
 A `Tile` is a box of the grid, as one slice for each axis, and a `Chunk` is what the swept function
 returned for it. `Gathered` collects those in one array. `Workers` runs the function elsewhere, and
 gives a future for each tile. A future whose result is None has to be submitted again.
+
+Of `Gathered`: `check` refuses a chunk that is unlike the first, `add` stores it, `points` counts a
+tile's grid points, and `point_bytes` is the size of one point's values, or None before the first
+chunk. The workers' `capacity` is how many chunks may be pending. The `bar` shows progress, and
+advances by a fraction of the whole. The first chunk is always a single point.
 """
 
 from __future__ import annotations
@@ -70,13 +75,14 @@ class Dispatcher:
     def __init__(
         self, axes: dict[str, Array], chunk_size: int, gathered: Gathered, bar: Progress
     ) -> None:
-        """`axes` holds the grid's values along each of its axes, by name."""
+        """`axes` holds the grid's values by axis name. A chunk has at most `chunk_size` points."""
         self.gathered, self._bar = gathered, bar
         # The same values, each shaped to lie along its axis.
         self._mesh = dict(zip(axes, np.ix_(*axes.values()), strict=True))
         self._size = math.prod(map(len, axes.values()))
         # For the estimate of the time. Chunks may be smaller than chunk_size, and so more.
         self._min_chunks, self._finished_chunks = self._size / chunk_size, 0
+        # When the first chunk ended, by time.monotonic, and whether `warn_if_long` has warned.
         self._clock_start, self._has_warned = math.inf, False
 
     def arguments(self, tile: Tile) -> dict[str, Array]:
@@ -129,6 +135,7 @@ class Queue:
     """The chunks that are *pending*: submitted to the workers, and not yet kept or cancelled."""
 
     def __init__(self, dispatcher: Dispatcher, workers: Workers) -> None:
+        """Start with no chunk pending and no failure."""
         self._dispatcher, self._gathered, self._workers = dispatcher, dispatcher.gathered, workers
         #: For each pending chunk, its index in the order of the sweep and its tile.
         self._pending: dict[Future[Any], tuple[int, Tile]] = {}

@@ -4,6 +4,10 @@ A `Tile` is a box of the grid, as one slice for each of its axes, and a `Chunk` 
 function returned for it. The values have the grid's axes, and then the function's *added* axes.
 
 A `Result` is what `solve` returns. Its populations are (..., times, 36 levels).
+
+The `grid` holds the values along each of its axes, by name. `units.split` returns a quantity's
+numbers and the name of its unit. `resources.require_memory` refuses an array (name, shape, bytes an
+entry) that is too large.
 """
 
 from __future__ import annotations

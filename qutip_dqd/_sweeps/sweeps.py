@@ -3,6 +3,12 @@
 A *chunk* is a box of the grid, given as a `Tile`: one slice for each axis. `Gathered` collects the
 chunks' values, `Dispatcher` makes each chunk's arguments and checks its value, and `Queue` keeps an
 executor's workers busy.
+
+A `Result` is what `solve` returns, with populations (..., times, 36 levels). The *added* axes are
+those that the function's values have beyond the grid's. `Gathered.labelled` returns what is
+finished as a ``DataArray``, or None. `checks.bare` drops a physical unit, and `checks.real_array`
+refuses anything but real numbers; `checks.ANY` sets no bound on them. A `Progress` bar shows only
+after its `delay` in seconds.
 """
 
 from __future__ import annotations

@@ -2,6 +2,10 @@
 
 `arrays` are the swept function's keyword arguments for one chunk of the grid, and a `Chunk` is its
 result. The function may hold large data, so it is sent to each worker only once.
+
+A task's `limits` are the caller's bounds on threads and memory, which
+`resources.limits_for_workers` reads and `resources.limits` sets again on the worker. A chunk is
+*pending* from when it is submitted until its result is taken.
 """
 
 import math
@@ -158,6 +162,7 @@ def workers_of(executor: Any, function: Callable[..., Any]) -> Workers:
         return _Threads(executor, task)
     if isinstance(executor, ProcessPoolExecutor):
         return _Processes(executor, task)
+    # With pure=False, Dask never reuses the result of an equal call.
     if hasattr(executor, "get_executor"):  # a Dask client
         return _Dask(executor.get_executor(pure=False), task, executor)
     if isinstance(executor, Executor):

@@ -41,6 +41,13 @@ __all__ = [
     "t_2", "t_travel",
 ]  # fmt: skip
 
+# Words: t_ESR is the end of the pulses, when the electrons are released from the dots. rho_1 to
+# rho_4 belong to ↑↑, ↑↓, ↓↑, ↓↓, and `which` names one of the 36 levels by each electron's position
+# and spin. A `side` holds one electron's values, and a `Pair` a left and a right value. A `state`
+# is a label such as "ud", a ket or a density matrix, or None for the singlet. In the uniform model
+# all coherences decay at the one rate Gamma. `pauli.PRODUCTS` holds the 16 matrices σa ⊗ σb, with a
+# and b in the order 1, z, y, x, and ``pauli.COHERENT[a, b]`` says that one has an x or a y.
+
 Expr: TypeAlias = Any
 #: The value of each symbol, which is the symbol itself unless the user gave another.
 _Values: TypeAlias = dict[Expr, Expr]
@@ -206,7 +213,10 @@ def _electron(side: _Values, position: str, spin: int) -> dict[str, tuple[Expr, 
 
 
 def _values_by_side(unequal: bool, keywords: dict[str, Any]) -> list[_Values]:
-    """Return the symbols' values for the left and the right electron; see `population`."""
+    """Return the symbols' values for the left and the right electron, from the user's `keywords`.
+
+    If `unequal`, each side's remaining symbols get their own names. Flips in the dots default to 0.
+    """
     keywords = {"W_Dud": 0, "W_Ddu": 0} | keywords
     may_be_pairs = [symbol.name for symbol in _PER_SIDE]
     by_side = []

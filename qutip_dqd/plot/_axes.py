@@ -1,6 +1,10 @@
 """What the figures share: colours, plain text, the axes and the time scale.
 
 An experiment has up to two *stages*: the steps in the dots, and the time after the release.
+
+The *release* is the time at which the electrons start to leave the dots; None if they do not.
+`prefix` picks the unit in which times up to a given one are shown. Sizes and greys were chosen by
+eye.
 """
 
 import itertools
@@ -94,8 +98,8 @@ def time_axis(
 ) -> None:
     """Label the x axis, which shows the times from `first` to `last` in the device's `unit`.
 
-    The time after the `release` is shaded. Where one stage is much shorter than the other, each
-    gets half of the width on a linear scale of its own.
+    The label begins with `name`. The time after the `release` is shaded. Where one stage is much
+    shorter than the other, each gets half of the width on a linear scale of its own.
     """
     final_stage = last - release if release is not None and release < last else last
     unit = unit_or_guess(unit, final_stage)

@@ -3,6 +3,10 @@
 `QutipRun` reads a result of QuTiP's as if it were a `Result`, whose `spins` are the pair's density
 matrices (times, 4, 4). `figure` returns the figure and the axes, `new_styles` yields line styles
 that are not yet in use, and `literal` escapes text so that it is not read as math.
+
+A `result` is one unbatched run of `solve`, or of one of QuTiP's solvers with stored states. Its
+*frame* is the rotating or the lab frame, as it was solved. A `Rotation` is a step that takes no
+time. Sizes, angles of view and counts of points were chosen by eye.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 A *budget* maps each source of error to its part of the infidelity. Its "rest" is what the sources
 do only together. `literal` escapes text so that it is not read as math. Sizes and margins were
 chosen by eye.
+
+A budget that is a *batch* holds arrays, and is refused. `figure` returns the user's axes with their
+figure, or new ones of a size in inches, and `legend` puts the legend beside them.
 """
 
 from __future__ import annotations

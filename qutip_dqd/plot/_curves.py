@@ -5,6 +5,13 @@ were a `Result`. `time_axis` labels the x axis, and shades the time after the re
 
 A *place* says whether each electron is in its dot, its channel or its exit. RWA is the
 rotating-wave approximation. `new_styles` yields line styles that are not yet in use.
+
+A result's `populations` are (times, 36 levels), and its `shape` is () unless it is a batch.
+`released` says that the electrons leave the dots, at its `esr_time`, the end of the pulses.
+`figure` returns the user's axes with their figure, or new ones. A `Comparison` holds the `results`
+of each solver, by name. Its `rwa_distance` is the trace distance between the states with and
+without the RWA, or None. Its `solver_distances` are those of each mesolve run from the package's
+own solver, which is "analytic" with the RWA and Floquet without.
 """
 
 from __future__ import annotations

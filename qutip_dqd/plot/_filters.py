@@ -7,6 +7,17 @@ waits.
 
 A step's ``plain.parts`` hold the user's numbers. `literal` escapes text so that it is not read as
 math, and `unit_or_guess` takes very short times to be seconds if no unit is given.
+
+Weak noise with the spectrum S rotates the spins by angles whose variances add up to ∫ S(f) F(f) df.
+`filters.filter_function` computes F (frequencies,) for a `device` and its `steps`. The noise's
+`source` is "left" or "right" for that spin's *offset*, a shift of its Zeeman frequency; "exchange";
+"drive"; or None for the offsets of the spins that the steps act on. ``request.steps`` are the
+checked steps.
+
+A part's ``drive`` and ``offset`` hold each spin's Rabi frequency and offset, and its ``detuning``
+is the carrier's from the spin. Its ``exchange`` adds to the ``residual_exchange``, which is always
+on. All are angular frequencies. `greatest` gives the largest entry as a float, `figure` the user's
+axes or new ones, and `new_styles` line styles that are not yet in use.
 """
 
 from __future__ import annotations

@@ -8,6 +8,19 @@ step that takes no time, and a part's ``driven`` lists the sides that it is aime
 
 The *residual* exchange is the device's, which never switches off. An envelope's `mean` is that of
 its real part. `Preparation` is the map of a `Reset`, and `RotationMap` that of a `Rotation`.
+
+An experiment's `timeline` yields each step with its start and its *phase*, the azimuth of its axis
+of rotation, which adds to a part's own ``phase``. Its `sides` hold each spin's ``rabi`` frequency,
+and `mean_over` averages those of the driven sides. A part's ``exchange`` J and its two ``offset``
+values δ, which shift the spins' Zeeman frequencies, are angular frequencies. Its ``drive`` is the
+Rabi frequency at each spin, crosstalk included. A pulse's ``amplitude`` is a factor on ``rabi``,
+its ``angle`` is None if it was given a duration, and its ``detuning`` is the carrier's from the
+spin. Its ``envelope`` is None if it is square, and else has `values` I + iQ, and a `function`
+unless it is held samples.
+
+An instant map acts on its `sides`. A `Measurement` has `what` it measures, and in `then` the steps
+that depend on its result. A `Preparation` sets the `spin` 0 (↑) or 1 (↓). Any other map than these
+and a rotation is a general quantum channel, an "operation".
 """
 
 import math
@@ -59,6 +72,7 @@ def glyphs(experiment: Experiment) -> list[Glyph]:
 
     @cache  # A long sequence repeats a few steps.
     def starting_at_zero(step: ResolvedStep, phase: float) -> list[Glyph]:
+        """Return one step's glyphs, with times counted from its start."""
         return list(_step_glyphs(experiment, step, phase))
 
     return [

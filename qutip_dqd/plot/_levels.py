@@ -1,4 +1,10 @@
-"""The charge model's energy levels against the detuning."""
+"""The charge model's energy levels against the detuning.
+
+A `DoubleDot` holds the model's parameters, and its `shape` is () unless they are a batch. The
+detuning ε lowers the energy of S02 = S(0,2), the singlet with both electrons in the right dot. The
+four other states have one electron in each dot, and make up the singlet S(1,1) and the triplets T.
+`figure` returns the user's axes with their figure, or new ones.
+"""
 
 from __future__ import annotations
 

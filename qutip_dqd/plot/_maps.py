@@ -2,6 +2,10 @@
 
 `figure` returns the user's axes with their figure, or new ones of a size in inches. `literal`
 escapes text so that it is not read as math.
+
+`spins` is a label such as "singlet", a ket or a density matrix, in the basis `basis.SPINS`: ↑↑, ↑↓,
+↓↑, ↓↓. A result of `sweep` is an ``xarray.DataArray``. `checks.real_array` refuses anything but
+real numbers in a range; `checks.ANY` sets no bound. Sizes were chosen by eye.
 """
 
 from __future__ import annotations
@@ -103,7 +107,7 @@ def parameter_map(
     checks.flag("colorbar", colorbar)
     low, high = _checked_limits(limits)
     data = values if np.ma.isMaskedArray(values) else np.asarray(values)
-    if data.ndim != 2 or data.dtype.kind not in "biuf":
+    if data.ndim != 2 or data.dtype.kind not in "biuf":  # booleans or real numbers
         raise ValueError(
             f"values must be real and two-dimensional, got {data.dtype} of shape {data.shape}; "
             "pick one outcome, as in values[..., 1] or values.sel(outcome='↑↓')"
@@ -148,7 +152,10 @@ def _checked_limits(limits: Any) -> tuple[float | None, float | None]:
 
 
 def _lay_out(axis: Axis, set_scale: Callable[[str], None], values: Array) -> tuple[Array, Array]:
-    """Scale an axis for `values`, and return their order and the borders of their cells."""
+    """Scale an axis for `values`, and return their order and the borders of their cells.
+
+    The order (n,) holds indices into `values`, and the borders are (n + 1,).
+    """
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         # Labels and inf have no position, so each value gets a cell of the same size.
         order = np.arange(len(values))

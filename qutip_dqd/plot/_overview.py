@@ -7,6 +7,13 @@ probabilities of detecting each of them, with readout errors.
 A *place* says whether each electron is in its dot (D), its channel (C) or its detector (X).
 `time_axis` labels an x axis, and `unit_or_guess` takes very short times to be seconds if no unit is
 given. Sizes and margins were chosen by eye.
+
+`solve` integrates the master equation of a `device` under its `steps` (pulses, waits and so on),
+from the spins' initial `state`: a label, a ket or a matrix, or None for the singlet. RWA is the
+rotating-wave approximation. A final `Release` lets the electrons leave the dots. `time_grid` gives
+output times, with `points` intervals in each step, and `spin_curves` each spin state's probability
+(times,). `pulses` draws a row, with one y tick, for each control. ``release=None`` shades no part
+of a time axis. A side's readout errors are the chances to misread ↑ and ↓.
 """
 
 from __future__ import annotations

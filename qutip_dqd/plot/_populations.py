@@ -3,6 +3,10 @@
 The pair has 36 *levels*: nine *places* of the two electrons, times four states of their spins.
 Their dims are [9, 2, 2], and the first four have both electrons in the dots. Users number the
 levels from 1. A *curve* is a population at each output time, (times,).
+
+A place, such as "DX", says whether each electron is in its dot (D), a channel (C) or a detector
+(X). `basis.PLACES`, `basis.SPINS` and `basis.LABELS` name the places, the spin states and the
+levels. A run's `population` takes any such name, or a level's number.
 """
 
 from collections.abc import Iterable
@@ -73,7 +77,11 @@ def spin_curves(run: Result | QutipRun) -> dict[str, Array]:
 
 
 def chosen_curves(run: Result | QutipRun, which: Any) -> dict[str, Array]:
-    """Return the curves that `which` names, by their labels."""
+    """Return the curves that `which` names, by their labels.
+
+    It is "spins" or "places" for all of those, "states" for the levels with the highest peaks, or
+    one or several of the names and numbers that `population` takes.
+    """
     if isinstance(which, str):
         if which == "spins":
             return spin_curves(run)

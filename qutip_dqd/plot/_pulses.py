@@ -7,6 +7,15 @@ On the y axis the rows' *baselines* lie at 0, −1, −2, …. A *train* is a lo
 A glyph's ``step`` is the index of its step, and ``is_crosstalk`` says that it is the share of the
 other spin's pulse. ``box(row, label, start, stop, height)`` is a rectangular glyph. `figure` takes
 a size in inches. Sizes and margins were chosen by eye.
+
+`prepare` checks a `device` and its `steps` (pulses, waits and so on), and gives an experiment. Its
+`shape` is () unless it is a batch, and its `end` is when the last timed step ends. `released` says
+that the electrons then leave the dots, and `residual_exchange` is the exchange that is always on. I
+and Q are a drive's two quadratures, and an *offset* is a shift of a spin's Zeeman frequency.
+`DRIVES` and `OFFSETS` each name a left and a right row. `time_axis` labels the x axis between two
+times, and with ``release=None`` shades none of it. In the helpers, `drawn` is the glyphs,
+`baselines` each row's y, `colours` each label's colour, and `counts` how many steps have each
+label.
 """
 
 from __future__ import annotations
@@ -82,12 +91,13 @@ def pulses(
     drawn, end_of_steps = glyphs(experiment), float(experiment.end)
     labelled_steps = dict.fromkeys((glyph.label, glyph.step) for glyph in drawn)
     counts = Counter(label for label, _ in labelled_steps)
-    last_time = end_of_steps * (1 + _RELEASE_LENGTH if experiment.released else 1) or 1.0
+    last_time = end_of_steps * (1 + _RELEASE_LENGTH if experiment.released else 1) or 1.0  # never 0
     if experiment.released:
         drawn.append(box(RELEASE, "electrons leave", end_of_steps, last_time, height=1.0))
     if residual := float(experiment.residual_exchange):
         until = end_of_steps if experiment.released else last_time
         drawn.insert(0, box(EXCHANGE, _RESIDUAL, start=0.0, stop=until, height=residual))
+    # `depth` is how far the lowest glyph reaches below its baseline.
     drawn, depth = _scaled(drawn)
     colours = _colours(counts)
 

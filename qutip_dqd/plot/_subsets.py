@@ -6,6 +6,10 @@ The chart has a column for each stage, at x = stage, and y counts lines of text.
 
 A subset's ``fed_by`` holds indices among all subsets, and its ``elements`` are pairs (row, column)
 of ρ. `literal` escapes text so that it is not read as math. Sizes were chosen by eye.
+
+An element *feeds* another if it appears in the equation for that one's derivative. A subset's
+``names`` give its elements as text, such as P(a) or |a><b|, and ``found.summary`` is one line of
+counts. `figure` returns the user's axes `ax` with their figure, or new ones of a size in inches.
 """
 
 from __future__ import annotations

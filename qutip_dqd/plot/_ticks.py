@@ -66,6 +66,8 @@ class TwoStageTicks(Locator):
         assert self.axis is not None
         first, last = sorted(self.axis.get_view_interval())
         release = self.stages.release
+        # The view's width in positions x, and the latest time before the release that may have a
+        # tick.
         width = self.stages.forward(last) - self.stages.forward(first)
         last_before = min(last, self.stages.inverse(-_GAP * width))
         since_release = _round_numbers(max(first - release, 0), last - release)
