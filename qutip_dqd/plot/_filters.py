@@ -37,7 +37,7 @@ from .._support.arrays import Array, greatest
 from .._timeline.experiment import Experiment, prepare
 from ._axes import check_unit, figure, legend, literal, new_styles, unit_or_guess
 
-_FREQUENCY_UNITS = {"s": "Hz", "ms": "kHz", "µs": "MHz", "us": "MHz", "ns": "GHz"}
+_FREQUENCY_UNITS = {"s": "Hz", "ms": "kHz", "µs": "MHz", "μs": "MHz", "us": "MHz", "ns": "GHz"}
 #: Sources whose noise is a fraction of the control, so that F has no unit.
 _RELATIVE_SOURCES = ("exchange", "drive")
 #: Decades that are shown below the highest peak. The zeros of F would extend the axis without end.

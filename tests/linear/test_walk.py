@@ -133,7 +133,9 @@ def test_members_that_start_elsewhere_in_the_period_share_it(monkeypatch):
     monkeypatch.setattr(
         stepper.Stepper,
         "__init__",
-        lambda self, window, n: windows.append(window.members) or prepare(self, window, n),
+        lambda self, window, repeats: (
+            windows.append(window.members) or prepare(self, window, repeats)
+        ),
     )
     rng = np.random.default_rng(1)
     terms, vector, times = random_terms(rng), rng.normal(size=SIZE) + 0j, np.array([0.01, 0.9, 3])

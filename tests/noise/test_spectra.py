@@ -211,6 +211,12 @@ def test_a_spectrum_from_decays_gives_those_decays():
     assert errors[:5].max() < 1e-6 < errors[5:].max() < 3e-3
 
 
+def test_a_T2_star_at_its_upper_limit_is_met():
+    spectrum = spectra.from_decays(T2_star=0.4984016438750576, T2_echo=1, echo_exponent=2)
+    device = dqd.Device(rabi=1, noise=dqd.Noise(offset=spectrum))
+    assert dqd.coherence_time(device, pulses=0) == pytest.approx(0.4984016, rel=1e-5)
+
+
 def test_measured_times_and_factors_may_differ_between_the_sides():
     times = {"T2_star": dqd.Pair(3, [2, 1]), "T2_echo": dqd.Pair(40, 25)}
     for fit in spectra.from_decays, spectra.PowerLaw.from_coherence_times:
