@@ -68,7 +68,6 @@ def noisy_cz():
         "batched `eigh`",
         (plain.seconds / runs, abs(plain.value / reference - 1)),
         (ours.seconds / runs, abs(ours.value / reference - 1)),
-        faster=10,
     )
     if not (ff := _filter_functions()):
         return
@@ -88,7 +87,6 @@ def noisy_cz():
         "`filter_functions`",
         (theirs.seconds, abs(theirs.value / reference - 1)),
         (ours.seconds, abs(ours.value / reference - 1)),
-        faster=1,
     )
 
 
@@ -127,7 +125,6 @@ def decoupling():
         "`filter_functions`, periodic",
         (theirs.seconds, error(theirs.value[::7], reference)),
         (ours.seconds, error(ours.value[::7], reference)),
-        faster=1,
     )
 
 

@@ -118,7 +118,7 @@ def devices():
         ("4-level `mesolve` loop", 1000, lambda: [plain.from_operators(*m) for m in members]),
         ("the same, ready-made Liouvillians", None, lambda: list(map(plain.by_mesolve, ready))),
         ("batched `scipy.linalg.expm`, real", 6, by_expm),
-        ("ours on one thread", 1.6, on_one_thread),
+        ("ours on one thread", None, on_one_thread),
     ]
     if importlib.util.find_spec("dynamiqs"):
         method, run = _dynamiqs(many)

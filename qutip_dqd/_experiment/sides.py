@@ -57,7 +57,11 @@ class Side(NamedTuple):
         return self.relaxation(position) / 2 if time is None else 1 / time
 
     def at_rest(self) -> "Side":
-        """Return this side with a spin that neither moves, precesses nor decays."""
+        """Return this side with a spin that does nothing between pulses.
+
+        It stays in its dot, does not decay, and stands still in the frame that follows its
+        `larmor`. With no flips the polarization has no effect, and a plain 1 adds no batch axis.
+        """
         return self._replace(
             offset=0.0,
             residual_exchange=0.0,

@@ -9,6 +9,8 @@ Their arrays broadcast to one batch. `method` names the solver of the master equ
 "floquet", "mesolve", or None for the fastest. `rwa` says whether to make the rotating-wave
 approximation. `prepare` checks the arguments, and joins them in an `Experiment` with the batch
 `shape`. A `Release` is a last step that lets the electrons leave their dots for the detectors.
+All other steps are *timed*, also those of no duration. The *rotating frame* follows each spin at
+its own Larmor frequency.
 
 A `Target` holds the gate that is meant, or a batch of them, with `free_z` and `qubit`. Its
 `fidelity` is (d F_process + 1)/(d + 1) on d levels, where F_process = tr(R₀ᵀ R)/d² for the transfer

@@ -89,6 +89,7 @@ def as_matrices(name: str, value: Any) -> Array:
         numbers = [as_matrices(name, item) for item in value]
     else:
         # This warns of a unit and refuses a mask, both of which NumPy would drop silently.
+        # `checks.NUMBER` says that the entries should be pure numbers.
         numbers = checks.bare(name, value, checks.NUMBER)
     array = checks.as_array(numbers)  # Ragged lists give an array of objects.
     if array.dtype.kind not in "iufc":  # integer, unsigned, float or complex
