@@ -97,6 +97,9 @@ class Wave:
         step = self.span[1] / RESOLUTION if self.span else 0.0
         return self.jitter / self.peak * self.amplitude * step
 
+    #: The name under which that was released.
+    blur = rounding_error
+
     @property
     def constant(self) -> bool:
         return not (self.frequency or self.gated or self.envelope is not None)
