@@ -124,6 +124,7 @@ def test_every_export_is_in_the_reference():
     assert exports - listed == set()
 
 
+@pytest.mark.slow
 def test_extras_are_not_needed_and_say_how_to_install():
     script = """
 import sys

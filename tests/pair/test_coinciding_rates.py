@@ -43,6 +43,7 @@ def exact_blocks(device, steps, time):
 
 
 @pytest.mark.parametrize("name", POINTS)
+@pytest.mark.slow
 def test_transport(name):
     for index, distance in enumerate(DISTANCES):
         rates, moved = np.array(POINTS[name][0], float), POINTS[name][1]

@@ -59,6 +59,7 @@ def test_states_are_physical(seed, rwa):
 
 @pytest.mark.parametrize("frame", ["rotating", "lab"])
 @pytest.mark.parametrize("case", [CASES[n] for n in (0, 4, 6, 7)], ids=range(4))
+@pytest.mark.slow
 def test_built_operators_run_in_users_mesolve(case, frame):
     arguments = case["device"], case["steps"]
     how = {"state": case["state"], "rwa": case["rwa"], "frame": frame}

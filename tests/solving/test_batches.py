@@ -84,6 +84,7 @@ def test_random_layouts(seed):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_random_layouts_without_the_rwa(seed):
     check_random_layout(seed, rwa=False)
 
@@ -195,6 +196,7 @@ def test_outputs_on_and_beside_the_edges_between_samples():
 
 
 @pytest.mark.parametrize("call", [dqd.esr_time, dqd.spin_state])
+@pytest.mark.slow
 def test_memory_does_not_grow_with_steps_that_all_differ(call):
     rabi, angles = np.linspace(1, 2, 16_000), np.linspace(1, 2, 500)
     device, steps = dqd.Device(rabi=rabi), [dqd.Pulse("left", angle=angle) for angle in angles]

@@ -48,6 +48,7 @@ def test_a_pulse_late_on_the_carriers_clock_takes_few_steps():
     assert_close(slow.spins, dqd.solve(*arguments, rwa=False).spins, 1e-7)
 
 
+@pytest.mark.slow
 def test_ten_thousand_carrier_cycles_with_default_options():
     device, steps = DEVICE.replace(larmor=2e4), [dqd.Pulse("left", angle=np.pi)]
     slow = dqd.spin_state(device, steps, method="mesolve", rwa=False)
@@ -226,6 +227,7 @@ def run_everything(device, steps, model, result):
     return rho.diag(), dqd.solve(device, steps, [2]).populations[0], result.final_state.diag()
 
 
+@pytest.mark.slow
 def test_everything_runs_in_spawned_workers():
     device = DEVICE.replace(decoherence="local", rabi=dqd.Pair(1, 2))
     steps = [dqd.Pulse("left", angle=0.4, envelope=dqd.gaussian(samples=None)), *STEPS]

@@ -63,6 +63,7 @@ def test_a_choice_comes_before_the_default(system, monkeypatch):
             resources.require_memory("this", (101,))
 
 
+@pytest.mark.slow
 def test_ulimit():
     script = """
 import resource

@@ -38,6 +38,7 @@ ENDLESS = {
 @pytest.mark.filterwarnings("ignore::qutip_dqd.CostWarning")
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("name", ENDLESS)
+@pytest.mark.slow
 def test_an_interrupt_ends_the_call_and_its_threads(name, threads, monkeypatch):
     report, count = progress._Job.report, itertools.count()
 
