@@ -30,7 +30,7 @@ from .._experiment.envelopes import Function
 from .._experiment.instant_steps import Reset
 from .._experiment.steps import Step, Wait
 from .._gates.calibration import cz
-from .._gates.matrices import GATES, check_unitary
+from .._gates.matrices import check_unitary, with_qubits_swapped
 from .._gates.targets import SIDES
 from .._support import checks
 from . import from_qip, from_qiskit, qasm
@@ -177,8 +177,7 @@ def _gate_steps(
     if len(gate.qubits) == 1:
         steps += pulse_and_rotation(SIDES[gate.qubits[0]], gate.unitary, pulse_envelope)
     else:
-        swap = GATES["swap"]
-        left_first = gate.unitary if gate.qubits == (0, 1) else swap @ gate.unitary @ swap
+        left_first = gate.unitary if gate.qubits == (0, 1) else with_qubits_swapped(gate.unitary)
         # A CZ stands between each layer of one-qubit gates and the next.
         for index, layer in enumerate(layers(left_first)):
             if index > 0:

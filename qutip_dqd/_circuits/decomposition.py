@@ -19,14 +19,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from .._gates.matrices import GATES, ONE_QUBIT_GATES, rotation
+from .._gates.matrices import GATES, ONE_QUBIT_GATES, rotation, with_qubits_swapped
 from .._support.arrays import Array
 
 Layer: TypeAlias = tuple[Array, Array]
 
 #: Angles and matrix elements below this count as zero. The infidelity goes as its square.
 NEGLIGIBLE = 1e-7
-_ONE, _H, _CZ, _SWAP = np.eye(2), ONE_QUBIT_GATES["h"], GATES["cz"], GATES["swap"]
+_ONE, _H, _CZ = np.eye(2), ONE_QUBIT_GATES["h"], GATES["cz"]
 # The magic basis, as columns: Bell states with suitable phases.
 _MAGIC = np.array([[1, 1j, 0, 0], [0, 0, 1j, 1], [0, 0, 1j, -1], [1, -1j, 0, 0]]) / math.sqrt(2)
 # Four eigenvalues make six pairs, and each pair can coincide at one of these angles at most.
@@ -48,7 +48,7 @@ def layers(unitary: Array) -> list[Layer]:
     if np.abs(unitary[:2, 2:]).max() < NEGLIGIBLE:  # It never flips the left spin.
         return _controlled(unitary[:2, :2], unitary[2:, 2:])
     if np.abs(unitary[::2, 1::2]).max() < NEGLIGIBLE:  # It never flips the right spin.
-        return [(left, right) for right, left in layers(_SWAP @ unitary @ _SWAP)]
+        return [(left, right) for right, left in layers(with_qubits_swapped(unitary))]
     return _general(unitary)
 
 

@@ -16,7 +16,7 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
-from .._gates.matrices import GATES
+from .._gates.matrices import with_qubits_swapped
 from .._support.arrays import Array
 from .instructions import Condition, Instruction, check_gate_count
 
@@ -143,4 +143,4 @@ def _unitary(label: str, item: Any) -> Array:
     except (import_qiskit("qiskit").QiskitError, ArithmeticError, ValueError) as error:
         raise ValueError(f"{label} has no matrix: {error}") from error
     # Qiskit has the first qubit as the last factor.
-    return GATES["swap"] @ matrix @ GATES["swap"] if len(matrix) == 4 else matrix
+    return with_qubits_swapped(matrix) if len(matrix) == 4 else matrix

@@ -122,7 +122,9 @@ class Decay(NamedTuple):
 def decays_in_dots(sides: Sides, uniform: bool) -> tuple[Decay, Decay]:
     """Return each spin's rates in its dot."""
     dephasing = dot_decays(sides, uniform)
-    relaxation = [side.relaxation("D") for side in sides]
+    on_left = sides[0].relaxation("D")
+    # Sides that share one array of T1 share its reciprocal too.
+    relaxation = on_left, on_left if sides[1].T1 is sides[0].T1 else sides[1].relaxation("D")
     left, right = (
         Decay(relaxation[k], scaled(sides[k].polarization, relaxation[k]), dephasing[k])
         for k in (0, 1)

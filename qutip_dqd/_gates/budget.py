@@ -24,7 +24,7 @@ import qutip
 from numpy.typing import ArrayLike
 
 from .._experiment.device import Device
-from .._experiment.pair import Pair
+from .._experiment.pair import both
 from .._experiment.steps import Steps, checked_steps
 from .._support import checks, progress
 from .._support.arrays import Real, plain
@@ -50,8 +50,7 @@ def _with_each_source(device: Device) -> dict[str, Device]:
         silent = device.noise.replace(offset=None, exchange=None, drive=None)
         for name in ("offset", "exchange", "drive"):
             spectrum = getattr(device.noise, name)
-            spectra = (spectrum.left, spectrum.right) if isinstance(spectrum, Pair) else (spectrum,)
-            if any(one is not None for one in spectra):
+            if any(one is not None for one in both(spectrum)):  # on the left or the right
                 devices[f"noise.{name}"] = quiet.replace(noise=silent.replace(**{name: spectrum}))
     return devices
 

@@ -26,6 +26,11 @@ GATES = {
 }
 
 
+def with_qubits_swapped(unitary: Array) -> Array:
+    """Return a gate (4, 4) with the roles of its two qubits exchanged."""
+    return _SWAP @ unitary @ _SWAP
+
+
 def rotation(axis: str, angle: float) -> Array:
     """Return exp(−i · angle · σ/2) for one spin, about the `axis` "x", "y" or "z"."""
     sigma = pauli.SINGLE["1zyx".index(axis)]  # the Pauli matrices, in that order

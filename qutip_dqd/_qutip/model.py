@@ -248,7 +248,9 @@ def _model(experiment: Experiment, frame: str, space: _Space) -> Model:
 
     def waves(number: int, frame_name: str) -> list[Wave]:
         """Return the coefficients of one piece in a frame."""
-        in_frame = operators.piece_terms(pieces[number].terms, offsets, frames[frame_name])
+        in_frame = terms[number]
+        if frame_name != frame:
+            in_frame = operators.piece_terms(pieces[number].terms, offsets, frames[frame_name])
         return [wave for _, wave in in_frame]
 
     other_frame = next((name for name in frames if name != frame), None)

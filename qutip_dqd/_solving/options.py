@@ -11,6 +11,7 @@ from typing import Any
 
 import qutip
 
+from .._qutip.cost import UNLIMITED_STEPS
 from .._support import checks
 from .._support.progress import Progress
 
@@ -24,8 +25,6 @@ _NUMBERS = {
     "max_step": checks.Range(0.0, math.inf, "a number ≥ 0"),
 }
 _COUNTS = ("nsteps", "order", "max_order_ns", "max_order_s")
-# QuTiP holds such a count in a C int.
-_MAX_COUNT = 2**31 - 1
 # These suit whichever integrator is chosen for a piece.
 _COMMON = {*_NUMBERS, "nsteps"}
 
@@ -57,8 +56,8 @@ def integrator_options(options: Any) -> dict[str, Any]:
         chosen["method"] = method
     for key in chosen.keys() & _NUMBERS:
         chosen[key] = checks.scalar(f"options[{key!r}]", chosen[key], _NUMBERS[key])
-    for key in chosen.keys() & _COUNTS:
-        chosen[key] = min(checks.count(f"options[{key!r}]", chosen[key]), _MAX_COUNT)
+    for key in chosen.keys() & _COUNTS:  # QuTiP holds each in a C int.
+        chosen[key] = min(checks.count(f"options[{key!r}]", chosen[key]), UNLIMITED_STEPS)
     if chosen.get("max_step") == math.inf:
         chosen["max_step"] = 0.0  # QuTiP's way to say that there is no limit
     return chosen
